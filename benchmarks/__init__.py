@@ -1,0 +1,1 @@
+"""Instance families, the benchmark harness and the current results."""

@@ -1,0 +1,1 @@
+"""Bundled cases, and files in and out."""

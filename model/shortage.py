@@ -1,0 +1,30 @@
+"""The shortage rules (1) and (31): how deliveries count against demand."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epistock.model.arrays import Array
+
+
+@dataclass(frozen=True)
+class ShortageRule:
+    """The shortage M is need minus cover. A rule says which of the two add up over the days."""
+
+    demand_accumulates: bool
+    deliveries_accumulate: bool
+
+    def need(self, demand: Array, axis: int = -1) -> Array:
+        """The shortage if nothing were delivered. `axis` runs over the days."""
+        return np.cumsum(demand, axis) if self.demand_accumulates else demand
+
+    def cover(self, delivered: Array, axis: int = -1) -> Array:
+        """What counts against each day's need. `axis` runs over the days."""
+        return np.cumsum(delivered, axis) if self.deliveries_accumulate else delivered
+
+
+RULES = {
+    "consumable": ShortageRule(demand_accumulates=False, deliveries_accumulate=False),
+    "reusable": ShortageRule(demand_accumulates=False, deliveries_accumulate=True),
+    "backlog": ShortageRule(demand_accumulates=True, deliveries_accumulate=True),
+}
