@@ -1,0 +1,33 @@
+"""The settings that settle what a file leaves open."""
+
+import codecs
+from dataclasses import dataclass
+
+from epistock.model.errors import InputError
+
+_CHOICES = {"decimal": (".", ","), "date_order": ("dmy", "mdy")}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read tables. What is left as None is worked out from the file, or refused if it cannot be."""
+
+    encoding: str | None = None
+    """The code page of text files that are not Unicode, such as "cp1252" or "gb18030"."""
+    decimal: str | None = None
+    """The decimal mark, "." or ",". It tells whether 1,234 is above a thousand or below two."""
+    date_order: str | None = None
+    """Whether 01/02/2020 starts with the day ("dmy") or with the month ("mdy")."""
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            value = getattr(self, name)
+            if value is not None and value not in choices:
+                raise InputError(f"{name} must be '{choices[0]}' or '{choices[1]}', not {value!r}.")
+        if self.encoding is not None:
+            try:
+                "a".encode(codecs.lookup(self.encoding).name)
+            except (LookupError, TypeError, ValueError):
+                raise InputError(
+                    f"Unknown encoding {self.encoding!r}. Give one such as utf-8, cp1252 or gb18030."
+                ) from None
