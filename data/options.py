@@ -15,11 +15,13 @@ class ReadOptions:
     encoding: str | None = None
     """The code page of text files that are not Unicode, such as "cp1252" or "gb18030"."""
     decimal: str | None = None
-    """The decimal mark, "." or ",". It tells whether 1,234 is above a thousand or below two."""
+    """The decimal mark, "." (or "point") or "," (or "comma"). It tells what 1,234 is."""
     date_order: str | None = None
     """Whether 01/02/2020 starts with the day ("dmy") or with the month ("mdy")."""
 
     def __post_init__(self) -> None:
+        if self.decimal in ("point", "comma"):
+            object.__setattr__(self, "decimal", "." if self.decimal == "point" else ",")
         for name, choices in _CHOICES.items():
             value = getattr(self, name)
             if value is not None and value not in choices:

@@ -2,38 +2,37 @@
 
 import os
 import shutil
+import signal
 import tempfile
+import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from epistock.data.sources import table_of_file
 from epistock.model.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
 
-def check_destination(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
-    """Refuse a destination that is an input or cannot be written."""
-    path = Path(path)
-    for source in inputs:
-        if path.is_file() and Path(source).exists() and path.samefile(source):
-            raise InputError(f"{path} is an input of this run. Write to another place.")
-    parent = next(folder for folder in path.absolute().parents if folder.exists())
-    if not parent.is_dir():
-        raise InputError(f"Cannot write {path}: {parent} is not a folder.")
+def check_destination(path: PathLike, inputs: Iterable[PathLike] = (), files: Iterable[str] = ()) -> None:
+    """Refuse a destination that is an input or cannot be written, before any work is spent on it.
 
-
-@contextmanager
-def _scratch(path: Path, parent: Path) -> Iterator[Path]:
-    try:
-        parent.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix=".epistock-", dir=parent))
-        try:
-            yield folder
-        finally:
-            shutil.rmtree(folder, ignore_errors=True)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+    If `path` is a folder, `files` names what will be written in it. Of an input that is a folder, the
+    tables are protected, so that results may be kept beside a case.
+    """
+    path, files = Path(path), list(files)
+    with _explaining(path):
+        protected = _input_files(inputs)
+        _check_file(path, protected, may_be_folder=True)
+        for name in files:
+            _check_file(path / name, protected)
+        folders = [path] if files or path.is_dir() else []
+        folder = next(each for each in (*folders, *path.absolute().parents) if os.path.lexists(each))
+        if not folder.is_dir():
+            raise InputError(f"Cannot write to {path}: {folder} is not a folder. Choose another place.")
+        with tempfile.TemporaryFile(dir=folder):  # Trying is the only sure test of permissions.
+            pass
 
 
 @contextmanager
@@ -41,21 +40,140 @@ def staged_file(path: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator[Pat
     """A temporary path that replaces `path` if the block ends well."""
     path = Path(path)
     check_destination(path, inputs)
-    with _scratch(path, path.parent) as folder:
-        yield folder / path.name
-        (folder / path.name).replace(path)
+    with _explaining(path):
+        _check_file(path, [])
+        with _scratch(path.parent) as scratch, _speaking_of(path, scratch / path.name):
+            yield scratch / path.name
+            _flush(scratch / path.name)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            (scratch / path.name).replace(path)
 
 
 @contextmanager
 def staged_folder(path: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
-    """A temporary folder whose files land in `path` if the block ends well."""
+    """A temporary folder whose files land in `path` if the block ends well. Other files in `path` stay."""
     path, inputs = Path(path), list(inputs)
     check_destination(path, inputs)
-    with _scratch(path, path) as folder:
+    with _explaining(path):
+        if os.path.lexists(path) and not path.is_dir():
+            raise InputError(f"Cannot write to {path}: it is not a folder. Choose another place.")
+        with _scratch(path) as scratch, _speaking_of(path, scratch / "new"):
+            staged = scratch / "new"
+            staged.mkdir()
+            yield staged
+            names = sorted(str(file.relative_to(staged)) for file in staged.rglob("*") if file.is_file())
+            for name in names:
+                _flush(staged / name)
+            if path.exists():
+                check_destination(path, inputs, names)
+                _replace_together(names, staged, path, backups=scratch)
+            else:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                staged.rename(path)
+
+
+def _input_files(inputs: Iterable[PathLike]) -> list[Path]:
+    files = []
+    for source in map(Path, inputs):
+        if source.is_dir():
+            files += [file for file in source.iterdir() if table_of_file(file.name) or _is_smps(file)]
+        else:
+            files.append(source)
+    return [file for file in files if file.exists()]
+
+
+def _is_smps(file: Path) -> bool:
+    return file.suffix.lower() in (".cor", ".core", ".mps", ".tim", ".time", ".sto", ".stoch")
+
+
+def _check_file(path: Path, protected: list[Path], may_be_folder: bool = False) -> None:
+    if not path.exists() or (may_be_folder and path.is_dir()):
+        return
+    if not path.is_file():
+        raise InputError(
+            f"Cannot write to {path}: it is a folder or a device, not a file. Choose another name."
+        )
+    if any(map(path.samefile, protected)):  # This sees through links and other spellings of the path.
+        raise InputError(f"{path} is an input of this run and would be overwritten. Write to another place.")
+
+
+@contextmanager
+def _explaining(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {path}: {error.strerror or error}. Earlier files there are unchanged. "
+            "Check free space and permissions, and that no spreadsheet has the file open."
+        ) from None
+
+
+@contextmanager
+def _speaking_of(path: Path, staged: Path) -> Iterator[None]:
+    """Errors from within name the place that the user chose, not the temporary one."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (str(error).replace(str(staged), str(path)),)
+        raise
+
+
+@contextmanager
+def _scratch(near: Path) -> Iterator[Path]:
+    """A hidden folder on the same file system as `near`, from where a rename is atomic."""
+    parent = next(folder for folder in (near.absolute(), *near.absolute().parents) if folder.exists())
+    folder = Path(tempfile.mkdtemp(prefix=".epistock-", dir=parent))
+    try:
         yield folder
-        moves = {file: path / file.relative_to(folder) for file in folder.rglob("*") if file.is_file()}
-        for target in moves.values():
-            check_destination(target, inputs)
-        for file, target in moves.items():
-            target.parent.mkdir(parents=True, exist_ok=True)
-            file.replace(target)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _flush(file: Path) -> None:
+    """Some file systems only report a full disk here, and without it a crash could leave an empty file."""
+    with file.open("ab") as opened:
+        os.fsync(opened.fileno())
+
+
+def _replace_together(names: list[str], staged: Path, folder: Path, backups: Path) -> None:
+    """Move all the files into `folder`, or, if one move fails, put the earlier files back."""
+    earlier = {name: backups / str(number) for number, name in enumerate(names) if (folder / name).exists()}
+    for name, backup in earlier.items():
+        try:
+            backup.hardlink_to(folder / name)
+        except OSError:  # Some file systems have no links.
+            shutil.copy2(folder / name, backup)
+    moved = []
+    with _postponing_signals():
+        try:
+            for name in names:
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                (staged / name).replace(folder / name)
+                moved.append(name)
+        except OSError:
+            for name in moved:
+                with suppress(OSError):
+                    if name in earlier:
+                        earlier[name].replace(folder / name)
+                    else:
+                        (folder / name).unlink()
+            raise
+
+
+@contextmanager
+def _postponing_signals() -> Iterator[None]:
+    """Hold Ctrl-C and `kill` back for a moment, so that the files of two runs are not mixed."""
+    received: list[int] = []
+    is_main = threading.current_thread() is threading.main_thread()  # No other may set handlers.
+    handlers = {
+        number: signal.signal(number, lambda caught, _: received.append(caught))
+        for number in (signal.SIGINT, signal.SIGTERM)
+        if is_main and signal.getsignal(number) is not None
+    }
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for caught in received:
+            signal.raise_signal(caught)

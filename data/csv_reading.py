@@ -1,0 +1,60 @@
+"""From a text file to cells."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from epistock.data.decoding import read_text
+from epistock.data.labels import AXIS_NAMES, name_key, unescape_formula
+from epistock.data.limits import check_cells
+from epistock.data.options import ReadOptions
+from epistock.data.sheets import Sheet, rectangle
+from epistock.model.errors import InputError
+
+_SEPARATORS = "\t;|,"  # The comma comes last, and so loses ties: it also occurs inside numbers.
+_HEADERS = set().union(*AXIS_NAMES.values())
+
+
+def read_csv(path: Path, options: ReadOptions) -> Sheet:
+    """The cells of a file separated by commas, semicolons, tabs or bars."""
+    text = read_text(path, options.encoding)
+    declared = re.match(r'"?sep=([\t;|,])"?[\r\n]', text, re.IGNORECASE)  # Excel's own convention
+    separator = declared[1] if declared else max(_SEPARATORS, key=lambda each: _fit(text[:100_000], each))
+    check_cells(str(path), text.count(separator) + text.count("\n"))
+    if '" ' in text:  # The strict parser would take spaces after a closing quote for damage.
+        text = re.sub(rf'(?<!")" +(?=[{separator}\r\n]|\Z)', '"', text)
+    cells = rectangle(str(path), _rows(path, text, separator))
+    cells = np.frompyfunc(str.strip, 1, 1)(cells)
+    if "'" in text:
+        cells = np.frompyfunc(unescape_formula, 1, 1)(cells)
+    return Sheet(str(path), cells, separator)
+
+
+def _fit(start: str, separator: str) -> tuple[bool, int]:
+    """Whether `separator` brings a known header to light, and how many lines it splits."""
+    lines = islice((line for line in start.splitlines() if line.strip()), 50)
+    rows = [row for line in lines if len(row := next(csv.reader([line], delimiter=separator))) > 1]
+    rows = [row for row in rows if sum(bool(cell.strip()) for cell in row) > 1]
+    return any(name_key(cell) in _HEADERS for row in rows for cell in row), len(rows)
+
+
+def _rows(path: Path, text: str, separator: str) -> Iterator[list[str]]:
+    # Strict, because otherwise a quote that is never closed swallows the rest of the file unnoticed.
+    reader = csv.reader(
+        io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=True
+    )
+    finished = 0
+    try:
+        for row in reader:
+            yield row
+            finished += 1
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, row {finished + 1}: a cell cannot be read ({error}). "
+            'Look for a quotation mark (") that is not closed, or has text after it.'
+        ) from None
