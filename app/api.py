@@ -1,0 +1,119 @@
+"""The main functions: solve a case, evaluate a plan, export a model."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epistock import cases, data
+from epistock.model.arrays import Array, overlay
+from epistock.model.deliveries import check_storage
+from epistock.model.errors import InputError, unknown
+from epistock.model.medical import MedicalProblem
+from epistock.model.problem import Problem
+from epistock.solvers import solve as solving
+from epistock.solvers.backend import Backend, Step
+from epistock.solvers.result import Result
+
+_MODEL_ARGUMENTS = ("scenarios", "seed", "band", "penalty", "smoothing", "customize", "reading")
+
+
+def solve(
+    case: cases.Case = "wuhan",
+    *,
+    solver: str | Backend = "auto",
+    gap: float = 1e-6,
+    time_limit: float | None = None,
+    workers: int | None = None,
+    options: Mapping[str, Any] | None = None,
+    fair: bool = True,
+    progress: bool = True,
+    watch: Callable[[dict[str, Any], Step], object] | None = None,
+    **model: Any,
+) -> Result:
+    """The best storage plan and deliveries, with a certificate.
+
+    Args:
+        case: A bundled name, a path, a loaded case, or a `problem`.
+        solver: A name from `backends()`, a `Backend`, or "auto".
+        gap: The status is optimal only if the certified relative gap is at most this.
+        time_limit: Seconds after which the best plan so far is priced and returned.
+        workers: Threads to use; by default every core, or one for each MPI rank.
+        options: The solver's own options, as `epistock solvers` lists them.
+        fair: Choose, among the cheapest deliveries for the plan, those that spread shortages most evenly.
+        progress: Report on stderr once a run has taken a few seconds.
+        watch: Called as `watch(row, step)` after each iteration, with its row of the history.
+        **model: scenarios, seed, band, penalty, smoothing, customize and reading, as `problem` takes them.
+    """
+    return solving.solve(
+        _problem(case, model),
+        solver,
+        gap=gap,
+        time_limit=time_limit,
+        workers=workers,
+        options=options,
+        fair=fair,
+        progress=progress,
+        watch=watch,
+    )
+
+
+def evaluate(
+    case: cases.Case,
+    plan: Any,
+    *,
+    gap: float = 1e-6,
+    workers: int | None = None,
+    fair: bool = True,
+    progress: bool = True,
+    **model: Any,
+) -> Result:
+    """The cost and the cheapest deliveries of a given plan. The other arguments are those of `solve`.
+
+    `plan` is a hospital x supply table or file, a `Result`, or first-stage values by variable name.
+    """
+    problem = _problem(case, model)
+    values = _plan_values(problem, plan, model.get("reading"))
+    return solving.evaluate(problem, values, gap=gap, workers=workers, fair=fair, progress=progress)
+
+
+def export(case: cases.Case, path: cases.Source, **model: Any) -> None:
+    """Write the extensive form to an .mps or .lp file. `model` is as for `solve`."""
+    from epistock.solvers.export import write_extensive_form
+
+    path = Path(path)
+    if path.suffix.lower() not in (".mps", ".lp"):
+        raise InputError(f"Cannot tell the format of '{path}'. End its name with .mps or .lp.")
+    problem = _problem(case, model)
+    with data.staged_file(path) as staged:
+        write_extensive_form(problem, staged)
+
+
+def _problem(case: cases.Case, model: dict[str, Any]) -> Problem:
+    for name in set(model) - set(_MODEL_ARGUMENTS):
+        raise unknown(
+            "argument", name, [*_MODEL_ARGUMENTS, "solver", "gap", "time_limit", "workers", "options"]
+        )
+    return cases.problem(case, **model)
+
+
+def _plan_values(problem: Problem, plan: Any, reading: data.ReadOptions | None) -> Array:
+    if isinstance(problem, MedicalProblem) and (
+        problem.customize is None or problem.form.plan_size == problem.instance.capacities.size
+    ):
+        storage = data.read_plan(
+            plan.storage if isinstance(plan, Result) else plan, problem.instance, reading
+        )
+        check_storage(problem.instance, storage)
+        return storage.ravel()
+    names = list(problem.form.column_names[: problem.form.plan_size])
+    plan = plan.first_stage if isinstance(plan, Result) else plan
+    if not hasattr(plan, "keys"):
+        raise InputError(
+            f"plan must give a value by name for each first-stage variable, such as {names[:1]}."
+        )
+    values = overlay("plan", np.full(len(names), np.nan), plan, {"variable": names})
+    for at in np.flatnonzero(~np.isfinite(values)):
+        raise InputError(f"plan has no value for {names[at]}. Give one for each first-stage variable.")
+    return values

@@ -1,0 +1,78 @@
+"""The command line. Exit status: 0 optimal, 1 stopped short or no solution, 2 bad input."""
+
+import argparse
+import difflib
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import epistock
+from epistock.model.errors import InputError, SolverError
+
+COMMANDS = ("solve", "evaluate", "init", "export", "solvers")
+"""Modules of `epistock.commands`. Each has a docstring, `add_arguments(parser)` and `run(arguments)`."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a label that the console cannot show must not end the run
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        arguments = _parse(list(sys.argv[1:] if argv is None else argv))
+        status: int = arguments.run(arguments)
+        sys.stdout.flush()
+        return status
+    except InputError as error:
+        return _fail(error, 2)
+    except SolverError as error:
+        return _fail(error, 1)
+    except MemoryError:
+        return _fail("Out of memory. Use fewer scenarios, or a solver that decomposes the problem.", 1)
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", 1)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+
+
+def _fail(message: object, status: int) -> int:
+    print(f"epistock: {message}", file=sys.stderr)
+    return status
+
+
+def _parse(argv: list[str]) -> argparse.Namespace:
+    parser = _Parser(
+        prog="epistock", description=(epistock.__doc__ or "").partition("\n")[0], allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"epistock {epistock.__version__}")
+    parser.set_defaults(parser=parser)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for name in COMMANDS:
+        module = importlib.import_module(f"epistock.commands.{name}")
+        summary = (module.__doc__ or "").partition("\n")[0]
+        command = commands.add_parser(name, help=summary, description=module.__doc__, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run, parser=command)
+    if argv and not argv[0].startswith("-") and argv[0] not in COMMANDS:
+        parser.error(f"unknown command '{argv[0]}'{_nearest(argv[0], COMMANDS)}")
+    arguments, extra = parser.parse_known_args(argv or ["--help"])
+    if extra:
+        word = next((word for word in extra if word.startswith("-")), extra[0]).partition("=")[0]
+        arguments.parser.error(
+            f"unknown argument '{word}'{_nearest(word, arguments.parser._option_string_actions)}"
+        )
+    return arguments
+
+
+def _nearest(word: str, choices: Sequence[str]) -> str:
+    return "".join(
+        f" (did you mean '{match}'?)" for match in difflib.get_close_matches(word, list(choices), 1)
+    )

@@ -1,0 +1,83 @@
+"""The flags that several commands share, and what they mean in Python's terms."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from epistock.commands.reading import add_reading_arguments, read_options
+from epistock.model.errors import InputError
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    """CASE, and the flags that say which problem to pose."""
+    parser.add_argument(
+        "case",
+        nargs="?",
+        default="wuhan",
+        metavar="CASE",
+        help="wuhan (the default), wuhan-case2, wuhan-case3, wuhan-ample, wuhan-backlog, a case folder or a workbook",
+    )
+    group = parser.add_argument_group("the problem")
+    group.add_argument("--scenarios", metavar="N|FILE|nominal", help="how many to draw (20), or which to use")
+    group.add_argument("--seed", type=int, metavar="S", help="the seed of the draw (0)")
+    group.add_argument(
+        "--band", type=float, metavar="B", help="draw patients within this share of nominal (0.1)"
+    )
+    group.add_argument(
+        "--penalty",
+        action="append",
+        metavar="P",
+        help="linear (the default), quadratic, cubic or piecewise:SLOPES:BREAKS; SUPPLY=P sets one supply's",
+    )
+    group.add_argument("--smoothing", type=float, metavar="MU", help="solve the smooth model (19) at this mu")
+    add_reading_arguments(parser)
+
+
+def model_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `epistock.problem`."""
+    scenarios = arguments.scenarios
+    if scenarios is not None and scenarios.lstrip("+-").isdecimal():
+        scenarios = int(scenarios)
+    pairs = [text.rpartition("=") for text in arguments.penalty or ()]
+    return {
+        "scenarios": scenarios,
+        "seed": arguments.seed,
+        "band": arguments.band,
+        "penalty": {supply or "*": penalty for supply, _, penalty in pairs} or None,
+        "smoothing": arguments.smoothing,
+        "reading": read_options(arguments),
+    }
+
+
+def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
+    """The flags that say how to solve."""
+    group = parser.add_argument_group("the solver")
+    group.add_argument(
+        "--solver", default="auto", metavar="NAME", help="auto, or one that `epistock solvers` lists"
+    )
+    group.add_argument(
+        "--gap", type=float, default=1e-6, metavar="G", help="the relative gap to certify (1e-6)"
+    )
+    group.add_argument("--time-limit", type=float, metavar="S", help="return the best plan after S seconds")
+    group.add_argument("--workers", type=int, metavar="N", help="threads to use (every core)")
+    group.add_argument(
+        "--option", action="append", metavar="KEY=VALUE", help="one of the solver's own options"
+    )
+
+
+def solver_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `epistock.solve` that are about the solver."""
+    options = {}
+    for text in arguments.option or ():
+        key, equals, value = text.partition("=")
+        if not equals:
+            raise InputError(f"--option takes KEY=VALUE, not '{text}'. `epistock solvers` lists the keys.")
+        options[key.strip()] = value
+    names = "solver", "gap", "time_limit", "workers"
+    return {**{name: getattr(arguments, name) for name in names}, "options": options}
+
+
+def input_paths(arguments: argparse.Namespace) -> list[Path]:
+    """The files and folders that the command reads, which it must never overwrite."""
+    named = (getattr(arguments, name, None) for name in ("case", "scenarios", "plan"))
+    return [Path(name) for name in named if name and Path(name).exists()]

@@ -1,0 +1,42 @@
+"""A result on disk: a folder of files, or one workbook. Nothing is ever left half-written."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from epistock import data
+from epistock.cases import Source
+from epistock.model.medical import MedicalProblem
+from epistock.record import record_of, to_json
+from epistock.solvers.result import Result
+
+
+def save(result: Result, path: Source, inputs: Iterable[Source] = ()) -> None:
+    """Write `result` to a folder, or to a workbook if `path` ends in .xlsx. `inputs` are never overwritten."""
+    path, inputs, tables = Path(path), list(inputs), _tables(result)
+    if path.suffix.lower() == ".xlsx":
+        with data.staged_file(path, inputs) as staged:
+            data.write_workbook({"summary": _summary(result), **tables}, staged)
+        return
+    with data.staged_folder(path, inputs) as folder:
+        (folder / "result.json").write_text(to_json(record_of(result), indent=1) + "\n", encoding="utf-8")
+        for name, table in tables.items():
+            data.write_table(table, folder / f"{name}.csv", index=table.index.name is not None)
+
+
+def _tables(result: Result) -> dict[str, pd.DataFrame]:
+    if result.objective is None:
+        return {}
+    if not isinstance(result.problem, MedicalProblem):
+        return {"first_stage": result.first_stage.to_frame(), "second_stage": result.second_stage}
+    tables = {"storage": result.storage, "deliveries": result.deliveries}
+    if len(result.first_stage) > result.storage.size:
+        tables["first_stage"] = result.first_stage.to_frame()
+    return tables
+
+
+def _summary(result: Result) -> pd.DataFrame:
+    items = {name: getattr(result, name) for name in ("status", "solver", "objective", "lower_bound", "gap")}
+    items |= {f"{name} cost": value for name, value in result.costs.items()}
+    return pd.Series(items, name="value").rename_axis("item").to_frame()

@@ -1,0 +1,129 @@
+"""`result.json`: a result, with all that is needed to repeat its run."""
+
+import json
+import math
+import platform
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import epistock
+from epistock.cases import Source
+from epistock.model.errors import InputError
+from epistock.model.instance import PARAMETERS, Instance
+from epistock.model.medical import MedicalProblem
+from epistock.model.penalty import Penalty, as_penalty
+from epistock.model.scenarios import Scenarios
+from epistock.solvers.result import Result
+
+FORMAT_VERSION = 1
+_LABELS = "name", "hospitals", "hospital_names", "supplies", "kinds", "days"
+_PACKAGES = "numpy", "scipy", "pandas", "pyomo", "highspy", "numba", "mpi-sppy", "cyipopt", "cyipopt-wheels"
+
+
+def to_json(record: Any, indent: int | None = None) -> str:
+    """Strict JSON: arrays become lists, NaN becomes null and an infinite limit the text "inf"."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray | np.generic):
+            value = value.tolist()
+        if isinstance(value, dict):
+            return {str(key): plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        if isinstance(value, float) and not math.isfinite(value):
+            return None if math.isnan(value) else str(value)
+        return value
+
+    return json.dumps(plain(record), indent=indent, allow_nan=False, default=str)
+
+
+def record_of(result: Result) -> dict[str, Any]:
+    """What `result.json` holds."""
+    versions = {"epistock": epistock.__version__, "python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return {
+        "format_version": FORMAT_VERSION,
+        **result.to_dict(),
+        "settings": result.settings,
+        "versions": versions,
+        "history": result.history.to_dict("list"),
+        "problem": _describe(result.problem),
+    }
+
+
+def rerun(path: Source, **changes: Any) -> Result:
+    """Repeat the run that wrote `result.json` (or its folder), with `changes` to the arguments of `solve`.
+
+    Python functions are not stored: pass your own `penalty` or `customize` again.
+    """
+    file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
+    try:
+        record = json.loads(file.read_text(encoding="utf-8"))
+        if record["format_version"] > FORMAT_VERSION:
+            raise InputError(f"'{file}' was written by a newer epistock. Upgrade to read it.")
+        described, settings = record["problem"], record["settings"]
+        case, model = _restore(described)
+        solver, plan = record["solver"], record.get("first_stage") or record["storage"]
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"'{file}' is not a result.json written by epistock ({error}).") from None
+    for name in set(described.get("not_stored", ())) - set(changes):
+        raise InputError(f"This run used Python code of yours, which is not stored. Pass {name}= again.")
+    if solver == "evaluate":
+        kept = {name: settings[name] for name in ("gap", "workers", "fair")}
+        return epistock.evaluate(case, plan, **{**model, **kept, **changes})
+    if changes.get("solver", solver) != solver:
+        settings["options"] = {}
+    return epistock.solve(case, **{**model, "solver": solver, **settings, **changes})
+
+
+def _describe(problem: Any) -> dict[str, Any]:
+    if not isinstance(problem, MedicalProblem):
+        return problem.recipe
+    case, scenarios = problem.instance, problem.scenarios
+    listed = {name: getattr(scenarios, name) for name in ("names", "probability", "patients", "prices")}
+    not_stored = {"penalty": not all(map(_has_formula, problem.penalties)), "customize": problem.customize}
+    return {
+        "case": {name: getattr(case, name) for name in (*_LABELS, *PARAMETERS)},
+        "scenarios": scenarios.recipe if _is_drawn_from(case, scenarios) else listed,
+        "penalty": {
+            supply: penalty.name for supply, penalty in zip(case.supplies, problem.penalties, strict=True)
+        },
+        "smoothing": problem.mu or None,
+        "not_stored": [name for name, used in not_stored.items() if used],
+    }
+
+
+def _restore(described: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    if "source" in described:
+        return described["source"], described["arguments"]
+    case, stored = Instance(**described["case"]), described["scenarios"]
+    if "count" in stored:
+        model = {"scenarios": stored["count"], "seed": stored["seed"], "band": stored["band"]}
+    else:
+        model = {"scenarios": Scenarios.of(case, **stored)}
+    return case, {**model, "penalty": described["penalty"], "smoothing": described["smoothing"]}
+
+
+def _is_drawn_from(case: Instance, scenarios: Scenarios) -> bool:
+    """Whether the recipe gives these scenarios back. They may have been drawn from another version of the case."""
+    if not scenarios.recipe or scenarios.prices is not None:
+        return False
+    again = Scenarios.sample(case, **scenarios.recipe)
+    return np.array_equal(again.patients, scenarios.patients) and np.array_equal(
+        again.probability, scenarios.probability
+    )
+
+
+def _has_formula(penalty: Penalty) -> bool:
+    try:
+        return as_penalty(penalty.name) == penalty
+    except InputError:
+        return False

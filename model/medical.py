@@ -1,0 +1,196 @@
+"""The medical stock problem (19): an instance, its scenarios and its penalties."""
+
+import itertools
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epistock.model import curves
+from epistock.model.arrays import Array
+from epistock.model.deliveries import Deliveries
+from epistock.model.errors import InputError
+from epistock.model.instance import Instance
+from epistock.model.matrix_form import MatrixForm
+from epistock.model.penalty import Penalty
+from epistock.model.problem import Feature, Problem
+from epistock.model.scenarios import Scenarios
+
+if TYPE_CHECKING:
+    import pyomo.environ as pyo
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MedicalProblem(Problem):
+    """In its matrix form the plan starts with `storage`, and the recourse with y, z and s."""
+
+    instance: Instance
+    scenarios: Scenarios
+    penalties: tuple[Penalty, ...]
+    """One for each supply."""
+    mu: float = 0.0
+    """The smoothing parameter of (14), or 0 for the exact problem."""
+    customize: Callable[[Any], object] | None = None
+    """The user's changes to each Pyomo scenario model."""
+
+    def __post_init__(self) -> None:
+        case = self.instance
+        object.__setattr__(self, "name", case.name)
+        hospitals, supplies, days = self.scenarios.labels
+        has_prices = self.scenarios.prices is not None
+        if (hospitals, days) != (case.hospitals, case.days) or (has_prices and supplies != case.supplies):
+            raise InputError(
+                f"The scenarios were made for other hospitals, supplies or days than those of '{case.name}', "
+                "or for another order of them. Make them again from this case."
+            )
+
+    @property
+    def scenario_names(self) -> tuple[str, ...]:
+        return self.scenarios.names
+
+    @property
+    def probability(self) -> Array:
+        return self.scenarios.probability
+
+    @property
+    def prices(self) -> Array:
+        """p_jt(xi): scenario x supply x day."""
+        given = self.instance.prices if self.scenarios.prices is None else self.scenarios.prices
+        return np.broadcast_to(given, (len(self.scenarios), *self.instance.prices.shape))
+
+    @property
+    def features(self) -> frozenset[Feature]:
+        found = set(super().features) if self.customize else set()
+        if self.mu or not all(penalty.is_piecewise_linear for penalty in self.penalties):
+            found.add(Feature.NONLINEAR)
+        if any(penalty.has_kinked_curve for penalty in self.penalties):
+            found.add(Feature.KINKED)
+        return frozenset(found)
+
+    def select(self, indices: Array) -> "MedicalProblem":
+        return replace(self, scenarios=self.scenarios.select(indices))
+
+    def check_penalties(self) -> None:
+        """Refuse a curve that misbehaves anywhere in the range of this problem's demands."""
+        likely = self.probability > 0
+        for j, penalty in enumerate(self.penalties):
+            for piece in (piece for piece in penalty.pieces if piece.curve is not None):
+                demand = self.demand(j)[likely]
+                need = self.instance.rules[j].need(demand).ravel()
+                ranks = np.linspace(0, need.size - 1, 17).astype(int)
+                cells = np.concatenate([np.argsort(demand, axis=None)[ranks], np.argsort(need)[ranks]])
+                curves.check_shape(piece, penalty.name, demand.ravel()[cells], need[cells] + self.mu)
+
+    # Costs from their definitions. No solver's output enters here but the plan and the deliveries.
+
+    def demand(self, supply: int) -> Array:
+        """d_ijt of one supply: scenario x hospital x day."""
+        return self.instance.demand_per_patient[supply] * self.scenarios.patients
+
+    def shortage(self, supply: int, deliveries: Deliveries) -> Array:
+        """M_ijt of (1) or (31) for one supply, negative for a surplus: scenario x hospital x day."""
+        rule = self.instance.rules[supply]
+        purchased, donated, from_stock = (amounts[:, :, supply] for amounts in deliveries.arrays)
+        return rule.need(self.demand(supply)) - rule.cover(purchased + donated + from_stock)
+
+    def hospital_costs(self, deliveries: Deliveries) -> dict[str, Array]:
+        """The three parts of F_i in (3), or in (16) if smoothed: each scenario x hospital x supply."""
+        case = self.instance
+        penalty = np.empty(deliveries.purchased.shape[:3])
+        for j, function in enumerate(self.penalties):
+            daily = function(self.shortage(j, deliveries), self.demand(j), self.mu)
+            penalty[:, :, j] = case.penalties[:, j] * (daily @ case.penalty_weights[j])
+        return {
+            "transport": case.transport_prices * (deliveries.purchased.sum(3) + deliveries.donated.sum(3)),
+            "purchase": np.einsum("kijt,kjt->kij", deliveries.purchased, self.prices),
+            "penalty": penalty,
+        }
+
+    def costs(self, storage: Array, deliveries: Deliveries) -> dict[str, float]:
+        """The expected cost (2), in its four parts."""
+        parts = {"storage": self.probability.sum() * np.vdot(self.instance.reserve_prices, storage)}
+        for name, values in self.hospital_costs(deliveries).items():
+            parts[name] = self.probability @ values.sum(axis=(1, 2))
+        return {name: float(value) for name, value in parts.items()}
+
+    # The Pyomo model, and the way to its matrix form and back.
+
+    def storage_of(self, plan: Array) -> Array:
+        """The storage (hospital x supply) in a plan of the matrix form."""
+        hospitals, supplies, _ = self.instance.shape
+        return plan.ravel()[: hospitals * supplies].reshape(hospitals, supplies)
+
+    def deliveries_of(self, recourse: Array) -> Deliveries:
+        """The deliveries in a recourse (scenario x column) of the matrix form."""
+        parts = recourse[:, : 3 * np.prod(self.instance.shape)].reshape(-1, 3, *self.instance.shape)
+        return Deliveries(parts[:, 0], parts[:, 1], parts[:, 2])
+
+    def scenario_model(self, scenario: int = 0) -> "pyo.ConcreteModel":
+        from epistock.model.scenario_model import build_scenario_model
+
+        model = build_scenario_model(self.instance, self.penalties, self.mu)
+        for parameter, values in self._random_data(model):
+            parameter.set_value(float(values[scenario]))
+        if self.customize:
+            self.customize(model)
+        return model
+
+    def _compile(self) -> MatrixForm:
+        from epistock.model.compiler import stack
+        from epistock.model.scenario_model import build_scenario_model
+
+        # The parameters stay unset, so a change that reads their values fails here rather than
+        # freezing one scenario's numbers into all.
+        template = build_scenario_model(self.instance, self.penalties, self.mu)
+        random = {id(parameter): values for parameter, values in self._random_data(template)}
+        if not self.customize:
+            return self._form_of(template, self.probability, random)
+        try:
+            with _silenced("pyomo.core"):
+                self.customize(template)
+                if all(p(exception=False) is None for p, _ in self._random_data(template)):
+                    return self._form_of(template, self.probability, random)
+        except InputError:
+            raise
+        except Exception:  # a real fault in the user's code comes up again below
+            pass
+        scenarios = range(len(self.scenarios))
+        return stack([self._form_of(self.scenario_model(k), self.probability[[k]], {}) for k in scenarios])
+
+    def _random_data(self, model: Any) -> Iterator[tuple[Any, Array]]:
+        case, prices = self.instance, self.prices
+        for (i, hospital), (t, day) in itertools.product(enumerate(case.hospitals), enumerate(case.days)):
+            yield model.patients[hospital, day], self.scenarios.patients[:, i, t]
+        for (j, supply), (t, day) in itertools.product(enumerate(case.supplies), enumerate(case.days)):
+            yield model.price[supply, day], prices[:, j, t]
+
+    def _form_of(self, model: Any, probability: Array, random: dict[int, Array]) -> MatrixForm:
+        from epistock.model.compiler import Curved, compile_model, variables_of
+
+        curved = []
+        for supply, penalty in zip(self.instance.supplies, self.penalties, strict=True):
+            cells = list(itertools.product(self.instance.hospitals, [supply], self.instance.days))
+            for h, piece in enumerate(penalty.pieces):
+                if self.mu or piece.curve is not None:
+                    named, unmet = (
+                        [part[*cell, h] for cell in cells] for part in (model.penalty, model.unmet)
+                    )
+                    curved.append(
+                        Curved(piece, self.mu, named, unmet, [model.demand[cell] for cell in cells])
+                    )
+        leading = variables_of([model.purchased, model.donated, model.from_stock, model.unmet])
+        first_stage = variables_of(model.first_stage)
+        return compile_model(model, first_stage, probability, random=random, leading=leading, curved=curved)
+
+
+@contextmanager
+def _silenced(name: str) -> Iterator[None]:
+    logger = logging.getLogger(name)
+    was, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = was

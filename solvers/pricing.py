@@ -1,0 +1,66 @@
+"""The cheapest second stage for a given plan. The certificate and `evaluate` rest on it."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epistock.model.arrays import Array
+from epistock.model.deliveries import Deliveries
+from epistock.model.matrix_form import Block, MatrixForm
+from epistock.model.problem import Problem
+from epistock.solvers.backend import Stop
+from epistock.solvers.run import Run
+
+PRICING_GAP = 1e-9
+_COLUMNS_PER_LP = 4000
+"""Scenarios are independent once the plan is fixed. LPs of about this size are the fastest to solve."""
+
+
+@dataclass(frozen=True, eq=False)
+class Priced:
+    """The recourse in one process's scenarios, and their share of a bound on the plan's cost."""
+
+    recourse: Array | Deliveries | None
+    bound: float = -math.inf
+    stop: Stop | None = None
+    """Why there is no recourse: infeasible or unbounded."""
+
+
+def price(problem: Problem, plan: Array, run: Run) -> Priced:
+    """Solve every scenario of `problem` with the first stage fixed at `plan`."""
+    with run.timing("build"):
+        form = problem.form
+    return price_form(form, plan, run)
+
+
+def price_form(form: MatrixForm, plan: Array, run: Run) -> Priced:
+    """`price` for any matrix form, through HiGHS."""
+    from epistock.solvers.lp import Lp
+
+    count = len(form.probability)
+    recourse = np.empty((count, form.recourse_size))
+
+    def solve(job: tuple[Block, Array]) -> tuple[float, Stop | None]:
+        block, scenarios = job
+        # Equal weights, so that an unlikely scenario is solved as well as a likely one.
+        actual = block.form.select(scenarios)
+        group = replace(actual, probability=np.ones(len(scenarios)))
+        outcome = Lp(group.extensive(plan[block.plan_columns])).solve_to(min(run.gap, PRICING_GAP))
+        if outcome.point is None:
+            return -math.inf, outcome.stop
+        recourse[np.ix_(scenarios, block.recourse_columns)] = group.split(outcome.point)[1]
+        cost = actual.extensive().value(outcome.point)
+        return cost - actual.probability.max() * max(0.0, outcome.cost - outcome.bound), None
+
+    jobs = [
+        (block, scenarios)
+        for block in form.blocks()
+        for scenarios in np.array_split(
+            np.arange(count), min(count, 1 + count * block.form.recourse_size // _COLUMNS_PER_LP)
+        )
+    ]
+    bounds, stops = zip(*run.map(solve, jobs), strict=True)
+    if any(stops):
+        return Priced(None, stop="infeasible" if "infeasible" in stops else "unbounded")
+    return Priced(recourse, sum(bounds))

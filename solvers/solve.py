@@ -1,0 +1,107 @@
+"""One `solve` for every backend, and `evaluate` for a given plan."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from epistock.model.arrays import Array
+from epistock.model.errors import InputError, check_count, check_number
+from epistock.model.problem import Feature, Problem
+from epistock.solvers import catalog
+from epistock.solvers.backend import Backend, Candidate, Step
+from epistock.solvers.driver import Search
+from epistock.solvers.outcome import result_fields
+from epistock.solvers.pricing import price
+from epistock.solvers.progress import showing_progress
+from epistock.solvers.result import Result
+from epistock.solvers.run import Run, usable_cores
+from epistock.solvers.team import world
+
+
+def solve(
+    problem: Problem,
+    solver: str | Backend = "auto",
+    *,
+    gap: float = 1e-6,
+    time_limit: float | None = None,
+    workers: int | None = None,
+    options: Mapping[str, Any] | None = None,
+    fair: bool = True,
+    progress: bool = True,
+    watch: Callable[[dict[str, Any], Step], object] | None = None,
+) -> Result:
+    """Solve `problem` to a certified relative `gap`. Under MPI every rank calls this, and gets the result."""
+    everyone = world()
+    if workers is None:
+        workers = usable_cores() if everyone.size == 1 else 1
+    run = Run(
+        gap=check_number("gap", gap, 0),
+        time_limit=math.inf if time_limit in (None, math.inf) else check_number("time_limit", time_limit, 0),
+        workers=check_count("workers", workers),
+        is_watched=watch is not None,
+    )
+    backend = None if solver == "auto" else catalog.find(solver)
+    if backend:
+        run.options = backend.read_options(options or {})
+    history: list[dict[str, float]] = []
+    with run.active(), ExitStack() as stack:
+        if progress and everyone.rank == 0:
+            stack.enter_context(showing_progress(run, history))
+        with run.timing("build"):
+            # A scenario that cannot happen must not constrain the plan, however extreme its data.
+            likely = np.flatnonzero(problem.probability > 0)
+            team = everyone.leading(len(likely) if backend is None or backend.uses_mpi else 1)
+        result = None
+        if team is not None:
+            run.team = team
+            with run.timing("build"):
+                mine = likely[team.share(len(likely))]
+                local = problem if len(mine) == len(problem.probability) else problem.select(mine)
+                features = frozenset().union(*team.gather(local.features))
+            if backend is None:
+                backend = catalog.choose(local, features, team.size)
+                run.options = backend.read_options(options or {})
+            backend.check(features, catalog.backends().values())
+            search = Search(local, run, history)
+            with run.timing("solve"):
+                search.follow(backend.run(local, run), watch)
+            settings = {"gap": gap, "time_limit": time_limit, "workers": workers, "fair": fair}
+            chosen = {**settings, "options": _given(run.options)}
+            result = result_fields(problem, search, backend.name, chosen, fair=fair)
+    # The problem stays out of the broadcast: every rank has it, and a user's function may not pickle.
+    fields = everyone.broadcast(result)
+    assert fields is not None
+    return Result(problem=problem, **fields)
+
+
+def evaluate(problem: Problem, plan: Array, **settings: Any) -> Result:
+    """The cost and the cheapest deliveries of `plan`. The bound and gap are about this plan's cost."""
+
+    def steps(local: Problem, run: Run) -> Iterator[Step]:
+        if Feature.GENERAL in local.features:
+            _check_bounds(local, plan)
+        priced = price(local, plan, run)
+        stop = next(filter(None, run.team.gather(priced.stop)), None)
+        candidate = None if stop else Candidate(plan, recourse=priced.recourse, is_priced=True)
+        yield Step(candidate, run.team.sum(priced.bound), stop=stop)
+
+    return solve(problem, Backend("evaluate", steps, handles=frozenset(Feature), uses_mpi=True), **settings)
+
+
+def _check_bounds(problem: Problem, plan: Array) -> None:
+    form = problem.form
+    lower, upper = form.plan_bounds
+    allowed = np.clip(np.where(form.integer[: form.plan_size], np.round(plan), plan), lower, upper)
+    for at in np.flatnonzero(~np.isclose(plan, allowed, rtol=1e-6, atol=1e-6)):
+        raise InputError(
+            f"The plan sets {form.column_names[at]} to {plan[at]:g}. "
+            f"It must be {'a whole number ' * bool(form.integer[at])}from {lower[at]:g} to {upper[at]:g}."
+        )
+
+
+def _given(options: Any) -> dict[str, Any]:
+    return {field.name: getattr(options, field.name) for field in dataclasses.fields(options)}
