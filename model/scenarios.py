@@ -79,6 +79,7 @@ class Scenarios:
         band = check_number("band", band, 0, 1)
         check_memory(count, _BYTES_PER_CELL * int(np.prod(instance.shape)))
         uniform = np.random.Generator(np.random.PCG64(seed)).random((count, *instance.patients.shape))
+        uniform = uniform[:, np.argsort(np.argsort(instance.hospitals))]  # by label, whatever the row order
         drawn = cls.of(instance, instance.patients * (1 + band * (2 * uniform - 1)))
         return replace(drawn, recipe={"count": count, "seed": seed, "band": band})
 
