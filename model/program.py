@@ -69,7 +69,7 @@ class Program:
         duals = np.where(np.isfinite(side), duals, 0)
         reduced = self.cost - self.matrix.T @ duals
         size = np.abs(self.cost) + abs(self.matrix).T @ np.abs(duals)
-        lower, upper = self._implied_bounds()
+        lower, upper = self.implied_bounds()
         best = np.where(reduced > 0, lower, upper)
         allowance = np.where(np.isinf(best), 1e-8 * size + 1e-13 * size.max(initial=0), 1e-13 * size)
         least = reduced * np.where(np.abs(reduced) <= allowance, point, best)
@@ -82,7 +82,7 @@ class Program:
             least[at] = np.where(weight > 0, weight * response, least[at])
         return float(self.constant + duals @ np.where(duals != 0, side, 0) + least.sum())
 
-    def _implied_bounds(self) -> tuple[Array, Array]:
+    def implied_bounds(self) -> tuple[Array, Array]:
         """The column bounds, with upper bounds tightened by what single rows allow."""
         entries = self.matrix.tocoo()
         rows, columns, values = (a[entries.data != 0] for a in (entries.row, entries.col, entries.data))

@@ -26,6 +26,12 @@ class Part:
         self.bound, self.stop = max(self.bound, bound), stop
 
 
+def gap_share(parts: Sequence[Part], gap: float) -> float:
+    """An absolute error that every block may have, and leave the whole well within the relative `gap`."""
+    total = sum(part.cost for part in parts if math.isfinite(part.cost))
+    return gap * max(1.0, abs(total)) / (2 * len(parts))
+
+
 def assemble(form: MatrixForm, parts: Sequence[Part], residuals: Mapping[str, float] | None = None) -> Step:
     """The step that the blocks add up to. A block that was cut short gets the plan of one scenario."""
     stops = [part.stop for part in parts]

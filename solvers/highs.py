@@ -6,12 +6,10 @@ from concurrent.futures import as_completed
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
-import numpy as np
-
 from epistock.model.matrix_form import Block, MatrixForm
 from epistock.model.problem import Feature, Problem
 from epistock.solvers.backend import Backend, Options, Step, option
-from epistock.solvers.blockwise import Part, assemble
+from epistock.solvers.blockwise import Part, assemble, gap_share
 from epistock.solvers.run import Run
 
 if TYPE_CHECKING:
@@ -67,8 +65,7 @@ def _solve(problem: Problem, run: Run) -> Iterator[Step]:
             future.result()
             run.activity = f"solving, {finished} of {len(todo)} blocks done"
         yield assemble(form, parts)
-        # Each block may use an equal share of the gap.
-        tolerance = run.gap * max(1.0, abs(float(np.sum([part.cost for part in parts])))) / (2 * len(parts))
+        tolerance = gap_share(parts, run.gap)
         todo = [part for part in todo if part.stop is None and part.cost - part.bound > tolerance]
 
 

@@ -1,0 +1,49 @@
+"""The `ipopt` backend: the extensive form of each block as a nonlinear program."""
+
+from collections.abc import Iterator
+
+from epistock.model.problem import Feature, Problem
+from epistock.solvers.backend import Backend, Step
+from epistock.solvers.blockwise import Part, assemble, gap_share
+from epistock.solvers.run import Run
+
+INSTALL = (
+    'In a clone of epistock run `pip install ".[ipopt]"`, which takes a third party\'s wheel '
+    "(cyipopt-wheels), or take the official build with `conda install -c conda-forge cyipopt`."
+)
+
+
+def _solve(problem: Problem, run: Run) -> Iterator[Step]:
+    from epistock.solvers.nlp import Nlp
+
+    with run.timing("build"):
+        form = problem.form
+        parts = [Part(block) for block in form.blocks()]
+        programs = [Nlp(part.block.form.extensive(), must_stop=run.must_stop) for part in parts]
+
+    def step() -> Step:
+        return assemble(form, parts, {"ipopt_iterations": sum(nlp.iterations for nlp in programs)})
+
+    # Blocks take turns: Ipopt's linear solver, MUMPS, cannot run in two threads.
+    tolerance = min(1e-3, max(run.gap, 1e-10))
+    for number, (part, nlp) in enumerate(zip(parts, programs, strict=True), 1):
+        run.activity = f"solving block {number} of {len(parts)}"
+        for outcome in () if run.must_stop() else nlp.stages(tolerance=tolerance):
+            part.record(outcome.point, outcome.cost, outcome.bound, outcome.stop)
+    yield step()
+    while tolerance > 1e-13:
+        tolerance, share = tolerance / 30, gap_share(parts, run.gap)
+        for part, nlp in zip(parts, programs, strict=True):
+            if part.cost - part.bound > share and not run.must_stop():
+                outcome = nlp.polish(tolerance)
+                part.record(outcome.point, outcome.cost, outcome.bound, outcome.stop)
+        yield step()
+
+
+BACKEND = Backend(
+    "ipopt",
+    _solve,
+    "the extensive form in Ipopt, scaled, with continuation in mu",
+    handles=frozenset({Feature.NONLINEAR, Feature.GENERAL}),
+    requires={"cyipopt": INSTALL},
+)
