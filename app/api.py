@@ -15,10 +15,12 @@ from epistock.model.problem import Problem
 from epistock.solvers import solve as solving
 from epistock.solvers.backend import Backend, Step
 from epistock.solvers.result import Result
+from epistock.solvers.team import together
 
 _MODEL_ARGUMENTS = ("scenarios", "seed", "band", "penalty", "smoothing", "customize", "reading")
 
 
+@together()
 def solve(
     case: cases.Case = "wuhan",
     *,
@@ -59,6 +61,7 @@ def solve(
     )
 
 
+@together()
 def evaluate(
     case: cases.Case,
     plan: Any,

@@ -10,6 +10,7 @@ from typing import NoReturn
 
 import epistock
 from epistock.model.errors import InputError, SolverError
+from epistock.solvers import team
 
 COMMANDS = ("solve", "evaluate", "init", "export", "solvers")
 """Modules of `epistock.commands`. Each has a docstring, `add_arguments(parser)` and `run(arguments)`."""
@@ -26,8 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):  # a label that the console cannot show must not end the run
             stream.reconfigure(errors="backslashreplace")
     try:
-        arguments = _parse(list(sys.argv[1:] if argv is None else argv))
-        status: int = arguments.run(arguments)
+        status = _run(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()
         return status
     except InputError as error:
@@ -43,8 +43,21 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
 
 
+def _run(argv: list[str]) -> int:
+    """Under MPI the ranks share `solve` and `evaluate`. Anything else is left to the first rank."""
+    rank, size = team.launched_as()
+    if size > 1 and (argv[:1] not in (["solve"], ["evaluate"]) or {"-h", "--help"} & set(argv)):
+        if rank > 0:
+            return 0
+        os.environ[team.SWITCH] = "off"
+    with team.together():
+        arguments = _parse(argv)
+        return int(arguments.run(arguments))
+
+
 def _fail(message: object, status: int) -> int:
-    print(f"epistock: {message}", file=sys.stderr)
+    if team.launched_as()[0] == 0:
+        print(f"epistock: {message}", file=sys.stderr)
     return status
 
 

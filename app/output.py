@@ -10,10 +10,13 @@ from epistock.cases import Source
 from epistock.model.medical import MedicalProblem
 from epistock.record import record_of, to_json
 from epistock.solvers.result import Result
+from epistock.solvers.team import launched_as
 
 
 def save(result: Result, path: Source, inputs: Iterable[Source] = ()) -> None:
     """Write `result` to a folder, or to a workbook if `path` ends in .xlsx. `inputs` are never overwritten."""
+    if launched_as()[0] > 0:  # under MPI every rank has the result, and the first one writes it
+        return
     path, inputs, tables = Path(path), list(inputs), _tables(result)
     if path.suffix.lower() == ".xlsx":
         with data.staged_file(path, inputs) as staged:

@@ -19,9 +19,10 @@ from epistock.solvers.pricing import price
 from epistock.solvers.progress import showing_progress
 from epistock.solvers.result import Result
 from epistock.solvers.run import Run, usable_cores
-from epistock.solvers.team import world
+from epistock.solvers.team import together, world
 
 
+@together()
 def solve(
     problem: Problem,
     solver: str | Backend = "auto",
@@ -72,8 +73,8 @@ def solve(
             settings = {"gap": gap, "time_limit": time_limit, "workers": workers, "fair": fair}
             chosen = {**settings, "options": _given(run.options)}
             result = result_fields(problem, search, backend.name, chosen, fair=fair)
-    # The problem stays out of the broadcast: every rank has it, and a user's function may not pickle.
-    fields = everyone.broadcast(result)
+        # The problem stays out of the broadcast: every rank has it, and a user's function may not pickle.
+        fields = everyone.broadcast(result)
     assert fields is not None
     return Result(problem=problem, **fields)
 
