@@ -10,7 +10,7 @@ import pandas as pd
 from epistock.data.case_tables import build_instance
 from epistock.data.options import ReadOptions
 from epistock.data.problems import Problems
-from epistock.data.sheets import frame_sheet
+from epistock.data.sheets import Sheet, frame_sheet
 from epistock.data.sources import files_in, find_tables, read_sheet, table_of_file
 from epistock.data.staging import PathLike
 from epistock.data.workbook_reading import is_workbook, read_workbook
@@ -78,8 +78,10 @@ def _load_bundled(name: str, options: ReadOptions) -> Instance:
 
 
 def _load_folder(folder: Path, options: ReadOptions) -> Instance:
-    problems, sheets = Problems(), {}
-    for table, file in find_tables(str(folder), files_in(folder), "file", problems).items():
+    problems = Problems()
+    files = find_tables(str(folder), files_in(folder), "file", problems)
+    sheets: dict[str, Sheet | None] = dict.fromkeys(files)
+    for table, file in files.items():
         with problems.catching(str(folder / file)):
             sheets[table] = read_sheet(folder / file, (table,), options)
     return build_instance(folder.resolve().name, sheets, options, problems)

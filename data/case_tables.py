@@ -33,12 +33,16 @@ _COLUMNS = {
 
 
 def build_instance(
-    name: str, sheets: Mapping[str, Sheet], options: ReadOptions, problems: Problems
+    name: str, given: Mapping[str, Sheet | None], options: ReadOptions, problems: Problems
 ) -> Instance:
-    """The case in `sheets`. Every table is checked before the problems of all are raised together."""
+    """The case in the `given` tables, of which those that could not be opened are None.
+
+    Every table is checked before the problems of all are raised together.
+    """
     axes = {axis: Axis(axis) for axis in ("hospital", "supply", "day")}
     fields: dict[str, Any] = {}
-    optional = ["name", *(column for table, column in DAILY_LIMITS.items() if table in sheets)]
+    optional = ["name", *(column for table, column in DAILY_LIMITS.items() if table in given)]
+    sheets = {table: sheet for table, sheet in given.items() if sheet is not None}
     for table, axis in (("hospitals", "hospital"), ("supplies", "supply")):
         if table in sheets:
             with problems.catching(sheets[table].source):
@@ -161,10 +165,10 @@ def _complete(
     source: str, table: str, given: Array, default: Array, supplies: Axis, problems: Problems
 ) -> Array:
     """An optional table, with `default` for the supplies that it leaves out."""
-    left_out = np.isnan(given).all(axis=1)
+    left_out = np.isnan(given[:, 0])  # A supply has either all its days or none.
 
     def named(which: Array) -> str:
-        return listed([supplies.labels[j] for j in np.flatnonzero(which)])
+        return listed(supplies.select(which).labels)
 
     column = DAILY_LIMITS.get(table)
     if (unset := left_out & np.isnan(default)).any():

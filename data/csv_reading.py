@@ -11,7 +11,7 @@ import numpy as np
 
 from epistock.data.decoding import read_text
 from epistock.data.labels import AXIS_NAMES, name_key, unescape_formula
-from epistock.data.limits import check_cells
+from epistock.data.limits import MAX_CELLS, check_cells
 from epistock.data.options import ReadOptions
 from epistock.data.sheets import Sheet, rectangle
 from epistock.model.errors import InputError
@@ -25,13 +25,15 @@ def read_csv(path: Path, options: ReadOptions) -> Sheet:
     text = read_text(path, options.encoding)
     declared = re.match(r'"?sep=([\t;|,])"?[\r\n]', text, re.IGNORECASE)  # Excel's own convention
     separator = declared[1] if declared else max(_SEPARATORS, key=lambda each: _fit(text[:100_000], each))
-    check_cells(str(path), text.count(separator) + text.count("\n"))
-    if '" ' in text:  # The strict parser would take spaces after a closing quote for damage.
-        text = re.sub(rf'(?<!")" +(?=[{separator}\r\n]|\Z)', '"', text)
-    cells = rectangle(str(path), _rows(path, text, separator))
-    cells = np.frompyfunc(str.strip, 1, 1)(cells)
+    if len(text) > MAX_CELLS:
+        check_cells(str(path), text.count(separator) + text.count("\n"))
+    split = _quoted_rows(path, text, separator) if '"' in text else _plain_rows(text, separator)
+    cells = rectangle(str(path), split)
+    # Passes over a million cells take time, so each is made only if the text calls for it.
+    if not text.isascii() or any(space in text for space in ' "\t\v\f'.replace(separator, "")):
+        np.frompyfunc(str.strip, 1, 1)(cells, out=cells)
     if "'" in text:
-        cells = np.frompyfunc(unescape_formula, 1, 1)(cells)
+        np.frompyfunc(unescape_formula, 1, 1)(cells, out=cells)
     return Sheet(str(path), cells, separator)
 
 
@@ -43,7 +45,17 @@ def _fit(start: str, separator: str) -> tuple[bool, int]:
     return any(name_key(cell) in _HEADERS for row in rows for cell in row), len(rows)
 
 
-def _rows(path: Path, text: str, separator: str) -> Iterator[list[str]]:
+def _plain_rows(text: str, separator: str) -> Iterator[list[str]]:
+    """Without quotes, splitting does the csv module's job much faster."""
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    lines = text.split("\n")
+    return (line.split(separator) for line in (lines if lines[-1] else lines[:-1]))
+
+
+def _quoted_rows(path: Path, text: str, separator: str) -> Iterator[list[str]]:
+    if '" ' in text:  # The strict parser would take spaces after a closing quote for damage.
+        text = re.sub(rf'(?<!")" +(?=[{separator}\r\n]|\Z)', '"', text)
     # Strict, because otherwise a quote that is never closed swallows the rest of the file unnoticed.
     reader = csv.reader(
         io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=True

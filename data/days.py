@@ -15,7 +15,7 @@ _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _MIDNIGHT = re.compile(r"[ t](0?0:00(:00(\.0+)?)?(z|[+-]\d\d:?\d\d)?|12:00(:00)? ?am)$")
 _NUMBERED = re.compile(r"(\D*?)[ _.#-]*(\d{1,7})(?:\.0)?(\D*)")
 _WORDS_FOR_DAY = {"", "d", "day", "t", "x", "第天", "第日", "天"}
-_YEAR_FIRST = re.compile(r"(\d{4})(?:[-/._]|年) ?(\d\d?)(?:[-/._]|月) ?(\d\d?)[日.]?|(\d{4})(\d\d)(\d\d)")
+_YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.]|年) ?(\d\d?)(?:[-/.]|月) ?(\d\d?)[日.]?|(\d{4})(\d\d)(\d\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.] ?(\d\d?)(?:[-/.] ?(\d{4}|\d\d)?)?")
 _DAY_MONTH = re.compile(r"(?P<day>\d\d?)(st|nd|rd|th)?[-/. ]*(?P<month>[a-z]+)[-/., ]*(?P<year>\d{4}|\d\d)?")
 _MONTH_DAY = re.compile(
@@ -81,7 +81,7 @@ def match_days(texts: Sequence[str], days: Sequence[str], date_order: str | None
         given, known = [_meaning(text, theirs) for text in texts], [_meaning(day, ours) for day in days]
         if any(isinstance(meaning, _Date) and meaning.year is None for meaning in given + known):
             given, known = list(map(_without_year, given)), list(map(_without_year, known))
-        position = {meaning: i for i, meaning in enumerate(known) if meaning is not None}
+        position: dict[_Meaning, int] = {day: i for i, day in enumerate(known) if day is not None}
         candidates.append([position.get(meaning, -1) for meaning in given])
     return min(candidates, key=lambda positions: positions.count(-1))
 
@@ -97,7 +97,7 @@ def _without_year(meaning: _Meaning) -> _Meaning:
 def _meaning(text: str, order: str) -> _Meaning:
     if len(text) > 60:
         return None
-    text = _MIDNIGHT.sub("", label_key(text))
+    text = _MIDNIGHT.sub("", label_key(text.replace("_", "-")))
     dated = _WEEKDAY.sub("", text)
     if found := _YEAR_FIRST.fullmatch(dated):
         year, month, day = filter(None, found.groups())

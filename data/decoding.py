@@ -17,7 +17,7 @@ _MARKS = (  # UTF-32 comes first because its little-endian mark starts with that
 )
 _NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"%PDF", b"\x1f\x8b")
 _WESTERN_SIGNS = "\u00a0€£¥°§·\u00d7\u2013\u2014\u2018\u2019“”„«»…®©™"
-_RARE_IN_UTF8 = re.compile("[\u0250-\u02af\u0460-\u052f]")
+_RARE_IN_UTF8 = re.compile("[\u0250-\u02af\u0460-\u0556]")
 _SAMPLE = 2000
 
 

@@ -116,7 +116,7 @@ def report_missing(source: str, axes: Sequence[Axis], missing: Array, problems: 
     for number, axis in enumerate(axes):
         absent = np.moveaxis(missing, number, 0).reshape(len(axis.labels), -1).all(axis=1)
         if absent.any() and left.any() and not (absent.all() and number < len(axes) - 1):
-            labels = [axis.labels[i] for i in np.flatnonzero(absent)]
+            labels = axis.select(absent).labels
             problems.add(
                 source, f"{source}: there is nothing for {axis.name} {listed(labels)}. Add what is missing."
             )
@@ -125,9 +125,7 @@ def report_missing(source: str, axes: Sequence[Axis], missing: Array, problems: 
     def describe(at: Array) -> str:
         parts = [f"{axis.name} {quoted(axis.labels[i])}" for axis, i in zip(axes, at, strict=False)]
         if not missing[tuple(at)].all():
-            parts.append(
-                f"{axes[-1].name} {listed([axes[-1].labels[i] for i in np.flatnonzero(left[tuple(at)])])}"
-            )
+            parts.append(f"{axes[-1].name} {listed(axes[-1].select(left[tuple(at)]).labels)}")
         return f"{source}: there is nothing for {', '.join(parts)}. Add what is missing."
 
     incomplete = np.argwhere(left.any(axis=-1))
@@ -157,6 +155,5 @@ def read_grid(
     missing = located == MISSING
     needed = np.flatnonzero(all_rows | ~missing.all(axis=1))
     if len(needed):
-        first = Axis(axes[0].name, [axes[0].labels[i] for i in needed])
-        report_missing(table.source, (first, axes[1]), missing[needed], problems)
+        report_missing(table.source, (axes[0].select(needed), axes[1]), missing[needed], problems)
     return np.where(missing, np.nan, values.ravel()[located])

@@ -25,10 +25,10 @@ AXIS_NAMES = {
 
 
 def label_key(label: str) -> str:
-    """What is left of a label without letter case, stray spaces and differences of Unicode form."""
+    """What is left of a label without letter case, stray spaces, underscores and its Unicode form."""
     if not label.isascii():
         label = unicodedata.normalize("NFKC", label).translate(_INVISIBLE)
-    return " ".join(label.casefold().split())
+    return " ".join(label.casefold().replace("_", " ").split())
 
 
 def name_key(name: str) -> str:

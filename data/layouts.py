@@ -21,13 +21,17 @@ class Axis:
     name: str
     labels: Sequence[str] = ()
 
+    def select(self, which: Array) -> "Axis":
+        """The axis of some of the labels, chosen by a mask or by position."""
+        return Axis(self.name, np.array(self.labels, dtype=object)[which].tolist())
+
     def positions(self, texts: Sequence[str], date_order: str | None = None) -> list[int]:
         """The position of each text among the labels, or -1."""
         if self.name == "day":
             return match_days(texts, self.labels, date_order)
-        return match_labels(
-            [name_key(text) for text in texts] if self.name == "column" else texts, self.labels
-        )
+        if self.name == "column":
+            texts = [name_key(text) for text in texts]
+        return match_labels(texts, self.labels)
 
 
 @dataclass(frozen=True, eq=False)

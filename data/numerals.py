@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -71,7 +71,7 @@ def read_numbers(
 
     empty = cells == ""
     values = np.full(cells.shape, np.nan)
-    plain = _read_plain(cells[~empty], options.decimal)
+    plain = _read_plain((cells[~empty] if empty.any() else cells.ravel()).tolist(), options.decimal)
     if plain is not None:
         values[~empty] = plain
     else:
@@ -103,12 +103,12 @@ def read_numbers(
     return values + 0.0  # This turns -0 into 0.
 
 
-def _read_plain(cells: Array, decimal: str | None) -> Array | None:
+def _read_plain(cells: list[Any], decimal: str | None) -> Array | None:
     """The fast way, for cells that hold nothing but digits and one clear decimal mark."""
     try:
-        text = "\n".join(cells.tolist())
+        text = "\n".join(cells)
     except TypeError:
-        return cells.astype(float) if pd.api.types.infer_dtype(cells) == "floating" else None
+        return np.array(cells) if set(map(type, cells)) == {float} else None
     marks = text.encode("ascii", "replace").translate(None, b"0123456789eE+-\n")
     mark = "," if b"," in marks else "."
     if marks.strip(mark.encode()):
@@ -116,7 +116,7 @@ def _read_plain(cells: Array, decimal: str | None) -> Array | None:
     if marks and decimal != mark and (decimal or not re.search(rf"[{mark}](?!\d{{3}}$)", text, re.MULTILINE)):
         return None
     try:
-        values = cells.astype(float) if mark == "." else np.array(text.replace(",", ".").split("\n"), float)
+        values = np.fromiter(map(float, cells if mark == "." else text.replace(",", ".").split("\n")), float)
     except ValueError:
         return None
     return values if len(values) == len(cells) else None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from epistock.model.errors import InputError
 
-_CHOICES = {"decimal": (".", ","), "date_order": ("dmy", "mdy")}
+_DECIMAL_MARKS = {None: None, ".": ".", "point": ".", ",": ",", "comma": ","}
 
 
 @dataclass(frozen=True)
@@ -20,12 +20,11 @@ class ReadOptions:
     """Whether 01/02/2020 starts with the day ("dmy") or with the month ("mdy")."""
 
     def __post_init__(self) -> None:
-        if self.decimal in ("point", "comma"):
-            object.__setattr__(self, "decimal", "." if self.decimal == "point" else ",")
-        for name, choices in _CHOICES.items():
-            value = getattr(self, name)
-            if value is not None and value not in choices:
-                raise InputError(f"{name} must be '{choices[0]}' or '{choices[1]}', not {value!r}.")
+        if self.decimal not in list(_DECIMAL_MARKS):
+            raise InputError(f"--decimal must be 'point' or 'comma', not {self.decimal!r}.")
+        object.__setattr__(self, "decimal", _DECIMAL_MARKS[self.decimal])
+        if self.date_order not in (None, "dmy", "mdy"):
+            raise InputError(f"--date-order must be 'dmy' or 'mdy', not {self.date_order!r}.")
         if self.encoding is not None:
             try:
                 "a".encode(codecs.lookup(self.encoding).name)

@@ -1,6 +1,7 @@
 """Scenario files: patients by scenario, hospital and day, with optional probabilities and prices."""
 
 import difflib
+import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from epistock.data.problems import Problems, listed, quoted
 from epistock.data.sources import read_sheet
 from epistock.data.staging import PathLike
 from epistock.data.tables import HEADER, Table, find_table
+from epistock.data.tidy_scenarios import read_tidy_scenarios
 from epistock.data.workbook_writing import EXCEL_ROWS, is_workbook_name, write_workbook
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, unknown
@@ -42,6 +44,10 @@ def read_scenarios(
     optional column supply, instead of hospital, gives that supply's prices in the scenario.
     """
     options, problems = options or ReadOptions(), Problems()
+    if isinstance(path, str | os.PathLike):
+        tidy = read_tidy_scenarios(Path(path), instance, options)
+        if tidy is not None:
+            return tidy
     sheet = read_sheet(path, ("scenarios", "scenario"), options)
     with problems.catching(sheet.source):
         table = find_table(sheet, ("scenario", "hospital"), problems)
@@ -94,7 +100,7 @@ def _read_arrays(
         # A supply that no scenario prices keeps the case's prices. One that some do, all must.
         priced = np.flatnonzero((at != MISSING).any(axis=(0, 2)))
         if len(priced):
-            axes = scenarios, Axis("supply", [supplies.labels[j] for j in priced]), days
+            axes = scenarios, supplies.select(priced), days
             report_missing(table.source, axes, at[:, priced] == MISSING, problems)
             prices = np.where(at == MISSING, instance.prices, values[at])
     return scenarios, values[located], probability, prices
@@ -140,7 +146,9 @@ def _check_one_subject(layout: Layout, problems: Problems) -> None:
     hospital, supply = (labelling.first_cells[0][1] for labelling in layout.labellings[2:])
     rows = np.flatnonzero((table.cells[:, hospital] == "") == (table.cells[:, supply] == ""))
     mend = "fill in either the hospital, for a row of patients, or the supply, for a row of prices."
-    problems.add_many(table.source, (f"{table.place(row, hospital)}: {mend}" for row in rows), len(rows))
+    problems.add_many(
+        table.source, (f"{table.place(row, hospital)}: {mend}" for row in rows.tolist()), len(rows)
+    )
 
 
 def _probabilities(
@@ -167,11 +175,12 @@ def _probabilities(
             "Give one, or delete the column to make all scenarios equally likely."
         )
 
+    rows = rows[np.isfinite(given[rows])]  # The others have been reported.
     conflicts = rows[np.abs(given[rows] - probability[scenario_at[rows]]) > 1e-12]
     conflicts = conflicts[np.unique(scenario_at[conflicts], return_index=True)[1]]
     blanks = np.flatnonzero(first_row == MISSING)
     problems.add_many(table.source, map(about_conflict, conflicts), len(conflicts))
-    problems.add_many(table.source, map(about_blank, blanks), len(blanks))
+    problems.add_many(table.source, map(about_blank, blanks.tolist()), len(blanks))
     if not len(conflicts) and ((probability >= 0) & (probability <= 1)).all():
         try:
             normalise_probability(probability)

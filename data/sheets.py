@@ -74,4 +74,4 @@ def frame_sheet(source: str, frame: object) -> Sheet:
     header = [*frame.index.names, *frame.columns]
     index = frame.index.set_names(range(frame.index.nlevels)).to_frame().to_numpy(dtype=object)
     values = np.vstack([np.fromiter(header, dtype=object), np.hstack([index, frame.to_numpy(dtype=object)])])
-    return Sheet(source, np.frompyfunc(plain_cell, 1, 1)(values), first_row=0)
+    return Sheet(source, rectangle(source, (list(map(plain_cell, row)) for row in values)), first_row=0)

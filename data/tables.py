@@ -17,7 +17,7 @@ HEADER = -1
 
 _TITLE_ROWS = 50
 _NOTE_COLUMNS = {"note", "notes", "comment", "comments", "remark", "remarks"}
-_NOTE_LINE = re.compile(r"#|(source|notes?)\s*:", re.IGNORECASE)
+_NOTE_LINE = re.compile(r"#|```|(source|notes?)\s*:", re.IGNORECASE)
 _NUMBER = re.compile(r"[\d.,]+")
 
 
@@ -85,7 +85,7 @@ def find_table(sheet: Sheet, axes: Sequence[str], problems: Problems) -> Table:
         if is_named or (not header[used[1]] and not _counts_rows(second)):
             used = used[1:]
     kept = []
-    for column in used:
+    for column in used.tolist():
         is_corner = column == used[0] and not is_named
         is_note = name_key(header[column]) in _NOTE_COLUMNS
         if is_note or not (header[column] or is_corner):
@@ -103,12 +103,16 @@ def find_table(sheet: Sheet, axes: Sequence[str], problems: Problems) -> Table:
 
 def _find_header(sheet: Sheet, rows: Array, widths: Array, names: set[str]) -> tuple[int, bool]:
     """The header's row, and whether it names a column of labels."""
-    named = [row for row in rows if any(name_key(str(cell)) in names for cell in sheet.cells[row])]
-    named = [row for row in named if widths[row] > 1]
-    if named:  # A title may use the same words, but is narrower.
+    usual = np.sort(widths[rows])[len(rows) // 2]
+    # Lines above the table may use the same words, but they are narrower, or read like "Date: ...".
+    named = [
+        row
+        for row in rows[widths[rows] > max(1, usual // 2)]
+        if any(name_key(text) in names and not text.endswith(":") for text in map(str, sheet.cells[row]))
+    ]
+    if named:
         return int(max(named, key=lambda row: widths[row])), True
     # Otherwise it is the first row as wide as the data, except perhaps for an empty corner.
-    usual = np.sort(widths[rows])[len(rows) // 2]
     for row in rows:
         if widths[row] >= usual or (widths[row] == usual - 1 and _has_empty_corner(sheet, row, rows[-1])):
             break

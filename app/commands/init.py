@@ -17,5 +17,8 @@ def run(arguments: argparse.Namespace) -> int:
     from epistock import data
 
     data.write_case(data.load_case(arguments.case, read_options(arguments)), arguments.path)
-    print(f"Written to {arguments.path}. Edit its tables, then run: epistock solve {arguments.path}")
+    # Bare, the name of a bundled case would not mean the copy.
+    path = f"./{arguments.path}" if arguments.path in data.BUNDLED else arguments.path
+    argument = f'"{path}"' if " " in path else path
+    print(f"Written to {path}. Edit its tables, then run: epistock solve {argument}")
     return 0
