@@ -1,5 +1,6 @@
 """The main functions: solve a case, evaluate a plan, export a model."""
 
+import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from epistock import cases, data
+from epistock.data.first_stage import read_first_stage
 from epistock.model.arrays import Array, overlay
 from epistock.model.deliveries import check_storage
 from epistock.model.errors import InputError, unknown
@@ -110,8 +112,10 @@ def _plan_values(problem: Problem, plan: Any, reading: data.ReadOptions | None) 
         )
         check_storage(problem.instance, storage)
         return storage.ravel()
-    names = list(problem.form.column_names[: problem.form.plan_size])
+    names = problem.plan_names
     plan = plan.first_stage if isinstance(plan, Result) else plan
+    if isinstance(plan, str | os.PathLike) or hasattr(plan, "columns"):
+        plan = read_first_stage(plan, names, reading)
     if not hasattr(plan, "keys"):
         raise InputError(
             f"plan must give a value by name for each first-stage variable, such as {names[:1]}."

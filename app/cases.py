@@ -1,29 +1,35 @@
 """From what a user names (a case, scenarios, a penalty) to the problem that backends solve."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 from epistock import data
+from epistock.data import python_models
 from epistock.model.errors import InputError, check_number
 from epistock.model.instance import Instance
 from epistock.model.medical import MedicalProblem
 from epistock.model.penalty import PenaltyLike, penalty_by_supply
 from epistock.model.problem import Problem
 from epistock.model.scenarios import Scenarios
+from epistock.model.sppy import import_mpisppy
+from epistock.solvers.team import world
 
 Source = str | os.PathLike[str]
-Case = Source | Instance | Problem
-ScenariosLike = int | Source | Scenarios | None
+Case = Source | Instance | Problem | Callable[..., Any]
+ScenariosLike = int | Source | Scenarios | Sequence[str] | None
 
 DEFAULT_SCENARIOS = 20
 
 
-def load(case: Source = "wuhan", reading: data.ReadOptions | None = None) -> Instance:
-    """A bundled case by name, or a case folder or workbook."""
-    return data.load_case(case, reading)
+def load(case: Source = "wuhan", reading: data.ReadOptions | None = None) -> Any:
+    """A medical case (bundled name, folder or workbook) as an `Instance`, or any other as a `Problem`.
+
+    The others are "farmer", a Python file with a `scenario_creator`, and SMPS files.
+    """
+    return _general(case, None, None, reading) if _is_general(case) else data.load_case(case, reading)
 
 
 def problem(
@@ -41,6 +47,7 @@ def problem(
 
     Args:
         scenarios: How many to draw (20 by default), "nominal", a scenario file, or `Scenarios`.
+            For a `scenario_creator`, how many there are or their names. For SMPS files, how many to draw.
         seed: The seed of the draw, 0 by default.
         band: Patients are drawn within this share of the nominal numbers, 0.1 by default.
         penalty: A name such as "quadratic", a `Penalty`, a function, or a dict of those by supply.
@@ -48,19 +55,30 @@ def problem(
         customize: A function that changes each Pyomo scenario model in place.
         reading: Settings for files that are ambiguous.
     """
+    medical = {"band": band, "penalty": penalty, "smoothing": smoothing, "customize": customize}
+    given = [
+        name for name, value in {"scenarios": scenarios, "seed": seed, **medical}.items() if value is not None
+    ]
+    recipe = getattr(case, "recipe", None) if isinstance(case, Problem) else None
+    if given and recipe and not recipe.get("not_stored") and not recipe["arguments"]:
+        case = recipe["source"]  # as `load` gave it, so nothing that was chosen is overruled
+    if _is_general(case):
+        for name in (name for name in given if name in medical):
+            raise InputError(f"{name} belongs to the medical model, and has no meaning here. Leave it out.")
+        return _general(case, scenarios, seed, reading)
     if isinstance(case, Problem):
-        given: dict[str, Any] = {"scenarios": scenarios, "seed": seed, "band": band, "penalty": penalty}
-        given |= {"smoothing": smoothing, "customize": customize}
-        for name in (name for name, value in given.items() if value is not None):
+        for name in given:
             raise InputError(
                 f"This problem is already built, so {name} cannot be given. Pass its case instead."
             )
         return case
     if not isinstance(case, str | os.PathLike | Instance):
-        raise InputError(f"case must be a name, a path or a loaded case, not {type(case).__name__}.")
+        raise InputError(
+            f"case must be a name, a path, a loaded case or a scenario_creator, not {type(case).__name__}."
+        )
     if customize is not None and not callable(customize):
         raise InputError("customize must be a function that takes the Pyomo scenario model.")
-    instance = case if isinstance(case, Instance) else load(case, reading)
+    instance = case if isinstance(case, Instance) else data.load_case(case, reading)
     built = MedicalProblem(
         instance,
         _scenarios_for(instance, scenarios, seed, band, reading),
@@ -70,6 +88,31 @@ def problem(
     )
     built.check_penalties()
     return built
+
+
+def _is_general(case: Any) -> bool:
+    if not isinstance(case, str | os.PathLike):
+        return callable(case)
+    return case == "farmer" or Path(case).suffix.lower() == ".py"
+
+
+def _general(case: Any, scenarios: Any, seed: int | None, reading: data.ReadOptions | None) -> Problem:
+    """A problem other than the medical one."""
+    import_mpisppy(alone=world().size == 1)
+    if callable(case):
+        if seed is not None:
+            raise InputError(
+                "seed has no meaning for a scenario_creator, which makes its own data. Leave it out."
+            )
+        return python_models.from_function(case, scenarios)
+    if scenarios is not None and not isinstance(scenarios, Integral | float | str | os.PathLike):
+        scenarios = list(scenarios) if hasattr(scenarios, "__iter__") else scenarios
+    arguments = {
+        name: value for name, value in (("scenarios", scenarios), ("seed", seed)) if value is not None
+    }
+    recipe = {"source": case if case == "farmer" else str(Path(case).absolute()), "arguments": arguments}
+    path = python_models.FARMER if case == "farmer" else Path(case)
+    return python_models.load_python_model(path, scenarios, seed, recipe)
 
 
 def _scenarios_for(

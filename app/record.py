@@ -76,6 +76,7 @@ def rerun(path: Source, **changes: Any) -> Result:
         raise InputError(f"'{file}' is not a result.json written by epistock ({error}).") from None
     for name in set(described.get("not_stored", ())) - set(changes):
         raise InputError(f"This run used Python code of yours, which is not stored. Pass {name}= again.")
+    case = changes.pop("case", case)
     if solver == "evaluate":
         kept = {name: settings[name] for name in ("gap", "workers", "fair")}
         return epistock.evaluate(case, plan, **{**model, **kept, **changes})

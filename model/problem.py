@@ -1,6 +1,7 @@
 """What every backend is given: a two-stage problem, in whichever form it prefers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 from enum import StrEnum
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -57,6 +58,14 @@ class Problem(ABC):
         return self._compile()
 
     @property
+    def plan_names(self) -> list[str]:
+        """The names of the first-stage variables."""
+        return list(self.form.column_names[: self.form.plan_size])
+
+    def prepare(self, share: Iterable[int], gather: Callable[[Any], list[Any]]) -> None:  # noqa: B027
+        """Where probabilities come with the models, build this rank's `share` and `gather` the others'."""
+
+    @property
     def features(self) -> frozenset[Feature]:
         """What a backend must handle to solve this."""
         size, integer = self.form.plan_size, self.form.integer
@@ -69,9 +78,11 @@ class Problem(ABC):
 
     def scenario_creator(self, scenario_name: str, **ignored: Any) -> "pyo.ConcreteModel":
         """The model of the named scenario, marked up in mpi-sppy's convention. This imports mpi-sppy."""
-        from mpisppy.utils.sputils import attach_root_node
-
         from epistock.model.compiler import variables_of
+        from epistock.model.sppy import import_mpisppy
+
+        import_mpisppy()
+        from mpisppy.utils.sputils import attach_root_node
 
         if scenario_name not in self._position:
             raise unknown("scenario", scenario_name, self.scenario_names)

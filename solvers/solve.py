@@ -53,6 +53,9 @@ def solve(
         if progress and everyone.rank == 0:
             stack.enter_context(showing_progress(run, history))
         with run.timing("build"):
+            problem.prepare(
+                _until_interrupted(everyone.share(len(problem.scenario_names)), run), everyone.gather
+            )
             # A scenario that cannot happen must not constrain the plan, however extreme its data.
             likely = np.flatnonzero(problem.probability > 0)
             team = everyone.leading(len(likely) if backend is None or backend.uses_mpi else 1)
@@ -91,6 +94,14 @@ def evaluate(problem: Problem, plan: Array, **settings: Any) -> Result:
         yield Step(candidate, run.team.sum(priced.bound), stop=stop)
 
     return solve(problem, Backend("evaluate", steps, handles=frozenset(Feature), uses_mpi=True), **settings)
+
+
+def _until_interrupted(scenarios: Array, run: Run) -> Iterator[int]:
+    """While models are still being built there is no plan to return, so Ctrl-C breaks off."""
+    for scenario in scenarios.tolist():
+        if run.interrupted:
+            raise KeyboardInterrupt
+        yield scenario
 
 
 def _check_bounds(problem: Problem, plan: Array) -> None:

@@ -15,7 +15,8 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         default="wuhan",
         metavar="CASE",
-        help="wuhan (the default), wuhan-case2, wuhan-case3, wuhan-ample, wuhan-backlog, a case folder or a workbook",
+        help="wuhan (the default), wuhan-case2, wuhan-case3, wuhan-ample, wuhan-backlog, farmer, a case folder, "
+        "a workbook, a folder of SMPS files, or a Python file with a scenario_creator",
     )
     group = parser.add_argument_group("the problem")
     group.add_argument("--scenarios", metavar="N|FILE|nominal", help="how many to draw (20), or which to use")

@@ -1,0 +1,44 @@
+"""Importing mpi-sppy without its side effects: a banner on stdout, log files, and a start of MPI."""
+
+import importlib
+import io
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+
+def import_mpisppy(alone: bool = False) -> None:
+    """Import it silently. A process that is `alone` gets mpi-sppy's own stand-in for MPI."""
+    if "mpisppy" in sys.modules:
+        return
+    hide = alone and "mpi4py.MPI" not in sys.modules
+    try:
+        if hide:
+            sys.modules["mpi4py.MPI"] = None  # type: ignore[assignment]
+        with redirect_stdout(io.StringIO()):
+            importlib.import_module("mpisppy")
+    finally:
+        if hide:
+            del sys.modules["mpi4py.MPI"]
+
+
+@contextmanager
+def without_log_files() -> Iterator[None]:
+    """Modules of mpi-sppy that are imported inside open no log file in the working directory."""
+    import_mpisppy()
+    log: Any = importlib.import_module("mpisppy.log")
+    original = log.setup_logger
+
+    def setup_logger(name: str, out: Any, level: int = logging.DEBUG, *more: Any, **named: Any) -> None:
+        if name.startswith("mpisppy") and isinstance(out, str):
+            logging.getLogger(name).setLevel(level)
+        else:
+            original(name, out, level, *more, **named)
+
+    log.setup_logger = setup_logger
+    try:
+        yield
+    finally:
+        log.setup_logger = original
