@@ -31,7 +31,8 @@ def report(arguments: argparse.Namespace, compute: Callable[..., "Result"]) -> i
     from epistock.solvers.team import world
 
     if arguments.out:
-        data.check_destination(arguments.out, input_paths(arguments))
+        files = () if arguments.out.lower().endswith(".xlsx") else ("storage.csv", "deliveries.csv")
+        data.check_destination(arguments.out, input_paths(arguments), files)
     with redirect_stdout(sys.stderr):  # whatever a user's model prints must not spoil the JSON
         # Only --out shows deliveries, so only then are they worth making fair.
         result = compute(fair=bool(arguments.out) and not arguments.no_fair, progress=not arguments.quiet)
