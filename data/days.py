@@ -98,6 +98,9 @@ def _meaning(text: str, order: str) -> _Meaning:
     if len(text) > 60:
         return None
     text = _MIDNIGHT.sub("", label_key(text.replace("_", "-")))
+    if re.fullmatch(r"[3-7]\d{4}", text):  # A spreadsheet's count of days, left when a date loses its format.
+        date = datetime.date(1899, 12, 30) + datetime.timedelta(int(text))
+        return _Date(date.year, date.month, date.day)
     dated = _WEEKDAY.sub("", text)
     if found := _YEAR_FIRST.fullmatch(dated):
         year, month, day = filter(None, found.groups())

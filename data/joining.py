@@ -114,7 +114,7 @@ def report_missing(source: str, axes: Sequence[Axis], missing: Array, problems: 
     """Note what a table lacks, in few messages: whole labels first, then rows, then cells."""
     left = missing.copy()
     for number, axis in enumerate(axes):
-        absent = np.moveaxis(missing, number, 0).reshape(len(axis.labels), -1).all(axis=1)
+        absent = np.array(missing.all(axis=tuple(set(range(len(axes))) - {number})))
         if absent.any() and left.any() and not (absent.all() and number < len(axes) - 1):
             labels = axis.select(absent).labels
             problems.add(

@@ -97,7 +97,7 @@ def find_table(sheet: Sheet, axes: Sequence[str], problems: Problems) -> Table:
             f"{sheet.source}, row {header_row + sheet.first_row}: the header must name the column "
             f"'{axes[0]}' and at least one more, separated by commas, semicolons or tabs."
         )
-    cells = sheet.cells[np.ix_(rows, kept)]
+    cells = sheet.cells[np.ix_(rows, np.array(kept))]
     return Table(sheet, [header[column] for column in kept], cells, header_row, rows, np.array(kept))
 
 

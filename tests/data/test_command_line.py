@@ -49,8 +49,8 @@ def test_out_does_not_replace_the_plan(run, tmp_path, original):
     (original.table("capacities") * 0).to_csv(tmp_path / "storage.csv")
     before = (tmp_path / "storage.csv").read_bytes()
     words = "--plan", tmp_path / "storage.csv", "--scenarios", "nominal", "--out", tmp_path
-    status, _, errors = run("evaluate", "wuhan", *words)
-    assert status == 2
+    status, printed, errors = run("evaluate", "wuhan", *words)
+    assert (status, printed) == (2, "")  # It is refused before solving.
     assert "is an input" in errors
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [before]
 

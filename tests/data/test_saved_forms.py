@@ -210,6 +210,12 @@ def test_tables_may_spell_their_dates_differently(editable, original, form):
     assert (editable.load().prices == original.prices).all()
 
 
+def test_dates_that_lost_their_format(editable, original):
+    editable.rename(dates("2020-02-01", "%Y-%m-%d"))
+    editable.save("prices", [["supply", *range(43862, 43876)], *editable.rows("prices")[1:]])
+    assert (editable.load().prices == original.prices).all()
+
+
 def test_day_against_month(editable):
     for table in ("patients", "prices"):
         editable.save(table, [row[:3] for row in editable.rows(table)])
