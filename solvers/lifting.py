@@ -1,0 +1,97 @@
+"""A program rewritten for an interior-point method, and the way back to its own variables."""
+
+import numpy as np
+from scipy import sparse
+from scipy.special import expit
+
+from epistock.model.arrays import Array
+from epistock.model.piece import softplus
+from epistock.model.program import Program
+
+
+class Lifting:
+    """The same optimum in variables that Newton's method handles well.
+
+    With a small mu the softplus is flat on both sides of a sharp bend, which Newton steps overshoot
+    again and again. So its argument is split, v = t - w with t, w >= 0, and
+
+        softplus(v) = the least value of  t + softplus(-t - w)  over such splits.
+
+    The bend now lies on the bounds, which an interior method never crosses. Columns that a zero limit
+    pins down are left out, since they would leave the program no interior.
+    """
+
+    def __init__(self, program: Program, diagonal: Array) -> None:
+        self.program, self.diagonal = program, diagonal
+        width = len(program.cost)
+        lower, upper = program.implied_bounds()
+        self.split = np.concatenate([np.zeros(0, int), *(term.columns for term in program.convex if term.mu)])
+        self.kept = np.flatnonzero(upper > lower)
+        self.pinned = np.where(upper > lower, 0.0, lower)
+        self.split = self.split[np.isin(self.split, self.kept)]
+        identity = sparse.eye_array(width, format="csc")
+        self.plus = sparse.hstack([identity[:, self.kept], 0 * identity[:, self.split]]).tocsr()
+        self.minus = sparse.hstack([0 * identity[:, self.kept], identity[:, self.split]]).tocsr()
+        self.plus.eliminate_zeros()
+        self.minus.eliminate_zeros()
+
+        matrix = (program.matrix @ (self.plus - self.minus)).tocsr()
+        self.rows = np.flatnonzero(np.diff(matrix.indptr))
+        self.matrix = matrix[self.rows]
+        used = program.matrix @ self.pinned
+        row_lower = np.where(self._resting_rows(), program.row_upper, program.row_lower)
+        self.row_lower, self.row_upper = (row_lower - used)[self.rows], (program.row_upper - used)[self.rows]
+        is_split = np.isin(self.kept, self.split)
+        lower = program.lower[self.kept]
+        self.lower = np.concatenate(
+            [np.where(is_split, np.maximum(lower, 0), lower), np.zeros(len(self.split))]
+        )
+        self.upper = np.concatenate([program.upper[self.kept], np.full(len(self.split), np.inf)])
+
+        curved = np.unique(np.concatenate([np.flatnonzero(diagonal), *(t.columns for t in program.convex)]))
+        self._curved = np.intersect1d(curved, self.kept)
+        t, w = np.searchsorted(self.kept, self._curved), len(self.kept) + np.arange(len(self.split))
+        partner = np.searchsorted(self.kept, self.split)
+        self.hessian_pattern = np.concatenate([t, w, w]), np.concatenate([t, partner, w])
+
+    def point(self, lifted: Array) -> Array:
+        """The program's own variables."""
+        return self.pinned + self.plus @ lifted - self.minus @ lifted
+
+    def lift(self, point: Array) -> Array:
+        """The way there."""
+        return np.clip(self.plus.T @ point - self.minus.T @ point, self.lower, self.upper)
+
+    def objective(self, lifted: Array, widening: float) -> tuple[float, Array, Array]:
+        """The value, the gradient and the Hessian's entries, with every mu multiplied by `widening`."""
+        program = self.program
+        t, w = self.pinned + self.plus @ lifted, self.minus @ lifted
+        value = program.constant + program.cost @ (t - w) + self.diagonal @ t**2 / 2
+        by_t, by_w = program.cost + self.diagonal * t, -program.cost
+        by_tt, by_tw, by_ww = self.diagonal.copy(), np.zeros_like(t), np.zeros_like(t)
+        for term in program.convex:
+            at, mu = term.columns, term.mu * widening
+            unmet, bend, bend_slope = t[at], 0.0, 0.0
+            if mu:
+                unmet, bend = unmet + softplus(-t[at] - w[at], mu), expit((-t[at] - w[at]) / mu)
+                bend_slope = bend * (1 - bend) / mu
+            cost, slope, curvature = (
+                term.weight * part for part in term.piece.outer(unmet, term.demand).parts
+            )
+            value += cost.sum()
+            by_t[at] += slope * (1 - bend)
+            by_w[at] -= slope * bend
+            by_tt[at] += slope * bend_slope + curvature * (1 - bend) ** 2
+            by_tw[at] += slope * bend_slope - curvature * (1 - bend) * bend
+            by_ww[at] += slope * bend_slope + curvature * bend**2
+        hessian = np.concatenate([by_tt[self._curved], by_tw[self.split], by_ww[self.split]])
+        return float(value), self.plus.T @ by_t + self.minus.T @ by_w, hessian
+
+    def _resting_rows(self) -> Array:
+        """The rows M - v <= limit that are all that holds a split v up. They may as well be equations."""
+        by_column, program = self.program.matrix.tocsc(), self.program
+        lone = self.split[(np.diff(by_column.indptr)[self.split] == 1) & (program.cost[self.split] == 0)]
+        first = by_column.indptr[lone]
+        return np.isin(
+            np.arange(len(program.row_upper)), by_column.indices[first[by_column.data[first] < 0]]
+        ) & (np.isinf(program.row_lower) & np.isfinite(program.row_upper))
