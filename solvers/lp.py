@@ -90,8 +90,8 @@ class Lp:
             ):
                 event.subscribe(lambda e: e.interrupt(must_stop() is not None))
 
-    def solve(self) -> Outcome:
-        """Solve the current approximation."""
+    def solve(self, with_bound: bool = True) -> Outcome:
+        """Solve the current approximation. After a warm start, the bound can take longer than the solve."""
         highs, program = self.highs, self.program
         if (program.lower > program.upper).any():
             return Outcome("infeasible")
@@ -111,7 +111,7 @@ class Lp:
             found[program.integer] = np.round(found[program.integer])
             if stop is None or program.is_feasible(found):
                 point, cost = found, program.value(found)
-            if solution.dual_valid:
+            if solution.dual_valid and with_bound:
                 duals = np.array(solution.row_dual)[: len(program.row_lower)] / self.scale
                 bound = program.dual_bound(duals, found)
         if program.integer.any():
