@@ -2,10 +2,10 @@
 
 from epistock.model.errors import InputError, unknown
 from epistock.model.problem import Feature, Problem
-from epistock.solvers import highs, ipopt
+from epistock.solvers import benders, highs, ipopt
 from epistock.solvers.backend import Backend
 
-_BUILT_IN = (highs.BACKEND, ipopt.BACKEND,)
+_BUILT_IN = (highs.BACKEND, benders.BACKEND, ipopt.BACKEND,)
 _registered = {backend.name: backend for backend in _BUILT_IN}
 
 
