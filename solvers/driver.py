@@ -70,6 +70,10 @@ class Search:
                 if self.gap <= run.gap or any(reasons):
                     self.status = next(filter(None, reasons), self.status)
                     break
+        except BaseException as error:
+            if isinstance(iterator, Generator) and run.team.size > 1:
+                iterator.throw(error)  # an orderly close may be collective, and the other ranks go on
+            raise
         finally:
             if isinstance(iterator, Generator):
                 iterator.close()
