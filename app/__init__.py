@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 # Names are imported on first use, so that `import epistock` and `epistock --help` load nothing heavy.
 if TYPE_CHECKING:
     from epistock.api import evaluate, export, solve
+    from epistock.benchmarking import bench
     from epistock.cases import load, problem
     from epistock.model.errors import CannotSolveError, InputError, NotInstalledError, SolverError
     from epistock.model.instance import Instance
@@ -21,11 +22,19 @@ if TYPE_CHECKING:
     from epistock.solvers.backend import Backend, Candidate, Options, Step
     from epistock.solvers.catalog import backends, register
     from epistock.solvers.result import Result
+    from epistock.studies.equilibrium import equilibrium
+    from epistock.studies.fairness import fairness
+    from epistock.studies.sampling import sampling_error
+    from epistock.studies.shadow_prices import shadow_prices
+    from epistock.studies.study import Study
+    from epistock.studies.sweep import sweep
+    from epistock.studies.value import value
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "api": ("evaluate", "export", "solve"),
+    "benchmarking": ("bench",),
     "cases": ("load", "problem"),
     "model.errors": ("CannotSolveError", "InputError", "NotInstalledError", "SolverError"),
     "model.instance": ("Instance",),
@@ -37,6 +46,13 @@ _HOMES = {
     "solvers.backend": ("Backend", "Candidate", "Options", "Step"),
     "solvers.catalog": ("backends", "register"),
     "solvers.result": ("Result",),
+    "studies.equilibrium": ("equilibrium",),
+    "studies.fairness": ("fairness",),
+    "studies.sampling": ("sampling_error",),
+    "studies.shadow_prices": ("shadow_prices",),
+    "studies.study": ("Study",),
+    "studies.sweep": ("sweep",),
+    "studies.value": ("value",),
 }
 
 __all__ = [
@@ -54,15 +70,23 @@ __all__ = [
     "Scenarios",
     "SolverError",
     "Step",
+    "Study",
     "backends",
+    "bench",
+    "equilibrium",
     "evaluate",
     "export",
+    "fairness",
     "load",
     "problem",
     "register",
     "rerun",
+    "sampling_error",
     "save",
+    "shadow_prices",
     "solve",
+    "sweep",
+    "value",
 ]
 
 
@@ -70,7 +94,7 @@ def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"epistock.{module}"), name)
-    if name in ("benchmarks", "data", "model", "solvers"):
+    if name in ("benchmarks", "data", "figures", "model", "solvers"):
         return importlib.import_module(f"epistock.{name}")
     raise AttributeError(f"module 'epistock' has no attribute '{name}'")
 

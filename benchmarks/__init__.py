@@ -1,1 +1,5 @@
-"""Instance families, the benchmark harness and the current results."""
+"""Generated epidemics, the benchmark harness behind `epistock.bench`, and the current results."""
+
+from epistock.benchmarks.generator import epidemic
+
+__all__ = ["epidemic"]

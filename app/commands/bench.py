@@ -1,0 +1,72 @@
+"""Compare solvers under fair rules, with tables and plots.
+
+Runs are saved as they finish, and the same command goes on where the last one stopped.
+"""
+
+import argparse
+import signal
+import sys
+
+import epistock
+from epistock.model.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "suite",
+        metavar="SUITE",
+        help="table7, first-stage, penalties, scenarios, hospitals, ranks, or a TOML file",
+    )
+    parser.add_argument("--out", metavar="DIR", help="the results folder (bench-SUITE)")
+    parser.add_argument("--quick", action="store_true", help="the suite's short version, as table7 has")
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    group = parser.add_argument_group("what to run")
+    labels = {
+        "only": "run only this solver or problem",
+        "redo": "replace this solver's or problem's saved runs",
+    }
+    for flag, text in labels.items():
+        group.add_argument(
+            f"--{flag}", action="append", default=[], metavar="LABEL", help=f"{text}; may be repeated"
+        )
+    group.add_argument("--sizes", metavar="N,N", help="run only these of the suite's sizes")
+    group.add_argument("--max-runs", type=int, metavar="N", help="stop after N runs")
+    group.add_argument("--redraw", action="store_true", help="run nothing: tables and plots from saved rows")
+    group = parser.add_argument_group("in place of the suite's rules")
+    group.add_argument("--time-limit", type=float, metavar="S", help="seconds a run")
+    group.add_argument("--repeats", type=int, metavar="N", help="how often a short run is made")
+    group.add_argument("--no-skip", action="store_true", help="run larger sizes even after a time-out")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    sizes = [] if arguments.sizes is None else arguments.sizes.split(",")
+    if not all(size.strip().isdecimal() for size in sizes):
+        raise InputError(f"--sizes takes whole numbers, as in --sizes 20,200, not '{arguments.sizes}'.")
+    if arguments.redraw and arguments.redo:
+        raise InputError("--redraw runs nothing, so it cannot go with --redo. Leave one out.")
+    # Like Ctrl-C, so that `kill` leaves no solver running behind us.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        return _bench(arguments, [int(size) for size in sizes])
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _bench(arguments: argparse.Namespace, sizes: list[int]) -> int:
+    comparison = epistock.bench(
+        arguments.suite,
+        arguments.out,
+        quick=arguments.quick,
+        only=arguments.only,
+        sizes=sizes,
+        redo=arguments.redo,
+        time_limit=arguments.time_limit,
+        repeats=arguments.repeats,
+        skip_after_limit=False if arguments.no_skip else None,
+        max_runs=0 if arguments.redraw else arguments.max_runs,
+        progress=not arguments.quiet,
+    )
+    print(comparison, end="")
+    if not arguments.quiet:
+        print(f"Written to {comparison.folder}", file=sys.stderr)
+    return 0

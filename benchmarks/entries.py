@@ -1,0 +1,80 @@
+"""The two sides of a run: a problem at one size, and a solver with its settings."""
+
+import importlib.util
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from epistock.benchmarks.generator import epidemic
+from epistock.model.errors import InputError
+from epistock.model.problem import Problem
+from epistock.solvers import catalog
+from epistock.solvers.backend import Backend
+
+Pose = Callable[..., Problem]
+"""`epistock.problem`, which the front door hands in so that a suite takes any case that `solve` takes."""
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One problem at one size."""
+
+    label: str
+    axis: str
+    """What the size counts: scenarios, hospitals, supplies or days."""
+    size: int | None
+    """None until the problem is posed, if its scenarios are given rather than counted."""
+    settings: dict[str, Any]
+
+    @property
+    def title(self) -> str:
+        return f"{self.label}, {self.size:,} {self.axis}" if self.size else self.label
+
+    def problem(self, pose: Pose) -> Problem:
+        """The same numbers in every process that asks."""
+        settings = dict(self.settings)
+        case = settings.pop("case")
+        if case == "epidemic":
+            sizes = {"hospitals", "supplies", "days", "scenarios", "seed"} & set(settings)
+            case, settings["scenarios"] = epidemic(**{key: settings.pop(key) for key in sizes})
+        return pose(case, **settings)
+
+
+@dataclass(frozen=True, eq=False)
+class Contestant:
+    """One row of the table."""
+
+    label: str
+    solver: str | Backend
+    """A backend, its name, or FILE.py:NAME."""
+    options: dict[str, Any]
+    ranks: int
+    workers: int
+
+    def backend(self) -> Backend:
+        """The backend itself. Each process that asks runs the user's file anew."""
+        if isinstance(self.solver, Backend) or ":" not in self.solver:
+            if self.solver == "auto":
+                raise InputError("A benchmark must say which solver ran, so name one in place of 'auto'.")
+            return catalog.find(self.solver)
+        file, _, name = self.solver.rpartition(":")
+        found = getattr(_import(Path(file)), name, None)
+        if not isinstance(found, Backend):
+            raise InputError(f"{file} has no epistock.Backend called {name}. Define one.")
+        return found
+
+
+def _import(path: Path) -> Any:
+    spec = importlib.util.spec_from_file_location(f"epistock_backend_{path.stem}", path)
+    if spec is None or spec.loader is None or not path.is_file():
+        raise InputError(f"There is no Python file {path}. Name your own solver as FILE.py:NAME.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))  # so that it may import its neighbours
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        raise InputError(f"{path} fails on import: {type(error).__name__}: {error}") from error
+    return module

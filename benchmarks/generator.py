@@ -1,0 +1,84 @@
+"""Seeded cases of any size, whose patients follow an epidemic wave of uncertain height and timing."""
+
+import numpy as np
+
+from epistock.model.arrays import Array
+from epistock.model.errors import check_count
+from epistock.model.instance import Instance
+from epistock.model.scenarios import Scenarios, check_memory
+
+# Standard deviations of the logarithm of the patients.
+_SEVERITY = 0.25
+_LOCAL = 0.10
+_DAILY = 0.05
+
+_PERSISTENCE = 0.8
+"""The correlation of a hospital's daily noise from one day to the next."""
+_TIMING = 0.1
+"""The standard deviation of the wave's delay, as a share of the horizon."""
+
+
+def epidemic(
+    hospitals: int = 7, supplies: int = 7, days: int = 14, scenarios: int = 20, seed: int = 0
+) -> tuple[Instance, Scenarios]:
+    """A made-up case in which storage matters, and equally likely scenarios for it.
+
+    Each scenario draws one severity and one delay for the whole city, a factor for each hospital, and daily
+    noise that persists. So patients are correlated across hospitals and days, and do not average out.
+    Supplies and prices repeat Wuhan's seven, and limits grow with the patients, so all sizes are alike.
+    The case and scenario k do not depend on how many scenarios are drawn.
+    """
+    sizes = {"hospitals": hospitals, "supplies": supplies, "days": days, "scenarios": scenarios}
+    hospitals, supplies, days, scenarios = (check_count(name, size) for name, size in sizes.items())
+    check_memory(scenarios, 100 * hospitals * supplies * days)
+    for_case, for_scenarios = np.random.default_rng(check_count("seed", seed, 0)).spawn(2)
+    height, peak, distance, markup = for_case.uniform(
+        [600, 0.4, 20, 1.0], [1400, 0.6, 80, 1.1], (hospitals, 4)
+    ).T
+    time = (np.arange(days) + 0.5) / days
+
+    def wave(delay: Array) -> Array:
+        return height[:, None] * (0.3 + 0.7 * np.exp(-0.5 * ((time - peak[:, None] - delay) / 0.25) ** 2))
+
+    case = _case(wave(np.zeros(1)), supplies, distance, markup)
+    normal = for_scenarios.standard_normal((scenarios, 2 + hospitals * (1 + days)))
+    severity, delay = normal[:, 0, None, None], normal[:, 1, None, None]
+    local, daily = np.split(normal[:, 2:].reshape(scenarios, hospitals, 1 + days), [1], axis=2)
+    for day in range(1, days):
+        daily[..., day] = _PERSISTENCE * daily[..., day - 1] + np.sqrt(1 - _PERSISTENCE**2) * daily[..., day]
+    factor = np.exp(_SEVERITY * severity + _LOCAL * local + _DAILY * daily)
+    return case, Scenarios.of(case, np.round(wave(_TIMING * delay) * factor))
+
+
+def _case(patients: Array, supplies: int, distance: Array, markup: Array) -> Instance:
+    from epistock.data import load_case
+
+    wuhan = load_case("wuhan")
+    hospitals, days = patients.shape
+    lap, like = np.divmod(np.arange(supplies), len(wuhan.supplies))
+    kinds = tuple(wuhan.kinds[j] for j in like)
+    per_patient = wuhan.demand_per_patient[like] * (1 + lap / 10)  # so that no two supplies are the same
+    total = patients.sum(axis=0)
+    need = per_patient * np.where(np.array(kinds) == "reusable", total.max(), total.sum())
+    scale = total.mean() / wuhan.patients.sum(axis=0).mean() * (1 + lap[:, None] / 10)
+    wuhan_day = np.linspace(0, len(wuhan.days) - 1, days).round().astype(int)
+    return Instance(
+        name="epidemic",
+        hospitals=tuple(f"H{i + 1}" for i in range(hospitals)),
+        supplies=tuple(
+            wuhan.supplies[j] + (f"_{n + 1}" if n else "") for n, j in zip(lap, like, strict=True)
+        ),
+        days=tuple(f"D{t + 1}" for t in range(days)),
+        kinds=kinds,
+        distance_km=distance.round(),
+        demand_per_patient=per_patient,
+        transport_per_km=wuhan.transport_per_km[like],
+        storage_limit=(1.2 * need).round(),
+        reserve_prices=np.outer(markup, wuhan.reserve_prices[0, like]).round(2),
+        penalties=np.tile(wuhan.penalties[0, like], (hospitals, 1)),
+        capacities=np.full((hospitals, supplies), np.inf),
+        patients=patients.round(),
+        prices=wuhan.prices[like][:, wuhan_day],
+        purchase_limits=(scale * wuhan.purchase_limits[like][:, wuhan_day]).round(),
+        donation_limits=(scale * wuhan.donation_limits[like][:, wuhan_day]).round(),
+    )

@@ -1,0 +1,77 @@
+"""The hardware and software that a time was measured on."""
+
+import importlib.metadata
+import importlib.util
+import os
+import platform
+import shutil
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "pyomo",
+    "highspy",
+    "numba",
+    "mpi-sppy",
+    "mpi4py",
+    "cyipopt",
+    "cyipopt-wheels",
+)
+
+
+def memory_gb() -> float:
+    """The machine's memory."""
+    return float(psutil.virtual_memory().total / 1e9)
+
+
+def mpiexec() -> str | None:
+    """The MPI launcher, by preference the one installed with this Python. None without MPI."""
+    if importlib.util.find_spec("mpi4py") is None:
+        return None
+    folders = [str(Path(sys.executable).parent), os.environ.get("PATH", "")]
+    return shutil.which("mpiexec", path=os.pathsep.join(folders))
+
+
+def describe() -> dict[str, str]:
+    """The columns that say where a row comes from."""
+    versions = [f"Python {platform.python_version()}"]
+    for name in _LIBRARIES:
+        with suppress(importlib.metadata.PackageNotFoundError):
+            versions.append(f"{name} {importlib.metadata.version(name)}")
+    return {
+        "version": importlib.metadata.version("epistock") + _commit(),
+        "cpu": _cpu(),
+        "system": f"{platform.system()} {platform.machine()}, {memory_gb():.0f} GB",
+        "libraries": ", ".join(versions),
+    }
+
+
+def _cpu() -> str:
+    with suppress(OSError):
+        for line in Path("/proc/cpuinfo").read_text().splitlines():
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
+
+
+def _commit() -> str:
+    """+COMMIT in a checkout, with .modified if the code that is measured has changed since."""
+    root = Path(__file__).resolve().parents[1]
+    if not (root / ".git").exists():
+        return ""
+
+    def git(*arguments: str) -> str:
+        command = ["git", "--no-optional-locks", "-C", str(root), *arguments]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+
+    try:
+        changed = git("status", "--porcelain", "--", "model", "data", "solvers")
+        return f"+{git('rev-parse', '--short', 'HEAD')}{'.modified' if changed else ''}"
+    except (OSError, subprocess.CalledProcessError):
+        return ""
