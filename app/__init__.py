@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from epistock.model.scenarios import Scenarios
     from epistock.output import save
     from epistock.record import rerun
+    from epistock.reproduce.paper import reproduce_paper
     from epistock.solvers.backend import Backend, Candidate, Options, Step
     from epistock.solvers.catalog import backends, register
     from epistock.solvers.result import Result
@@ -43,6 +44,7 @@ _HOMES = {
     "model.scenarios": ("Scenarios",),
     "output": ("save",),
     "record": ("rerun",),
+    "reproduce.paper": ("reproduce_paper",),
     "solvers.backend": ("Backend", "Candidate", "Options", "Step"),
     "solvers.catalog": ("backends", "register"),
     "solvers.result": ("Result",),
@@ -80,6 +82,7 @@ __all__ = [
     "load",
     "problem",
     "register",
+    "reproduce_paper",
     "rerun",
     "sampling_error",
     "save",

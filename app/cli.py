@@ -12,7 +12,19 @@ import epistock
 from epistock.model.errors import InputError, SolverError
 from epistock.solvers import team
 
-COMMANDS = ("solve", "evaluate", "bench", "init", "export", "solvers")
+COMMANDS = (
+    "solve",
+    "evaluate",
+    "explain",
+    "value",
+    "sampling",
+    "sweep",
+    "reproduce",
+    "bench",
+    "init",
+    "export",
+    "solvers",
+)
 """Modules of `epistock.commands`. Each has a docstring, `add_arguments(parser)` and `run(arguments)`."""
 
 

@@ -22,10 +22,13 @@ def save(result: Result, path: Source, inputs: Iterable[Source] = ()) -> None:
         with data.staged_file(path, inputs) as staged:
             data.write_workbook({"summary": _summary(result), **tables}, staged)
         return
+    from epistock.report.result_page import report_of  # late, since matplotlib is slow to load
+
     with data.staged_folder(path, inputs) as folder:
         (folder / "result.json").write_text(to_json(record_of(result), indent=1) + "\n", encoding="utf-8")
         for name, table in tables.items():
             data.write_table(table, folder / f"{name}.csv", index=table.index.name is not None)
+        (folder / "report.html").write_text(report_of(result), encoding="utf-8", errors="replace")
 
 
 def _tables(result: Result) -> dict[str, pd.DataFrame]:

@@ -1,0 +1,63 @@
+"""Explain the best plan, or yours: its fairness, shadow prices and equilibrium check."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+import epistock
+from epistock.commands.studying import add_study_arguments, present, study_arguments
+from epistock.model.errors import InputError
+
+if TYPE_CHECKING:
+    from epistock.studies.study import Study
+
+STUDIES = ("fairness", "prices", "equilibrium")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--only", action="append", choices=STUDIES, help="run this study alone; may be repeated"
+    )
+    parser.add_argument("--plan", metavar="FILE", help="explain this plan, a table like storage.csv")
+    parser.add_argument(
+        "--exact", action="store_true", help="find shadow prices by solving again for each limit"
+    )
+    parser.add_argument(
+        "--deliveries", metavar="FILE", help="check this dispatch for --plan, a table like deliveries.csv"
+    )
+    add_study_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.deliveries and not (arguments.plan and arguments.only == ["equilibrium"]):
+        raise InputError(
+            "--deliveries is for the equilibrium check of a plan. Add --only equilibrium --plan FILE."
+        )
+    if arguments.exact and "prices" not in (arguments.only or STUDIES):
+        raise InputError("--exact is about shadow prices. Add --only prices, or leave it out.")
+    return present(arguments, lambda: _explain(arguments))
+
+
+def _explain(arguments: argparse.Namespace) -> "Study":
+    from epistock.model.medical import MedicalProblem
+    from epistock.studies.runner import split_arguments
+    from epistock.studies.study import combined
+    from epistock.studies.wording import described
+
+    runner, model = split_arguments(study_arguments(arguments))
+    problem = epistock.problem(arguments.case, **model)
+    wanted = arguments.only or (STUDIES if isinstance(problem, MedicalProblem) else ["prices"])
+    fair = "fairness" in wanted
+    if arguments.plan:
+        result = runner.judge(problem, arguments.plan, model["reading"], fair)
+    else:
+        result = runner.plan(problem, fair)
+    studies = {
+        "fairness": lambda: epistock.fairness(result),
+        "prices": lambda: epistock.shadow_prices(result, arguments.exact),
+        "equilibrium": lambda: epistock.equilibrium(result, arguments.deliveries),
+    }
+    parts = []
+    for name in dict.fromkeys(wanted):
+        runner.say(f"studying {name}")
+        parts.append(studies[name]())
+    return combined(described(problem), parts)

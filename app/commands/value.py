@@ -1,0 +1,19 @@
+"""Give the value of the stochastic solution (VSS) and of perfect information (EVPI).
+
+Both are small differences between large costs, so the gap is 1e-8 unless --gap says otherwise.
+"""
+
+import argparse
+
+import epistock
+from epistock.commands.studying import add_study_arguments, present, study_arguments
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_study_arguments(parser)
+    parser.set_defaults(gap=1e-8)
+    parser._option_string_actions["--gap"].help = "the relative gap to certify (1e-8)"
+
+
+def run(arguments: argparse.Namespace) -> int:
+    return present(arguments, lambda: epistock.value(arguments.case, **study_arguments(arguments)))

@@ -1,0 +1,113 @@
+"""Figures of a medical case and its results."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from epistock.figures import canvas, hospitals
+from epistock.figures.canvas import COLOURS
+from epistock.model.errors import InputError
+from epistock.model.instance import Instance
+from epistock.solvers.result import Result
+from epistock.studies.daily import Daily, daily, ratio
+from epistock.studies.runner import medical_problem
+from epistock.studies.wording import percent
+
+LAYERS: dict[str, dict[str, Any]] = {
+    "purchased": {"facecolor": COLOURS[4]},
+    "donated": {"facecolor": COLOURS[1]},
+    "from stock": {"facecolor": "#003F63"},
+    "short": {"facecolor": "white", "edgecolor": COLOURS[3], "hatch": "//////"},
+}
+"""The parts of a day's bar, from the bottom. They differ in lightness as well as hue."""
+
+
+def patients(case: Instance | Result, scenario: object = None) -> Figure:
+    """Each hospital's patients by day: a case's nominal ones, or a result's, expected or in one `scenario`."""
+    if isinstance(case, Result):
+        amounts = daily(case, scenario)
+        case, counts, title = amounts.case, amounts.patients, f"Patients, {_when(scenario)}"
+    elif isinstance(case, Instance) and scenario is None:
+        counts, title = case.patients, "Patients, nominal"
+    else:
+        raise InputError("patients takes a loaded medical case, or a result and perhaps a scenario.")
+    names, _, days = canvas.names_of(case)
+    return hospitals.lines_or_heat(title, {"": counts}, names, days, "day", "patients")
+
+
+def storage(result: Result) -> Figure:
+    """The stock to hold at each hospital."""
+    names, supplies, _ = canvas.names_of(medical_problem(result, "This figure").instance)
+    plan = result.storage.to_numpy().round(3)
+    tables = {supply: {"stock": plan[:, j]} for j, supply in enumerate(supplies)}
+    return hospitals.bars("Stock to hold", tables, names, "units")
+
+
+def coverage(result: Result, scenario: object = None) -> Figure:
+    """By supply and day, over all hospitals: where the demand is met from, and what is short."""
+    amounts = daily(result, scenario)
+    figure, axes = canvas.panels(len(amounts.case.supplies), f"How demand is met, {_when(scenario)}")
+    for j, ax in enumerate(axes):
+        handles = draw_coverage(ax, amounts, j)
+    canvas.legend(figure, handles, [*LAYERS, "demand"])
+    return canvas.finished(figure)
+
+
+def draw_coverage(ax: Axes, amounts: Daily, supply: int) -> list[Artist]:
+    """One supply's panel of `coverage`. Returns the handles for a legend."""
+    case, rule = amounts.case, amounts.case.rules[supply]
+    _, supplies, days = canvas.names_of(case)
+    sources = amounts.purchased, amounts.donated, amounts.from_stock
+    layers = [
+        *(rule.cover(each[:, supply].sum(axis=0)) for each in sources),
+        amounts.shortage[:, supply].sum(0),
+    ]
+    edges, bottom = np.arange(len(days) + 1) - 0.5, np.zeros(len(days))
+    for layer, style in zip(layers, LAYERS.values(), strict=True):
+        ax.stairs(bottom + layer, edges, baseline=bottom, fill=True, linewidth=0, **style)
+        bottom = bottom + layer
+    need = amounts.need[:, supply].sum(axis=0)
+    (line,) = ax.plot(need, color="black", linewidth=1.2, marker="o", markersize=2.5 * (len(days) <= 40))
+    share = float(ratio(amounts.unmet[:, supply].sum(), amounts.demand[:, supply].sum()))
+    unit = {"consumable": "units a day", "reusable": "units in service"}.get(
+        case.kinds[supply], "units so far"
+    )
+    canvas.label(ax, f"{supplies[supply]}: {percent(share) + ' unmet' if share else 'all met'}", "day", unit)
+    canvas.category_axis(ax, days)
+    canvas.amount_axis(ax)
+    ax.set(xlim=edges[[0, -1]], ylim=(0, 1.06 * max(bottom.max(), need.max()) or 1))
+    return [*(Patch(linewidth=0, **style) for style in LAYERS.values()), line]
+
+
+def deliveries(result: Result, scenario: object = None) -> Figure:
+    """What each hospital receives of each supply by day: y + z + s."""
+    amounts = daily(result, scenario)
+    names, supplies, days = canvas.names_of(amounts.case)
+    tables = {supply: amounts.delivered[:, j].round(3) for j, supply in enumerate(supplies)}
+    return hospitals.lines_or_heat(
+        f"Deliveries, {_when(scenario)}", tables, names, days, "day", "units a day"
+    )
+
+
+def shortages(result: Result, scenario: object = None) -> Figure:
+    """The share of its need that each hospital lacks on each day, for the supplies that run short."""
+    amounts = daily(result, scenario)
+    short = np.flatnonzero(amounts.shortage.any(axis=(0, 2))).tolist()
+    title = f"Shortages, {_when(scenario)}" + ": none" * (not short)
+    return draw_shortages(amounts, short or list(range(len(amounts.case.supplies))), title)
+
+
+def draw_shortages(amounts: Daily, chosen: list[int], title: str = "") -> Figure:
+    """The heat maps of some supplies, on the scale of the worst of all."""
+    names, supplies, days = canvas.names_of(amounts.case)
+    shares = 100 * ratio(amounts.shortage, amounts.need)
+    tables = {supplies[j]: shares[:, j] for j in chosen}
+    return hospitals.heat(title, tables, names, days, "day", "% of need short", max(1.0, shares.max()))
+
+
+def _when(scenario: object) -> str:
+    return "expected" if scenario is None else f"scenario {canvas.shown([str(scenario)], 'number')[0]}"

@@ -1,0 +1,100 @@
+"""Figures of how a run converged, and of a sweep."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from epistock.figures import canvas
+from epistock.figures.canvas import COLOURS, MARKERS
+from epistock.model.errors import InputError
+from epistock.solvers.result import Result
+from epistock.studies.wording import currency
+
+if TYPE_CHECKING:
+    from epistock.studies.study import Study
+
+_LEAST_GAP = 1e-16
+"""A gap of zero has no place on a log scale."""
+
+
+def convergence(result: Result) -> Figure:
+    """The best objective and bound so far, and their gap, by iteration."""
+    if not isinstance(result, Result):
+        raise InputError(f"convergence takes the result of solve, not {type(result).__name__}.")
+    figure, axes = canvas.panels(2, f"Convergence of {canvas.shown([result.solver], 'solver')[0]}", (4, 2.8))
+    draw_bounds(axes[0], result)
+    draw_gap(axes[1], result)
+    return canvas.finished(figure)
+
+
+def draw_bounds(ax: Axes, result: Result) -> None:
+    """The panel of the objective and its bound."""
+    history = result.history
+    bound = "lower_bound" if result.sense == "min" or "upper_bound" not in history else "upper_bound"
+    for n, (column, name) in enumerate([("objective", "best plan"), (bound, "proven bound")]):
+        ax.plot(history["iteration"], history[column], label=name, **_line(n, len(history)))
+    ax.legend(frameon=False, fontsize=9)
+    canvas.label(ax, "Objective and bound", "iteration", currency(result.problem.name))
+    canvas.amount_axis(ax)
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+
+
+def draw_gap(ax: Axes, result: Result) -> None:
+    """The panel of the certified gap."""
+    history, wanted = result.history, max(result.settings["gap"], _LEAST_GAP)
+    gaps = np.maximum(history["gap"].to_numpy(float), _LEAST_GAP)
+    ax.plot(history["iteration"], gaps, label="certified", **_line(0, len(history)))
+    ax.axhline(wanted, color=COLOURS[7], linestyle="--", linewidth=1, label="asked for")
+    known = np.append(gaps[np.isfinite(gaps)], wanted)
+    ax.set(yscale="log", ylim=(known.min() / 10, known.max() * 10))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.0e}"))
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.legend(frameon=False, fontsize=9)
+    canvas.label(ax, "Gap", "iteration", "share of the objective")
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+
+
+def sweep(study: "Study") -> Figure:
+    """The costs and the fairness of a `sweep`, side by side."""
+    if "over" not in getattr(study, "numbers", {}):
+        raise InputError("This figure takes the study that `epistock.sweep` returns.")
+    table, over = study.summary, canvas.shown([study.over], "parameter")[0]
+    money = currency(study.case)
+    groups = {
+        ("Expected objective", money): {"objective": "objective"},
+        ("Spent, without penalties", money): {"spent": "spent"},
+        ("Shortage and fairness", "% of demand"): {
+            "unmet_share": "unmet, mean of supplies",
+            "spread_share": "widest gap between hospitals",
+            "worst_day_share": "worst day of any hospital",
+        },
+    }
+    groups = {names: columns for names, columns in groups.items() if set(columns) <= set(table)}
+    figure, axes = canvas.panels(len(groups), f"Sweep over {over}", (4.2, 3.3))
+    values = canvas.shown(list(table.index), "value")
+    # Penalties are unlike each other, so no line should join them.
+    joining = {"linestyle": "none", "markersize": 7} if study.over in ("penalty", "seed") else {}
+    for ax, ((title, unit), columns) in zip(axes, groups.items(), strict=True):
+        for n, (column, name) in enumerate(columns.items()):
+            scale = 100 if column.endswith("share") else 1
+            ax.plot(scale * table[column].to_numpy(), label=name, **{**_line(n, len(table)), **joining})
+        canvas.label(ax, title, over, unit)
+        canvas.amount_axis(ax)
+        canvas.category_axis(ax, values, 20 * len(values) if len(values) <= 4 else 52)
+        ax.set_xlim(-0.5, len(values) - 0.5)
+        if len(columns) > 1:
+            ax.set_ylim(0, 1.45 * ax.get_ylim()[1])
+            ax.legend(frameon=False, fontsize=8.5, loc="upper right")
+    if table["objective"].max() > 1000 * table["objective"].min() > 0:
+        axes[0].set_yscale("log")
+        axes[0].yaxis.set_major_formatter(FuncFormatter(canvas.number))
+        axes[0].yaxis.set_minor_formatter(NullFormatter())
+    return canvas.finished(figure)
+
+
+def _line(n: int, points: int) -> dict[str, Any]:
+    marker = MARKERS[n] if points <= 40 else ""
+    return {"color": COLOURS[n], "marker": marker, "markersize": 4, "linestyle": ("-", "--", ":")[n]}

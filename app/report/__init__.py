@@ -1,0 +1,1 @@
+"""report.html: one page about a result, which needs no other file and no network."""

@@ -1,0 +1,126 @@
+"""The page about any result: its verdict, its plan, and how the run went."""
+
+from collections.abc import Callable
+from functools import partial
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from epistock.figures import canvas, runs
+from epistock.model.errors import SolverError
+from epistock.model.medical import MedicalProblem
+from epistock.report import medical_sections, page
+from epistock.solvers.result import Result
+from epistock.studies.shadow_prices import is_quick, shadow_prices
+from epistock.studies.wording import amount, currency, described
+
+
+def report_of(result: Result) -> str:
+    """report.html, as text."""
+    problem = result.problem
+    lead = page.paragraph(_setting(result), "soft")
+    if result.status != "optimal":
+        lead += page.paragraph(f"Status: {result.status}. {result.advice}", "alert")
+    sections = {}
+    with canvas.for_browser():
+        if result.objective is None:
+            lead += page.paragraph("This run found no plan.")
+        elif isinstance(problem, MedicalProblem):
+            cards, sections = medical_sections.build(result, _certificate(result))
+            lead += page.cards(cards)
+        else:
+            sense = "maximised" if result.sense == "max" else "minimised"
+            lead += page.cards(
+                [(f"Expected objective, {sense}", amount(result.objective), _certificate(result))]
+            )
+            sections = _general_sections(result)
+        if result.objective is not None:
+            sections["Shadow prices"] = _prices(result)
+        sections["Convergence"] = _convergence(result)
+    kind = "Stock plan" if isinstance(problem, MedicalProblem) else "Plan"
+    return page.document(f"{kind} for {problem.name}", lead, sections)
+
+
+def _setting(result: Result) -> str:
+    problem, parts = result.problem, [described(result.problem)]
+    if isinstance(problem, MedicalProblem):
+        names = "hospitals", "supplies", "days"
+        parts += [f"{name}: {count}" for name, count in zip(names, problem.instance.shape, strict=True)]
+        parts.append(f"{' and '.join(dict.fromkeys(p.name for p in problem.penalties))} penalty")
+        parts += [f"smoothing {problem.mu:g}"] * bool(problem.mu)
+    return " · ".join(parts + ["a given plan, not optimised"] * (result.solver == "evaluate"))
+
+
+def _certificate(result: Result) -> str:
+    if result.lower_bound is None or result.upper_bound is None:
+        return "There is no bound on how far this is from the best."
+    rivals = "No second stage for this plan" if result.solver == "evaluate" else "No plan"
+    return f"{rivals} is better by more than {abs(result.upper_bound - result.lower_bound):,.2f}."
+
+
+def _general_sections(result: Result) -> dict[str, str]:
+    parts = {name.replace("_", " "): cost for name, cost in result.costs.items()}
+    costs = pd.DataFrame({"amount": {**parts, "total": result.objective}})
+    likely = result.problem.probability > 0
+    second = result.second_stage[likely]
+    summary = pd.DataFrame(
+        {"expected": result.problem.probability[likely] @ second, "least": second.min(), "most": second.max()}
+    )
+    return {
+        "First stage": page.table(result.first_stage.to_frame()),
+        "Objective": page.table(costs, totals=1),
+        "Second stage": page.paragraph("Each variable over the scenarios. second_stage.csv has every value.")
+        + page.table(summary.rename_axis("variable")),
+    }
+
+
+def _prices(result: Result) -> str:
+    if not is_quick(result):
+        return page.paragraph(
+            "They are left out: this run gave none, and the problem has integer variables, or is too large to "
+            "solve again for a report. For a continuous problem, `epistock explain` computes them."
+        )
+    try:
+        study = shadow_prices(result)
+    except SolverError as error:  # the plan itself is sound, and must still be saved
+        return page.paragraph(f"They could not be computed. {error}")
+    note = (
+        "A whole unit saves at most this much, and usually just this much. "
+        "`epistock explain --exact` solves again to tell."
+    )
+    if "limits" in study.tables:
+        binding = study.limits[study.limits["gain"].abs() > 1e-9]
+        lead = (
+            "What the objective gains as each binding limit is loosened by one unit (raised, if an equality)."
+        )
+        return page.paragraph(f"{lead} {note}") + page.table(binding)
+    lead = (
+        f"What one more unit of each limit would save, in {currency(result.problem.name)} and in expectation."
+    )
+    return page.paragraph(" ".join([lead, note, *study.notes[1:]])) + medical_sections.prices(result, study)
+
+
+def _convergence(result: Result) -> str:
+    facts = {
+        "solver": result.solver,
+        "status": result.status,
+        "lower bound": "-" if result.lower_bound is None else f"{result.lower_bound:,.2f}",
+        "upper bound": "-" if result.upper_bound is None else f"{result.upper_bound:,.2f}",
+        "gap": "-" if result.gap is None else f"{result.gap:.1e}",
+        "iterations": f"{len(result.history):,}",
+        "seconds": f"{result.seconds['total']:.2f}",
+    }
+    content = page.table(pd.DataFrame({"this run": facts}))
+    if len(result.history) > 1 and result.history[["objective", "lower_bound"]].notna().any(axis=None):
+        drawings = {
+            "The objective and its bound by iteration": runs.draw_bounds,
+            "The gap by iteration": runs.draw_gap,
+        }
+        content += page.figures(_small(partial(draw, result=result), name) for name, draw in drawings.items())
+    return content
+
+
+def _small(draw: Callable[[Axes], object], description: str) -> str:
+    figure, (ax,) = canvas.panels(1, size=(3.9, 2.7))
+    draw(ax)
+    return canvas.as_svg(canvas.finished(figure), description)

@@ -1,0 +1,116 @@
+"""One of the paper's tables or figures as we find it, and the solves that they all draw on."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from epistock import cases
+from epistock.model.instance import Instance
+from epistock.reproduce.published import CASES
+from epistock.solvers.result import Result
+from epistock.studies.runner import Runner
+from epistock.studies.sweep import TABLE_10
+
+SMALL_SAMPLE = 20
+"""The scenarios of sections 6.4 and 6.5."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A statement of the paper, what we measure, and whether the two agree."""
+
+    paper: str
+    ours: str
+    agrees: bool
+    why: str = ""
+    """The cause of a difference, as far as it is shown."""
+    guess: str = ""
+    """A likely cause that is not shown."""
+
+    @property
+    def reason(self) -> str:
+        """What to say about a difference. Nothing, if there is none."""
+        told = " ".join(filter(None, [self.why, self.guess and f"A guess: {self.guess}"]))
+        return "" if self.agrees else told or "We do not know why."
+
+
+@dataclass(frozen=True, eq=False)
+class Exhibit:
+    """A table or figure. `table` sets the paper's numbers beside ours, or holds those behind the figure."""
+
+    title: str
+    findings: list[Finding]
+    table: pd.DataFrame
+    figure: Figure | None = None
+    note: str = ""
+
+
+def compared(rows: dict[Any, tuple[float, float]], *levels: str) -> pd.DataFrame:
+    """Pairs of the paper's number and ours, with their difference."""
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows)), ["paper", "ours"], dtype=float)
+    table["difference"] = table["ours"] - table["paper"]
+    table["difference_share"] = table["difference"] / table["paper"]
+    return table.rename_axis(list(levels))
+
+
+@dataclass(eq=False)
+class Solves:
+    """Each problem of section 6 is solved once, when first asked for."""
+
+    runner: Runner
+    scenarios: int
+    """For Tables 8 and 9."""
+    seed: int
+    _kept: dict[Hashable, Any] = field(default_factory=dict)
+
+    @property
+    def few(self) -> int:
+        """The number of scenarios for everything else."""
+        return min(self.scenarios, SMALL_SAMPLE)
+
+    def case(self, name: str) -> Instance:
+        """ "Case 1" to "Case 3"; "Equal" for Table 12; or "Backlog 1" to "Backlog 3" for Figures 15 and 16."""
+        if name == "Equal":
+            base = self.case("Case 1")
+            return base.replace(reserve_prices=np.tile(base.reserve_prices[0], (len(base.hospitals), 1)))
+        if name.startswith("Backlog"):
+            return cases.load("wuhan-backlog").replace(penalties=self.case(f"Case {name[-1]}").penalties)
+        return self._once(name, lambda: cases.load(CASES[name]))
+
+    def optimum(self, name: str, scenarios: int | str, fair: bool = False) -> Result:
+        """The certified optimum."""
+        return self._once((name, scenarios, fair), lambda: self.solve(self.case(name), scenarios, fair=fair))
+
+    def algorithm_1(self, name: str, scenarios: int | str) -> Result:
+        """Where the paper's own method stops, with the paper's parameters."""
+
+        def run() -> Result:
+            # Its own runner, since stopping short of a certificate is what this method is expected to do.
+            runner = Runner("phm", workers=self.runner.workers, options={"preset": "paper"}, progress=False)
+            self.runner.say(f"Algorithm 1 on {name}, scenarios: {scenarios}")
+            return runner.plan(cases.problem(self.case(name), scenarios=scenarios, seed=self.seed))
+
+        return self._once((name, scenarios, "phm"), run)
+
+    def budgets(self, name: str) -> dict[str, Result]:
+        """The optimum at each level of Table 10."""
+        case = self.case(name).replace(capacities=np.inf)
+        return self._once(
+            (name, "budgets"),
+            lambda: {
+                u: self.solve(case.replace(storage_limit=row), self.few) for u, row in TABLE_10.iterrows()
+            },
+        )
+
+    def solve(self, case: Instance, scenarios: int | str, fair: bool = False) -> Result:
+        """The certified optimum of any case."""
+        return self.runner.plan(cases.problem(case, scenarios=scenarios, seed=self.seed), fair)
+
+    def _once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key]

@@ -1,0 +1,142 @@
+"""All of section 6 in one folder: a page, a CSV file for each table, and a PNG file for each figure."""
+
+import base64
+import os
+import sys
+import time
+from collections.abc import Callable, Iterable
+from functools import partial
+from html import escape
+from pathlib import Path
+
+import pandas as pd
+
+from epistock import data
+from epistock.figures.canvas import write_png
+from epistock.model.errors import InputError, check_count, unknown
+from epistock.report import page
+from epistock.reproduce import delivery_figures, storage_figures, tables
+from epistock.reproduce.exhibit import Exhibit, Solves
+from epistock.solvers.team import launched_as
+from epistock.studies.runner import Runner
+from epistock.studies.study import Study
+
+EXHIBITS: dict[str, Callable[[Solves], Exhibit]] = {
+    "table6": tables.table_6,
+    "table8": tables.table_8,
+    "table9": tables.table_9,
+    "table11": tables.table_11,
+    "table12": tables.table_12,
+    "figure2": storage_figures.figure_2,
+    "figure3": storage_figures.figure_3,
+    **{f"figure{3 + n}": partial(storage_figures.storage_by_budget, name=f"Case {n}") for n in (1, 2, 3)},
+    "figure7": delivery_figures.figure_7,
+    **{
+        f"figure{7 + n}": partial(delivery_figures.consumable_deliveries, name=f"Case {n}") for n in (1, 2, 3)
+    },
+    "figure11": delivery_figures.figure_11,
+    "figure12": delivery_figures.figure_12,
+    "figure13": delivery_figures.figure_13,
+    "figure14": delivery_figures.figure_14,
+    "figure15": delivery_figures.figure_15,
+    "figure16": delivery_figures.figure_16,
+}
+_COLUMNS = ["exhibit", "paper", "ours", "agrees", "why"]
+
+
+def reproduce_paper(
+    out: str | os.PathLike[str],
+    *,
+    only: Iterable[str] | None = None,
+    scenarios: int = 200,
+    seed: int = 0,
+    workers: int | None = None,
+    progress: bool = True,
+) -> Study:
+    """Compute the tables and figures of section 6 afresh, and write them to the folder `out`.
+
+    Args:
+        only: Some of "table6", "table8", "table9", "table11", "table12" and "figure2" to "figure16".
+        scenarios: How many for Tables 8 and 9. The others use 20, or this many if that is fewer.
+    """
+    wanted = list(EXHIBITS) if only is None else [only] if isinstance(only, str) else list(only)
+    for name in (name for name in wanted if name not in EXHIBITS):
+        raise unknown("table or figure", name, EXHIBITS)
+    if Path(out).suffix.lower() == ".xlsx" or Path(out).is_file():
+        raise InputError(f"Cannot write to {out}: the figures need a folder. Name one.")
+    data.check_destination(out)
+    runner = Runner(workers=workers, progress=progress)
+    solves = Solves(runner, check_count("scenarios", scenarios), check_count("seed", seed, 0))
+    names, exhibits, started = [name for name in EXHIBITS if name in wanted], {}, time.perf_counter()
+
+    def say(activity: str) -> None:
+        if progress:
+            print(f"[{time.perf_counter() - started:5.0f} s] {activity}", file=sys.stderr, flush=True)
+
+    for number, name in enumerate(names, 1):
+        say(f"{_title(name)} ({number} of {len(names)})")
+        exhibits[name] = EXHIBITS[name](solves)
+    rows = [
+        (_title(name), finding.paper, finding.ours, bool(finding.agrees), finding.reason)
+        for name, exhibit in exhibits.items()
+        for finding in exhibit.findings
+    ]
+    findings = pd.DataFrame(rows, columns=_COLUMNS).set_index("exhibit").astype({"agrees": bool})
+    agreeing = int(findings["agrees"].sum())
+    setting = f"seed {seed}; {scenarios} scenarios for Tables 8 and 9, and {solves.few} elsewhere"
+    differences = (
+        f"{exhibit}. Paper: {row['paper']}. Ours: {row['ours']}. {row['why']}"
+        for exhibit, row in findings[~findings["agrees"]].iterrows()
+    )
+    study = Study(
+        title=f"The paper's section 6, computed afresh ({setting})",
+        numbers={"statements": len(findings), "agreeing": agreeing, "scenarios": scenarios, "seed": seed},
+        tables={"findings": findings, **{name: exhibit.table for name, exhibit in exhibits.items()}},
+        notes=(f"{agreeing} of {len(findings)} statements agree.", *runner.caveats, *differences),
+        status=runner.status,
+    )
+    if launched_as()[0] == 0:
+        say("drawing the figures")
+        with data.staged_folder(out) as folder:
+            study._write(folder)
+            sections = {_title(name): _section(name, exhibit, folder) for name, exhibit in exhibits.items()}
+            (folder / "index.html").write_text(_page(study, setting, runner, sections), encoding="utf-8")
+    return study
+
+
+def _title(name: str) -> str:
+    return name.replace("table", "Table ").replace("figure", "Figure ")
+
+
+def _section(name: str, exhibit: Exhibit, folder: Path) -> str:
+    """An exhibit as HTML. Its figure is also written to `folder`."""
+    parts = [page.heading(exhibit.title), page.paragraph(exhibit.note, "soft") * bool(exhibit.note)]
+    for finding in exhibit.findings:
+        parts.append(
+            f'<p class="{"" if finding.agrees else "alert"}"><b>{"Agrees" if finding.agrees else "Differs"}.</b> '
+            f"<i>Paper:</i> {escape(finding.paper)}. <i>Ours:</i> {escape(finding.ours)}. {escape(finding.reason)}</p>"
+        )
+    if exhibit.figure is not None:
+        write_png(exhibit.figure, folder / f"{name}.png")
+        encoded = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
+        parts.append(
+            f'<div class="scroll"><img alt="{escape(exhibit.title)}" src="data:image/png;base64,{encoded}" '
+            f'style="max-width:{100 * exhibit.figure.get_figwidth():.0f}px"></div>'
+        )
+    table = page.table(exhibit.table.round(3) if "paper" not in exhibit.table else exhibit.table)
+    is_data = exhibit.figure is not None and "paper" not in exhibit.table
+    return "".join([*parts, page.folded("The numbers", table) if is_data else table])
+
+
+def _page(study: Study, setting: str, runner: Runner, sections: dict[str, str]) -> str:
+    lead = page.paragraph(
+        "Section 6 of M. Li, C. Zhang, M. Ding and R. Lv, “A two-stage stochastic variational inequality model for "
+        "storage and dynamic distribution of medical supplies in epidemic management”, Applied Mathematical "
+        f"Modelling, computed afresh ({setting})."
+    )
+    lead += page.paragraph(
+        f"{study.notes[0]} The paper prints no numbers for its figures, so ours are held to what its text says "
+        "about them. Each statement is given in our words."
+    )
+    lead += "".join(page.paragraph(caveat, "alert") for caveat in runner.caveats)
+    return page.document("The paper, reproduced", lead, sections)

@@ -1,0 +1,149 @@
+"""The equilibrium check of (11) and (12): could any hospital do better on its own?"""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from epistock.data.labels import escape_formula
+from epistock.model.arrays import Array
+from epistock.model.deliveries import Deliveries
+from epistock.model.errors import InputError, SolverError, unknown
+from epistock.model.medical import MedicalProblem
+from epistock.solvers.pricing import price_form
+from epistock.solvers.result import Result
+from epistock.studies.daily import ratio
+from epistock.studies.runner import Runner, medical_problem
+from epistock.studies.sensitivity import named
+from epistock.studies.study import Study
+from epistock.studies.wording import described
+
+_AMOUNTS = ("purchased", "donated", "from_stock")
+_LEAST_TOLERANCE = 1e-9
+
+
+def equilibrium(result: Result, deliveries: pd.DataFrame | str | os.PathLike[str] | None = None) -> Study:
+    """The most that each hospital could gain by changing its own deliveries, with the others' held fixed.
+
+    By Proposition 3 that is nothing at an optimum. `deliveries` checks a dispatch of yours for the same
+    plan instead: a table like `result.deliveries`, or a file like deliveries.csv. Missing rows are zero.
+    """
+    posed = medical_problem(result, "equilibrium")
+    if posed.customize is not None:
+        raise InputError(
+            "The equilibrium (12) is defined for the plain medical model: "
+            "a changed one does not say which hospital decides what. Leave customize out."
+        )
+    storage = result.storage.to_numpy()
+    given = result.delivery_arrays if deliveries is None else _read(deliveries, posed, storage)
+    likely = np.flatnonzero(posed.probability > 0)
+    problem = posed if len(likely) == len(posed.probability) else posed.select(likely)
+    given = Deliveries(*(amounts[likely] for amounts in given.arrays))
+
+    responses, bound = _best_responses(problem, storage, given, result.settings.get("workers"))
+    cost, best = (sum(problem.hospital_costs(each).values()).sum(axis=2) for each in (given, responses))  # type: ignore[union-attr]
+    gains = np.maximum(cost - best, 0)
+    expected, gain = problem.probability @ cost, problem.probability @ gains
+    margin = max(0.0, sum(problem.costs(storage, responses).values()) - bound)
+    assert result.objective is not None
+    tolerance = max(result.settings["gap"], _LEAST_TOLERANCE) * max(1.0, abs(result.objective))
+    most, who = float(gain.max()), problem.instance.hospitals[gain.argmax()]
+    table = pd.DataFrame(
+        {
+            "cost": expected,
+            "best_response": expected - gain,
+            "gain": gain,
+            "gain_share": ratio(gain, expected),
+            "largest_gain": gains.max(axis=0),
+            "in_scenario": np.where(
+                gains.max(axis=0) > 0, np.array(problem.scenario_names)[gains.argmax(0)], ""
+            ),
+        },
+        pd.Index(problem.instance.hospitals, name="hospital"),
+    )
+    verdict = (
+        f"This is an equilibrium: no hospital could lower its expected cost by more than {most + margin:,.2f} "
+        f"on its own (the gap asked for allows {tolerance:,.2f})."
+        if most <= tolerance
+        else f"This is no equilibrium: {who} could lower its expected cost by {most:,.2f} on its own."
+    )
+    return Study(
+        title=f"Equilibrium check: {described(posed)}",
+        numbers={"is_equilibrium": most <= tolerance, "max_gain": most, "max_gain_bound": most + margin},
+        tables={"best_responses": table},
+        notes=(verdict,),
+        status=result.status,
+        _captions={
+            "best_responses": "Each hospital's expected cost F_i, and its best response to the others"
+        },
+    )
+
+
+def _best_responses(
+    problem: MedicalProblem, storage: Array, given: Deliveries, workers: int | None
+) -> tuple[Deliveries, float]:
+    """Every hospital's solution of (12), and a lower bound on the plan's cost with all of them.
+
+    With the others fixed, (6) and (7) are just bounds: a hospital may take what it has and what nobody
+    took. That leaves nothing to link the hospitals, so one pricing finds every response.
+    """
+    case, form = problem.instance, problem.form
+    count, cells = len(problem.scenarios), int(np.prod(case.shape))
+    upper = np.array(form.upper)
+    for n, (amounts, limit) in enumerate(
+        [(given.purchased, case.purchase_limits), (given.donated, case.donation_limits)]
+    ):
+        left = np.maximum(limit - amounts.sum(axis=1, keepdims=True), 0)
+        upper[:, form.plan_size + n * cells :][:, :cells] = (amounts + left).reshape(count, cells)
+    is_shared = named(form.row_names, "purchase_limit") | named(form.row_names, "donation_limit")
+    apart = replace(form, upper=upper).restrict(np.flatnonzero(~is_shared), np.arange(upper.shape[1]))
+    with Runner(workers=workers).new_run().active() as run:
+        priced = price_form(apart, storage.ravel(), run)
+    if run.interrupted:
+        raise KeyboardInterrupt
+    if not isinstance(priced.recourse, np.ndarray):
+        raise SolverError(f"HiGHS finds the best responses {priced.stop}. Check the scale of the data.")
+    return problem.deliveries_of(priced.recourse), priced.bound
+
+
+def _read(
+    source: pd.DataFrame | str | os.PathLike[str], problem: MedicalProblem, storage: Array
+) -> Deliveries:
+    """A user's dispatch, joined by label and held to (6), (7), (8) and (10)."""
+    case, table = problem.instance, source
+    if not isinstance(table, pd.DataFrame):
+        try:
+            table = pd.read_csv(os.fspath(source), dtype=str, keep_default_na=False, encoding="utf-8-sig")
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(f"Cannot read the deliveries '{source}' as UTF-8 CSV: {error}.") from None
+    axes = {"scenario": problem.scenario_names, **case.axes("hospital", "supply", "day")}
+    for name in (name for name in (*axes, *_AMOUNTS) if name not in table):
+        raise InputError(f"deliveries has no column '{name}'. It needs those of deliveries.csv.")
+    places = []
+    for axis, labels in axes.items():
+        position = {text: n for n, label in enumerate(labels) for text in (escape_formula(label), label)}
+        found = table[axis].astype(str).map(position)
+        for label in table[axis][found.isna()][:1]:
+            raise InputError(f"deliveries: {unknown(axis, label, labels)}")
+        places.append(found.to_numpy(int))
+    for row in np.flatnonzero(table.duplicated(list(axes)))[:1]:
+        raise InputError(f"deliveries, data row {row + 1}: this delivery is listed twice. Keep one row.")
+    amounts = np.zeros((3, len(problem.scenarios), *case.shape))
+    for n, name in enumerate(_AMOUNTS):
+        values = pd.to_numeric(table[name], errors="coerce").to_numpy(float)
+        for row in np.flatnonzero(~(np.isfinite(values) & (values >= -1e-9)))[:1]:
+            raise InputError(f"deliveries, data row {row + 1}, {name}: give a number of at least 0.")
+        amounts[n][tuple(places)] = np.maximum(values, 0)
+    limits = (
+        ("purchases", amounts[0].sum(axis=1), case.purchase_limits, case.supplies, case.days),
+        ("donations", amounts[1].sum(axis=1), case.donation_limits, case.supplies, case.days),
+        ("withdrawals from stock", amounts[2].sum(axis=3), storage, case.hospitals, case.supplies),
+    )
+    for what, totals, limit, rows, columns in limits:
+        for k, r, c in np.argwhere(totals > limit * (1 + 1e-6) + 1e-9)[:1]:
+            raise InputError(
+                f"The deliveries are not feasible: in scenario {problem.scenario_names[k]} the {what} for "
+                f"{rows[r]}, {columns[c]} come to {totals[k, r, c]:,.10g}, above {limit[r, c]:,.10g}. Lower them."
+            )
+    return Deliveries(*amounts)

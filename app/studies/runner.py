@@ -1,0 +1,137 @@
+"""The many solves behind one study: their shared settings, progress and worst status."""
+
+import inspect
+import sys
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from epistock import api, cases
+from epistock.data import ReadOptions
+from epistock.model.arrays import Array
+from epistock.model.errors import InputError, SolverError, check_count, check_number, unknown
+from epistock.model.form_problem import FormProblem
+from epistock.model.medical import MedicalProblem
+from epistock.model.problem import Problem
+from epistock.solvers import solve as solving
+from epistock.solvers.backend import Backend
+from epistock.solvers.result import Result
+from epistock.solvers.run import Run, usable_cores
+
+_SETTINGS = ("solver", "gap", "time_limit", "workers", "options", "progress")
+_QUIET_SECONDS = 2.0
+
+
+@dataclass(eq=False)
+class Runner:
+    """Solves with one set of settings. `time_limit` holds for each solve."""
+
+    solver: str | Backend = "auto"
+    gap: float = 1e-6
+    time_limit: float | None = None
+    workers: int | None = None
+    options: Mapping[str, Any] | None = None
+    progress: bool = True
+    status: str = "optimal"
+    _started: float = field(default_factory=time.perf_counter)
+    _last_said: float = 0.0
+
+    def say(self, activity: str) -> None:
+        """Report on stderr, but not during the first seconds, nor more often than every few."""
+        elapsed = time.perf_counter() - self._started
+        if self.progress and elapsed - self._last_said >= _QUIET_SECONDS:
+            self._last_said = elapsed
+            print(f"[{elapsed:5.0f} s] {activity}", file=sys.stderr, flush=True)
+
+    def solve(self, problem: Problem, fair: bool = False, **changes: Any) -> Result:
+        """The optimum of `problem`."""
+        settings = {name: getattr(self, name) for name in _SETTINGS}
+        return self._noted(solving.solve(problem, fair=fair, **{**settings, **changes}))
+
+    def plan(self, problem: Problem, fair: bool = False) -> Result:
+        """`solve`, for a study that cannot go on without a plan."""
+        result = self.solve(problem, fair)
+        if result.objective is None:
+            raise SolverError(f"'{problem.name}' has no plan: its status is {result.status}. {result.advice}")
+        return result
+
+    def evaluate(self, problem: Problem, plan: Array) -> Result:
+        """The cost of `plan`."""
+        settings = {"gap": self.gap, "workers": self.workers, "progress": self.progress}
+        return self._noted(solving.evaluate(problem, plan, fair=False, **settings))
+
+    def judge(self, problem: Problem, plan: Any, reading: ReadOptions | None, fair: bool = False) -> Result:
+        """The result of a user's plan, in any form that `epistock.evaluate` takes. It must be feasible."""
+        settings: dict[str, Any] = {"gap": self.gap, "workers": self.workers, "progress": self.progress}
+        result = self._noted(api.evaluate(problem, plan, fair=fair, reading=reading, **settings))
+        if result.objective is None:
+            raise SolverError(f"This plan has no cost: its status is {result.status}. {result.advice}")
+        return result
+
+    def new_run(self) -> Run:
+        """A run for work on matrix forms."""
+        workers = usable_cores() if self.workers is None else check_count("workers", self.workers)
+        return Run(gap=check_number("gap", self.gap, 0), workers=workers)
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """A note if some solve stopped short."""
+        if self.status == "optimal":
+            return ()
+        return (
+            f"A solve stopped short of the gap asked for ({self.status}), so these figures are less exact.",
+        )
+
+    def _noted(self, result: Result) -> Result:
+        if result.status == "interrupted":  # Ctrl-C ends the study, not just one of its solves
+            raise KeyboardInterrupt
+        if self.status == "optimal" and result.status not in ("infeasible", "unbounded"):
+            self.status = result.status
+        return result
+
+
+def split_arguments(arguments: Mapping[str, Any], **defaults: Any) -> tuple[Runner, dict[str, Any]]:
+    """A study's keywords as a runner, and those that `epistock.problem` takes."""
+    model = [name for name in inspect.signature(cases.problem).parameters if name != "case"]
+    for name in set(arguments) - {*model, *_SETTINGS}:
+        raise unknown("argument", name, [*model, *_SETTINGS])
+    settings = {name: value for name, value in arguments.items() if name in _SETTINGS}
+    return Runner(**{**defaults, **settings}), {name: arguments[name] for name in model if name in arguments}
+
+
+def reweighted(problem: Problem, scenarios: Array, probability: Array) -> Problem:
+    """The problem in some of its scenarios, with other probabilities."""
+    if isinstance(problem, MedicalProblem):
+        return replace(
+            problem, scenarios=replace(problem.scenarios.select(scenarios), probability=probability)
+        )
+    form = replace(problem.form.select(scenarios), probability=probability)
+    return FormProblem(problem.name, form, [problem.scenario_names[k] for k in scenarios])
+
+
+def possible(problem: Problem) -> Problem:
+    """The problem without its scenarios of probability zero."""
+    likely = np.flatnonzero(problem.probability > 0)
+    return problem if len(likely) == len(problem.probability) else problem.select(likely)
+
+
+def solved(result: Result, study: str) -> Result:
+    """`result`, which must hold a plan."""
+    if not isinstance(result, Result):
+        raise InputError(f"{study} takes the result of solve or evaluate, not {type(result).__name__}.")
+    if result.objective is None:
+        raise InputError(
+            f"{study} needs a plan, and this result's status is {result.status}. {result.advice}"
+        )
+    return result
+
+
+def medical_problem(result: Result, study: str) -> MedicalProblem:
+    """The problem of `result`, which must be a solved medical one."""
+    problem = solved(result, study).problem
+    if not isinstance(problem, MedicalProblem):
+        raise InputError(f"{study} is about hospitals and supplies, and '{problem.name}' has none.")
+    return problem

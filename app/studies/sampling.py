@@ -1,0 +1,145 @@
+"""Were enough scenarios drawn? The multiple replications procedure of Mak, Morton and Wood (1999)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from epistock import cases
+from epistock.model.arrays import Array
+from epistock.model.errors import InputError, check_count, check_number
+from epistock.model.form_problem import FormProblem
+from epistock.model.medical import MedicalProblem
+from epistock.model.problem import Problem
+from epistock.model.scenarios import Scenarios
+from epistock.studies.runner import reweighted, split_arguments
+from epistock.studies.study import Study
+from epistock.studies.wording import amount, described, percent
+
+
+def sampling_error(
+    case: cases.Case = "wuhan",
+    *,
+    plan: Any = None,
+    replications: int = 10,
+    confidence: float = 0.95,
+    **arguments: Any,
+) -> Study:
+    """Confidence intervals for the true optimum, and for a plan's true cost and optimality gap.
+
+    Each replication draws as many scenarios afresh as the problem has, solves them, and prices the plan.
+
+    Args:
+        plan: The plan to judge, as `evaluate` takes it. By default the one that `solve` finds.
+        replications: How many independent samples to draw.
+        confidence: The level of each interval.
+        **arguments: Those of `solve`.
+    """
+    replications = check_count("replications", replications, 2)
+    if check_number("confidence", confidence, 0.5, 1) == 1:
+        raise InputError("confidence must be below 1. The usual level is 0.95.")
+    runner, model = split_arguments(arguments)
+    problem = cases.problem(case, **model)
+    draw, source = _sampler(problem, model)
+    judged = runner.plan(problem) if plan is None else runner.judge(problem, plan, model.get("reading"))
+    sign = 1 if judged.sense == "min" else -1
+
+    rows = []
+    seeds = np.random.SeedSequence(model.get("seed") or 0).generate_state(replications).tolist()
+    for number, seed in enumerate(seeds, 1):
+        runner.say(f"replication {number} of {replications}")
+        sample = draw(seed)
+        best = runner.plan(sample)
+        cost = runner.evaluate(sample, judged.first_stage.to_numpy()).objective
+        # The proven bound stands for the optimum, so an inexact solve only widens the intervals.
+        bound = best.lower_bound if sign > 0 else best.upper_bound
+        bound, cost = -sign * math.inf if bound is None else bound, sign * math.inf if cost is None else cost
+        rows.append((seed, bound, cost, max(0.0, sign * (cost - bound))))
+    index = pd.RangeIndex(1, replications + 1, name="replication")
+    samples = pd.DataFrame(rows, index, ["seed", "optimum", "plan_cost", "plan_gap"])
+
+    optimum, cost_range = (
+        _interval(samples[name], (1 + confidence) / 2) for name in ("optimum", "plan_cost")
+    )
+    gap = _interval(samples["plan_gap"], confidence)
+    # A sample's optimum is optimistic on average, and no plan beats the true optimum.
+    enclosure = (optimum[1], cost_range[2]) if sign > 0 else (cost_range[1], optimum[2])
+    intervals = {
+        "optimum": (optimum[0], *enclosure),
+        "plan_cost": cost_range,
+        "plan_gap": (gap[0], 0.0, gap[2]),
+    }
+    table = pd.DataFrame(intervals, ["estimate", "low", "high"]).T.rename_axis("item")
+    share = gap[2] / max(1.0, abs(optimum[0])) if math.isfinite(gap[2]) else math.inf
+    count = len(problem.scenario_names)
+    verdict = (
+        f"With {confidence * 100:g}% confidence the plan is within {amount(gap[2])} ({percent(share)}) of the best "
+        "possible. If that is close enough, so are these scenarios; if not, use more."
+        if math.isfinite(share)
+        else "The gap has no bound: the plan is infeasible in a fresh scenario, or a solve gave no bound."
+    )
+    assert judged.objective is not None
+    return Study(
+        title=f"Sampling error: {described(problem)}, {replications} replications",
+        numbers={
+            "in_sample": judged.objective,
+            "out_of_sample": cost_range[0],
+            "optimum_low": enclosure[0],
+            "optimum_high": enclosure[1],
+            "gap_high": gap[2],
+            "gap_share": share,
+            "confidence": confidence,
+        },
+        tables={"intervals": table, "replications": samples},
+        notes=(
+            verdict,
+            f"Its objective is {amount(judged.objective)} on the problem's own scenarios, and "
+            f"{amount(cost_range[0])} on {count * replications:,} others, {source}.",
+            *runner.caveats,
+        ),
+        status=runner.status,
+        _captions={"intervals": f"{confidence * 100:g}% confidence intervals"},
+    )
+
+
+def _interval(values: Array, level: float) -> tuple[float, float, float]:
+    """The mean, and Student's one-sided limits at `level` below and above it."""
+    if not np.isfinite(values).all():
+        return float(np.mean(values)), -math.inf, math.inf
+    mean = float(np.mean(values))
+    half = float(stdtrit(len(values) - 1, level) * np.std(values, ddof=1) / math.sqrt(len(values)))
+    return mean, mean - half, mean + half
+
+
+def _sampler(problem: Problem, model: dict[str, Any]) -> tuple[Callable[[int], Problem], str]:
+    """A function from a seed to a fresh sample of the same size, and where such samples come from."""
+    count = len(problem.scenario_names)
+    if isinstance(problem, MedicalProblem) and (drawn := problem.scenarios.recipe):
+        medical, band = problem, drawn["band"]
+        return (
+            lambda seed: replace(medical, scenarios=Scenarios.sample(medical.instance, count, seed, band)),
+            f"drawn afresh within {band * 100:g}% of the nominal patients",
+        )
+    if isinstance(problem, FormProblem) and isinstance(
+        problem.recipe["arguments"].get("scenarios"), Integral
+    ):
+        source, size = problem.recipe["source"], problem.recipe["arguments"]["scenarios"]
+        return (
+            lambda seed: cases.problem(source, scenarios=size, seed=seed, reading=model.get("reading")),
+            "drawn afresh from the problem's distribution",
+        )
+    if count == 1:
+        raise InputError("One given scenario says nothing about sampling error. Give a number of scenarios.")
+
+    def resample(seed: int) -> Problem:
+        times = np.random.default_rng(seed).multinomial(
+            count, problem.probability / problem.probability.sum()
+        )
+        return reweighted(problem, np.flatnonzero(times), times[times > 0] / count)
+
+    return resample, "resampled from those (a bootstrap, blind to any future that they leave out)"

@@ -1,0 +1,221 @@
+"""What one more unit of each limit is worth."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from epistock.model.arrays import Array
+from epistock.model.errors import InputError
+from epistock.model.instance import Instance
+from epistock.model.matrix_form import Block
+from epistock.model.medical import MedicalProblem
+from epistock.solvers.result import Result
+from epistock.studies.runner import Runner, possible, solved
+from epistock.studies.sensitivity import Sensitivity, named
+from epistock.studies.study import Study
+from epistock.studies.wording import described
+
+_RATE = (
+    "Each figure is the rate at which the expected objective improves as a limit is eased. Where the optimum "
+    "has a kink, or meets one within the next unit, a whole unit gains less: `exact` solves again to tell."
+)
+_EXACT = (
+    "Each figure is what the expected objective gained when the problem was solved again with one unit more."
+)
+_NOISE = 1e-7
+"""A price below this share of the supply's dearest delivery is the solver's tolerance."""
+
+
+def shadow_prices(result: Result, exact: bool = False) -> Study:
+    """What one more unit of each limit would save, in expectation.
+
+    The figures come from the multipliers, and a whole unit never saves more than they say. With `exact`,
+    each limit that binds is raised by one unit and the problem is solved again, which takes far longer.
+    For a result of `evaluate` the plan stays as it is.
+    """
+    problem = possible(solved(result, "shadow_prices").problem)
+    plan = result.first_stage.to_numpy() if result.solver == "evaluate" else None
+    if isinstance(problem, MedicalProblem) and problem.customize is None:
+        prices = _prices_from(problem, result, _delivery_values(problem, result, plan), plan is not None)
+        if exact:
+            _solve_again(problem, result, plan, prices)
+        tables, captions = _labelled(problem.instance, prices)
+    else:
+        tables = {"limits": _general(result, plan, exact)}
+        captions = {
+            "limits": "The gain from loosening each limit by one unit (raising it, if it is an equality)"
+        }
+    notes = [_EXACT if exact else _RATE]
+    if plan is not None:
+        notes.append("The given plan is held fixed.")
+    if result.status != "optimal":
+        notes.append(f"The status is {result.status}, so the figures may be far from those of the optimum.")
+    return Study(
+        title=f"Shadow prices: {described(result.problem)}",
+        tables=tables,
+        notes=tuple(notes),
+        status=result.status,
+        _captions=captions,
+    )
+
+
+def is_quick(result: Result) -> bool:
+    """Whether `shadow_prices` can answer without solving a large problem again."""
+    problem = result.problem
+    if isinstance(problem, MedicalProblem) and problem.customize is None:
+        return len(problem.scenarios) * int(np.prod(problem.instance.shape)) <= 20_000
+    form = problem.form
+    size = len(form.probability) * form.recourse_size
+    return not form.integer.any() and size <= (10_000 if form.convex else 100_000)
+
+
+def _each_block(result: Result, blocks: list[Block], work: Callable[[Block], None]) -> None:
+    with Runner(workers=result.settings.get("workers")).new_run().active() as run:
+        run.map(lambda block: None if run.interrupted else work(block), blocks)
+    if run.interrupted:
+        raise KeyboardInterrupt
+
+
+def _delivery_values(problem: MedicalProblem, result: Result, plan: Array | None) -> Array:
+    """What a unit is worth once it has arrived: scenario x hospital x supply x day, not weighted."""
+    form = problem.form
+    values = np.zeros((len(form.probability), form.recourse_size))
+
+    def work(block: Block) -> None:
+        solution = Sensitivity(block.form, None if plan is None else plan[block.plan_columns], 1e-9)
+        covering = named(block.form.row_names, "unmet_covers_shortage")
+        values[:, block.recourse_columns] = solution.column_values(covering) / form.probability[:, None]
+
+    _each_block(result, form.blocks(), work)
+    return problem.deliveries_of(values).from_stock
+
+
+def _prices_from(problem: MedicalProblem, result: Result, values: Array, is_fixed: bool) -> dict[str, Array]:
+    """The least multipliers that go with these values: what the best use of one more unit would gain.
+
+    A solver's own can be far higher. Any price at all is optimal for a limit of zero, if it is high enough.
+    """
+    case = problem.instance
+    shipped = (values - case.transport_prices[:, :, None]).max(axis=1)
+
+    def expected(gains: Array) -> Array:
+        return np.tensordot(problem.probability, np.maximum(gains, 0), 1)
+
+    stock = expected(values.max(axis=3)) - case.reserve_prices
+    prices = {
+        "purchase_limits": np.where(np.isfinite(case.purchase_limits), expected(shipped - problem.prices), 0),
+        "donation_limits": np.where(np.isfinite(case.donation_limits), expected(shipped), 0),
+    }
+    if is_fixed:
+        prices["stock"] = stock
+    else:
+        prices["storage_limit"], prices["capacities"] = _storage_prices(
+            case, result.storage.to_numpy(), stock
+        )
+    floor = _NOISE * expected(values).max(axis=(0, 2))
+    for name, table in prices.items():
+        table[np.abs(table) <= (floor[:, None] if name.endswith("_limits") else floor)] = 0
+    return prices
+
+
+def _storage_prices(case: Instance, storage: Array, gains: Array) -> tuple[Array, Array]:
+    """The prices of (4) and (5), given what a unit in stock gains at each hospital."""
+    budget, capacity = np.zeros(gains.shape[1]), np.zeros(gains.shape)
+    for j, limit in enumerate(case.storage_limit):
+        order = np.argsort(-gains[:, j])
+        filled = np.cumsum(case.capacities[order, j])
+        ranked = np.append(np.maximum(gains[order, j], 0), 0.0)
+        displaced = 0.0
+        if storage[:, j].sum() >= 0.999 * limit - 1e-6:
+            # One more unit goes to the best hospital with room; more room displaces the worst unit in stock.
+            budget[j] = ranked[np.searchsorted(filled, limit * (1 + 1e-12), "right")]
+            displaced = ranked[np.searchsorted(filled, limit * (1 - 1e-12))] if limit else np.inf
+        is_full = storage[:, j] >= 0.999 * case.capacities[:, j] - 1e-6
+        capacity[:, j] = is_full * np.maximum(gains[:, j] - displaced, 0)
+    return budget, capacity
+
+
+def _solve_again(
+    problem: MedicalProblem, result: Result, plan: Array | None, prices: dict[str, Array]
+) -> None:
+    """Replace each price by a finite difference. One that is zero stays so, since it is an upper bound."""
+    case, form = problem.instance, problem.form
+    places = {}
+    for name in prices.keys() & {"storage_limit", "purchase_limits", "donation_limits"}:
+        rows = form.row_names[named(form.row_names, name.removesuffix("s"))]
+        cells = map(tuple, np.argwhere(np.isfinite(getattr(case, name))))
+        places |= {row: (prices[name], cell) for row, cell in zip(rows, cells, strict=True)}
+    by_column = prices["capacities" if plan is None else "stock"]
+
+    def work(block: Block) -> None:
+        part = block.form
+        if plan is not None:  # a unit more in stock is priced even where the budget is spent
+            rows = np.flatnonzero(~named(part.row_names, "storage_limit"))
+            part = part.restrict(rows, np.arange(len(part.column_names)))
+        solution = Sensitivity(part, None if plan is None else plan[block.plan_columns])
+        for row, name in enumerate(part.row_names):
+            if name in places and places[name][0][places[name][1]]:
+                places[name][0][places[name][1]] = max(0.0, solution.row_gain(row))
+        for column, at in enumerate(block.plan_columns):
+            if plan is not None:
+                by_column.flat[at] = solution.bound_gain(column, is_forced=True)
+            elif by_column.flat[at]:
+                by_column.flat[at] = max(0.0, solution.bound_gain(column))
+
+    _each_block(result, form.blocks(), work)
+
+
+def _labelled(case: Instance, prices: dict[str, Array]) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
+    columns = {"storage_limit": prices["storage_limit"]} if "storage_limit" in prices else {}
+    for name in ("purchase", "donation"):
+        daily = prices[f"{name}_limits"]
+        columns[f"{name}_limit"] = daily.max(axis=1)
+        days = np.array(case.days)[(daily >= daily.max(axis=1, keepdims=True) * (1 - 1e-6)).argmax(axis=1)]
+        columns[f"{name}_day"] = np.where(daily.any(axis=1), days, "")
+    tables = {"by_supply": pd.DataFrame(columns, pd.Index(case.supplies, name="supply"))}
+    tables |= {
+        name: case.labelled(prices[name], "supply", "day") for name in prices if name.endswith("_limits")
+    }
+    by_hospital = "capacities" if "capacities" in prices else "stock"
+    tables[by_hospital] = case.labelled(prices[by_hospital], "hospital", "supply")
+    return tables, {
+        "by_supply": "The saving from one more unit of a limit (for a daily limit, on its best day)",
+        by_hospital: "The saving from room for one more unit at a hospital"
+        if by_hospital == "capacities"
+        else "The saving from one more unit in stock, net of its price",
+    }
+
+
+def _general(result: Result, plan: Array | None, exact: bool) -> pd.DataFrame:
+    """The constraints and upper bounds of any continuous problem, dearest first."""
+    form = possible(result.problem).form
+    if plan is not None:
+        form = replace(form, integer=form.integer & (np.arange(len(form.integer)) >= form.plan_size))
+    if form.integer.any():
+        raise InputError(
+            "A problem with integer variables has no shadow prices. Change a limit and solve again instead."
+        )
+    found = {}
+
+    def work(block: Block) -> None:
+        part = block.form
+        solution = Sensitivity(part, None if plan is None else plan[block.plan_columns])
+        rates = solution.row_prices()
+        is_limit = ~named(part.row_names, "unmet_covers_shortage") & ~(part.is_plan_row & (plan is not None))
+        for row in np.flatnonzero(is_limit):
+            is_equality = (part.row_lower[:, row] == part.row_upper[:, row]).any()
+            again = exact and (rates[row] or is_equality)
+            found[part.row_names[row], "constraint"] = solution.row_gain(row) if again else rates[row]
+        rates = solution.bound_prices()
+        is_bounded = np.isfinite(part.upper).any(axis=0) & ~named(part.column_names, "unmet")
+        is_bounded[: part.plan_size] &= plan is None
+        for column in np.flatnonzero(is_bounded):
+            gain = solution.bound_gain(column) if exact and rates[column] else rates[column]
+            found[part.column_names[column], "upper bound"] = gain
+
+    _each_block(result, form.blocks(), work)
+    rows = [(name, kind, gain + 0.0) for (name, kind), gain in sorted(found.items())]
+    table = pd.DataFrame(rows, columns=["limit", "kind", "gain"]).set_index("limit")
+    return table.sort_values("gain", key=np.abs, ascending=False, kind="stable")

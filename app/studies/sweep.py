@@ -1,0 +1,215 @@
+"""One case solved at several values of a parameter, with cost and fairness side by side."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epistock import cases
+from epistock.model.arrays import Array, overlay
+from epistock.model.errors import InputError, unknown
+from epistock.model.instance import PARAMETERS, Instance
+from epistock.model.medical import MedicalProblem
+from epistock.model.problem import Problem
+from epistock.solvers.result import Result
+from epistock.studies.fairness import fairness
+from epistock.studies.runner import split_arguments
+from epistock.studies.study import Study
+
+TABLE_10 = pd.DataFrame(
+    {
+        "drugs": [0, 1e3, 1e4, 1.4e4, 6e4, 1.4e5, 3e5, 6e5, 1.2e6, 1e9],
+        "tests": [0.0] * 10,
+        "protective": [0, 1e3, 1e4, 1.4e4, 6e4, 4.592e5, 9e5, 1.8e6, 3.6e6, 1e9],
+        "disinfectant": [0, 1e3, 1e4, 1.4e4, 6e4, 6.58e4, 1.2e5, 2.4e5, 4.8e5, 1e9],
+        "vehicles": [0, 15, 1.5e3, 2e3, 3e3, 7.5e3, 1e4, 2e4, 4e4, 1e9],
+        "disinfection_equipment": [0, 50, 500, 800, 1e3, 2.5e3, 5e3, 1e4, 5e4, 1e9],
+        "instruments": [0, 80, 800, 900, 1e3, 4e3, 8e3, 1.6e4, 3.2e4, 1e9],
+    },
+    [f"u{level}" for level in range(1, 11)],
+)
+"""The paper's ten storage budgets."""
+
+_SHARES = ("0%", "1%", "2%", "5%", "10%", "25%", "50%", "75%", "100%", "125%")
+_PENALTIES = ("linear", "piecewise:1,2,4:0.1,0.3", "quadratic", "cubic")
+_ARGUMENTS = ("penalty", "smoothing", "scenarios", "seed", "band")
+
+
+def sweep(
+    case: cases.Case = "wuhan",
+    over: str = "budget",
+    values: Iterable[Any] | Mapping[str, Any] | None = None,
+    **arguments: Any,
+) -> Study:
+    """Solve a case at each of `values`. The other arguments are those of `solve`.
+
+    Args:
+        over: "budget", "penalty", "smoothing", "scenarios", "seed", "band", or a table of the case such as
+            "purchase_limits". "purchase_limits:drugs" changes one supply, hospital or day of it.
+        values: A list, or a dict from row labels to values. For a table, "1.5x" is a multiple of the case's
+            own numbers. A budget is a level "u1" to "u10" of Table 10, or a share of the need such as "25%".
+    """
+    from epistock import figures
+
+    runner, model = split_arguments(arguments)
+    field = str(over).partition(":")[0]
+    if over not in ("budget", *_ARGUMENTS) and field not in PARAMETERS:
+        raise unknown("parameter", over, ["budget", *_ARGUMENTS, *PARAMETERS])
+    if model.get(over) is not None:
+        raise InputError(f"{over} is what the sweep varies, so it cannot be set too. Leave it out.")
+    # Every problem is posed before any is solved, so that a bad value costs no time.
+    if over in _ARGUMENTS:
+        listed = _labelled(over, _PENALTIES if values is None and over == "penalty" else values)
+        problems = {label: cases.problem(case, **{**model, over: value}) for label, value in listed.items()}
+        _check_effect(over, list(problems.values()))
+    else:
+        base = cases.problem(case, **model)
+        if not isinstance(base, MedicalProblem):
+            raise InputError(f"'{base.name}' has no {over}. Sweep it over scenarios or seed.")
+        if values is None and over == "budget":
+            values = TABLE_10.index if set(base.instance.supplies) == set(TABLE_10) else _SHARES
+        listed = _labelled(over, values)
+        problems = {label: _changed(base, over, value) for label, value in listed.items()}
+
+    rows, storage, unmet, name = {}, {}, {}, ""
+    for number, label in enumerate(listed, 1):
+        runner.say(f"{over} = {label} ({number} of {len(listed)})")
+        problem = problems.pop(label)
+        result, name = runner.solve(problem, fair=isinstance(problem, MedicalProblem)), problem.name
+        rows[label] = _row(result)
+        if isinstance(problem, MedicalProblem) and result.objective is not None:
+            storage[label], unmet[label] = result.storage, result.unmet["share"]
+    table = pd.DataFrame.from_dict(rows, "index").rename_axis("value")
+    parts = [column for column in table if column.endswith("_cost")]
+    tables = {"summary": table.drop(columns=parts), "costs": table[parts]}
+    captions = {"summary": f"Cost and fairness by {over}"}
+    if storage:
+        tables["storage"] = pd.concat(storage, names=["value"])
+        tables["unmet_share"] = pd.DataFrame(unmet).T.rename_axis("value")
+        captions["unmet_share"] = "Share of demand that is never met"
+    study = Study(
+        title=f"Sweep of {name} over {over}",
+        numbers={"over": over, "case": name},
+        tables=tables,
+        notes=(*_notes(over, listed, is_medical=bool(storage)), *runner.caveats),
+        status=next((status for status in table["status"] if status != "optimal"), "optimal"),
+        _captions=captions,
+    )
+    return replace(study, _figures={"sweep": partial(figures.sweep, study)})
+
+
+def _labelled(over: str, values: Iterable[Any] | Mapping[str, Any] | None) -> dict[str, Any]:
+    if isinstance(values, Mapping) and values:
+        return {str(label): value for label, value in values.items()}
+    listed = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else []
+    if not listed:
+        raise InputError(f"A sweep over {over} needs a list of values. Give at least one.")
+    labels = [
+        f"{value:.12g}"
+        if isinstance(value, float)
+        else str(value)
+        if isinstance(value, str | Real)
+        else str(getattr(value, "__name__", None) or getattr(value, "name", None) or f"value {number}")
+        for number, value in enumerate(listed, 1)
+    ]
+    for label in (label for label in labels if labels.count(label) > 1):
+        raise InputError(f"Two values of {over} are both called '{label}'. Drop one, or name them in a dict.")
+    return dict(zip(labels, listed, strict=True))
+
+
+def _check_effect(over: str, problems: list[Problem]) -> None:
+    first = problems[0]
+    if over in ("seed", "band") and isinstance(first, MedicalProblem) and not first.scenarios.recipe:
+        raise InputError(f"{over} has no effect on scenarios that are given. Ask for a number of scenarios.")
+
+
+def _changed(base: MedicalProblem, over: str, value: Any) -> MedicalProblem:
+    """`base` with one table of its case changed."""
+    case, scenarios = base.instance, base.scenarios
+    if over == "budget":
+        return replace(base, instance=_with_budget(case, value))
+    field, _, label = over.partition(":")
+    axes, old = case.axes(*PARAMETERS[field]), getattr(case, field)
+    chosen = overlay(field, np.zeros(old.shape), {label: 1}, axes) > 0 if label else np.ones(old.shape, bool)
+    factor = _number(value[:-1], over) if isinstance(value, str) and value.endswith("x") else None
+    if factor is not None:
+        value = np.where(chosen, old * factor if factor else 0.0, old)
+    else:
+        value = _number(value, over) if isinstance(value, str) else value
+        value = {label: value} if label else value
+    changed = case.replace(**{field: value})
+
+    # The scenarios hold their own patients, and perhaps prices, so they must follow.
+    given: Array | None = getattr(scenarios, field) if field in ("patients", "prices") else None
+    if given is not None and scenarios.recipe:
+        scenarios = scenarios.sample(changed, **scenarios.recipe)
+    elif given is not None and factor is not None:
+        scaled: dict[str, Any] = {field: np.where(chosen, given * factor, given)}
+        scenarios = replace(scenarios, **scaled)
+    elif given is not None:
+        raise InputError(f"These scenarios bring their own {field}. Sweep over multiples, such as 1.2x.")
+    problem = replace(base, instance=changed, scenarios=scenarios)
+    problem.check_penalties()
+    return problem
+
+
+def _with_budget(case: Instance, level: Any) -> Instance:
+    if isinstance(level, str) and level in TABLE_10.index:
+        if set(case.supplies) != set(TABLE_10):
+            raise InputError(
+                f"The budget {level} is for Wuhan's supplies. Give shares of the need, such as 25%."
+            )
+        return case.replace(storage_limit=TABLE_10.loc[level], capacities=np.inf)
+    if not (isinstance(level, str) and level.endswith("%")):
+        raise InputError(
+            f"A budget is u1 to u10 or a share of the need such as 25%, not {level!r}. "
+            "For plain amounts, sweep over storage_limit."
+        )
+    patients = case.patients.sum(axis=0)
+    need = case.demand_per_patient * [
+        patients.max() if kind == "reusable" else patients.sum() for kind in case.kinds
+    ]
+    can_be_stored = (case.storage_limit > 0) | (not case.storage_limit.any())
+    return case.replace(storage_limit=need * can_be_stored * _number(level[:-1], "budget") / 100)
+
+
+def _number(text: str, over: str) -> float:
+    try:
+        if float(text) >= 0:
+            return float(text)
+    except ValueError:
+        pass
+    raise InputError(
+        f"A value of {over} must be a number of at least 0, or a multiple such as 1.5x, not '{text}'."
+    )
+
+
+def _row(result: Result) -> dict[str, Any]:
+    row: dict[str, Any] = {"objective": np.nan if result.objective is None else result.objective}
+    if isinstance(result.problem, MedicalProblem) and result.objective is not None:
+        even = fairness(result).numbers
+        row["spent"] = result.objective - result.costs["penalty"]
+        row["unmet_share"] = result.unmet["share"][result.unmet["demand"] > 0].mean()
+        row |= {name: even[name] for name in ("spread_share", "worst_day_share")}
+    row |= {f"{name}_cost": cost for name, cost in result.costs.items()}
+    return {**row, "gap": np.nan if result.gap is None else result.gap, "status": result.status}
+
+
+def _notes(over: str, listed: Mapping[str, Any], is_medical: bool) -> list[str]:
+    notes = []
+    if is_medical:
+        notes.append(
+            "spent is the objective without penalties. unmet_share is the mean over supplies, spread_share the "
+            "widest difference in it between two hospitals, and worst_day_share the worst day of any hospital."
+        )
+    if over in ("penalty", "smoothing"):
+        notes.append("Each row minimises a different objective, so compare them by what is spent and unmet.")
+    if over == "budget" and any(value in TABLE_10.index for value in listed.values()):
+        notes.append("As in the paper, the levels u1 to u10 lift the hospitals' own capacities.")
+    if over == "budget" and any(value.endswith("%") for value in listed.values()):
+        notes.append("A budget is a share of the nominal need. The hospitals' own capacities still hold.")
+    return notes

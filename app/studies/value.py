@@ -1,0 +1,157 @@
+"""What the uncertainty costs: the value of the stochastic solution, and of perfect information."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epistock import cases
+from epistock.model.arrays import Array
+from epistock.model.deliveries import Deliveries
+from epistock.model.form_problem import FormProblem
+from epistock.model.medical import MedicalProblem
+from epistock.model.problem import Problem
+from epistock.solvers.pricing import price_form
+from epistock.solvers.result import Result
+from epistock.studies.runner import Runner, possible, reweighted, split_arguments
+from epistock.studies.study import Study
+from epistock.studies.wording import amount, described, percent
+
+GAP = 1e-8
+"""Tighter than that of `solve`, since the VSS and EVPI are small differences between large costs."""
+
+_MEANINGS = {
+    "rp": "the optimum of the stochastic program",
+    "ws": "the expected optimum if the scenario were known first",
+    "ev": "the optimum if the mean scenario were certain",
+    "eev": "that plan's expected result, with the best second stage",
+    "vss": "what planning with scenarios gains over that plan",
+    "evpi": "what a perfect forecast would gain",
+    "frozen": "that plan's expected cost, with its deliveries fixed too",
+    "frozen_loss": "frozen - rp, which is not the VSS",
+}
+
+
+def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
+    """RP, WS, EV, EEV, VSS and EVPI of any two-stage problem. The arguments are those of `solve`.
+
+    For the medical model `frozen` is the cost of the mean-value plan when its deliveries are fixed too,
+    and `frozen_share` the paper's "percentage of improvement" in Table 9.
+    """
+    runner, model = split_arguments(arguments, gap=GAP)
+    posed = cases.problem(case, **model)
+    best, problem = runner.plan(posed), possible(posed)
+    sign = 1 if best.sense == "min" else -1
+    is_plain = isinstance(problem, MedicalProblem) and problem.customize is None
+    rp, notes = best.objective, []
+    assert rp is not None
+
+    runner.say("solving each scenario alone")
+    ws, ws_margin = _wait_and_see(problem, runner, sign)
+    runner.say("solving the mean scenario, and pricing its plan")
+    mean = runner.solve(_mean_problem(problem), fair=is_plain, solver="auto", options=None)
+    ev, eev, margins = math.nan, math.nan, [_margin(best), ws_margin]
+    if mean.objective is None:
+        notes.append(f"The mean-value problem has no plan ({mean.status}), so EV, EEV and VSS are undefined.")
+    else:
+        ev, eev = mean.objective, sign * math.inf
+        plan = mean.first_stage.to_numpy()
+        priced = runner.evaluate(problem, plan) if is_plain or _is_in_bounds(problem, plan) else None
+        if priced is None or priced.objective is None:
+            notes.append("The mean-value plan is infeasible in some scenario, so EEV and VSS are infinite.")
+        else:
+            eev = priced.objective
+            margins.append(_margin(priced))
+            notes.append(
+                "If the mean-value problem has several optima, EEV and VSS are those of one of them."
+            )
+
+    # Neither can be negative, so a negative difference is the solves' own gap.
+    vss, evpi = (float(np.maximum(sign * gain, 0)) for gain in (eev - rp, rp - ws))
+    numbers = {"rp": rp, "ws": ws, "ev": ev, "eev": eev, "vss": vss, "evpi": evpi}
+    if is_plain and mean.objective is not None:
+        assert isinstance(problem, MedicalProblem)
+        frozen = sum(frozen_costs(problem, mean).values())
+        numbers |= {"frozen": frozen, "frozen_loss": frozen - rp}
+    table = pd.DataFrame({"amount": numbers, "meaning": {name: _MEANINGS[name] for name in numbers}})
+    if "frozen" in numbers:
+        numbers["frozen_share"] = numbers["frozen_loss"] / numbers["frozen"] if numbers["frozen"] else 0.0
+        notes.append(
+            f"frozen_loss is {percent(numbers['frozen_share'])} of frozen, the measure of the paper's Table 9. "
+            "Beyond the VSS, it counts the loss from not adapting deliveries to the patients who come."
+        )
+    margin = margins[0] + max(margins[1:])
+    notes.insert(0, f"VSS and EVPI are certified to within {margin:,.2f}.")
+    if vss and math.isfinite(vss) and rp:
+        notes.insert(0, f"The VSS is {amount(vss)}, or {percent(vss / abs(rp))} of the optimum.")
+    return Study(
+        title=f"The value of planning under uncertainty: {described(posed)}",
+        numbers={**numbers, "margin": margin, "sense": best.sense},
+        tables={"values": table.rename_axis("item")},
+        notes=(*notes, *runner.caveats),
+        status=runner.status,
+        _captions={"values": "Expected objective"},
+    )
+
+
+def frozen_costs(problem: MedicalProblem, single: Result) -> dict[str, float]:
+    """The expected costs if the plan and deliveries of a one-scenario result are used in every scenario."""
+    shape = len(problem.scenarios), *problem.instance.shape
+    deliveries = Deliveries(*(np.broadcast_to(amounts, shape) for amounts in single.delivery_arrays.arrays))
+    return problem.costs(single.storage.to_numpy(), deliveries)
+
+
+def _margin(result: Result) -> float:
+    if result.lower_bound is None or result.upper_bound is None:
+        return math.inf
+    return abs(result.upper_bound - result.lower_bound)
+
+
+def _wait_and_see(problem: Problem, runner: Runner, sign: int) -> tuple[float, float]:
+    """WS, and how far it may be off."""
+    form, total, margin = problem.form, 0.0, 0.0
+    if not form.convex and not form.integer.any():
+        # With no first stage to share, many scenarios go into one LP, which is much faster.
+        with runner.new_run().active() as run:
+            for block in form.blocks():
+                apart = replace(block.form, plan_size=0)
+                priced = price_form(apart, np.empty(0), run)
+                if run.interrupted:
+                    raise KeyboardInterrupt
+                if not isinstance(priced.recourse, np.ndarray):
+                    return -sign * math.inf, 0.0
+                cost = form.probability @ (
+                    apart.constant + np.einsum("kn,kn->k", apart.cost, priced.recourse)
+                )
+                total, margin = total + sign * float(cost), margin + abs(float(cost) - priced.bound)
+        return total, margin
+    for k, probability in enumerate(problem.probability.tolist()):
+        runner.say(f"solving scenario {k + 1} of {len(problem.probability)} alone")
+        alone = reweighted(problem, np.array([k]), np.ones(1))
+        result = runner.solve(alone, solver="auto", options=None)
+        if result.objective is None:
+            return (-sign * math.inf, 0.0) if result.status == "unbounded" else (math.nan, math.inf)
+        total, margin = total + probability * result.objective, margin + probability * _margin(result)
+    return total, margin
+
+
+def _mean_problem(problem: Problem) -> Problem:
+    """The one scenario in which all random data take their expected values."""
+    if isinstance(problem, MedicalProblem):
+        return replace(problem, scenarios=problem.scenarios.mean())
+    form = problem.form
+
+    def mean(values: Array) -> Array:
+        # Data that do not vary are kept to the last digit, or an equality might become infeasible.
+        is_same = (values == values[0]).all(axis=0)
+        return np.where(is_same, values[0], np.average(values, axis=0, weights=form.probability))[None]
+
+    fields = "constant", "cost", "lower", "upper", "entry_values", "row_lower", "row_upper"
+    means: dict[str, Any] = {name: mean(getattr(form, name)) for name in fields}
+    return FormProblem(problem.name, replace(form, probability=np.ones(1), **means), ["mean"])
+
+
+def _is_in_bounds(problem: Problem, plan: Array) -> bool:
+    return bool(np.allclose(plan, np.clip(plan, *problem.form.plan_bounds), rtol=1e-6, atol=1e-6))

@@ -1,0 +1,73 @@
+"""Numbers and tables as people read them."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epistock.model.problem import Problem
+
+
+def amount(value: float, scale: float | None = None) -> str:
+    """A number with about four significant digits of `scale` (itself by default), and whole units at least."""
+    if math.isnan(value):
+        return "-"
+    size = abs(value if scale is None else scale)
+    digits = 0 if not 0 < size < 1000 else min(3 - math.floor(math.log10(size)), 12)
+    text = f"{value:z,.{digits}f}"
+    return (
+        text.rstrip("0").rstrip(".")
+        if digits and (scale is None or float(text.replace(",", "")) == 0)
+        else text
+    )
+
+
+def percent(share: float) -> str:
+    """A share as a percentage. One that is small but real keeps two significant digits."""
+    if not math.isfinite(share):
+        return amount(share)
+    if 1e-9 <= abs(share) < 1e-3:
+        return f"{share:.{-1 - math.floor(math.log10(abs(share)))}%}"
+    return f"{share:z.1%}"
+
+
+def readable(table: pd.DataFrame, name: str = "") -> pd.DataFrame:
+    """`table` as text. In a table or column whose name ends in "share", numbers are percentages."""
+
+    def column(values: pd.Series) -> list[str]:
+        if values.name == "gap" and not name.endswith("share"):
+            return ["-" if pd.isna(value) else f"{value:.1e}" for value in values]
+        if name.endswith("share") or str(values.name).endswith("share"):
+            return [percent(value) for value in values]
+        scale = None
+        if pd.api.types.is_float_dtype(values):
+            sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+            # One number of decimals for a column, unless that would hide its small entries.
+            scale = sizes.max() if len(sizes) and sizes.max() < 100 * sizes.median() else None
+        return [_cell(value, scale) for value in values]
+
+    texts = pd.DataFrame({n: column(table.iloc[:, n]) for n in range(table.shape[1])}, table.index)
+    return texts.set_axis(table.columns, axis=1).rename_axis(columns=None)
+
+
+def _cell(value: Any, scale: float | None) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, Integral):
+        return f"{value:,}"
+    return amount(float(value), scale) if isinstance(value, Real) else "-" if value is None else str(value)
+
+
+def described(problem: Problem) -> str:
+    """A problem's name and size, for a title."""
+    count = len(problem.scenario_names)
+    return f"{problem.name}, {count:,} scenario{'s' * (count != 1)}"
+
+
+def currency(name: str) -> str:
+    """The unit of money in the case of this name. A user's tables do not say theirs."""
+    from epistock.data import BUNDLED
+
+    return "CNY" if name in BUNDLED else "currency units"
