@@ -70,6 +70,10 @@ def solve(
                 backend = catalog.choose(local, features, team.size)
                 run.options = backend.read_options(options or {})
             backend.check(features, catalog.backends().values())
+            if not backend.uses_mpi and team.size > 1:  # `auto` found nothing that shares the work
+                team, local = team.leading(1), problem.select(likely)
+        if team is not None and backend is not None:
+            run.team = team
             search = Search(local, run, history)
             with run.timing("solve"):
                 search.follow(backend.run(local, run), watch)
