@@ -81,7 +81,7 @@ class Batch:
         found = solver.solve(trial.plan, trial.accuracy, must_stop)
         failures = np.zeros(len(self.groups))
         barriers = Cuts.none(size)
-        if not found.is_solved.all():
+        if not found.is_solved.all() and not must_stop():
             barriers = self._explain(found, failures, trial, must_stop)
         if must_stop():
             return None

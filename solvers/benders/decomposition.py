@@ -48,8 +48,8 @@ class Track:
 
     @property
     def gap(self) -> float:
-        """The absolute gap."""
-        return self.cost - self.advice.bound
+        """The absolute gap, or 0 once the block is known to be unbounded."""
+        return 0.0 if self.advice.stop == "unbounded" else self.cost - self.advice.bound
 
 
 class Decomposition:
@@ -92,7 +92,8 @@ class Decomposition:
     @property
     def cost(self) -> float:
         """The expected cost of the best plan."""
-        return sum(track.cost for track in self.tracks)
+        costs = [track.cost for track in self.tracks]
+        return math.inf if math.inf in costs else sum(costs)
 
     @property
     def bound(self) -> float:
@@ -109,7 +110,7 @@ class Decomposition:
 
     def unfinished(self, gap: float) -> list[Track]:
         """The blocks that need a pass. Those rest whose errors together leave room in the relative `gap`."""
-        room = 0.8 * gap * max(1.0, abs(self.cost)) if self.cost < math.inf else 0.0
+        room = 0.8 * gap * max(1.0, abs(self.cost)) if math.isfinite(self.cost) else 0.0
         by_gap = sorted(self.tracks, key=lambda track: track.gap)
         errors = np.cumsum([max(track.gap, 0) for track in by_gap])
         return [

@@ -74,9 +74,10 @@ class Master:
         lower, upper = np.maximum(lower, self.first.lower), np.minimum(upper, self.first.upper)
         try:
             outcome = self._solve_in(lower, upper)
-        except SolverError:  # cuts of very different sizes: start afresh, and ask for less
-            self._lp, self.tolerance = None, 1e-6
-            outcome = self._solve_in(lower, upper)
+        except SolverError:  # the simplex method is stuck, which the interior-point method rarely is
+            self._lp, program = None, self._program()
+            program.lower[: len(lower)], program.upper[: len(upper)] = lower, upper
+            outcome = Lp(program, solver="ipx").solve()
         if outcome.stop == "unbounded":
             self._lp = None
         return self._minimum(outcome)

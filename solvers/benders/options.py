@@ -16,16 +16,20 @@ _PRESETS = {
 class BendersOptions(CheckpointOptions):
     """Those that are left at None take the preset's value."""
 
-    preset: Literal["fast", "textbook"] = option("fast", "textbook is the plain single-cut L-shaped method")
+    preset: Literal["fast", "textbook"] = option(
+        "fast", "textbook: single cuts, no trust region, start or split"
+    )
     cuts: Literal["single", "grouped", "multi"] | None = option(
-        None, "one cut for all scenarios (textbook), for each group (fast), or for each scenario"
+        None, "grouped, single (for all scenarios) or multi (for each); by default grouped"
     )
     groups: int = option(100, "the number of groups, for grouped cuts", low=1)
-    trust_region: bool | None = option(None, "look for the next plan near the best one (fast)")
-    start: Literal["sample", "scenario", "master"] | None = option(
-        None, "begin at the best plan for a sample (fast), for one scenario, or for no scenario (textbook)"
+    trust_region: bool | None = option(
+        None, "true or false: look for the next plan near the best one; by default true"
     )
-    split: bool | None = option(None, "give each independent block its own master (fast)")
+    start: Literal["sample", "scenario", "master"] | None = option(
+        None, "the first plan is the best for a sample, one scenario or the bare master; by default sample"
+    )
+    split: bool | None = option(None, "true or false: a master for each independent block; by default true")
 
     def __post_init__(self) -> None:
         for name, value in _PRESETS[self.preset].items():

@@ -44,10 +44,10 @@ class Planner:
     def learn(self, trial: Trial, findings: Findings) -> None:
         """Take in a pass: add its cuts, and move or resize the trust region."""
         master, plan = self.master, trial.plan
-        own = master.first.cost @ plan
-        cost, expected = own + findings.cost, master.value(plan)
+        cost, expected = float(master.first.cost @ plan) + findings.cost, master.value(plan)
         is_useful = master.add(findings.cuts, None if trial.is_ray else plan) > 0
-        if cost == -math.inf or (trial.is_ray and cost < -1e-9 * (abs(own) + abs(findings.cost))):
+        slopes = np.abs(master.first.cost) + np.abs(master.cuts.slope).max(axis=0, initial=0)
+        if cost == -math.inf or (trial.is_ray and cost < -1e-8 * slopes @ np.abs(plan)):
             self.is_bottomless = True
         elif trial.is_ray:
             is_useful = self._unbounded_rounds < 100 + 20 * len(plan)
