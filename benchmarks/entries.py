@@ -27,6 +27,8 @@ class Task:
     size: int | None
     """None until the problem is posed, if its scenarios are given rather than counted."""
     settings: dict[str, Any]
+    solvers: tuple[str, ...] = ()
+    """The labels of the solvers that run it, if not all do."""
 
     @property
     def title(self) -> str:

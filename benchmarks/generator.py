@@ -1,5 +1,7 @@
 """Seeded cases of any size, whose patients follow an epidemic wave of uncertain height and timing."""
 
+from functools import cache
+
 import numpy as np
 
 from epistock.model.arrays import Array
@@ -50,10 +52,15 @@ def epidemic(
     return case, Scenarios.of(case, np.round(wave(_TIMING * delay) * factor))
 
 
-def _case(patients: Array, supplies: int, distance: Array, markup: Array) -> Instance:
+@cache
+def _wuhan() -> Instance:
     from epistock.data import load_case
 
-    wuhan = load_case("wuhan")
+    return load_case("wuhan")
+
+
+def _case(patients: Array, supplies: int, distance: Array, markup: Array) -> Instance:
+    wuhan = _wuhan()
     hospitals, days = patients.shape
     lap, like = np.divmod(np.arange(supplies), len(wuhan.supplies))
     kinds = tuple(wuhan.kinds[j] for j in like)

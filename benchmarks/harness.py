@@ -78,6 +78,7 @@ class Harness:
                     {**conditions, "data": digest, "gap_asked": self.rules.gap, "cpu": cpu},
                 )
                 for entry, conditions in entries
+                if entry.label in (task.solvers or solvers)
             ]
             for task, digest in posed
             if task.label in chosen_problems and (not sizes or task.size in sizes)
@@ -114,7 +115,8 @@ class Harness:
 
     def _check(self, entry: Contestant) -> tuple[Contestant, dict[str, Any]]:
         backend = entry.backend()
-        backend.read_options(entry.options)
+        if getattr(backend.read_options(entry.options), "checkpoint", None):
+            raise InputError(f"Solver '{entry.label}': a timed run must start afresh. Leave out checkpoint.")
         if entry.ranks > 1 and not backend.uses_mpi:
             raise InputError(f"Solver '{entry.label}': {backend.name} does not use MPI. Leave out ranks.")
         if isinstance(entry.solver, str) and ":" not in entry.solver:

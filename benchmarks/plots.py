@@ -53,6 +53,8 @@ def time_against_size(store: Store, summary: pd.DataFrame) -> Figure:
         axes.grid(False, axis="x")
         axes.grid(True, which="minor", axis="x", color="0.9")
     for axes in panels:
+        if not np.isfinite(axes.dataLim.y1):  # no run has a time, and a logarithmic axis needs a range
+            axes.set_ylim(0.1, 10)
         axes.set(yscale="log", ylabel="Time (s): median and range")
         _plain_ticks(axes.yaxis)
     if summary["verdict"].isin(_STOPPED_SHORT).any():
@@ -84,7 +86,9 @@ def gap_against_time(store: Store, summary: pd.DataFrame) -> Figure:
             axes.text(0.5, 0.5, "No run proved a gap", ha="center", transform=axes.transAxes)
         target = axes.axhline(max(asked, floor), color="0.4", linestyle=":")
         axes.set(title=_text(task_title(rows.iloc[0])), xscale="log", yscale="log", xlabel="Time (s)")
-        axes.set(ylabel=f"Relative gap (drawn down to {floor:.0e})", ylim=(floor / 3, 3))
+        axes.set(
+            ylabel=f"Relative gap (drawn down to {floor:.0e})", ylim=(floor / 3, max(3, axes.get_ylim()[1]))
+        )
         _plain_ticks(axes.xaxis)
     return _with_legend(figure, store, {"gap asked for": target})
 
@@ -112,6 +116,8 @@ def profile(store: Store, summary: pd.DataFrame) -> Figure:
         factors = np.concatenate([[1], np.sort(ratios[solver][np.isfinite(ratios[solver])]), [end]])
         shares = [100 * (ratios[solver] <= factor).mean() for factor in factors]
         axes.step(factors, shares, where="post", markevery=slice(1, None), alpha=0.85, **styles[solver])
+    if ratios.empty:
+        axes.text(0.5, 0.5, "No problem was run by every solver", ha="center", transform=axes.transAxes)
     axes.set(xscale="log", xlim=(0.93, end * 1.07), ylim=(-4, 104), title="Performance profile")
     axes.set(
         xlabel="Time as a multiple of the fastest solver's", ylabel=f"Problems solved (% of {len(ratios)})"

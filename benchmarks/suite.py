@@ -20,7 +20,7 @@ FOLDER = Path(__file__).parent / "suites"
 SuiteLike = str | os.PathLike[str] | Mapping[str, Any]
 
 _SIZES = ("scenarios", "hospitals", "supplies", "days")
-_PROBLEM_KEYS = ("label", "case", *_SIZES, "seed", "band", "penalty", "smoothing", "customize")
+_PROBLEM_KEYS = ("label", "case", *_SIZES, "seed", "band", "penalty", "smoothing", "customize", "solvers")
 _SOLVER_KEYS = ("label", "solver", "options", "ranks", "workers")
 
 
@@ -60,7 +60,7 @@ class Rules:
 
 @dataclass(frozen=True)
 class Suite:
-    """Every contestant runs every task."""
+    """Every contestant runs every task, unless the task names its own."""
 
     name: str
     title: str
@@ -112,7 +112,10 @@ def _suite(
     tasks = [task for entry in _entries(table, "problems", "case") for task in _tasks(entry, home)]
     contestants = [_contestant(entry, home, rules.cores) for entry in _entries(table, "solvers", "solver")]
     _check_unique("problems", [task.title for task in tasks])
-    _check_unique("solvers", [each.label for each in contestants])
+    labels = [each.label for each in contestants]
+    _check_unique("solvers", labels)
+    for label in {label for task in tasks for label in task.solvers} - set(labels):
+        raise unknown("solver label", label, labels)
     published = map(_published, _entries(table, "published", "label") if table.get("published") else ())
     title = _label(table.get("title", f"Benchmark {name}"))
     return Suite(name, title, rules, tuple(tasks), tuple(contestants), tuple(published))
@@ -132,7 +135,10 @@ def _entries(table: Mapping[str, Any], key: str, main: str) -> list[Mapping[str,
 
 def _tasks(entry: Mapping[str, Any], home: Path | None) -> Iterator[Task]:
     settings = dict(_check_keys("a problem", entry, _PROBLEM_KEYS))
-    case = settings["case"]
+    case, solvers = settings["case"], settings.pop("solvers", ())
+    if not isinstance(solvers, list | tuple):
+        raise InputError(f"A problem's solvers must be a list of their labels, not {solvers!r}.")
+    solvers = tuple(map(_label, solvers))
     own_name = Path(case).stem if isinstance(case, str | os.PathLike) else getattr(case, "name", "case")
     label = _label(settings.pop("label", own_name))
     for key in ("band",) if case == "epidemic" else _SIZES[1:]:
@@ -147,11 +153,11 @@ def _tasks(entry: Mapping[str, Any], home: Path | None) -> Iterator[Task]:
         raise InputError(f"Problem '{label}' lists both {axes[0]} and {axes[1]}. Vary one size in a problem.")
     if not axes:
         count = settings.get("scenarios")
-        yield Task(label, "scenarios", count if isinstance(count, int) else None, settings)
+        yield Task(label, "scenarios", count if isinstance(count, int) else None, settings, solvers)
         return
     axis = axes[0]
     for size in sorted(check_count(f"Each of the {axis}", size) for size in settings[axis] or [None]):
-        yield Task(label, axis, size, {**settings, axis: size})
+        yield Task(label, axis, size, {**settings, axis: size}, solvers)
 
 
 def _contestant(entry: Mapping[str, Any], home: Path | None, cores: int) -> Contestant:

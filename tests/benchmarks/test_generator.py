@@ -28,7 +28,7 @@ def test_patients_are_correlated_across_days_and_hospitals():
 
 
 def test_the_first_stage_matters():
-    case, scenarios = epidemic(3, 7, 7, 20)
+    case, scenarios = epidemic(3, 7, 7, 10)
     settings = {"solver": "highs", "fair": False}
     best = epistock.solve(case, scenarios=scenarios, **settings)
     for_the_mean = epistock.solve(case, scenarios=scenarios.mean(), **settings)

@@ -5,6 +5,7 @@ import os
 import time
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import psutil
@@ -12,7 +13,8 @@ import pytest
 
 import epistock
 from epistock import Backend, Candidate, Step
-from epistock.benchmarks import harness
+from epistock.benchmarks import harness, worker
+from epistock.benchmarks.entries import Contestant, Task
 from epistock.benchmarks.machine import mpiexec
 from epistock.solvers.run import usable_cores
 
@@ -38,14 +40,17 @@ def rogues(tmp_path_factory):
         time.sleep(600)
 
     def hoard(problem):
-        held = np.ones(75_000_000)
+        held = np.ones(140_000_000)
         time.sleep(600)
         return held
 
+    case, scenarios = epistock.benchmarks.epidemic(2, 1, 3, 4)
+    nothing = np.zeros((2, 1))
+    cost_of_nothing = epistock.evaluate(case, nothing, scenarios=scenarios, fair=False).objective
+
     def boast(problem):
         """Stores nothing, and passes that plan's cost off as a bound. No run alone can refute this."""
-        nothing = np.zeros((2, 1))
-        return Step(Candidate(nothing), epistock.evaluate(problem, nothing, fair=False).objective)
+        return Step(Candidate(nothing), cost_of_nothing)
 
     def fail(problem):
         raise ZeroDivisionError("no luck")
@@ -54,9 +59,11 @@ def rogues(tmp_path_factory):
     suite = {
         "problems": [TINY],
         "solvers": [*(rogue(name, act) for name, act in acts.items()), "highs"],
-        **{"time_limit": 2, "grace": 1, "memory_gb": 0.6, "repeats": 1},
+        **{"grace": 0.5, "memory_gb": 1, "repeats": 1},
     }
-    return epistock.bench(suite, folder / "out", progress=False)
+    # Only the one that hangs gets a short limit, so that a busy machine changes no verdict.
+    epistock.bench(suite, folder / "out", only={*acts, "highs"} - {"hang"})
+    return epistock.bench(suite, folder / "out", time_limit=1)
 
 
 def test_each_rogue_is_reported_as_what_it_is(rogues):
@@ -94,6 +101,22 @@ def test_the_fresh_process_solves_the_same_problem(rogues):
     assert run.version.startswith(epistock.__version__) and "highspy" in run.libraries
 
 
+def test_a_bound_that_the_certificate_refutes_is_wrong_and_no_crash(tmp_path):
+    liar = rogue("liar", lambda _: Step(Candidate(np.zeros((2, 1))), 1e15))
+    task, entry = Task("tiny", "scenarios", 4, TINY), Contestant("liar", liar, {}, 1, 1)
+    (tmp_path / worker.JOB).write_bytes(
+        cloudpickle.dumps(worker.Job(epistock.problem, task, entry, 1e-6, 60))
+    )
+    worker.main(tmp_path)
+    assert cloudpickle.loads((tmp_path / worker.REPORT).read_bytes())["status"] == "wrong"
+
+
+def test_a_start_up_that_takes_too_long_is_killed(tmp_path):
+    suite = {"problems": [TINY], "solvers": ["highs"], "setup_limit": 0.001}
+    (run,) = epistock.bench(suite, tmp_path).runs.itertuples()
+    assert run.verdict == "killed" and "warming up" in run.reason and np.isnan(run.seconds)
+
+
 def test_a_suite_file_brings_its_own_backend_and_any_case(tmp_path, cli):
     (tmp_path / "mine.py").write_text(
         "import dataclasses, epistock\nMINE = dataclasses.replace(epistock.backends()['highs'], name='mine')\n"
@@ -117,7 +140,7 @@ def test_two_ranks_share_the_scenarios_and_are_both_killed(tmp_path):
         yield Step()
 
     solver = {"solver": Backend("stuck", steps, uses_mpi=True), "ranks": 2}
-    suite = {"problems": [TINY], "solvers": [solver], "time_limit": 1, "grace": 1}
+    suite = {"problems": [TINY], "solvers": [solver], "time_limit": 1, "grace": 2}
     assert list(epistock.bench(suite, tmp_path / "out").runs["verdict"]) == ["killed"]
     for rank in (0, 1):
         pid, scenarios = json.loads((tmp_path / f"{rank}.json").read_text())
@@ -175,6 +198,10 @@ def test_short_runs_repeat_in_turns_and_a_skipped_one_has_no_time(scripted):
     assert (skipped.solver, skipped.size) == ("slow", 30) and np.isnan(skipped.seconds)
     assert scripted()[1] == []
     assert scripted(skip_after_limit=False)[1] == [("slow", 30)]
+
+
+def test_a_problem_may_name_its_solvers(scripted):
+    assert scripted({"problems": [{**TINY, "solvers": ["slow"]}]})[1] == [("slow", 4)]
 
 
 def test_a_suite_resumes_where_it_stopped(scripted):

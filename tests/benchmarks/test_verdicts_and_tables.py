@@ -74,6 +74,18 @@ def test_cells_give_median_and_range_and_hide_no_failure(stored):
     assert all(part in text for part in (*expected, "Paper (other hardware)"))
 
 
+def test_plots_survive_panels_with_nothing_to_show(stored):
+    store = stored(
+        {"status": "crashed"},
+        {"size": 6, "status": "skipped", "seconds": math.nan},
+        {"problem": "q", "solver": "b", "status": "crashed"},
+    )
+    for draw in (plots.time_against_size, plots.gap_against_time, plots.profile):
+        figure = draw(store, summarise(store))
+        figure.draw_without_rendering()
+        assert all(axes.get_xlabel() and axes.get_ylabel() for axes in figure.axes)
+
+
 def test_labels_stay_text(stored):
     store = stored({"solver": "a|b <i> $x_1$ & 5%"}, {"solver": "NA"})
     summary = summarise(store)
