@@ -16,6 +16,7 @@ from epistock.model.errors import InputError
 from epistock.model.instance import Instance
 from epistock.model.matrix_form import MatrixForm
 from epistock.model.penalty import Penalty
+from epistock.model.piece import SMOOTHING_REACH
 from epistock.model.problem import Feature, Problem
 from epistock.model.scenarios import Scenarios
 
@@ -127,6 +128,18 @@ class MedicalProblem(Problem):
         """The deliveries in a recourse (scenario x column) of the matrix form."""
         parts = recourse[:, : 3 * np.prod(self.instance.shape)].reshape(-1, 3, *self.instance.shape)
         return Deliveries(parts[:, 0], parts[:, 1], parts[:, 2])
+
+    def recourse_of(self, deliveries: Deliveries) -> Array:
+        """The way back: y, z, s and the least theta that goes with them, as scenario x column."""
+        unmet = []
+        for j, penalty in enumerate(self.penalties):
+            excess = [
+                self.shortage(j, deliveries) - piece.threshold(self.demand(j)) for piece in penalty.pieces
+            ]
+            by_day = np.maximum(np.stack(excess, axis=3), -SMOOTHING_REACH * self.mu)
+            unmet.append(by_day.reshape(*by_day.shape[:2], -1))
+        parts = (*deliveries.arrays, np.concatenate(unmet, axis=2))
+        return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
 
     def scenario_model(self, scenario: int = 0) -> "pyo.ConcreteModel":
         from epistock.model.scenario_model import build_scenario_model

@@ -66,6 +66,25 @@ class Piece:
         rising = expit(excess / mu)
         return Jet(excess, rising, rising * expit(-excess / mu) / mu).chain(*outer.parts)
 
+    def split_derivatives(self, t: Array, w: Array, demand: Array, mu: float) -> tuple[Array, ...]:
+        """The term as a function of a split, excess = t - w with t, w >= 0, whose least value is `cost`.
+
+        With a small mu the softplus is flat on both sides of a sharp bend, which Newton steps overshoot
+        again and again. But softplus(t - w) <= t + softplus(-t - w), with equality where t or w is zero.
+        That function is convex too, and its bend lies on the bounds, which a solver handles exactly.
+
+        Returns the value, the derivatives by t and w, and the second derivatives by tt, tw and ww.
+        """
+        if not mu:
+            (value, slope, curvature), zero = self.outer(t, demand).parts, np.zeros_like(t)
+            return value, slope, zero, curvature, zero, zero
+        bend = expit((-t - w) / mu)
+        value, slope, curvature = self.outer(t + softplus(-t - w, mu), demand).parts
+        rest = 1 - bend
+        turn = slope * bend * rest / mu
+        second = turn + curvature * rest**2, turn - curvature * rest * bend, turn + curvature * bend**2
+        return value, slope * rest, -slope * bend, *second
+
     def best_response(
         self, price: Array, demand: Array, mu: float, low: Any, high: Array
     ) -> tuple[Array, Array]:

@@ -2,10 +2,17 @@
 
 from epistock.model.errors import InputError, unknown
 from epistock.model.problem import Feature, Problem
-from epistock.solvers import benders, highs, ipopt
+from epistock.solvers import benders, highs, ipopt, ph, schur
 from epistock.solvers.backend import Backend
+from epistock.solvers.pricing import suits_kernel
 
-_BUILT_IN = (highs.BACKEND, benders.BACKEND, ipopt.BACKEND,)
+_BUILT_IN = (
+    highs.BACKEND,
+    benders.BACKEND,
+    ipopt.BACKEND,
+    ph.BACKEND,
+    schur.BACKEND,
+)
 _registered = {backend.name: backend for backend in _BUILT_IN}
 
 
@@ -35,4 +42,6 @@ def find(solver: str | Backend) -> Backend:
 
 def choose(problem: Problem, features: frozenset[Feature], ranks: int) -> Backend:
     """The backend that should be fastest on this problem."""
-    return highs.BACKEND
+    if ranks > 1 and features <= benders.BACKEND.handles:
+        return benders.BACKEND
+    return schur.BACKEND if suits_kernel(problem) else highs.BACKEND

@@ -2,23 +2,16 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.special import expit
 
 from epistock.model.arrays import Array
-from epistock.model.piece import softplus
 from epistock.model.program import Program
 
 
 class Lifting:
     """The same optimum in variables that Newton's method handles well.
 
-    With a small mu the softplus is flat on both sides of a sharp bend, which Newton steps overshoot
-    again and again. So its argument is split, v = t - w with t, w >= 0, and
-
-        softplus(v) = the least value of  t + softplus(-t - w)  over such splits.
-
-    The bend now lies on the bounds, which an interior method never crosses. Columns that a zero limit
-    pins down are left out, since they would leave the program no interior.
+    The argument of each softplus is split into t - w, as `Piece.split_derivatives` explains. Columns that a
+    zero limit pins down are left out, since they would leave the program no interior.
     """
 
     def __init__(self, program: Program, diagonal: Array) -> None:
@@ -70,20 +63,11 @@ class Lifting:
         by_t, by_w = program.cost + self.diagonal * t, -program.cost
         by_tt, by_tw, by_ww = self.diagonal.copy(), np.zeros_like(t), np.zeros_like(t)
         for term in program.convex:
-            at, mu = term.columns, term.mu * widening
-            unmet, bend, bend_slope = t[at], 0.0, 0.0
-            if mu:
-                unmet, bend = unmet + softplus(-t[at] - w[at], mu), expit((-t[at] - w[at]) / mu)
-                bend_slope = bend * (1 - bend) / mu
-            cost, slope, curvature = (
-                term.weight * part for part in term.piece.outer(unmet, term.demand).parts
-            )
-            value += cost.sum()
-            by_t[at] += slope * (1 - bend)
-            by_w[at] -= slope * bend
-            by_tt[at] += slope * bend_slope + curvature * (1 - bend) ** 2
-            by_tw[at] += slope * bend_slope - curvature * (1 - bend) * bend
-            by_ww[at] += slope * bend_slope + curvature * bend**2
+            at = term.columns
+            cost, *derivatives = term.piece.split_derivatives(t[at], w[at], term.demand, term.mu * widening)
+            value += term.weight @ cost
+            for total, part in zip((by_t, by_w, by_tt, by_tw, by_ww), derivatives, strict=True):
+                total[at] += term.weight * part
         hessian = np.concatenate([by_tt[self._curved], by_tw[self.split], by_ww[self.split]])
         return float(value), self.plus.T @ by_t + self.minus.T @ by_w, hessian
 

@@ -12,6 +12,7 @@ from epistock.model.deliveries import Deliveries, feasible_deliveries
 from epistock.model.medical import MedicalProblem
 from epistock.model.problem import Feature, Problem
 from epistock.solvers.driver import Search
+from epistock.solvers.fairness import make_fair
 from epistock.solvers.pricing import price
 from epistock.solvers.run import Run
 
@@ -21,6 +22,7 @@ def result_fields(
 ) -> dict[str, Any]:
     """Everything that a `Result` holds but the problem. This is collective."""
     run, local = search.run, search.problem
+    is_fair = fair and make_fair(search)
     is_general = Feature.GENERAL in local.features
     sign = -1 if is_general and local.form.maximise else 1
     history = pd.DataFrame(search.history, columns=None if search.history else _HISTORY)
@@ -32,6 +34,7 @@ def result_fields(
         "status": search.status,
         "solver": solver,
         "settings": settings,
+        "is_fair": is_fair,
         "history": history,
     }
     fields["sense"] = "max" if sign < 0 else "min"

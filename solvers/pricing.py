@@ -8,7 +8,8 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.model.deliveries import Deliveries
 from epistock.model.matrix_form import Block, MatrixForm
-from epistock.model.problem import Problem
+from epistock.model.medical import MedicalProblem
+from epistock.model.problem import Feature, Problem
 from epistock.solvers.backend import Stop
 from epistock.solvers.run import Run
 
@@ -27,8 +28,21 @@ class Priced:
     """Why there is no recourse: infeasible or unbounded."""
 
 
+def suits_kernel(problem: Problem) -> bool:
+    """Whether the compiled kernel can take this problem, and HiGHS would need longer than it takes to load."""
+    if not isinstance(problem, MedicalProblem) or problem.customize or Feature.KINKED in problem.features:
+        return False
+    cells = len(problem.scenarios) * math.prod(problem.instance.shape)
+    return cells > (2_000 if Feature.NONLINEAR in problem.features else 25_000)
+
+
 def price(problem: Problem, plan: Array, run: Run) -> Priced:
     """Solve every scenario of `problem` with the first stage fixed at `plan`."""
+    if isinstance(problem, MedicalProblem) and suits_kernel(problem):
+        from epistock.solvers.structured import dispatch
+
+        gap = max(min(run.gap / 2, PRICING_GAP), 1e-13)
+        return Priced(*dispatch.price(problem, problem.storage_of(plan), run, gap))
     with run.timing("build"):
         form = problem.form
     return price_form(form, plan, run)

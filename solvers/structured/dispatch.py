@@ -1,0 +1,112 @@
+"""The deliveries for a fixed plan: the cheapest ones, or among those the fairest."""
+
+import numpy as np
+
+from epistock.model.arrays import Array
+from epistock.model.deliveries import Deliveries
+from epistock.model.medical import MedicalProblem
+from epistock.solvers.run import Run
+from epistock.solvers.structured.interior import MOST_ITERATIONS, TUNE, Scenarios, centring, lengths
+from epistock.solvers.structured.supply import Share, Supply
+
+_FAIRNESS_WEIGHT = 1e-7
+"""The fairness term is scaled to this share of the cost. An LP's optimal set does not move under so small
+a pull, so the term only chooses within it (Mangasarian and Meyer's exact regularisation)."""
+
+
+class Dispatch(Scenarios):
+    """The interior-point method with the plan fixed. Every scenario then goes at its own pace."""
+
+    def __init__(self, share: Share, storage: Array, fairness: Array | None = None) -> None:
+        network = share.supply.network(storage > 0)
+        self.storage, self.fairness = storage, fairness
+        self.stock = np.minimum(storage, 2 * share.useful_stock + 1)[network.holders]
+        self.is_curved = share.supply.is_curved or fairness is not None
+        super().__init__(share, network, self.stock, self.is_curved)
+        self._linear_costs = self.point.cost[:, network.unmet].copy()
+
+    def linearise(self) -> None:
+        super().linearise()
+        if self.fairness is not None:
+            # The first piece starts at zero, so its theta is the shortage.
+            cost, hessian, cells = self.point.cost, self.point.hessian, self.fairness.shape[1]
+            if not self.share.supply.is_curved:
+                cost[:, :cells], hessian[:, :cells] = self._linear_costs[:, :cells], 0
+            cost[:, :cells] += 2 * self.fairness * self.point.flow[:, :cells]
+            hessian[:, :cells] += 2 * self.fairness
+
+    def iterate_to(self, enough: Array) -> None:
+        """Iterate until every lane's sum of products is at most `enough`."""
+        for _ in range(MOST_ITERATIONS):
+            self.linearise()
+            self.aim(self.stock, 0.0, False, False)
+            sizes = self.measure(np.zeros(0), False)
+            target = centring(self.products, sizes, *lengths(sizes[0], sizes[1], 1.0, self.is_curved))
+            # Lanes that are done stay near `enough`, where their arithmetic is still sound.
+            self.aim(self.stock, np.maximum(target, enough / 10) / self.network.arc_count, True, False)
+            sizes = self.measure(np.zeros(0), True)
+            self.advance(*lengths(sizes[0], sizes[1], TUNE["frac"], self.is_curved))
+            if not (self.products > enough).any():
+                return
+
+    def solve(self, gap: float) -> tuple[Array, Array, Array]:
+        """The deliveries, and each lane's cost and lower bound, which end within the relative `gap`."""
+        share, network, enough = self.share, self.network, self.products * gap / 100
+        for _ in range(6):
+            self.iterate_to(enough)
+            deliveries = share.deliveries(network, self.point.flow, self.storage)
+            floor, worth = share.bound(network, self.point.potential)
+            cost, bound = share.costs(deliveries), floor - self.stock @ worth[:, network.holders]
+            allowed = gap * np.maximum(np.abs(cost) + share.supply.reserve_prices @ self.storage, 1e-3)
+            if (cost - bound <= allowed).all():
+                break
+            enough = np.where(cost - bound <= allowed, enough, np.minimum(enough, allowed) / 10)
+        return deliveries, cost, bound
+
+
+def cheapest(supply: Supply, storage: Array, gap: float) -> tuple[list[Array], float, float]:
+    """Each share's deliveries under `storage`, their expected cost, and a lower bound on that."""
+    found = supply.each(lambda share: Dispatch(share, storage).solve(gap))
+    cost, bound = (
+        sum(s.expected(each[n]) for s, each in zip(supply.shares, found, strict=True)) for n in (1, 2)
+    )
+    return [deliveries for deliveries, _, _ in found], cost, bound
+
+
+def price(problem: MedicalProblem, storage: Array, run: Run, gap: float) -> tuple[Deliveries, float]:
+    """The cheapest deliveries under `storage`, and these scenarios' share of a bound on the plan's cost."""
+    amounts = np.empty((3, len(problem.scenarios), *problem.instance.shape))
+    bound = problem.probability.sum() * float(np.vdot(problem.instance.reserve_prices, storage))
+    for j in range(storage.shape[1]):
+        supply = Supply(problem, j, run)
+        deliveries, _, least = cheapest(supply, storage[:, j], gap)
+        amounts[:, :, :, j], bound = supply.gather(deliveries), bound + least
+    return Deliveries(*amounts), bound
+
+
+def fairest(problem: MedicalProblem, storage: Array, given: Deliveries, run: Run) -> Deliveries:
+    """The deliveries that minimise the sum of shortage^2 / demand among the cheapest ones.
+
+    `given` is feasible and cheapest, or nearly so. A scenario keeps it if the new deliveries cost more.
+    """
+    amounts = np.stack(given.arrays)
+
+    def improve(share: Share) -> Array:
+        plan = storage[:, share.supply.index]
+        old = np.stack([share.pack(each) for each in amounts[:, :, :, share.supply.index]])
+        cost = share.costs(old)
+        size = np.maximum(np.abs(cost), 1e-3 * share.supply.reserve_prices @ plan + 1e-9)
+        demand = np.maximum(share.demand, 1e-3 * share.supply.unit)
+        unfairness = (np.maximum(share.shortage(old), 0) ** 2 / demand).sum(axis=(1, 2))
+        weight = _FAIRNESS_WEIGHT * size / np.maximum(unfairness, 1e-3 * demand.sum(axis=(1, 2)))
+        dispatch = Dispatch(
+            share, plan, (weight[:, None, None] / demand).reshape(share.batches, -1, share.lanes)
+        )
+        dispatch.iterate_to(1e-6 * _FAIRNESS_WEIGHT * size)
+        new = share.deliveries(dispatch.network, dispatch.point.flow, plan)
+        return np.where((share.costs(new) <= cost + min(1e-9, run.gap / 10) * size)[:, None, None], new, old)
+
+    for j in range(storage.shape[1]):
+        supply = Supply(problem, j, run)
+        amounts[:, :, :, j] = supply.gather(supply.each(improve))
+    return Deliveries(*amounts)

@@ -1,0 +1,223 @@
+"""Mehrotra's predictor-corrector method for one supply, with a Schur complement over the plan."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from epistock.model.arrays import Array
+from epistock.solvers.structured import barrier, kernel
+from epistock.solvers.structured.network import Network
+from epistock.solvers.structured.supply import Share, Supply
+
+MOST_ITERATIONS = 300
+LEAST_COST = 1e-3
+"""The gap of a supply that costs next to nothing is measured against this."""
+TUNE = dict(v0=1.0, z0=1.0, frac=0.995, power=3, mode=0, q=0.0)
+
+
+class Scenarios:
+    """The iterate in one thread's scenarios."""
+
+    def __init__(self, share: Share, network: Network, stock: Array, is_curved: bool) -> None:
+        self.share, self.network, self.graph = share, network, network.graph
+        batches, lanes = share.batches, share.lanes
+        self.system = kernel.new_system(self.graph, batches, lanes, is_curved)
+        cost, demand = share.arc_costs(network), share.node_demands(network)
+        hessian = np.zeros_like(self.system.coupling)
+
+        # Start with typical amounts and prices, and every product of the two alike.
+        unit = share.demand.mean(axis=(1, 2))
+        unit = TUNE["v0"] * np.where(unit > 0, unit, share.supply.unit)[:, None]
+        flow = np.repeat(unit, network.arc_count, axis=1)
+        sources = np.concatenate([network.purchases, network.donations])
+        spare = np.concatenate(
+            [-demand[:, sources], np.broadcast_to(stock[:, None], (batches, len(stock), lanes))], 1
+        )
+        flow[:, network.left_over] = np.maximum(unit, spare / 2)
+        if share.supply.is_curved:
+            share.linearise(network, flow, share.supply.mu, cost, hessian)
+        self.money = np.abs(cost).mean(axis=1)
+        self.money = TUNE["z0"] * np.where(self.money > 0, self.money, 1.0)
+        reduced = unit * self.money[:, None] / flow
+        self.point = barrier.Point(
+            cost, hessian, demand, flow, reduced, np.zeros_like(demand), np.zeros_like(flow)
+        )
+        self.products = network.arc_count * unit[:, 0] * self.money
+        """By lane: the sum of flow x reduced cost, which is the duality gap once the iterate is feasible."""
+        self.sizes = np.zeros((batches, 5, lanes))
+
+    def linearise(self) -> None:
+        """Bring a nonlinear penalty's derivatives up to date."""
+        if self.share.supply.is_curved:
+            point = self.point
+            self.share.linearise(self.network, point.flow, self.share.supply.mu, point.cost, point.hessian)
+
+    def aim(self, stock: Array, target: Array | float, correct: bool, wants_worth: bool) -> Array:
+        """See `barrier.aim`. Returns this share's part of the expected worth of stock."""
+        share = self.share
+        worth = np.empty((share.batches, len(stock) * wants_worth, share.lanes))
+        barrier.aim(self.graph, self.point, self.system, stock, self._by_lane(target), correct, worth)
+        return share.expected_by_hospital(worth)
+
+    def response(self) -> Array:
+        """This share's part of the Schur complement: hospital x hospital."""
+        share, count = self.share, len(self.graph.stocks)
+        own = np.zeros(count)
+        shared = np.empty(
+            (count, share.batches, self.network.node_count - 1 - self.graph.first_dense, share.lanes)
+        )
+        barrier.stock_response(self.graph, self.system, share.probability, own, shared)
+        shared = shared.reshape(count, np.prod(shared.shape[1:]))
+        return np.diag(own) + shared @ shared.T
+
+    def measure(self, stock_step: Array, correct: bool) -> Array:
+        """See `barrier.measure`. Returns 5 x batch x lane."""
+        barrier.measure(self.graph, self.point, self.system, stock_step, correct, self.sizes)
+        return self.sizes.transpose(1, 0, 2)
+
+    def advance(self, primal: Array | float, dual: Array | float) -> None:
+        """See `barrier.advance`."""
+        barrier.advance(self.point, self.system, self._by_lane(primal), self._by_lane(dual), self.products)
+
+    def _by_lane(self, values: Array | float) -> Array:
+        return np.full(self.products.shape, values)
+
+
+def lengths(primal_fall: Array, dual_fall: Array, fraction: float, is_curved: bool) -> tuple[Array, Array]:
+    """The steps that go `fraction` of the way to the nearest bound. Curvature ties the two together."""
+    if is_curved:
+        primal_fall = dual_fall = np.maximum(primal_fall, dual_fall)
+    return fraction / np.maximum(primal_fall, fraction), fraction / np.maximum(dual_fall, fraction)
+
+
+def centring(products: Array, sizes: Array, primal: Array, dual: Array) -> Array:
+    """Mehrotra's target for the sum of products: the better the predictor did, the lower."""
+    predicted = products + primal * sizes[2] + dual * sizes[3] + primal * dual * sizes[4]
+    return products * np.clip(predicted / products, 1e-3, 1) ** TUNE["power"]
+
+
+class InteriorPoint:
+    """The plan and all scenarios together. Only the plan's small system is dense."""
+
+    def __init__(self, supply: Supply) -> None:
+        self.supply = supply
+        self.network = supply.network(supply.capacities > 0)
+        holders = self.network.holders
+        capacities, self.prices = supply.capacities[holders], supply.reserve_prices[holders]
+        stock = np.minimum(capacities, supply.storage_limit / max(1, len(holders))) / 2
+        self.parts = supply.each(lambda share: Scenarios(share, self.network, stock, supply.is_curved))
+        # The plan's own barrier: on x >= 0, x <= capacity and sum x <= limit, in this order.
+        self.slack = np.concatenate([stock, capacities - stock, [supply.storage_limit - stock.sum() or 1.0]])
+        self.dual = (
+            self._expected([part.products for part in self.parts]) / self.network.arc_count / self.slack
+        )
+
+    @property
+    def stock(self) -> Array:
+        """The plan for the hospitals that can hold stock."""
+        return self.slack[: len(self.prices)]
+
+    @property
+    def storage(self) -> Array:
+        """The plan for all hospitals."""
+        storage = np.zeros(len(self.supply.capacities))
+        storage[self.network.holders] = self.stock
+        return storage
+
+    @property
+    def products(self) -> float:
+        """The expected sum of every variable times its multiplier."""
+        return self._expected([part.products for part in self.parts]) + float(self.slack @ self.dual)
+
+    def step(self) -> float:
+        """One iteration. Returns the shorter of its two step lengths."""
+        each, stock, is_curved = self.supply.run.map, self.stock.copy(), self.supply.is_curved
+
+        def predict(part: Scenarios) -> tuple[Array, Array]:
+            part.linearise()
+            return part.aim(stock, 0.0, False, True), part.response()
+
+        worth, response = (sum(each_part) for each_part in zip(*each(predict, self.parts), strict=True))
+        slack_step, dual_step, sizes, _ = self._finish(worth, response, np.zeros_like(self.slack), False)
+        target = centring(np.array(self.products), sizes, *lengths(sizes[0], sizes[1], 1.0, is_curved))
+        target /= self.network.arc_count + len(self.slack)
+
+        worth = sum(each(lambda part: part.aim(stock, target, True, True), self.parts))
+        pending = (target - slack_step * dual_step) / self.slack
+        slack_step, dual_step, sizes, by_part = self._finish(worth, response, pending, True)
+        primal, dual = lengths(sizes[0], sizes[1], TUNE["frac"], is_curved)
+        self.slack += primal * slack_step
+        self.dual += dual * dual_step
+        each(lambda part: part.advance(primal, dual), self.parts)
+        return float(min(primal, dual))
+
+    def _finish(
+        self, worth: Array, response: Array, pending: Array, correct: bool
+    ) -> tuple[Array, Array, Array, list]:
+        """Solve for the plan's step and pass it to the scenarios. Returns the plan's steps and overall sizes."""
+        count, stiffness = len(self.prices), self.dual / self.slack
+        # The storage limit keeps its own row: folded into the others, it would swamp them once it binds.
+        matrix = np.ones((count + 1, count + 1))
+        matrix[:count, :count] = response + np.diag(stiffness[:count] + stiffness[count:-1])
+        matrix[count, count] = -1 / stiffness[-1]
+        right = np.append(worth - self.prices + pending[:count] - pending[count:-1] - self.dual[-1], 0.0)
+        right[count] = (self.dual[-1] - pending[-1]) / stiffness[-1]
+        scale = np.append(np.diag(matrix)[:count] ** -0.5, 1.0)
+        scale[count] = 1 / max(scale[:count].max(initial=0), stiffness[-1] ** -0.5)
+        matrix = scale[:, None] * matrix * scale + np.diag(np.append(np.full(count, 1e-15), 0))
+        solution = scale * np.linalg.solve(matrix, scale * right)
+        stock_step = solution[:count]
+        slack_step = np.concatenate([stock_step, -stock_step, [0.0]])
+        dual_step = pending - self.dual - stiffness * slack_step
+        dual_step[-1] = solution[count]
+        slack_step[-1] = (pending[-1] - self.dual[-1] - dual_step[-1]) / stiffness[-1]
+
+        by_part = self.supply.run.map(lambda part: part.measure(stock_step, correct), self.parts)
+        falls = [max(sizes[n].max() for sizes in by_part) for n in (0, 1)]
+        falls = [
+            max(falls[0], (-slack_step / self.slack).max()),
+            max(falls[1], (-dual_step / self.dual).max()),
+        ]
+        sums = slack_step @ self.dual, self.slack @ dual_step, slack_step @ dual_step
+        totals = [own + self._expected([sizes[n] for sizes in by_part]) for n, own in enumerate(sums, 2)]
+        return slack_step, dual_step, np.array(falls + totals), by_part
+
+    def _expected(self, by_part: list[Array]) -> float:
+        return sum(
+            float(np.vdot(share.probability, v)) for share, v in zip(self.supply.shares, by_part, strict=True)
+        )
+
+    def evaluate(self) -> tuple[list[Array], float, float]:
+        """Each share's feasible deliveries, their expected cost with the plan's, and a lower bound."""
+        network, storage = self.network, self.storage
+
+        def evaluate(share: Share, part: Scenarios) -> tuple[Array, float, float, Array]:
+            deliveries = share.deliveries(network, part.point.flow, storage)
+            floor, worth = share.bound(network, part.point.potential)
+            expected_worth = share.expected_by_hospital(worth)
+            return deliveries, share.expected(share.costs(deliveries)), share.expected(floor), expected_worth
+
+        deliveries, costs, floors, worths = zip(*self.supply.each(evaluate, self.parts), strict=True)
+        cost = float(self.supply.reserve_prices @ storage) + sum(costs)
+        return list(deliveries), cost, sum(floors) + self.supply.cheapest_stock(sum(worths))
+
+    def converge(self, gap: float) -> Iterator[tuple[list[Array], float, float] | None]:
+        """Iterate until the certified relative gap is at most `gap`, or stalls. One item for each iteration.
+
+        The item is `evaluate()` when the gap may have closed, which the last one always is, and else None.
+        """
+        scale, best, stalls = math.inf, math.inf, 0
+        for iteration in range(MOST_ITERATIONS, 0, -1):
+            self.step()
+            is_last = iteration == 1 or self.supply.run.must_stop() is not None
+            if self.products > gap * scale and not is_last:
+                yield None
+                continue
+            found = _, cost, bound = self.evaluate()
+            yield found
+            scale = max(abs(cost), LEAST_COST)
+            stalls = 0 if cost - bound < best / 2 or self.products > cost - bound else stalls + 1
+            best = min(best, cost - bound)
+            if is_last or best <= gap * scale or stalls > 8 or not math.isfinite(cost - bound):
+                return
