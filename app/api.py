@@ -84,14 +84,21 @@ def evaluate(
 
 
 def export(case: cases.Case, path: cases.Source, **model: Any) -> None:
-    """Write the extensive form to an .mps or .lp file. `model` is as for `solve`."""
+    """Write the extensive form to an .mps or .lp file, or SMPS to NAME.smps or a folder. `model` is as for `solve`."""
+    from epistock.smps_export import export_smps, source_files
     from epistock.solvers.export import write_extensive_form
 
     path = Path(path)
-    if path.suffix.lower() not in (".mps", ".lp"):
-        raise InputError(f"Cannot tell the format of '{path}'. End its name with .mps or .lp.")
+    is_smps = path.suffix.lower() in ("", ".smps") or path.is_dir()
+    if not is_smps and path.suffix.lower() not in (".mps", ".lp"):
+        raise InputError(
+            f"Cannot tell the format of '{path}'. End its name with .mps, .lp or .smps, or name a folder."
+        )
     problem = _problem(case, model)
-    with data.staged_file(path) as staged:
+    if is_smps:
+        export_smps(problem, path)
+        return
+    with data.staged_file(path, source_files(problem)) as staged:
         write_extensive_form(problem, staged)
 
 

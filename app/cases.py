@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from epistock import data
-from epistock.data import python_models
+from epistock.data import python_models, smps
 from epistock.model.errors import InputError, check_number
 from epistock.model.instance import Instance
 from epistock.model.medical import MedicalProblem
@@ -93,12 +93,16 @@ def problem(
 def _is_general(case: Any) -> bool:
     if not isinstance(case, str | os.PathLike):
         return callable(case)
-    return case == "farmer" or Path(case).suffix.lower() == ".py"
+    if case in ("", *data.BUNDLED):
+        return False
+    return case == "farmer" or Path(case).suffix.lower() == ".py" or smps.is_smps(Path(case))
 
 
 def _general(case: Any, scenarios: Any, seed: int | None, reading: data.ReadOptions | None) -> Problem:
     """A problem other than the medical one."""
-    import_mpisppy(alone=world().size == 1)
+    is_python = callable(case) or case == "farmer" or Path(case).suffix.lower() == ".py"
+    if is_python:
+        import_mpisppy(alone=world().size == 1)
     if callable(case):
         if seed is not None:
             raise InputError(
@@ -111,6 +115,8 @@ def _general(case: Any, scenarios: Any, seed: int | None, reading: data.ReadOpti
         name: value for name, value in (("scenarios", scenarios), ("seed", seed)) if value is not None
     }
     recipe = {"source": case if case == "farmer" else str(Path(case).absolute()), "arguments": arguments}
+    if not is_python:
+        return smps.read_smps(Path(case), scenarios, seed, reading, recipe)
     path = python_models.FARMER if case == "farmer" else Path(case)
     return python_models.load_python_model(path, scenarios, seed, recipe)
 

@@ -12,13 +12,19 @@ from epistock.model.problem import Feature, Problem
 from epistock.solvers.lp import load_linear_part, new_highs
 
 
-def write_extensive_form(problem: Problem, path: Path) -> None:
-    """Write `problem` in the format that the suffix of `path` names."""
+def exportable(problem: Problem) -> Problem:
+    """`problem` without the scenarios that cannot happen. It must be linear."""
     likely = problem.select(np.flatnonzero(problem.probability > 0))
     if Feature.NONLINEAR in likely.features:
         raise InputError(
             "These formats hold linear models only. Use a linear or piecewise penalty, unsmoothed."
         )
+    return likely
+
+
+def write_extensive_form(problem: Problem, path: Path) -> None:
+    """Write `problem` in the format that the suffix of `path` names."""
+    likely = exportable(problem)
     form = likely.form
     highs = new_highs()
     load_linear_part(highs, form.extensive(), scale=-1 if form.maximise else 1)

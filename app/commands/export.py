@@ -1,4 +1,4 @@
-"""Write the extensive form as an MPS or LP file, for any other solver."""
+"""Write the problem as an MPS, LP or SMPS file, for any other solver."""
 
 import argparse
 
@@ -7,7 +7,7 @@ from epistock.commands.arguments import add_model_arguments, input_paths, model_
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", required=True, metavar="FILE", help="NAME.mps or NAME.lp")
+    parser.add_argument("--out", required=True, metavar="FILE", help="NAME.mps, NAME.lp, or for SMPS NAME.smps or a folder")
     add_model_arguments(parser)
 
 

@@ -92,7 +92,6 @@ class Bundle:
         lp = Lp(
             program,
             self.run.must_stop if is_integer or len(program.cost) > 20_000 else None,
-            threads=1,
             **({"mip_rel_gap": accuracy, "mip_abs_gap": 0.0} if is_integer else _SIMPLEX),
         )
         is_warm = kind is not None and not is_integer and not program.convex and len(program.cost) > 0

@@ -1,0 +1,107 @@
+"""The text of an SMPS file as sections of lines, each of which knows its place."""
+
+import math
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import NamedTuple
+
+from epistock.data.decoding import read_text
+from epistock.data.limits import check_file, unreadable
+from epistock.model.arrays import LARGEST
+from epistock.model.errors import InputError, unknown
+
+NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([ed][+-]?[0-9]+)?", re.IGNORECASE)
+_INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
+_FIXED_FIELDS = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.{12}) *")
+
+
+class Line(NamedTuple):
+    """The words of one line."""
+
+    file: str
+    number: int
+    words: list[str]
+
+    def error(self, message: object) -> InputError:
+        """An error that names this line."""
+        return InputError(f"{self.file}, line {self.number}: {message}")
+
+    def expect(self, counts: Collection[int], layout: str) -> None:
+        """Refuse the line unless it has one of these numbers of words."""
+        if len(self.words) not in counts:
+            raise self.error(f"found {len(self.words)} field(s). Write the line as: {layout}.")
+
+    def known(self, what: str, name: str, names: Collection[str]) -> str:
+        """`name`, which must be among `names`."""
+        if name not in names:
+            raise self.error(unknown(what, name[:80], names))
+        return name
+
+    def value(self, word: str, may_be_infinite: bool = False) -> float:
+        """`word` as a number. In a limit, anything beyond 1e15 means that there is none."""
+        if not (NUMBER.fullmatch(word) or _INFINITY.fullmatch(word)):
+            raise self.error(f"'{word[:80]}' is not a number. Correct it.")
+        number = float(word.lower().replace("d", "e"))
+        if abs(number) < LARGEST:
+            return number
+        if not may_be_infinite:
+            raise self.error(f"{word[:80]} is too large. Keep this number below {LARGEST:g}.")
+        return math.copysign(math.inf, number)
+
+
+class Section(NamedTuple):
+    """A header, which starts in the first column, and the indented lines under it."""
+
+    name: str
+    header: Line
+    lines: list[Line]
+
+
+def read_sections(path: Path, names: Collection[str], encoding: str | None, fixed: bool) -> list[Section]:
+    """The sections up to ENDATA. With `fixed`, fields are cut by column, so that names may hold spaces."""
+    sections: list[Section] = []
+    file, has_ended = str(path), False
+    line = Line(file, 1, [])
+    for number, text in enumerate(re.split(r"\r\n|\r|\n", _text_of(path, encoding).rstrip("\x1a\r\n")), 1):
+        if text.startswith("*") or not text.strip():
+            continue
+        line = Line(file, number, text.split())
+        if has_ended:
+            raise line.error("there is text after ENDATA. Delete it, or move ENDATA to the end.")
+        if not text[0].isspace():
+            name = line.words[0].upper()
+            has_ended = name == "ENDATA"
+            if name not in names and not has_ended:
+                raise line.error(
+                    f"{unknown('section', line.words[0][:80], names)} Lines of data are indented."
+                )
+            sections.append(Section(name, line, []))
+        elif not sections:
+            raise line.error("data comes before the first section. Start each section's name in column 1.")
+        elif fixed and (fields := _FIXED_FIELDS.fullmatch(text.ljust(61))):
+            sections[-1].lines.append(Line(file, number, [f.strip() for f in fields.groups() if f.strip()]))
+        else:
+            sections[-1].lines.append(line)
+    if not has_ended:
+        raise line.error("the file ends here without ENDATA. Check that it is complete.")
+    if len(sections) == 1:
+        raise line.error("nothing comes before ENDATA. Check that the file is complete.")
+    for section in sections:
+        if section.name in ("NAME", "TIME", "STOCH") and section.lines:
+            raise section.lines[0].error(
+                f"no data belongs under {section.name}. A section's header is missing."
+            )
+    return sections[:-1]
+
+
+def _text_of(path: Path, encoding: str | None) -> str:
+    """Old files have stray bytes in their comments. Elsewhere such bytes come up as a fault of their line."""
+    check_file(path)
+    try:
+        return read_text(path, encoding)
+    except InputError:
+        try:
+            return path.read_text(encoding="latin-1")
+        except OSError as error:
+            raise unreadable(path, error) from None

@@ -1,0 +1,211 @@
+"""From the three files to a problem: list or draw the scenarios, and write their numbers over the core's."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from epistock.data.options import ReadOptions
+from epistock.data.smps import core, periods, stochastics
+from epistock.data.smps.files import find_triple
+from epistock.data.smps.lines import read_sections
+from epistock.data.smps.stochastics import Element, Factor
+from epistock.model.arrays import Array
+from epistock.model.errors import InputError, check_count
+from epistock.model.form_problem import FormProblem
+from epistock.model.matrix_form import MatrixForm
+
+MOST_LISTED = 100_000
+"""With more combinations of outcomes than this, the scenarios must be drawn."""
+
+_MOST_NUMBERS = 500_000_000
+"""Scenarios times the size of the core. Beyond this no solver here would have the memory."""
+
+
+def read_smps(
+    path: Path,
+    scenarios: Any = None,
+    seed: int | None = None,
+    options: ReadOptions | None = None,
+    recipe: dict[str, Any] | None = None,
+) -> FormProblem:
+    """The problem with all its scenarios, or with `scenarios` independent draws of equal probability."""
+    count = None if scenarios is None else check_count("For SMPS files, scenarios", scenarios)
+    if count is None and seed is not None:
+        raise InputError(
+            "seed has no meaning unless scenarios are drawn. Give --scenarios N too, or leave it out."
+        )
+    files, encoding = find_triple(path), options.encoding if options else None
+    try:
+        model, stages, factors = _parse(files, encoding, fixed=False)
+    except InputError as error:
+        try:
+            model, stages, factors = _parse(files, encoding, fixed=True)
+        except InputError:
+            raise error from None
+    size = len(model.columns) + len(model.rows) + len(model.lp.a_matrix_.value_)
+    if count is None:
+        count = _count_listed(factors, min(MOST_LISTED, _MOST_NUMBERS // size), files[2])
+        draws, probability = _list(factors, count)
+    elif count * size > _MOST_NUMBERS:
+        raise InputError(
+            f"{count:,} scenarios of {path} would not fit in memory. Draw {_MOST_NUMBERS // size:,} or fewer."
+        )
+    else:
+        draws, probability = (
+            _draw(factors, count, check_count("seed", seed or 0, 0)),
+            np.full(count, 1 / count),
+        )
+    has_names = scenarios is None and len(factors) == 1 and factors[0].names
+    names = list(factors[0].names) if has_names else [str(k + 1) for k in range(count)]
+    form = _form(model, stages, dict(zip(factors, draws, strict=True)), probability)
+    return FormProblem(files[0].stem, form, names, recipe)
+
+
+def _parse(
+    files: list[Path], encoding: str | None, fixed: bool
+) -> tuple[core.Core, periods.Periods, list[Factor]]:
+    model = core.Core(read_sections(files[0], core.SECTIONS, encoding, fixed))
+    stages = periods.read_periods(read_sections(files[1], periods.SECTIONS, encoding, fixed), model)
+    matrix = _matrix(model)
+    for at in np.flatnonzero(stages.first_rows[matrix.row] & ~stages.first_columns[matrix.col]):
+        row, column = list(model.rows)[matrix.row[at]], list(model.columns)[matrix.col[at]]
+        raise stages.line.error(
+            f"the row '{row}' is in the first period, yet holds the column '{column}' of the second. "
+            "Check where the second period starts."
+        )
+    sections = read_sections(files[2], stochastics.SECTIONS, encoding, fixed)
+    return model, stages, stochastics.Stochastics(sections, model, stages.names).factors
+
+
+def _count_listed(factors: list[Factor], most: int, file: Path) -> int:
+    advice = "Draw a sample with --scenarios N."
+    for factor in (factor for factor in factors if factor.law != "DISCRETE"):
+        raise factor.line.error(f"{factor.title} is continuous, so its outcomes cannot be listed. {advice}")
+    count = math.prod(len(factor.outcomes) for factor in factors)
+    if count > most:
+        shown = f"{count:,}" if count < 1e12 else f"about 1e{math.log10(count):.0f}"
+        raise InputError(f"{file}: there are {shown} scenarios, and at most {most:,} are listed. {advice}")
+    return count
+
+
+def _list(factors: list[Factor], count: int) -> tuple[list[Array], Array]:
+    """Which outcome each factor has in every combination, and the combinations' probabilities."""
+    draws, probability, stride = [], np.ones(count), count
+    for factor in factors:
+        stride //= len(factor.outcomes)
+        draws.append(np.arange(count) // stride % len(factor.outcomes))
+        probability *= _chances(factor)[draws[-1]]
+    return draws, probability
+
+
+def _draw(factors: list[Factor], count: int, seed: int) -> list[Array]:
+    """Outcomes, or standard variates. Each factor has its own stream, so a larger sample extends a smaller."""
+    draws = []
+    for factor, rng in zip(factors, np.random.default_rng(seed).spawn(len(factors)), strict=True):
+        if factor.law == "DISCRETE":
+            draws.append(rng.choice(len(factor.outcomes), count, p=_chances(factor)))
+        else:
+            draws.append(rng.random(count) if factor.law == "UNIFORM" else rng.standard_normal(count))
+    return draws
+
+
+def _chances(factor: Factor) -> Array:
+    return np.array(factor.probability) / math.fsum(factor.probability)
+
+
+def _realise(factor: Factor, element: Element, draw: Array, base: float) -> Array:
+    """The element's value in each scenario. `base` is the core's."""
+    neutral = {"REPLACE": base, "ADD": 0.0, "MULTIPLY": 1.0}[factor.operation]
+    if factor.operation != "REPLACE" and math.isinf(base):
+        raise factor.line.error(f"{factor.operation} needs a finite number in the core file. Use REPLACE.")
+    listed = np.array([outcome.get(element, neutral) for outcome in factor.outcomes])
+    if factor.law == "DISCRETE":
+        values = listed[draw]
+    else:
+        values = listed[0] + draw * (
+            listed[1] - listed[0] if factor.law == "UNIFORM" else math.sqrt(listed[1])
+        )
+    return (
+        values
+        if factor.operation == "REPLACE"
+        else base + values
+        if factor.operation == "ADD"
+        else base * values
+    )
+
+
+def _matrix(model: core.Core) -> sparse.coo_array:
+    stored = model.lp.a_matrix_
+    arrays = np.array(stored.value_, float), np.array(stored.index_, int), np.array(stored.start_, int)
+    return sparse.csc_array(arrays, (len(model.rows), len(model.columns))).tocoo()
+
+
+def _form(
+    model: core.Core, stages: periods.Periods, draws: dict[Factor, Array], probability: Array
+) -> MatrixForm:
+    lp, matrix, count = model.lp, _matrix(model), len(probability)
+    entries = {place: n for n, place in enumerate(zip(matrix.row.tolist(), matrix.col.tolist(), strict=True))}
+    random = {
+        element: f for f in draws for outcome in f.outcomes for element in outcome if element.kind != "unused"
+    }
+
+    def place(element: Element) -> int:
+        row, column = model.rows.get(element.row, 0), model.columns.get(element.column, 0)
+        if element.kind == "entry":  # it may be zero, and so absent, in the core
+            return entries.setdefault((row, column), len(entries))
+        return row if element.kind in model.values else column
+
+    places = {element: place(element) for element in random}
+    base = {
+        "cost": lp.col_cost_,
+        "lower": lp.col_lower_,
+        "upper": lp.col_upper_,
+        "constant": [-lp.offset_],  # MPS holds it as the objective's right-hand side
+        "entry": np.pad(matrix.data, (0, len(entries) - matrix.nnz)),
+        "RHS": [model.values["RHS"].get(row, 0.0) for row in model.rows],
+        "RANGES": [model.values["RANGES"].get(row, math.nan) for row in model.rows],
+    }
+    tables = {kind: np.array(values, float)[None] for kind, values in base.items()}
+    for element, factor in random.items():
+        kind, at = element.kind, places[element]
+        given = tables[kind][0, at]
+        if len(tables[kind]) < count:
+            tables[kind] = np.repeat(tables[kind], count, axis=0)
+        tables[kind][:, at] = _realise(factor, element, draws[factor], given)
+
+    order = np.argsort(~stages.first_columns, kind="stable")
+    rows, columns = np.array(list(entries), int).reshape(-1, 2).T
+    row_lower, row_upper = _sides(
+        np.array([model.kinds[row] for row in model.rows], str), tables["RHS"], tables["RANGES"]
+    )
+    sign = -1 if model.maximise else 1
+    arrays = {name: tables[name][:, order] for name in ("lower", "upper")}
+    arrays |= {"cost": sign * tables["cost"][:, order], "entry_values": tables["entry"]}
+    arrays |= {"row_lower": row_lower, "row_upper": row_upper}
+    return MatrixForm(
+        plan_size=int(stages.first_columns.sum()),
+        probability=probability,
+        constant=np.broadcast_to(-sign * tables["constant"][:, 0], count),
+        integer=np.array([int(kind) for kind in lp.integrality_] or [0] * len(order))[order] > 0,
+        entry_rows=rows,
+        entry_columns=np.argsort(order)[columns],
+        column_names=np.array(list(model.columns), object)[order],
+        row_names=np.array(list(model.rows), object),
+        maximise=model.maximise,
+        **{name: np.broadcast_to(values, (count, values.shape[1])) for name, values in arrays.items()},  # type: ignore[arg-type]
+    )
+
+
+def _sides(kinds: Array, rhs: Array, ranges: Array) -> tuple[Array, Array]:
+    """The rows' lower and upper sides. A range reaches to the open side, or for an equation by its sign."""
+    has_range = ~np.isnan(ranges)
+    width = np.where(has_range, np.abs(ranges), np.where(kinds == "E", 0, np.inf))
+    opens_down = (kinds == "L") | ((kinds == "E") & (ranges < 0))
+    with np.errstate(invalid="ignore"):
+        far = np.where(
+            np.isinf(width), np.where(opens_down, -np.inf, np.inf), rhs + np.where(opens_down, -width, width)
+        )
+    return np.where(opens_down, far, rhs), np.where(opens_down, rhs, far)
