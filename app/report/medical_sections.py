@@ -131,6 +131,8 @@ def _shortages(amounts: Daily, even: Study, ranked: np.ndarray) -> str:
         },
         pd.Index(case.supplies, name="supply"),
     )
+    worst = ratio(amounts.shortage, amounts.need).max(axis=(0, 2))
+    short = [j for j in short if worst[j] >= 0.2 * worst[short].max()]  # the others' maps would look blank
     maps = page.figures(
         canvas.as_svg(
             medical.draw_shortages(amounts, [j]), f"Shortage of {case.supplies[j]} by hospital and day"

@@ -12,7 +12,7 @@ from epistock.model.medical import MedicalProblem
 from epistock.report import medical_sections, page
 from epistock.solvers.result import Result
 from epistock.studies.shadow_prices import is_quick, shadow_prices
-from epistock.studies.wording import amount, currency, described
+from epistock.studies.wording import amount, at_most, currency, described
 
 
 def report_of(result: Result) -> str:
@@ -21,7 +21,7 @@ def report_of(result: Result) -> str:
     lead = page.paragraph(_setting(result), "soft")
     if result.status != "optimal":
         lead += page.paragraph(f"Status: {result.status}. {result.advice}", "alert")
-    sections = {}
+    sections: dict[str, str] = {}
     with canvas.for_browser():
         if result.objective is None:
             lead += page.paragraph("This run found no plan.")
@@ -55,7 +55,7 @@ def _certificate(result: Result) -> str:
     if result.lower_bound is None or result.upper_bound is None:
         return "There is no bound on how far this is from the best."
     rivals = "No second stage for this plan" if result.solver == "evaluate" else "No plan"
-    return f"{rivals} is better by more than {abs(result.upper_bound - result.lower_bound):,.2f}."
+    return f"{rivals} is better by more than {at_most(abs(result.upper_bound - result.lower_bound))}."
 
 
 def _general_sections(result: Result) -> dict[str, str]:
@@ -78,15 +78,15 @@ def _prices(result: Result) -> str:
     if not is_quick(result):
         return page.paragraph(
             "They are left out: this run gave none, and the problem has integer variables, or is too large to "
-            "solve again for a report. For a continuous problem, `epistock explain` computes them."
+            "solve again for a report. For a continuous problem, “epistock explain” computes them."
         )
     try:
         study = shadow_prices(result)
     except SolverError as error:  # the plan itself is sound, and must still be saved
         return page.paragraph(f"They could not be computed. {error}")
     note = (
-        "A whole unit saves at most this much, and usually just this much. "
-        "`epistock explain --exact` solves again to tell."
+        "These are rates: a whole unit saves this much, or less if it is not all needed. "
+        "The command “epistock explain --exact” gives the saving of a whole unit."
     )
     if "limits" in study.tables:
         binding = study.limits[study.limits["gain"].abs() > 1e-9]

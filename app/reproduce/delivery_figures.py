@@ -168,7 +168,7 @@ def _of_kind(amounts: Daily, kind: str) -> list[int]:
 
 def _ahead(amounts: Daily) -> Array:
     """Whether each hospital ever holds more drugs than it has needed so far."""
-    return (amounts.delivered[:, 0].cumsum(axis=1) > 1.01 * amounts.need[:, 0]).any(axis=1)
+    return (amounts.delivered[:, 0].cumsum(axis=1) - 1.01 * amounts.need[:, 0]).max(axis=1) > 0
 
 
 def _by_case(

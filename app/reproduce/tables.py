@@ -1,9 +1,12 @@
 """Tables 6, 8, 9, 11 and 12."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 import pandas as pd
 
 from epistock import cases
+from epistock.model.arrays import Array
 from epistock.model.deliveries import feasible_storage
 from epistock.model.medical import MedicalProblem
 from epistock.reproduce import published
@@ -50,7 +53,8 @@ def table_6(solves: Solves) -> Exhibit:
 def table_8(solves: Solves) -> Exhibit:
     """Algorithm 1's time, and what it has reached by then."""
     pairs, extras = {}, []
-    for model, scenarios in zip(published.TABLE_8, ["nominal", solves.scenarios], strict=True):
+    samples: dict[str, int | str] = {"VI": "nominal", "SVI": solves.scenarios}
+    for model, scenarios in samples.items():
         for name, seconds in zip(CASES, published.TABLE_8[model], strict=True):
             run, best = solves.algorithm_1(name, scenarios), solves.optimum(name, scenarios)
             pairs[model, name] = seconds, run.seconds["solve"]
@@ -75,7 +79,8 @@ def table_8(solves: Solves) -> Exhibit:
 
 def table_9(solves: Solves) -> Exhibit:
     """The costs of the deterministic plan, the stochastic one, and the first used in place of the second."""
-    pairs, findings = {}, []
+    pairs: dict[tuple[str, str, str], tuple[float, float]] = {}
+    findings = []
     for name in CASES:
         nominal, best = solves.optimum(name, "nominal", fair=True), solves.optimum(name, solves.scenarios)
         assert isinstance(best.problem, MedicalProblem)
@@ -135,9 +140,10 @@ def table_12(solves: Solves) -> Exhibit:
 
 
 def _plans(
-    title: str, solves: Solves, plans: dict[str, tuple[tuple[int, ...], ...]], note: str = ""
+    title: str, solves: Solves, plans: Mapping[str, Sequence[Sequence[int]]], note: str = ""
 ) -> Exhibit:
-    rows, findings = {}, []
+    rows: dict[tuple[str, str, str], Array] = {}
+    findings = []
     for name, printed in plans.items():
         case, theirs = solves.case(name), np.array(printed, float)
         run, best = solves.algorithm_1(name, solves.few), solves.optimum(name, solves.few)

@@ -14,10 +14,10 @@ from epistock.model.medical import MedicalProblem
 from epistock.solvers.pricing import price_form
 from epistock.solvers.result import Result
 from epistock.studies.daily import ratio
-from epistock.studies.runner import Runner, medical_problem
+from epistock.studies.runner import medical_problem, new_run
 from epistock.studies.sensitivity import named
 from epistock.studies.study import Study
-from epistock.studies.wording import described
+from epistock.studies.wording import at_most, described
 
 _AMOUNTS = ("purchased", "donated", "from_stock")
 _LEAST_TOLERANCE = 1e-9
@@ -41,9 +41,9 @@ def equilibrium(result: Result, deliveries: pd.DataFrame | str | os.PathLike[str
     problem = posed if len(likely) == len(posed.probability) else posed.select(likely)
     given = Deliveries(*(amounts[likely] for amounts in given.arrays))
 
-    responses, bound = _best_responses(problem, storage, given, result.settings.get("workers"))
+    responses, bound = _best_responses(problem, storage, given, result)
     cost, best = (sum(problem.hospital_costs(each).values()).sum(axis=2) for each in (given, responses))  # type: ignore[union-attr]
-    gains = np.maximum(cost - best, 0)
+    gains = np.where(cost - best > 1e-12 * cost, cost - best, 0)  # anything less is rounding
     expected, gain = problem.probability @ cost, problem.probability @ gains
     margin = max(0.0, sum(problem.costs(storage, responses).values()) - bound)
     assert result.objective is not None
@@ -63,7 +63,7 @@ def equilibrium(result: Result, deliveries: pd.DataFrame | str | os.PathLike[str
         pd.Index(problem.instance.hospitals, name="hospital"),
     )
     verdict = (
-        f"This is an equilibrium: no hospital could lower its expected cost by more than {most + margin:,.2f} "
+        f"This is an equilibrium: no hospital could lower its expected cost by more than {at_most(most + margin)} "
         f"on its own (the gap asked for allows {tolerance:,.2f})."
         if most <= tolerance
         else f"This is no equilibrium: {who} could lower its expected cost by {most:,.2f} on its own."
@@ -81,7 +81,7 @@ def equilibrium(result: Result, deliveries: pd.DataFrame | str | os.PathLike[str
 
 
 def _best_responses(
-    problem: MedicalProblem, storage: Array, given: Deliveries, workers: int | None
+    problem: MedicalProblem, storage: Array, given: Deliveries, result: Result
 ) -> tuple[Deliveries, float]:
     """Every hospital's solution of (12), and a lower bound on the plan's cost with all of them.
 
@@ -98,10 +98,8 @@ def _best_responses(
         upper[:, form.plan_size + n * cells :][:, :cells] = (amounts + left).reshape(count, cells)
     is_shared = named(form.row_names, "purchase_limit") | named(form.row_names, "donation_limit")
     apart = replace(form, upper=upper).restrict(np.flatnonzero(~is_shared), np.arange(upper.shape[1]))
-    with Runner(workers=workers).new_run().active() as run:
+    with new_run(result) as run:
         priced = price_form(apart, storage.ravel(), run)
-    if run.interrupted:
-        raise KeyboardInterrupt
     if not isinstance(priced.recourse, np.ndarray):
         raise SolverError(f"HiGHS finds the best responses {priced.stop}. Check the scale of the data.")
     return problem.deliveries_of(priced.recourse), priced.bound

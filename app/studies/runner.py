@@ -3,7 +3,8 @@
 import inspect
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,14 +13,14 @@ import numpy as np
 from epistock import api, cases
 from epistock.data import ReadOptions
 from epistock.model.arrays import Array
-from epistock.model.errors import InputError, SolverError, check_count, check_number, unknown
+from epistock.model.errors import InputError, SolverError, unknown
 from epistock.model.form_problem import FormProblem
 from epistock.model.medical import MedicalProblem
 from epistock.model.problem import Problem
 from epistock.solvers import solve as solving
 from epistock.solvers.backend import Backend
 from epistock.solvers.result import Result
-from epistock.solvers.run import Run, usable_cores
+from epistock.solvers.run import Run
 
 _SETTINGS = ("solver", "gap", "time_limit", "workers", "options", "progress")
 _QUIET_SECONDS = 2.0
@@ -71,11 +72,6 @@ class Runner:
             raise SolverError(f"This plan has no cost: its status is {result.status}. {result.advice}")
         return result
 
-    def new_run(self) -> Run:
-        """A run for work on matrix forms."""
-        workers = usable_cores() if self.workers is None else check_count("workers", self.workers)
-        return Run(gap=check_number("gap", self.gap, 0), workers=workers)
-
     @property
     def caveats(self) -> tuple[str, ...]:
         """A note if some solve stopped short."""
@@ -91,6 +87,15 @@ class Runner:
         if self.status == "optimal" and result.status not in ("infeasible", "unbounded"):
             self.status = result.status
         return result
+
+
+@contextmanager
+def new_run(like: Result) -> Iterator[Run]:
+    """A run for work below `solve`, with the gap and workers of a result. Ctrl-C ends the study."""
+    with Run(gap=like.settings["gap"], workers=like.settings["workers"]).active() as run:
+        yield run
+    if run.interrupted:
+        raise KeyboardInterrupt
 
 
 def split_arguments(arguments: Mapping[str, Any], **defaults: Any) -> tuple[Runner, dict[str, Any]]:

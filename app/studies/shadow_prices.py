@@ -11,8 +11,9 @@ from epistock.model.errors import InputError
 from epistock.model.instance import Instance
 from epistock.model.matrix_form import Block
 from epistock.model.medical import MedicalProblem
+from epistock.solvers.pricing import suits_kernel
 from epistock.solvers.result import Result
-from epistock.studies.runner import Runner, possible, solved
+from epistock.studies.runner import new_run, possible, solved
 from epistock.studies.sensitivity import Sensitivity, named
 from epistock.studies.study import Study
 from epistock.studies.wording import described
@@ -65,21 +66,26 @@ def is_quick(result: Result) -> bool:
     """Whether `shadow_prices` can answer without solving a large problem again."""
     problem = result.problem
     if isinstance(problem, MedicalProblem) and problem.customize is None:
-        return len(problem.scenarios) * int(np.prod(problem.instance.shape)) <= 20_000
+        return (
+            suits_kernel(problem) or len(problem.scenarios) * int(np.prod(problem.instance.shape)) <= 25_000
+        )
     form = problem.form
     size = len(form.probability) * form.recourse_size
     return not form.integer.any() and size <= (10_000 if form.convex else 100_000)
 
 
 def _each_block(result: Result, blocks: list[Block], work: Callable[[Block], None]) -> None:
-    with Runner(workers=result.settings.get("workers")).new_run().active() as run:
+    with new_run(result) as run:
         run.map(lambda block: None if run.interrupted else work(block), blocks)
-    if run.interrupted:
-        raise KeyboardInterrupt
 
 
 def _delivery_values(problem: MedicalProblem, result: Result, plan: Array | None) -> Array:
     """What a unit is worth once it has arrived: scenario x hospital x supply x day, not weighted."""
+    if result.solver == "schur" or suits_kernel(problem):
+        from epistock.solvers.structured.values import delivery_values
+
+        with new_run(result) as run:
+            return delivery_values(problem, None if plan is None else problem.storage_of(plan), run)
     form = problem.form
     values = np.zeros((len(form.probability), form.recourse_size))
 
@@ -142,7 +148,7 @@ def _solve_again(
 ) -> None:
     """Replace each price by a finite difference. One that is zero stays so, since it is an upper bound."""
     case, form = problem.instance, problem.form
-    places = {}
+    places: dict[str, tuple[Array, tuple[int, ...]]] = {}
     for name in prices.keys() & {"storage_limit", "purchase_limits", "donation_limits"}:
         rows = form.row_names[named(form.row_names, name.removesuffix("s"))]
         cells = map(tuple, np.argwhere(np.isfinite(getattr(case, name))))
@@ -204,14 +210,14 @@ def _general(result: Result, plan: Array | None, exact: bool) -> pd.DataFrame:
         solution = Sensitivity(part, None if plan is None else plan[block.plan_columns])
         rates = solution.row_prices()
         is_limit = ~named(part.row_names, "unmet_covers_shortage") & ~(part.is_plan_row & (plan is not None))
-        for row in np.flatnonzero(is_limit):
+        for row in np.flatnonzero(is_limit).tolist():
             is_equality = (part.row_lower[:, row] == part.row_upper[:, row]).any()
             again = exact and (rates[row] or is_equality)
             found[part.row_names[row], "constraint"] = solution.row_gain(row) if again else rates[row]
         rates = solution.bound_prices()
         is_bounded = np.isfinite(part.upper).any(axis=0) & ~named(part.column_names, "unmet")
         is_bounded[: part.plan_size] &= plan is None
-        for column in np.flatnonzero(is_bounded):
+        for column in np.flatnonzero(is_bounded).tolist():
             gain = solution.bound_gain(column) if exact and rates[column] else rates[column]
             found[part.column_names[column], "upper bound"] = gain
 

@@ -13,11 +13,11 @@ from epistock.model.deliveries import Deliveries
 from epistock.model.form_problem import FormProblem
 from epistock.model.medical import MedicalProblem
 from epistock.model.problem import Problem
-from epistock.solvers.pricing import price_form
+from epistock.solvers.pricing import price_form, suits_kernel
 from epistock.solvers.result import Result
-from epistock.studies.runner import Runner, possible, reweighted, split_arguments
+from epistock.studies.runner import Runner, new_run, possible, reweighted, split_arguments
 from epistock.studies.study import Study
-from epistock.studies.wording import amount, described, percent
+from epistock.studies.wording import amount, at_most, described, percent
 
 GAP = 1e-8
 """Tighter than that of `solve`, since the VSS and EVPI are small differences between large costs."""
@@ -49,7 +49,7 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
     assert rp is not None
 
     runner.say("solving each scenario alone")
-    ws, ws_margin = _wait_and_see(problem, runner, sign)
+    ws, ws_margin = _wait_and_see(problem, runner, best)
     runner.say("solving the mean scenario, and pricing its plan")
     mean = runner.solve(_mean_problem(problem), fair=is_plain, solver="auto", options=None)
     ev, eev, margins = math.nan, math.nan, [_margin(best), ws_margin]
@@ -83,7 +83,7 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
             "Beyond the VSS, it counts the loss from not adapting deliveries to the patients who come."
         )
     margin = margins[0] + max(margins[1:])
-    notes.insert(0, f"VSS and EVPI are certified to within {margin:,.2f}.")
+    notes.insert(0, f"VSS and EVPI are certified to within {at_most(margin)}.")
     if vss and math.isfinite(vss) and rp:
         notes.insert(0, f"The VSS is {amount(vss)}, or {percent(vss / abs(rp))} of the optimum.")
     return Study(
@@ -109,17 +109,18 @@ def _margin(result: Result) -> float:
     return abs(result.upper_bound - result.lower_bound)
 
 
-def _wait_and_see(problem: Problem, runner: Runner, sign: int) -> tuple[float, float]:
+def _wait_and_see(problem: Problem, runner: Runner, best: Result) -> tuple[float, float]:
     """WS, and how far it may be off."""
     form, total, margin = problem.form, 0.0, 0.0
+    sign = 1 if best.sense == "min" else -1
     if not form.convex and not form.integer.any():
         # With no first stage to share, many scenarios go into one LP, which is much faster.
-        with runner.new_run().active() as run:
+        with new_run(best) as run:
             for block in form.blocks():
+                if run.interrupted:
+                    break
                 apart = replace(block.form, plan_size=0)
                 priced = price_form(apart, np.empty(0), run)
-                if run.interrupted:
-                    raise KeyboardInterrupt
                 if not isinstance(priced.recourse, np.ndarray):
                     return -sign * math.inf, 0.0
                 cost = form.probability @ (
@@ -127,10 +128,11 @@ def _wait_and_see(problem: Problem, runner: Runner, sign: int) -> tuple[float, f
                 )
                 total, margin = total + sign * float(cost), margin + abs(float(cost) - priced.bound)
         return total, margin
+    solver = "schur" if suits_kernel(problem) else "auto"  # its loading time is shared by all the scenarios
     for k, probability in enumerate(problem.probability.tolist()):
         runner.say(f"solving scenario {k + 1} of {len(problem.probability)} alone")
         alone = reweighted(problem, np.array([k]), np.ones(1))
-        result = runner.solve(alone, solver="auto", options=None)
+        result = runner.solve(alone, solver=solver, options=None)
         if result.objective is None:
             return (-sign * math.inf, 0.0) if result.status == "unbounded" else (math.nan, math.inf)
         total, margin = total + probability * result.objective, margin + probability * _margin(result)

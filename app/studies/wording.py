@@ -24,6 +24,11 @@ def amount(value: float, scale: float | None = None) -> str:
     )
 
 
+def at_most(bound: float) -> str:
+    """An upper bound, rounded up to a hundredth."""
+    return f"{max(1, math.ceil(100 * bound)) / 100:,.2f}" if math.isfinite(bound) else "inf"
+
+
 def percent(share: float) -> str:
     """A share as a percentage. One that is small but real keeps two significant digits."""
     if not math.isfinite(share):
@@ -37,9 +42,10 @@ def readable(table: pd.DataFrame, name: str = "") -> pd.DataFrame:
     """`table` as text. In a table or column whose name ends in "share", numbers are percentages."""
 
     def column(values: pd.Series) -> list[str]:
-        if values.name == "gap" and not name.endswith("share"):
+        title = "" if table.columns.name else str(values.name)  # a user's supply may be called anything
+        if title == "gap":
             return ["-" if pd.isna(value) else f"{value:.1e}" for value in values]
-        if name.endswith("share") or str(values.name).endswith("share"):
+        if name.endswith("share") or title.endswith("share"):
             return [percent(value) for value in values]
         scale = None
         if pd.api.types.is_float_dtype(values):
