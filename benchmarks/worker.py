@@ -17,6 +17,8 @@ from epistock.model.errors import CannotSolveError, NotInstalledError, SolverErr
 from epistock.model.medical import MedicalProblem
 from epistock.model.problem import Problem
 from epistock.model.scenarios import Scenarios
+from epistock.solvers.pricing import PRICING_GAP, suits_kernel
+from epistock.solvers.run import Run
 from epistock.solvers.solve import solve
 from epistock.solvers.team import world
 
@@ -58,7 +60,10 @@ def _measure(job: Job, folder: Path) -> dict[str, Any]:
     brief = {**entry.options, "max_iterations": _WARM_UP_ITERATIONS}
     message = ""
     try:
-        solve(_tiny(problem, job.pose, team.size), backend, options=brief, **settings)
+        tiny = _tiny(problem, job.pose, team.size)
+        if suits_kernel(problem):
+            _load_kernel(tiny)
+        solve(tiny, backend, options=brief, **settings)
     except Exception as error:  # only the real problem counts for or against a solver
         message = f"The time may include start-up, since the warm-up failed: {error}"
     gc.collect()
@@ -93,6 +98,14 @@ def _tiny(problem: Problem, pose: Pose, ranks: int) -> Problem:
     case = problem.instance
     patients = np.linspace(0.9, 1.1, max(2, ranks))[:, None, None] * case.patients
     return replace(problem, instance=replace(case), scenarios=Scenarios.of(case, patients))
+
+
+def _load_kernel(tiny: Any) -> None:
+    """The certificate prices a large problem's plans on the compiled kernel, but not a tiny one's."""
+    from epistock.solvers.structured import dispatch
+
+    with Run().active() as run:
+        dispatch.price(tiny, np.zeros(tiny.instance.capacities.shape), run, PRICING_GAP)
 
 
 def _status_of(error: Exception) -> str:

@@ -111,6 +111,18 @@ def test_a_bound_that_the_certificate_refutes_is_wrong_and_no_crash(tmp_path):
     assert cloudpickle.loads((tmp_path / worker.REPORT).read_bytes())["status"] == "wrong"
 
 
+def test_the_certificates_kernel_is_loaded_before_the_clock_starts(tmp_path, monkeypatch):
+    loaded = []
+    monkeypatch.setattr(worker, "_load_kernel", lambda _: loaded.append((tmp_path / worker.STARTED).exists()))
+    task = Task("wuhan", "scenarios", 100, {"case": "wuhan", "scenarios": 100})
+    entry = Contestant("idle", rogue("idle", lambda _: Step()), {}, 1, 1)
+    (tmp_path / worker.JOB).write_bytes(
+        cloudpickle.dumps(worker.Job(epistock.problem, task, entry, 1e-6, 60))
+    )
+    worker.main(tmp_path)
+    assert loaded == [False]
+
+
 def test_a_start_up_that_takes_too_long_is_killed(tmp_path):
     suite = {"problems": [TINY], "solvers": ["highs"], "setup_limit": 0.001}
     (run,) = epistock.bench(suite, tmp_path).runs.itertuples()
