@@ -2,13 +2,14 @@
 
 from epistock.model.errors import InputError, unknown
 from epistock.model.problem import Feature, Problem
-from epistock.solvers import benders, highs, ipopt, ph, schur
+from epistock.solvers import benders, highs, ipopt, ph, phm, schur
 from epistock.solvers.backend import Backend
 from epistock.solvers.pricing import suits_kernel
 
 _BUILT_IN = (
     highs.BACKEND,
     benders.BACKEND,
+    phm.BACKEND,
     ipopt.BACKEND,
     ph.BACKEND,
     schur.BACKEND,

@@ -154,6 +154,4 @@ def advance(point: Point, systems: System, primal: Array, dual: Array, products:
                 flow[a, k] += along[k] * flow_step[a, k]
                 reduced[a, k] += across[k] * reduced_step[a, k]
                 total[k] += flow[a, k] * reduced[a, k]
-        for node in range(len(potential)):
-            for k in range(len(total)):
-                potential[node, k] += across[k] * potential_step[node, k]
+        kernel.move(potential, across, potential_step)

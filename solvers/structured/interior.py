@@ -8,7 +8,7 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.solvers.structured import barrier, kernel
 from epistock.solvers.structured.network import Network
-from epistock.solvers.structured.supply import Share, Supply
+from epistock.solvers.structured.supply import Assessment, Share, Supply
 
 MOST_ITERATIONS = 300
 LEAST_COST = 1e-3
@@ -188,24 +188,17 @@ class InteriorPoint:
             float(np.vdot(share.probability, v)) for share, v in zip(self.supply.shares, by_part, strict=True)
         )
 
-    def evaluate(self) -> tuple[list[Array], float, float]:
-        """Each share's feasible deliveries, their expected cost with the plan's, and a lower bound."""
-        network, storage = self.network, self.storage
+    def assess(self) -> Assessment:
+        """The iterate made feasible, with its cost and a bound."""
+        flows, potentials = zip(
+            *((part.point.flow, part.point.potential) for part in self.parts), strict=True
+        )
+        return self.supply.assess(self.network, self.storage, list(flows), list(potentials))
 
-        def evaluate(share: Share, part: Scenarios) -> tuple[Array, float, float, Array]:
-            deliveries = share.deliveries(network, part.point.flow, storage)
-            floor, worth = share.bound(network, part.point.potential)
-            expected_worth = share.expected_by_hospital(worth)
-            return deliveries, share.expected(share.costs(deliveries)), share.expected(floor), expected_worth
-
-        deliveries, costs, floors, worths = zip(*self.supply.each(evaluate, self.parts), strict=True)
-        cost = float(self.supply.reserve_prices @ storage) + sum(costs)
-        return list(deliveries), cost, sum(floors) + self.supply.cheapest_stock(sum(worths))
-
-    def converge(self, gap: float) -> Iterator[tuple[list[Array], float, float] | None]:
+    def converge(self, gap: float) -> Iterator[Assessment | None]:
         """Iterate until the certified relative gap is at most `gap`, or stalls. One item for each iteration.
 
-        The item is `evaluate()` when the gap may have closed, which the last one always is, and else None.
+        The item is `assess()` when the gap may have closed, which the last one always is, and else None.
         """
         scale, best, stalls = math.inf, math.inf, 0
         for iteration in range(MOST_ITERATIONS, 0, -1):
@@ -214,7 +207,7 @@ class InteriorPoint:
             if self.products > gap * scale and not is_last:
                 yield None
                 continue
-            found = _, cost, bound = self.evaluate()
+            found = _, _, cost, bound = self.assess()
             yield found
             scale = max(abs(cost), LEAST_COST)
             stalls = 0 if cost - bound < best / 2 or self.products > cost - bound else stalls + 1

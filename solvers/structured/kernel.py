@@ -157,6 +157,14 @@ def backward(graph: Graph, weights: Array, pivots: Array, values: Array, first: 
 
 
 @compiled
+def move(values: Array, length: Array, step: Array) -> None:
+    """values += length x step, with each lane's own length."""
+    for n in range(len(values)):
+        for k in range(len(length)):
+            values[n, k] += length[k] * step[n, k]
+
+
+@compiled
 def clear(values: Array) -> None:
     """values = 0."""
     flat = values.reshape(values.size)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,45 +12,61 @@ from epistock.model.medical import MedicalProblem
 from epistock.model.piece import SMOOTHING_REACH
 from epistock.solvers.run import Run
 from epistock.solvers.structured.network import Network, network_of
+from epistock.solvers.team import Team
 
 T = TypeVar("T")
-
-LANES = 64
-"""Scenarios in one batch: enough to fill the vector units, few enough to stay in the cache."""
 
 _CELLS_PER_THREAD = 4000
 """Below this, handing work to a thread takes longer than the work."""
 
 
+class Assessment(NamedTuple):
+    """A feasible plan for one supply with each share's deliveries, their cost, and a bound on the optimum."""
+
+    storage: Array
+    deliveries: list[Array]
+    cost: float
+    bound: float
+
+
 class Supply:
     """Supplies are independent, so each is a two-stage problem of its own."""
 
-    def __init__(self, problem: MedicalProblem, index: int, run: Run, lanes: int = 0) -> None:
+    def __init__(
+        self,
+        problem: MedicalProblem,
+        index: int,
+        run: Run,
+        lanes: int = 128,
+        team: Team | None = None,
+        cut: bool = True,
+    ) -> None:
+        """`team` holds the problem's other scenarios. Without `cut`, only infinite limits are cut."""
+        self.cut = cut
+        self.team = team = team or Team()
         case, self.run, self.index, self.mu = problem.instance, run, index, problem.mu
         self.rule, self.penalty = case.rules[index], problem.penalties[index]
         self.is_curved = bool(self.mu) or not self.penalty.is_piecewise_linear
         self.reserve_prices, self.transport = case.reserve_prices[:, index], case.transport_prices[:, index]
         self.weights = np.outer(case.penalties[:, index], case.penalty_weights[index])[:, :, None]
         self.purchase_limits, self.donation_limits = case.purchase_limits[index], case.donation_limits[index]
-        self.given_limits = case.capacities[:, index], case.storage_limit[index]
 
         count = len(problem.scenarios)
         threads = max(1, min(run.workers, count, count * case.patients.size // _CELLS_PER_THREAD))
         parts = np.array_split(np.arange(count), threads)
-        self.shares = run.map(lambda part: Share(self, problem, part, lanes or LANES), parts)
+        self.shares = run.map(lambda part: Share(self, problem, part, lanes), parts)
 
-        demand = sum(share.expected(share.demand) for share in self.shares) / case.patients.size
-        self.unit = (demand / problem.probability.sum()) or 1.0
+        demand = team.sum(sum(share.expected(share.demand) for share in self.shares)) / case.patients.size
+        self.unit = demand / team.sum(problem.probability.sum()) or 1.0
         """A typical amount."""
-        # A limit above all possible need never binds. Cutting it keeps the numbers tame and the bound finite.
-        most = np.max([share.useful_stock for share in self.shares], axis=0)
-        self.capacities, self.storage_limit = self.limits_for(most)
+        most = np.max(team.gather(np.max([share.useful_stock for share in self.shares], axis=0)), axis=0)
+        limit = case.storage_limit[index]
+        self.capacities = self.within(case.capacities[:, index], 1.5 * np.minimum(most, limit))
+        self.storage_limit = float(self.within(limit, 1.5 * self.capacities.sum()))
 
-    def limits_for(self, useful_stock: Array) -> tuple[Array, float]:
-        """The capacities and the storage limit, cut to what could be of use."""
-        capacities, limit = self.given_limits
-        capacities = np.minimum(capacities, 1.5 * np.minimum(useful_stock, limit))
-        return capacities, min(limit, 1.5 * capacities.sum())
+    def within(self, limit: Array, useful: Array) -> Array:
+        """A limit above all possible need never binds. Cutting it keeps numbers tame and the bound finite."""
+        return np.minimum(limit, useful) if self.cut else np.where(np.isfinite(limit), limit, useful)
 
     def network(self, holders: Array, with_plan: bool = False, keep_closed: bool = False) -> Network:
         """The network in which the hospitals flagged in `holders` have stock."""
@@ -69,6 +85,26 @@ class Supply:
         return np.concatenate(
             [np.stack([share.unpack(each) for each in values]) for share, values in parts], axis=1
         )
+
+    def assess(
+        self, network: Network, storage: Array, flows: list[Array], potentials: list[Array]
+    ) -> Assessment:
+        """What an iterate proves, given each share's flows and potentials."""
+
+        def assess(share: Share, flow: Array, potential: Array) -> tuple[Array, Array]:
+            deliveries = share.deliveries(network, flow, storage)
+            floor, worth = share.bound(network, potential)
+            sums = (
+                share.expected(share.costs(deliveries)),
+                share.expected(floor),
+                *share.expected_by_hospital(worth),
+            )
+            return deliveries, np.array(sums)
+
+        deliveries, sums = zip(*self.each(assess, flows, potentials), strict=True)
+        total = self.team.sum(sum(sums))
+        cost = float(self.reserve_prices @ storage + total[0])
+        return Assessment(storage, list(deliveries), cost, float(total[1]) + self.cheapest_stock(total[2:]))
 
     def cheapest_stock(self, worth: Array) -> float:
         """The least of (reserve price - `worth`) . x over all plans x: a knapsack, filled greedily."""
@@ -103,8 +139,8 @@ class Share:
         self.useful_stock = useful.sum(axis=2).max(axis=(0, 2))
         daily = 1.5 * useful.sum(axis=1)
         daily = np.maximum(daily, 1e-3 * daily.max(axis=1, keepdims=True) + 1e-9)
-        self.purchase_limits = np.minimum(supply.purchase_limits[:, None], daily)
-        self.donation_limits = np.minimum(supply.donation_limits[:, None], daily)
+        self.purchase_limits = supply.within(supply.purchase_limits[:, None], daily)
+        self.donation_limits = supply.within(supply.donation_limits[:, None], daily)
 
     def pack(self, values: Array) -> Array:
         """From scenario x ... to batch x ... x lane."""
@@ -112,7 +148,9 @@ class Share:
 
     def unpack(self, values: Array) -> Array:
         """From batch x ... x lane to this share's scenarios x ..."""
-        return np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:-1])[: len(self.scenarios)]
+        return np.moveaxis(values, -1, 1).reshape(self.probability.size, *values.shape[1:-1])[
+            : len(self.scenarios)
+        ]
 
     def expected(self, values: Array) -> float:
         """This share's part of the expectation of the sum of `values`."""

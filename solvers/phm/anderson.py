@@ -1,0 +1,46 @@
+"""Safeguarded Anderson acceleration of a fixed-point iteration whose residual never grows."""
+
+import math
+
+import numpy as np
+
+from epistock.model.arrays import Array
+from epistock.solvers.team import Team
+
+
+class Anderson:
+    """Mixes the last few images so that their residuals cancel as far as they can."""
+
+    def __init__(self, team: Team, memory: int = 8) -> None:
+        self.team, self.memory = team, memory
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the past, because the map has changed."""
+        self.images: list[Array] = []
+        self.residuals: list[Array] = []
+        self.norm = math.inf
+
+    def next(self, point: Array, image: Array, weights: Array) -> Array:
+        """The next point, given that the map takes `point` to `image`. The norm is the root of sum(weights x v^2)."""
+        residual = (np.sqrt(weights) * (image - point)).ravel()
+        norm = math.sqrt(self.team.sum(float(residual @ residual)))
+        if len(self.images) > 1 and norm > self.norm:  # the mixture was worse than a plain step could be
+            plain = self.images[-1]
+            self.reset()
+            return plain
+        self.images, self.residuals = (
+            [*self.images[-self.memory :], image],
+            [*self.residuals[-self.memory :], residual],
+        )
+        self.norm = norm
+        if len(self.images) == 1:
+            return image
+        differences = residual - np.array(self.residuals[:-1])
+        gram, right = np.split(
+            self.team.sum(differences @ np.vstack([differences, residual]).T), [-1], axis=1
+        )
+        # The ridge keeps the mixture near the plain step when the residual hardly changes.
+        ridge = 1e-8 * np.trace(gram) + 1e-4 * norm**2 + 1e-300
+        shares = np.linalg.solve(gram + ridge * np.eye(len(gram)), right[:, 0])
+        return image - np.tensordot(shares, image - np.array(self.images[:-1]), 1)

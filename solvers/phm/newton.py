@@ -1,0 +1,151 @@
+"""The compiled semismooth Newton method for the subproblem (33).
+
+Each arc of the network carries one complementarity condition, 0 <= amount, 0 <= price, amount x price = 0:
+
+    price  = cost + primal_r x flow - (potential at its head - at its tail)
+    amount = flow + shift + dual_r x price
+
+An arc for x, y, z or s has the proximal term `primal_r`. An arc for the slack of a constraint has `dual_r`,
+since its price is that constraint's multiplier. The centres of these terms, and the hedging multipliers
+u and v, are folded into `cost` and `shift`. The conditions are written with the Fischer-Burmeister function.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epistock.model.arrays import Array
+from epistock.solvers.structured import kernel
+from epistock.solvers.structured.compiling import compiled
+from epistock.solvers.structured.kernel import System
+from epistock.solvers.structured.network import Graph
+
+
+_FLOOR = 1e-12
+
+
+class Subproblem(NamedTuple):
+    """The data and the iterate. Arrays are batch x arc x lane, or batch x node x lane, or by arc."""
+
+    cost: Array
+    shift: Array
+    hessian: Array
+    demand: Array
+    flow: Array
+    potential: Array
+    primal_r: Array
+    dual_r: Array
+    unit: float
+    money: float
+    """Typical amounts and prices, which put the two sides of a condition on one scale."""
+
+
+@compiled
+def evaluate(
+    graph: Graph,
+    data: Subproblem,
+    b: int,
+    flow: Array,
+    potential: Array,
+    weight: float,
+    amount: Array,
+    price: Array,
+) -> None:
+    """Both sides of every condition, scaled. With `weight` 0 for the constants, it gives their steps instead."""
+    cost, shift, hessian, pairs = data.cost[b], data.shift[b], data.hessian[b], graph.pairs
+    lanes, per_unit, per_money = flow.shape[1], 1 / data.unit, 1 / data.money
+    for a in range(len(flow)):
+        head, tail, primal_r, dual_r = graph.heads[a], graph.tails[a], data.primal_r[a], data.dual_r[a]
+        for k in range(lanes):
+            reduced = weight * cost[a, k] + primal_r * flow[a, k] - (potential[head, k] - potential[tail, k])
+            amount[a, k] = (flow[a, k] + weight * shift[a, k] + dual_r * reduced) * per_unit
+            price[a, k] = reduced * per_money
+    for a in range(len(hessian) // 3):
+        for k in range(lanes):
+            t, w, both = flow[a, k] * per_money, flow[pairs + a, k] * per_money, hessian[pairs + a, k]
+            price[a, k] += hessian[a, k] * t + both * w
+            price[pairs + a, k] += both * t + hessian[2 * pairs + a, k] * w
+
+
+@compiled
+def merit(sides: Array, length: Array, blur: float, total: Array) -> None:
+    """The sum of squares of the conditions, `length` along the step. `sides` is amount, price and their steps."""
+    amount, price, amount_step, price_step = sides[0], sides[1], sides[2], sides[3]
+    kernel.clear(total)
+    for a in range(len(amount)):
+        for k in range(len(total)):
+            left, right = (
+                amount[a, k] + length[k] * amount_step[a, k],
+                price[a, k] + length[k] * price_step[a, k],
+            )
+            total[k] += (left + right - np.sqrt(left * left + right * right + blur)) ** 2
+
+
+@compiled
+def linearise(data: Subproblem, sides: Array, blur: float, system: System, total: Array) -> None:
+    """Each condition's Newton equation as a stiffness and a force. `total` receives the conditions' squares."""
+    amount, price, stiffness, force = sides[0], sides[1], system.give, system.flow
+    per_unit, per_money = 1 / data.unit, 1 / data.money
+    kernel.clear(total)
+    for a in range(len(amount)):
+        primal_r, dual_r = data.primal_r[a], data.dual_r[a]
+        for k in range(len(total)):
+            left, right = amount[a, k], price[a, k]
+            norm = np.sqrt(left * left + right * right + blur) + 1e-100
+            condition = left + right - norm
+            # Both derivatives, times the norm. The floor keeps the system regular at a degenerate point.
+            by_amount = (norm - left + _FLOOR * norm) * per_unit
+            per_price = 1 / ((norm - right + _FLOOR * norm) * per_money + by_amount * dual_r)
+            stiffness[a, k] = by_amount * per_price + primal_r
+            force[a, k] = -condition * norm * per_price
+            total[k] += condition * condition
+
+
+@compiled
+def solve(graph: Graph, data: Subproblem, systems: System, blur: float, tolerance: float, most: int) -> int:
+    """Iterate on each batch until every lane's residual is within `tolerance`, or for `most` steps.
+
+    With `blur` > 0 the conditions are smoothed to amount x price = blur / 2. Returns the steps of all batches.
+    """
+    batches, arcs, lanes = data.flow.shape
+    system = kernel.batch_of(systems, 0)
+    sides, rows = np.zeros((4, arcs, lanes)), np.zeros((4, lanes))
+    now, off, length, trial = rows[0], rows[1], rows[2], rows[3]
+    steps = 0
+    for b in range(batches):
+        flow, potential = data.flow[b], data.potential[b]
+        for _ in range(most):
+            evaluate(graph, data, b, flow, potential, 1.0, sides[0], sides[1])
+            kernel.assign(system.potential, data.demand[b])
+            kernel.carry(graph, flow, system.potential)
+            kernel.clear(off)
+            for node in range(len(potential) - 1):
+                for k in range(lanes):
+                    off[k] += (system.potential[node, k] / data.unit) ** 2
+            linearise(data, sides, blur, system, now)
+            solved = True
+            for k in range(lanes):
+                solved &= now[k] + off[k] <= tolerance**2
+            if solved:
+                break
+            steps += 1
+            kernel.factorise(graph, system, data.hessian[b])
+            kernel.begin(graph, system)
+            kernel.finish(graph, system)
+
+            # Halve each lane's step until its residual falls. The imbalances are linear, so they fall with it.
+            evaluate(graph, data, b, system.flow, system.potential, 0.0, sides[2], sides[3])
+            for k in range(lanes):
+                length[k] = 1.0
+            for _ in range(30):
+                merit(sides, length, blur, trial)
+                accepted = True
+                for k in range(lanes):
+                    allowed = (now[k] + off[k]) * (1 - 1e-4 * length[k]) + 0.25 * tolerance**2
+                    if not trial[k] + (1 - length[k]) ** 2 * off[k] <= allowed:
+                        length[k], accepted = length[k] / 2, False
+                if accepted:
+                    break
+            kernel.move(flow, length, system.flow)
+            kernel.move(potential, length, system.potential)
+    return steps

@@ -1,0 +1,151 @@
+"""The stochastic variational inequality (22), for inspection: 0 <= w, 0 <= G(w), and w . G(w) = 0.
+
+These are the optimality conditions of the smooth model (19), written plainly and apart from the kernel.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from epistock.model.arrays import Array
+from epistock.model.deliveries import Deliveries
+from epistock.model.errors import InputError
+from epistock.model.medical import MedicalProblem
+from epistock.model.problem import Problem
+
+
+class Iterate(NamedTuple):
+    """The unknown w of (22), or a value of G, in its parts. The last six have the scenario as first axis."""
+
+    storage: Array
+    """x: hospital x supply."""
+    lambda_limit: Array
+    """The multipliers of (4), by supply."""
+    lambda_capacity: Array
+    """The multipliers of (5): hospital x supply."""
+    purchased: Array
+    donated: Array
+    from_stock: Array
+    """y, z and s: hospital x supply x day."""
+    pi_purchase: Array
+    pi_donation: Array
+    """pi_y and pi_z: supply x day."""
+    pi_stock: Array
+    """pi_s: hospital x supply."""
+
+    @classmethod
+    def zeros(cls, problem: MedicalProblem) -> "Iterate":
+        """All zeros, in the shapes of `problem`."""
+        k, (i, j, t) = len(problem.scenarios), problem.instance.shape
+        shapes = (i, j), (j,), (i, j), *[(k, i, j, t)] * 3, (k, j, t), (k, j, t), (k, i, j)
+        return cls(*map(np.zeros, shapes))
+
+    def vector(self) -> Array:
+        """The parts, flattened and joined in order."""
+        return np.concatenate([part.ravel() for part in self])
+
+
+class SVI:
+    """The system (22) of a problem that was posed with `smoothing`. Points are vectors or `Iterate`s."""
+
+    def __init__(self, problem: Problem) -> None:
+        if not isinstance(problem, MedicalProblem) or problem.customize or not problem.mu:
+            raise InputError(
+                "The SVI (22) belongs to the smooth medical model. Pose the problem with smoothing=MU."
+            )
+        self.problem = problem
+        self._zeros = Iterate.zeros(problem)
+        self.size = sum(part.size for part in self._zeros)
+        """The number of unknowns, as in Table 6."""
+
+    def split(self, point: Array | Iterate) -> Iterate:
+        """The named parts of a vector."""
+        vector = point.vector() if isinstance(point, Iterate) else np.asarray(point, float)
+        if vector.shape != (self.size,):
+            raise InputError(f"A point of this SVI has {self.size} entries, not the shape {vector.shape}.")
+        parts = np.split(vector, np.cumsum([part.size for part in self._zeros])[:-1])
+        return Iterate(*(part.reshape(like.shape) for part, like in zip(parts, self._zeros, strict=True)))
+
+    def map(self, point: Array | Iterate) -> Array:
+        """G(w). The row of a limit that is inf is inf."""
+        problem, case, w = self.problem, self.problem.instance, self.split(point)
+        slope = self._penalty_derivatives(w)[0]
+        # Q of (20): a delivery relieves the shortage of its own day, and of later days if the supply lasts.
+        relief = np.stack(
+            [rule.cover(slope[:, :, j, ::-1])[:, :, ::-1] for j, rule in enumerate(case.rules)], axis=2
+        )
+        transport = case.transport_prices[:, :, None]
+        return Iterate(
+            case.reserve_prices
+            + w.lambda_limit
+            + w.lambda_capacity
+            - np.tensordot(problem.probability, w.pi_stock, 1),
+            case.storage_limit - w.storage.sum(axis=0),
+            case.capacities - w.storage,
+            transport + (problem.prices + w.pi_purchase)[:, None] - relief,
+            transport + w.pi_donation[:, None] - relief,
+            w.pi_stock[..., None] - relief,
+            case.purchase_limits - w.purchased.sum(axis=1),
+            case.donation_limits - w.donated.sum(axis=1),
+            w.storage - w.from_stock.sum(axis=3),
+        ).vector()
+
+    def jacobian(self, point: Array | Iterate) -> sparse.csr_array:
+        """The derivative of G."""
+        case, probability = self.problem.instance, self.problem.probability
+        k, (i, j, t) = len(probability), case.shape
+
+        def eye(size: int) -> sparse.dia_array:
+            return sparse.eye_array(size)
+
+        def total(before: int, over: int, after: int) -> sparse.csr_array:
+            """The sum over the middle one of three axes."""
+            return sparse.kron(
+                eye(before), sparse.kron(np.ones((1, over)), eye(after), format="csr"), format="csr"
+            )
+
+        covers = sparse.block_diag([sparse.csr_array(rule.cover(np.eye(t), axis=0)) for rule in case.rules])
+        cover = sparse.kron(eye(k * i), covers, format="csr")
+        c = cover.T @ sparse.diags_array(self._penalty_derivatives(self.split(point))[1].ravel()) @ cover
+        budget, daily, used = total(1, i, j), total(k, i, j * t), total(k * i * j, t, 1)
+        mean, copies = sparse.kron(probability[None], eye(i * j), format="csr"), total(1, k, i * j).T
+        _ = None
+        rows = [
+            [_, budget.T, eye(i * j), _, _, _, _, _, -mean],
+            [-budget, _, _, _, _, _, _, _, _],
+            [-eye(i * j), _, _, _, _, _, _, _, _],
+            [_, _, _, c, c, c, daily.T, _, _],
+            [_, _, _, c, c, c, _, daily.T, _],
+            [_, _, _, c, c, c, _, _, used.T],
+            [_, _, _, -daily, _, _, _, _, _],
+            [_, _, _, _, -daily, _, _, _, _],
+            [copies, _, _, _, _, -used, _, _, _],
+        ]
+        return sparse.block_array(rows, format="csr")
+
+    def residual(self, point: Array | Iterate) -> float:
+        """eta of (34). It is relative to the size of w, so a small value does not mean a small gap."""
+        w = self.split(point)
+        violation = self.split(np.minimum(w.vector(), self.map(w)))
+
+        def norms(parts: Iterate) -> Array:
+            by_scenario = sum((part**2).reshape(len(part), -1).sum(axis=1) for part in parts[3:])
+            return np.sqrt(np.append(sum((part**2).sum() for part in parts[:3]), by_scenario))
+
+        return float((norms(violation) / (1 + norms(w))).max())
+
+    def _penalty_derivatives(self, w: Iterate) -> Array:
+        """The penalty cost's slope and curvature in the shortage: 2 x scenario x hospital x supply x day."""
+        problem, case = self.problem, self.problem.instance
+        deliveries, found = (
+            Deliveries(w.purchased, w.donated, w.from_stock),
+            np.zeros((2, *w.purchased.shape)),
+        )
+        for j, penalty in enumerate(problem.penalties):
+            shortage, demand = problem.shortage(j, deliveries), problem.demand(j)
+            for piece in penalty.pieces:
+                found[:, :, :, j] += piece.derivatives(
+                    shortage - piece.threshold(demand), demand, problem.mu
+                ).parts[1:]
+        return found * case.penalties[:, :, None] * case.penalty_weights
