@@ -5,7 +5,7 @@ import io
 import logging
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from typing import Any
 
 
@@ -22,6 +22,16 @@ def import_mpisppy(alone: bool = False) -> None:
     finally:
         if hide:
             del sys.modules["mpi4py.MPI"]
+    if hide:
+        vars(sys.modules["mpisppy.MPI"])["__getattr__"] = _from_real_mpi
+
+
+def _from_real_mpi(name: str) -> Any:
+    """The stand-in lacks names that mpi-sppy's hubs and spokes import. Only those start MPI."""
+    if not name.startswith("_"):
+        with suppress(ImportError):
+            return getattr(importlib.import_module("mpi4py.MPI"), name)
+    raise AttributeError(f"module 'mpisppy.MPI' has no attribute '{name}'")
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -93,6 +93,13 @@ def read_sections(path: Path, names: Collection[str], encoding: str | None, fixe
                 f"no data belongs under {section.name}. A section's header is missing."
             )
     return sections[:-1]
+
+
+def has_spaced_names(paths: Iterable[Path], encoding: str | None) -> bool:
+    """Whether several lines have a space inside a field of the fixed format. One such line is just damage."""
+    lines = (text for path in paths for text in _text_of(path, encoding).splitlines())
+    matches = filter(None, (_FIXED_FIELDS.fullmatch(text.ljust(61)) for text in lines))
+    return sum(any(" " in field.strip() for field in match.groups()) for match in matches) > 1
 
 
 def _text_of(path: Path, encoding: str | None) -> str:

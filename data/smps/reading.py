@@ -10,7 +10,7 @@ from scipy import sparse
 from epistock.data.options import ReadOptions
 from epistock.data.smps import core, periods, stochastics
 from epistock.data.smps.files import find_triple
-from epistock.data.smps.lines import read_sections
+from epistock.data.smps.lines import has_spaced_names, read_sections
 from epistock.data.smps.stochastics import Element, Factor
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, check_count
@@ -41,6 +41,8 @@ def read_smps(
     try:
         model, stages, factors = _parse(files, encoding, fixed=False)
     except InputError as error:
+        if not has_spaced_names(files, encoding):
+            raise
         try:
             model, stages, factors = _parse(files, encoding, fixed=True)
         except InputError:

@@ -69,7 +69,7 @@ class Host(PH):
         options = {"solver_name": "epistock_bundle", "defaultPHrho": 1.0, "PHIterLimit": 0, "convthresh": 0.0}
         options |= {"verbose": False, "display_progress": self._is_verbose}
         # Left to itself it would take every rank of the job, even those that have no scenario.
-        ranks = run.team.communicator or getattr(MPI, "COMM_SELF", MPI.COMM_WORLD)
+        ranks = run.team.communicator or (MPI.COMM_SELF if MPI.haveMPI else MPI.COMM_WORLD)
         with self._messages():
             super().__init__(options, list(self._rank_of), models.get, mpicomm=ranks)
             self.PH_Prep()
