@@ -20,7 +20,8 @@ from epistock.solvers.structured.supply import Supply
 _MOST_ITERATIONS = 20_000
 _LANES = 32
 """A batch takes as many Newton steps as its slowest scenario, so these are narrower than those of `schur`."""
-P = dict(first=3, every=6)
+_PRICING_PAUSE = 10
+"""Pricing a plan costs about as much as this many iterations, so it is done no more often."""
 
 
 class Algorithm:
@@ -60,7 +61,8 @@ class Algorithm:
 
     def _iterate(self, iteration: int) -> Step:
         run, ledger = self.run, self.ledger
-        size = abs(ledger.costs.sum()) if np.isfinite(ledger.costs).all() else 0.0
+        # The least that the optimum's size can be. Early costs are far too high to set the goal by.
+        size = max(ledger.bounds.sum(), -ledger.costs.sum(), 0.0)
         goal = run.gap * max(1.0, size) / len(self.hedgings)
         follows_rule = self.is_published or self.mu > self.problem.mu
         # A supply that is within its share of the gap rests.
@@ -101,11 +103,11 @@ class Algorithm:
         return Step(Candidate(plan), bound, residuals, state, stop)
 
     def _certify(self, hedging: Hedging, goal: float) -> None:
-        """Record the iterate's own cost and bound, and now and then price its plan, which costs some six iterations."""
+        """Record the iterate's own cost and bound, and now and then price its plan."""
         ledger, j = self.ledger, hedging.supply.index
         ledger.record(hedging.supply, hedging.assess())
         if hedging.is_settled and not self.price_at[j]:
-            self.price_at[j] = hedging.iterations + P["first"]
+            self.price_at[j] = hedging.iterations + _PRICING_PAUSE
         others = (ledger.costs - ledger.bounds).sum() > goal * len(self.hedgings)
         if (
             0 < self.price_at[j] <= hedging.iterations
@@ -114,7 +116,7 @@ class Algorithm:
         ):
             gap = np.clip(0.05 * goal / max(1.0, abs(ledger.costs[j])), 1e-13, 1e-3)
             ledger.record(hedging.supply, hedging.price(hedging.storage, gap))
-            self.price_at[j] = hedging.iterations + max(P["every"], hedging.iterations // 4)
+            self.price_at[j] = hedging.iterations + max(_PRICING_PAUSE, hedging.iterations // 4)
 
     def _residual(self) -> float:
         """eta of (34)."""

@@ -12,7 +12,14 @@ from epistock.solvers.phm.subproblems import Request, Subproblems
 from epistock.solvers.structured import dispatch
 from epistock.solvers.structured.supply import Assessment, Supply
 
-T = dict(shrink=0.35, kappa=2.0, floor=0.3, bal=3.0, fac=2.0, wait=6, mo=1.0)
+_BARRIER_FALL = 0.35
+_BARRIER_SHARE = 0.2
+"""The part of a supply's gap that the barrier may use up."""
+_LOOSENESS = 3.0
+"""A subproblem's scaled residual may be this many times the root of the scaled barrier."""
+_PRICE_SHARE = 0.05
+"""Under shortage a typical price is taken to be this share of a unit's worth."""
+_IMBALANCE = 3.0
 _EXACT = 1e-10
 """The scaled residual at which a subproblem counts as solved exactly."""
 
@@ -25,29 +32,27 @@ class Hedging:
         # The published method keeps the variables that a zero limit pins down.
         can_hold = supply.capacities > 0
         self.network = network = supply.network(can_hold, can_hold.any() or not supply.cut, not supply.cut)
-        self.money = self._typical_price()
-        self.parts = supply.each(lambda share: Subproblems(share, network, self.money))
+        prices = self.team.sum(sum(share.expected(share.prices) for share in supply.shares))
+        self.delivered_price = float(prices / len(supply.purchase_limits) + supply.transport.mean())
+        lacking = np.diff(supply.penalty([0, supply.unit / 4], supply.unit))[0] / (supply.unit / 4)
+        self.money = float(max(self.delivered_price, _PRICE_SHARE * supply.weights.mean() * lacking)) or 1.0
+        """A typical price."""
+        self.parts = supply.each(lambda share: Subproblems(share, network))
         self.count = len(network.holders)
         self.centre = np.zeros(network.spare_budget.stop - network.stored.start)
         self.hedge = np.zeros((len(probability), len(self.centre)))
-        self.r, self.barrier = tuning.r, float(tuning.inexact)
+        self.r, self.barrier = tuning.r, supply.unit * self.money * tuning.inexact
         self.anderson = Anderson(self.team)
         self.disagreement = self.movement = 0.0
         self.newton_steps = self.iterations = self._unchanged = 0
         self.is_settled = False
         """Whether the barrier is as low as the gap needs, so that only the hedging is left to converge."""
 
-    def _typical_price(self) -> float:
-        supply = self.supply
-        prices = self.team.sum(sum(share.expected(share.prices) for share in supply.shares))
-        delivered = prices / len(supply.purchase_limits) + supply.transport.mean()
-        half, whole = (np.array([supply.unit / parts]) for parts in (4, 1))
-        lacking = (
-            supply.weights.mean()
-            * float(supply.penalty(half, whole)[0] - supply.penalty(0.0, whole)[0])
-            / half[0]
-        )
-        return float(T["mo"] * max(delivered, 0.03 * lacking)) or 1.0
+    def _follow_prices(self) -> None:
+        """Keep `money` in step with what supplies are worth, which a steep penalty can put far above their price."""
+        cells = self.network.chain[0]
+        worth = sum(part.share.expected(np.abs(part.potential[:, cells])) for part in self.parts)
+        self.money = max(self.delivered_price, _PRICE_SHARE * self.team.sum(worth) / cells.size) or self.money
 
     @property
     def storage(self) -> Array:
@@ -70,8 +75,9 @@ class Hedging:
         r = (primal_r + dual_r)[network.stored.start : network.spare_budget.stop]
 
         # Step 1: every scenario on its own.
-        tolerance = max(T["kappa"] * math.sqrt(self.barrier), _EXACT)
-        request = Request(self.centre, primal_r, dual_r, mu, self.barrier, tolerance)
+        barrier = self.barrier / (self.supply.unit * self.money)
+        tolerance = max(_LOOSENESS * math.sqrt(barrier), _EXACT)
+        request = Request(self.centre, primal_r, dual_r, self.money, mu, barrier, tolerance)
         found, steps = zip(
             *self.supply.run.map(lambda part: part.solve(request, self.hedge), self.parts), strict=True
         )
@@ -96,22 +102,25 @@ class Hedging:
 
     def _lower_barrier(self, goal: float) -> None:
         """The barrier costs about its own size for every arc, so it falls until that is a part of `goal`."""
-        enough = T["floor"] * goal / (self.network.arc_count * self.supply.unit * self.money)
-        enough *= 0.3 ** (self.iterations // 40)  # a long run may be held up by the barrier after all
-        self.is_settled = self.barrier <= max(enough, 1e-18)
-        if not self.is_settled and self.iterations:
-            self.barrier *= T["shrink"]
+        enough = _BARRIER_SHARE * goal / self.network.arc_count
+        self.is_settled = self.barrier <= enough
+        # If the hedging has converged and the gap is still open, the barrier is to blame after all.
+        is_stuck = (self.disagreement + self.movement) * self.money < goal and self.barrier > 1e-4 * enough
+        if self.iterations and (is_stuck or not self.is_settled):
+            self.barrier *= _BARRIER_FALL
             self.anderson.reset()
+        if self.iterations and self.tuning.scale and not self.is_settled:
+            self._follow_prices()
 
     def _balance(self) -> None:
         """Raise r while the scenarios disagree more than their mean moves, and lower it in the opposite case."""
         self._unchanged += 1
         # Changes grow ever rarer, as convergence requires.
-        if self.iterations < 2 or (self.is_settled and self._unchanged < T["wait"] * self.iterations / 60):
+        if self.iterations < 2 or (self.is_settled and self._unchanged < self.iterations / 20):
             return
         ratio = self.disagreement / (self.movement + 1e-300)
-        if not 1 / T["bal"] <= ratio <= T["bal"]:
-            self.r = float(np.clip(self.r * (T["fac"] if ratio > 1 else 1 / T["fac"]), 1e-8, 1e6))
+        if not 1 / _IMBALANCE <= ratio <= _IMBALANCE:
+            self.r = float(np.clip(self.r * (2 if ratio > 1 else 0.5), 1e-8, 1e6))
             self._unchanged = 0
             self.anderson.reset()
 
@@ -145,12 +154,16 @@ class Hedging:
             name: np.concatenate([part.share.unpack(getattr(part, name)) for part in self.parts])
             for name in ("flow", "potential")
         }
-        shared = {"centre": self.centre, "progress": np.array([self.r, self.barrier, self.iterations])}
+        shared = {
+            "centre": self.centre,
+            "progress": np.array([self.r, self.barrier, self.money, self.iterations]),
+        }
         return shared, {**by_scenario, "hedge": self.hedge}
 
     def restore(self, saved: dict[str, Array]) -> None:
         """Take up a `state`."""
         self.centre, self.hedge = saved["centre"], saved["hedge"]
-        self.r, self.barrier, self.iterations = *saved["progress"][:2].tolist(), int(saved["progress"][2])
+        self.r, self.barrier, self.money, iterations = saved["progress"].tolist()
+        self.iterations = int(iterations)
         for part in self.parts:
             part.flow, part.potential = part.share.pack(saved["flow"]), part.share.pack(saved["potential"])

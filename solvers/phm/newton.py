@@ -102,8 +102,10 @@ def linearise(data: Subproblem, sides: Array, blur: float, system: System, total
 
 
 @compiled
-def solve(graph: Graph, data: Subproblem, systems: System, blur: float, tolerance: float, most: int) -> int:
-    """Iterate on each batch until every lane's residual is within `tolerance`, or for `most` steps.
+def solve(
+    graph: Graph, data: Subproblem, systems: System, blur: float, tolerance: float, least: int, most: int
+) -> int:
+    """Iterate on each batch until every lane's residual is within `tolerance`, in `least` to `most` steps.
 
     With `blur` > 0 the conditions are smoothed to amount x price = blur / 2. Returns the steps of all batches.
     """
@@ -114,7 +116,7 @@ def solve(graph: Graph, data: Subproblem, systems: System, blur: float, toleranc
     steps = 0
     for b in range(batches):
         flow, potential = data.flow[b], data.potential[b]
-        for _ in range(most):
+        for step in range(most):
             evaluate(graph, data, b, flow, potential, 1.0, sides[0], sides[1])
             kernel.assign(system.potential, data.demand[b])
             kernel.carry(graph, flow, system.potential)
@@ -123,7 +125,7 @@ def solve(graph: Graph, data: Subproblem, systems: System, blur: float, toleranc
                 for k in range(lanes):
                     off[k] += (system.potential[node, k] / data.unit) ** 2
             linearise(data, sides, blur, system, now)
-            solved = True
+            solved = step >= least
             for k in range(lanes):
                 solved &= now[k] + off[k] <= tolerance**2
             if solved:

@@ -21,6 +21,7 @@ class Request(NamedTuple):
     primal_r: Array
     dual_r: Array
     """The step size r of each arc's flow and price. One of the two is zero."""
+    money: float
     mu: float
     barrier: float
     """Each scaled amount x price is to equal this. Zero gives (33) itself."""
@@ -30,9 +31,9 @@ class Request(NamedTuple):
 class Subproblems:
     """Each scenario's iterate. The first stage sits on consecutive arcs: x as flows, then lambda as prices."""
 
-    def __init__(self, share: Share, network: Network, money: float) -> None:
+    def __init__(self, share: Share, network: Network) -> None:
         supply = share.supply
-        self.share, self.network, self.money = share, network, money
+        self.share, self.network = share, network
         self.cost, self.demand = share.arc_costs(network), share.node_demands(network)
         self.cost[:, network.stored] = supply.reserve_prices[network.holders, None]
         capacities = supply.capacities[network.holders, None]
@@ -76,13 +77,15 @@ class Subproblems:
             request.primal_r,
             request.dual_r,
             share.supply.unit,
-            self.money,
+            request.money,
         )
         steps, most = 0, 10 if is_curved else _MOST_STEPS
-        for _ in range(_MOST_STEPS // most):
+        for attempt in range(_MOST_STEPS // most if is_curved else 1):
             if is_curved:
                 self._model_penalty(request.mu, cost, hessian)
-            taken = newton.solve(graph, data, system, 2 * request.barrier, request.tolerance, most)
+            # One step at least, or a loose tolerance would hide small moves of the centre.
+            least = int(not attempt)
+            taken = newton.solve(graph, data, system, 2 * request.barrier, request.tolerance, least, most)
             steps += taken * share.lanes
             if not taken:
                 break
