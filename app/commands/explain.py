@@ -53,11 +53,7 @@ def _explain(arguments: argparse.Namespace) -> "Study":
         result = runner.plan(problem, fair)
     studies = {
         "fairness": lambda: epistock.fairness(result),
-        "prices": lambda: epistock.shadow_prices(result, arguments.exact),
-        "equilibrium": lambda: epistock.equilibrium(result, arguments.deliveries),
+        "prices": lambda: epistock.shadow_prices(result, arguments.exact, progress=runner.progress),
+        "equilibrium": lambda: epistock.equilibrium(result, arguments.deliveries, progress=runner.progress),
     }
-    parts = []
-    for name in dict.fromkeys(wanted):
-        runner.say(f"studying {name}")
-        parts.append(studies[name]())
-    return combined(described(problem), parts)
+    return combined(described(problem), (studies[name]() for name in dict.fromkeys(wanted)))

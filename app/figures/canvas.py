@@ -60,7 +60,9 @@ def names_of(case: Instance) -> tuple[list[str], list[str], list[str]]:
 def wrapped(text: str, width: int = 34, lines: int = 2) -> str:
     """A long name over a few lines, so that it leaves room for the data."""
     parts = textwrap.wrap(text, width) or [""]
-    return "\n".join(parts[:lines]) + "…" * (len(parts) > lines)
+    if len(parts) > lines:  # the middle goes, since long names tend to differ at their ends
+        parts[lines - 1 :] = [f"{parts[lines - 1][: width // 2]}…{text[-(width // 2 - 1) :]}"]
+    return "\n".join(parts)
 
 
 def panels(
@@ -83,7 +85,7 @@ def panels(
 
 def label(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:
     """A panel's title and the names of its axes."""
-    ax.set_title(wrapped(title), fontsize=10, loc="left")
+    ax.set_title(wrapped(title, 40), fontsize=10, loc="left")
     ax.set_xlabel(x, fontsize=9)
     ax.set_ylabel(y, fontsize=9)
 
@@ -106,8 +108,8 @@ def amount_axis(ax: Axes, which: str = "y") -> None:
 
 def category_axis(ax: Axes, labels: Sequence[str], room: int = 34) -> None:
     """As many of `labels` along the x axis as fit in `room` characters."""
-    step = math.ceil(len(labels) / max(2, room // (max(map(len, labels)) + 2)))
-    ax.set_xticks(range(0, len(labels), step), [wrapped(text, 16) for text in labels[::step]])
+    step = math.ceil(len(labels) / max(2, room // (min(10, max(map(len, labels))) + 2)))
+    ax.set_xticks(range(0, len(labels), step), [wrapped(text, 10, 3) for text in labels[::step]])
 
 
 def legend(figure: Figure, handles: Sequence[Artist], labels: Sequence[str], columns: int = 0) -> None:

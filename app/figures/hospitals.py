@@ -80,6 +80,10 @@ def bars(
         canvas.amount_axis(ax, "x")
         ax.set_xlim(0, 1.06 * max(np.nan_to_num(values).max() for values in table.values()) or 1)
         ax.set_ylim(len(hospitals) - 0.5, -0.5)
+        for first in range(
+            5, len(hospitals) * (len(hospitals) > 20), 10
+        ):  # bands lead the eye from name to bar
+            ax.axhspan(first - 0.5, first + 4.5, color="#F1F1F1", linewidth=0, zorder=0)
     if len(series) > 1:
         canvas.legend(figure, [bars[0] for bars in axes[0].containers], series)
     return canvas.finished(figure)

@@ -83,8 +83,10 @@ def sweep(study: "Study") -> Figure:
             ax.plot(scale * table[column].to_numpy(), label=name, **{**_line(n, len(table)), **joining})
         canvas.label(ax, title, over, unit)
         canvas.amount_axis(ax)
-        canvas.category_axis(ax, values, 20 * len(values) if len(values) <= 4 else 52)
+        canvas.category_axis(ax, values, 60)
         ax.set_xlim(-0.5, len(values) - 0.5)
+        if "spent" in columns:
+            ax.set_ylim(0, 1.08 * table["spent"].max() or 1)
         if len(columns) > 1:
             ax.set_ylim(0, 1.45 * ax.get_ylim()[1])
             ax.legend(frameon=False, fontsize=8.5, loc="upper right")

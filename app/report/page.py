@@ -32,7 +32,9 @@ footer { margin-top: 2.5rem; }
 .figures { grid-template-columns: repeat(auto-fill, minmax(min(20rem, 100%), 1fr)); }
 .figures svg { width: 100%; height: auto; max-width: 28rem; }
 svg text { font-family: system-ui, "DejaVu Sans", sans-serif !important; white-space: pre; }
-.scroll { overflow-x: auto; margin: .5rem 0; }
+.scroll { overflow-x: auto; margin: .5rem 0;
+  background: linear-gradient(#fff, #fff) right / 1rem 100% no-repeat local,
+    linear-gradient(to left, #0003, #0000) right / .8rem 100% no-repeat scroll; }
 .scroll img { width: 100%; min-width: 40rem; height: auto; }
 table { border-collapse: collapse; font-size: .92rem; font-variant-numeric: tabular-nums; }
 th, td { padding: .28rem .65rem; border-bottom: 1px solid var(--line); text-align: right; }

@@ -81,7 +81,7 @@ def _prices(result: Result) -> str:
             "solve again for a report. For a continuous problem, “epistock explain” computes them."
         )
     try:
-        study = shadow_prices(result)
+        study = shadow_prices(result, progress=False)
     except SolverError as error:  # the plan itself is sound, and must still be saved
         return page.paragraph(f"They could not be computed. {error}")
     note = (

@@ -8,7 +8,7 @@ import pandas as pd
 from epistock import figures
 from epistock.figures import hospitals
 from epistock.model.arrays import Array
-from epistock.reproduce.exhibit import Exhibit, Finding, Solves
+from epistock.reproduce.exhibit import CLOSE, Exhibit, Finding, Solves
 from epistock.reproduce.published import CASES, SEVERE
 from epistock.solvers.result import Result
 from epistock.studies.daily import Daily, daily
@@ -17,6 +17,10 @@ from epistock.studies.study import Study
 from epistock.studies.wording import percent
 
 FIRST = "1"
+_LATE = (
+    "H6 and H7 get most of their patients late, when supplies are dearer and scarcer, "
+    "and the paper's words may allow for that much."
+)
 _BACKLOGS = dict(zip(CASES, ["Backlog 1", "Backlog 2", "Backlog 3"], strict=True))
 
 
@@ -80,12 +84,12 @@ def figure_12(solves: Solves) -> Exhibit:
     ranks = case.table("penalties")["drugs"]
     is_ordered = bool((own.loc[ranks.idxmin()] <= own.min() * 1.001).all())
     findings = [
-        Finding("Case 1: all hospitals get about the same", _differ(_spread(equal)), _spread(equal) <= 0.05),
+        Finding("Case 1: all hospitals get about the same", _differ(_spread(equal)), _spread(equal) <= CLOSE),
         Finding(
             "Case 2: two groups, the severe one higher",
             f"within a group {_differ(within)}; the mild get {percent(mild)} of what the severe do of drugs",
-            within <= 0.05 and bool((two[severe].min() > two[~severe].max()).all()),
-            guess="H6 has few patients in the first days, when little is short, so it lacks a larger share overall.",
+            within <= CLOSE and bool((two[severe].min() > two[~severe].max()).all()),
+            guess=_LATE,
         ),
         Finding(
             "Case 3: lower penalties, smaller amounts",
@@ -110,7 +114,7 @@ def figure_14(solves: Solves) -> Exhibit:
     """Cost per patient."""
     table = _by_case(solves, lambda study: study.by_hospital[["cost_per_patient"]])
     spread = _spread(table.loc["Case 1"])
-    findings = [Finding("Case 1: costs per patient are close", _differ(spread), spread <= 0.15)]
+    findings = [Finding("Case 1: costs per patient are close", _differ(spread), spread <= CLOSE, guess=_LATE)]
     for name in list(CASES)[1:]:
         costs = table.loc[name, "cost_per_patient"].to_numpy()
         order = np.argsort(solves.case(name).penalties[:, 0], kind="stable")
@@ -129,7 +133,8 @@ def figure_15(solves: Solves) -> Exhibit:
         ahead.append(_ahead(amounts).sum())
     scarce = solves.case("Backlog 1").replace(purchase_limits={"drugs": 10_000})
     tight = daily(solves.solve(scarce, solves.few, fair=True), FIRST)
-    above = int((tight.delivered[:, 0] > 1.001 * tight.demand[:, 0]).sum())
+    exceeding = tight.delivered[:, 0] > 1.001 * tight.demand[:, 0]
+    above, days = int(exceeding.sum()), ", ".join(np.array(scarce.days)[exceeding.any(axis=0)])
     findings = [
         Finding(
             "With 13,000 a day, almost all hospitals buy ahead",
@@ -139,11 +144,10 @@ def figure_15(solves: Solves) -> Exhibit:
         ),
         Finding(
             "With 10,000 a day, no delivery exceeds the day's demand",
-            f"{above} of {tight.patients.size} do, in Case 1",
+            f"{above} of {tight.patients.size} do in Case 1" + f" (on {days})" * bool(above),
             above == 0,
-            why=f"On the first day the hospitals need {tight.demand[:, 0, 0].sum():,.0f}, and with stock and "
-            f"donations {10_050 + scarce.storage_limit[0]:,.0f} are there to be had.",
-            guess="the paper does not count so small a surplus.",
+            guess="stock that is not needed at once may be handed out on any early day at the same cost, "
+            "so another optimum has no such delivery.",
         ),
     ]
     return _by_day("Deliveries of drugs that may be bought ahead", amounts, tables, findings)
@@ -152,7 +156,7 @@ def figure_15(solves: Solves) -> Exhibit:
 def figure_16(solves: Solves) -> Exhibit:
     """Drugs per patient under the backlog rule."""
     table = _by_case(solves, lambda study: study.per_patient[["drugs"]], _BACKLOGS)
-    finding = Finding("All hospitals get about the same", _differ(_spread(table)), _spread(table) <= 0.05)
+    finding = Finding("All hospitals get about the same", _differ(_spread(table)), _spread(table) <= CLOSE)
     return _by_hospital(
         "Drugs per patient, if they may be bought ahead", table, "units per patient-day", [finding]
     )

@@ -15,6 +15,11 @@ from epistock.solvers.result import Result
 from epistock.studies.runner import Runner
 from epistock.studies.sweep import TABLE_10
 
+CLOSE = 0.05
+"""Where the paper calls amounts close, similar or stable, they may differ by this share of the largest."""
+
+OTHER_DRAW = "The paper's scenarios are not published, so ours are a different draw."
+
 SMALL_SAMPLE = 20
 """The scenarios of sections 6.4 and 6.5."""
 
@@ -73,13 +78,16 @@ class Solves:
         return min(self.scenarios, SMALL_SAMPLE)
 
     def case(self, name: str) -> Instance:
-        """ "Case 1" to "Case 3"; "Equal" for Table 12; or "Backlog 1" to "Backlog 3" for Figures 15 and 16."""
+        """Case 1 to Case 3, Equal for Table 12, or Backlog 1 to Backlog 3 for Figures 15 and 16."""
         if name == "Equal":
             base = self.case("Case 1")
             return base.replace(reserve_prices=np.tile(base.reserve_prices[0], (len(base.hospitals), 1)))
         if name.startswith("Backlog"):
             return cases.load("wuhan-backlog").replace(penalties=self.case(f"Case {name[-1]}").penalties)
-        return self._once(name, lambda: cases.load(CASES[name]))
+        case = self._once(name, lambda: cases.load(CASES[name]))
+        return case.replace(
+            hospital_names=map(" ".join, zip(case.hospitals, case.hospital_names, strict=True))
+        )
 
     def optimum(self, name: str, scenarios: int | str, fair: bool = False) -> Result:
         """The certified optimum."""

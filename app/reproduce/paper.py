@@ -16,7 +16,7 @@ from epistock.figures.canvas import write_png
 from epistock.model.errors import InputError, check_count, unknown
 from epistock.report import page
 from epistock.reproduce import delivery_figures, storage_figures, tables
-from epistock.reproduce.exhibit import Exhibit, Solves
+from epistock.reproduce.exhibit import CLOSE, Exhibit, Solves
 from epistock.solvers.team import launched_as
 from epistock.studies.runner import Runner
 from epistock.studies.study import Study
@@ -136,7 +136,8 @@ def _page(study: Study, setting: str, runner: Runner, sections: dict[str, str]) 
     )
     lead += page.paragraph(
         f"{study.notes[0]} The paper prints no numbers for its figures, so ours are held to what its text says "
-        "about them. Each statement is given in our words."
+        "about them. Each statement is given in our words, and “about the same” is taken to mean within "
+        f"{CLOSE:.0%}."
     )
     lead += "".join(page.paragraph(caveat, "alert") for caveat in runner.caveats)
     return page.document("The paper, reproduced", lead, sections)

@@ -6,11 +6,9 @@ import pandas as pd
 from epistock import figures
 from epistock.figures import canvas, hospitals
 from epistock.reproduce import published
-from epistock.reproduce.exhibit import Exhibit, Finding, Solves, compared
+from epistock.reproduce.exhibit import CLOSE, OTHER_DRAW, Exhibit, Finding, Solves, compared
 from epistock.reproduce.published import CASES
 from epistock.studies.wording import amount, percent
-
-_DRAW = "The paper's scenarios are not published, so ours are a different draw."
 
 
 def figure_2(solves: Solves) -> Exhibit:
@@ -46,7 +44,7 @@ def figure_3(solves: Solves) -> Exhibit:
             f"{claim} CNY",
             f"{amount(costs['Case 1'][level])} in Case 1; every case within {percent(off(level))}",
             off(level) <= 0.01,
-            _DRAW,
+            OTHER_DRAW,
         )
         for level, claim in (("u1", "Without storage: about 3.76e9"), ("u7", "At u7: about 5.92e8"))
     ]
@@ -75,7 +73,7 @@ def storage_by_budget(solves: Solves, name: str) -> Exhibit:
             Finding(
                 f"Stocks of {kind} supplies are stable from {level} on",
                 f"none moves by more than {percent(moved)} of the largest",
-                moved <= 0.05,
+                moved <= CLOSE,
                 guess="the optimal plan is not unique.",
             )
         )

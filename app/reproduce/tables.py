@@ -10,14 +10,12 @@ from epistock.model.arrays import Array
 from epistock.model.deliveries import feasible_storage
 from epistock.model.medical import MedicalProblem
 from epistock.reproduce import published
-from epistock.reproduce.exhibit import Exhibit, Finding, Solves, compared
+from epistock.reproduce.exhibit import OTHER_DRAW, Exhibit, Finding, Solves, compared
 from epistock.reproduce.published import CASES
 from epistock.solvers.result import Result
 from epistock.studies.sensitivity import named
 from epistock.studies.value import frozen_costs
 from epistock.studies.wording import amount, percent
-
-_SAMPLE = "The paper's scenarios are not published, so ours are a different draw."
 
 
 def table_6(solves: Solves) -> Exhibit:
@@ -95,6 +93,8 @@ def table_9(solves: Solves) -> Exhibit:
         vi, svi, frozen = (pairs[name, model, "total"] for model in ours)
         replanned = solves.runner.evaluate(best.problem, nominal.first_stage.to_numpy())
         improvement = 1 - svi[1] / frozen[1]
+        vertex = solves.runner.solve(nominal.problem, solver="highs")
+        otherwise = 1 - svi[1] / sum(frozen_costs(best.problem, vertex).values())
         findings += [
             Finding(
                 f"{name}, VI: {amount(vi[0])} CNY",
@@ -107,7 +107,7 @@ def table_9(solves: Solves) -> Exhibit:
                 f"{name}, SVI: {amount(svi[0])} CNY",
                 _against(*svi),
                 abs(svi[1] / svi[0] - 1) <= 0.01,
-                _SAMPLE,
+                OTHER_DRAW,
             ),
             Finding(
                 f"{name}: the SVI improves on the VI's solution by {published.IMPROVEMENT[name]:.2%}",
@@ -115,7 +115,8 @@ def table_9(solves: Solves) -> Exhibit:
                 "stock is, which is the usual value of the stochastic solution",
                 abs(improvement - published.IMPROVEMENT[name]) <= 0.01,
                 why="Many dispatches are optimal for the VI, and the figure depends on which is frozen. "
-                "We freeze the fairest.",
+                f"We freeze the fairest. The simplex method's gives {otherwise:.2%}.",
+                guess="the paper's method ends at yet another dispatch, and not quite an optimal one.",
             ),
         ]
     return Exhibit(
@@ -166,14 +167,14 @@ def _plans(
                 f"{close} of {ours.size} are within 2% of the storage limit, or one unit; "
                 f"the largest difference is {np.abs(ours - theirs).max():.0f} units",
                 close == ours.size,
-                why=f"The cost hardly depends on who holds the stock. {_SAMPLE}",
+                why=f"The cost hardly depends on who holds the stock. {OTHER_DRAW}",
                 guess="where the method stops among near-equal plans depends on the draw and on its start.",
             ),
             Finding(
                 f"{name}: the plan is optimal",
                 f"on our scenarios it costs {percent(excess)} more than the optimum",
                 excess <= 1e-3,
-                f"It is printed in whole units. {_SAMPLE}",
+                f"It is printed in whole units. {OTHER_DRAW}",
             ),
         ]
     index = pd.MultiIndex.from_tuples(list(rows), names=["case", "hospital", "plan"])

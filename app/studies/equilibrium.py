@@ -13,6 +13,7 @@ from epistock.model.errors import InputError, SolverError, unknown
 from epistock.model.medical import MedicalProblem
 from epistock.solvers.pricing import price_form
 from epistock.solvers.result import Result
+from epistock.solvers.run import Run
 from epistock.studies.daily import ratio
 from epistock.studies.runner import medical_problem, new_run
 from epistock.studies.sensitivity import named
@@ -23,7 +24,9 @@ _AMOUNTS = ("purchased", "donated", "from_stock")
 _LEAST_TOLERANCE = 1e-9
 
 
-def equilibrium(result: Result, deliveries: pd.DataFrame | str | os.PathLike[str] | None = None) -> Study:
+def equilibrium(
+    result: Result, deliveries: pd.DataFrame | str | os.PathLike[str] | None = None, *, progress: bool = True
+) -> Study:
     """The most that each hospital could gain by changing its own deliveries, with the others' held fixed.
 
     By Proposition 3 that is nothing at an optimum. `deliveries` checks a dispatch of yours for the same
@@ -41,7 +44,8 @@ def equilibrium(result: Result, deliveries: pd.DataFrame | str | os.PathLike[str
     problem = posed if len(likely) == len(posed.probability) else posed.select(likely)
     given = Deliveries(*(amounts[likely] for amounts in given.arrays))
 
-    responses, bound = _best_responses(problem, storage, given, result)
+    with new_run(result, "finding each hospital's best response", progress) as run:
+        responses, bound = _best_responses(problem, storage, given, run)
     cost, best = (sum(problem.hospital_costs(each).values()).sum(axis=2) for each in (given, responses))  # type: ignore[union-attr]
     gains = np.where(cost - best > 1e-12 * cost, cost - best, 0)  # anything less is rounding
     expected, gain = problem.probability @ cost, problem.probability @ gains
@@ -81,7 +85,7 @@ def equilibrium(result: Result, deliveries: pd.DataFrame | str | os.PathLike[str
 
 
 def _best_responses(
-    problem: MedicalProblem, storage: Array, given: Deliveries, result: Result
+    problem: MedicalProblem, storage: Array, given: Deliveries, run: Run
 ) -> tuple[Deliveries, float]:
     """Every hospital's solution of (12), and a lower bound on the plan's cost with all of them.
 
@@ -98,8 +102,7 @@ def _best_responses(
         upper[:, form.plan_size + n * cells :][:, :cells] = (amounts + left).reshape(count, cells)
     is_shared = named(form.row_names, "purchase_limit") | named(form.row_names, "donation_limit")
     apart = replace(form, upper=upper).restrict(np.flatnonzero(~is_shared), np.arange(upper.shape[1]))
-    with new_run(result) as run:
-        priced = price_form(apart, storage.ravel(), run)
+    priced = price_form(apart, storage.ravel(), run)
     if not isinstance(priced.recourse, np.ndarray):
         raise SolverError(f"HiGHS finds the best responses {priced.stop}. Check the scale of the data.")
     return problem.deliveries_of(priced.recourse), priced.bound

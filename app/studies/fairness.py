@@ -80,5 +80,6 @@ def fairness(result: Result, scenario: object = None) -> Study:
         _figures={
             name: partial(getattr(figures, name), result, scenario)
             for name in ("coverage", "deliveries", "shortages")
-        },
+        }
+        | {"storage": partial(figures.storage, result)},
     )

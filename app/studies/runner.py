@@ -4,7 +4,7 @@ import inspect
 import sys
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from epistock.model.medical import MedicalProblem
 from epistock.model.problem import Problem
 from epistock.solvers import solve as solving
 from epistock.solvers.backend import Backend
+from epistock.solvers.progress import showing_progress
 from epistock.solvers.result import Result
 from epistock.solvers.run import Run
 
@@ -90,9 +91,10 @@ class Runner:
 
 
 @contextmanager
-def new_run(like: Result) -> Iterator[Run]:
+def new_run(like: Result, activity: str, progress: bool) -> Iterator[Run]:
     """A run for work below `solve`, with the gap and workers of a result. Ctrl-C ends the study."""
-    with Run(gap=like.settings["gap"], workers=like.settings["workers"]).active() as run:
+    run = Run(gap=like.settings["gap"], workers=like.settings["workers"], activity=activity)
+    with run.active(), showing_progress(run, []) if progress else nullcontext():
         yield run
     if run.interrupted:
         raise KeyboardInterrupt

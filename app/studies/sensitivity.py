@@ -1,13 +1,16 @@
 """How the optimum of a matrix form answers to its limits: by multipliers, or by solving again."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from epistock.model.arrays import Array
-from epistock.model.errors import SolverError
-from epistock.model.matrix_form import MatrixForm
+from epistock.model.errors import InputError, SolverError
+from epistock.model.matrix_form import Block, MatrixForm
 from epistock.solvers.lp import Lp, Outcome
+from epistock.solvers.run import Run
 
 _GAP = 1e-10
 """One unit is a tiny part of the whole cost, so differences need far more digits than a plan does."""
@@ -80,3 +83,40 @@ class Sensitivity:
 def named(names: Array, component: str) -> Array:
     """Which of these rows or columns belong to the Pyomo component of this name."""
     return np.array([name.startswith(f"{component}[") for name in names], bool)
+
+
+def each_block(form: MatrixForm, work: Callable[[Block], None], run: Run) -> None:
+    """Do `work` on every independent block, on the workers, until Ctrl-C."""
+    run.map(lambda block: None if run.interrupted else work(block), form.blocks())
+
+
+def limit_prices(form: MatrixForm, plan: Array | None, exact: bool, run: Run) -> pd.DataFrame:
+    """The constraints and upper bounds of any continuous problem, dearest first."""
+    if plan is not None:
+        form = replace(form, integer=form.integer & (np.arange(len(form.integer)) >= form.plan_size))
+    if form.integer.any():
+        raise InputError(
+            "A problem with integer variables has no shadow prices. Change a limit and solve again instead."
+        )
+    found = {}
+
+    def work(block: Block) -> None:
+        part = block.form
+        solution = Sensitivity(part, None if plan is None else plan[block.plan_columns])
+        rates = solution.row_prices()
+        is_limit = ~named(part.row_names, "unmet_covers_shortage") & ~(part.is_plan_row & (plan is not None))
+        for row in np.flatnonzero(is_limit).tolist():
+            is_equality = (part.row_lower[:, row] == part.row_upper[:, row]).any()
+            again = exact and (rates[row] or is_equality)
+            found[part.row_names[row], "constraint"] = solution.row_gain(row) if again else rates[row]
+        rates = solution.bound_prices()
+        is_bounded = np.isfinite(part.upper).any(axis=0) & ~named(part.column_names, "unmet")
+        is_bounded[: part.plan_size] &= plan is None
+        for column in np.flatnonzero(is_bounded).tolist():
+            gain = solution.bound_gain(column) if exact and rates[column] else rates[column]
+            found[part.column_names[column], "upper bound"] = gain
+
+    each_block(form, work, run)
+    rows = [(name, kind, gain + 0.0) for (name, kind), gain in sorted(found.items())]
+    table = pd.DataFrame(rows, columns=["limit", "kind", "gain"]).set_index("limit")
+    return table.sort_values("gain", key=np.abs, ascending=False, kind="stable")

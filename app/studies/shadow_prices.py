@@ -1,20 +1,17 @@
 """What one more unit of each limit is worth."""
 
-from collections.abc import Callable
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from epistock.model.arrays import Array
-from epistock.model.errors import InputError
 from epistock.model.instance import Instance
 from epistock.model.matrix_form import Block
 from epistock.model.medical import MedicalProblem
 from epistock.solvers.pricing import suits_kernel
 from epistock.solvers.result import Result
+from epistock.solvers.run import Run
 from epistock.studies.runner import new_run, possible, solved
-from epistock.studies.sensitivity import Sensitivity, named
+from epistock.studies.sensitivity import Sensitivity, each_block, limit_prices, named
 from epistock.studies.study import Study
 from epistock.studies.wording import described
 
@@ -25,11 +22,11 @@ _RATE = (
 _EXACT = (
     "Each figure is what the expected objective gained when the problem was solved again with one unit more."
 )
-_NOISE = 1e-7
+_NOISE = 1e-6
 """A price below this share of the supply's dearest delivery is the solver's tolerance."""
 
 
-def shadow_prices(result: Result, exact: bool = False) -> Study:
+def shadow_prices(result: Result, exact: bool = False, *, progress: bool = True) -> Study:
     """What one more unit of each limit would save, in expectation.
 
     The figures come from the multipliers, and a whole unit never saves more than they say. With `exact`,
@@ -38,21 +35,23 @@ def shadow_prices(result: Result, exact: bool = False) -> Study:
     """
     problem = possible(solved(result, "shadow_prices").problem)
     plan = result.first_stage.to_numpy() if result.solver == "evaluate" else None
-    if isinstance(problem, MedicalProblem) and problem.customize is None:
-        prices = _prices_from(problem, result, _delivery_values(problem, result, plan), plan is not None)
-        if exact:
-            _solve_again(problem, result, plan, prices)
-        tables, captions = _labelled(problem.instance, prices)
-    else:
-        tables = {"limits": _general(result, plan, exact)}
-        captions = {
-            "limits": "The gain from loosening each limit by one unit (raising it, if it is an equality)"
-        }
+    with new_run(result, "finding shadow prices", progress) as run:
+        if isinstance(problem, MedicalProblem) and problem.customize is None:
+            values = _delivery_values(problem, plan, run, result.solver == "schur" or suits_kernel(problem))
+            prices = _prices_from(problem, values, is_fixed=plan is not None)
+            if exact:
+                _solve_again(problem, plan, prices, run)
+            tables, captions = _labelled(problem.instance, prices)
+        else:
+            tables = {"limits": limit_prices(problem.form, plan, exact, run)}
+            captions = {
+                "limits": "The gain from loosening each limit by one unit (raising it, if an equality)"
+            }
     notes = [_EXACT if exact else _RATE]
     if plan is not None:
         notes.append("The given plan is held fixed.")
-    if result.status != "optimal":
-        notes.append(f"The status is {result.status}, so the figures may be far from those of the optimum.")
+    elif result.status != "optimal":
+        notes.append(f"These are the prices at the optimum, which this run ({result.status}) did not reach.")
     return Study(
         title=f"Shadow prices: {described(result.problem)}",
         tables=tables,
@@ -74,18 +73,12 @@ def is_quick(result: Result) -> bool:
     return not form.integer.any() and size <= (10_000 if form.convex else 100_000)
 
 
-def _each_block(result: Result, blocks: list[Block], work: Callable[[Block], None]) -> None:
-    with new_run(result) as run:
-        run.map(lambda block: None if run.interrupted else work(block), blocks)
-
-
-def _delivery_values(problem: MedicalProblem, result: Result, plan: Array | None) -> Array:
+def _delivery_values(problem: MedicalProblem, plan: Array | None, run: Run, in_kernel: bool) -> Array:
     """What a unit is worth once it has arrived: scenario x hospital x supply x day, not weighted."""
-    if result.solver == "schur" or suits_kernel(problem):
+    if in_kernel:
         from epistock.solvers.structured.values import delivery_values
 
-        with new_run(result) as run:
-            return delivery_values(problem, None if plan is None else problem.storage_of(plan), run)
+        return delivery_values(problem, None if plan is None else problem.storage_of(plan), run)
     form = problem.form
     values = np.zeros((len(form.probability), form.recourse_size))
 
@@ -94,11 +87,11 @@ def _delivery_values(problem: MedicalProblem, result: Result, plan: Array | None
         covering = named(block.form.row_names, "unmet_covers_shortage")
         values[:, block.recourse_columns] = solution.column_values(covering) / form.probability[:, None]
 
-    _each_block(result, form.blocks(), work)
+    each_block(form, work, run)
     return problem.deliveries_of(values).from_stock
 
 
-def _prices_from(problem: MedicalProblem, result: Result, values: Array, is_fixed: bool) -> dict[str, Array]:
+def _prices_from(problem: MedicalProblem, values: Array, is_fixed: bool) -> dict[str, Array]:
     """The least multipliers that go with these values: what the best use of one more unit would gain.
 
     A solver's own can be far higher. Any price at all is optimal for a limit of zero, if it is high enough.
@@ -117,35 +110,30 @@ def _prices_from(problem: MedicalProblem, result: Result, values: Array, is_fixe
     if is_fixed:
         prices["stock"] = stock
     else:
-        prices["storage_limit"], prices["capacities"] = _storage_prices(
-            case, result.storage.to_numpy(), stock
-        )
+        prices["storage_limit"], prices["capacities"] = _storage_prices(case, stock)
     floor = _NOISE * expected(values).max(axis=(0, 2))
     for name, table in prices.items():
         table[np.abs(table) <= (floor[:, None] if name.endswith("_limits") else floor)] = 0
     return prices
 
 
-def _storage_prices(case: Instance, storage: Array, gains: Array) -> tuple[Array, Array]:
-    """The prices of (4) and (5), given what a unit in stock gains at each hospital."""
-    budget, capacity = np.zeros(gains.shape[1]), np.zeros(gains.shape)
-    for j, limit in enumerate(case.storage_limit):
-        order = np.argsort(-gains[:, j])
+def _storage_prices(case: Instance, gains: Array) -> tuple[Array, Array]:
+    """The prices of (4) and (5), given what a unit in stock gains at each hospital.
+
+    The budget fills the hospitals from the best down. One more unit of it goes to the best with room left,
+    and one more unit of room displaces the worst unit in stock.
+    """
+    budget, displaced = np.zeros((2, gains.shape[1]))
+    for j in np.flatnonzero(np.isfinite(case.storage_limit)):
+        order, limit = np.argsort(-gains[:, j]), case.storage_limit[j]
         filled = np.cumsum(case.capacities[order, j])
         ranked = np.append(np.maximum(gains[order, j], 0), 0.0)
-        displaced = 0.0
-        if storage[:, j].sum() >= 0.999 * limit - 1e-6:
-            # One more unit goes to the best hospital with room; more room displaces the worst unit in stock.
-            budget[j] = ranked[np.searchsorted(filled, limit * (1 + 1e-12), "right")]
-            displaced = ranked[np.searchsorted(filled, limit * (1 - 1e-12))] if limit else np.inf
-        is_full = storage[:, j] >= 0.999 * case.capacities[:, j] - 1e-6
-        capacity[:, j] = is_full * np.maximum(gains[:, j] - displaced, 0)
-    return budget, capacity
+        budget[j] = ranked[np.searchsorted(filled, limit * (1 + 1e-12), "right")]
+        displaced[j] = ranked[np.searchsorted(filled, limit * (1 - 1e-12))] if limit else np.inf
+    return budget, np.where(np.isfinite(case.capacities), np.maximum(gains - displaced, 0), 0)
 
 
-def _solve_again(
-    problem: MedicalProblem, result: Result, plan: Array | None, prices: dict[str, Array]
-) -> None:
+def _solve_again(problem: MedicalProblem, plan: Array | None, prices: dict[str, Array], run: Run) -> None:
     """Replace each price by a finite difference. One that is zero stays so, since it is an upper bound."""
     case, form = problem.instance, problem.form
     places: dict[str, tuple[Array, tuple[int, ...]]] = {}
@@ -170,7 +158,7 @@ def _solve_again(
             elif by_column.flat[at]:
                 by_column.flat[at] = max(0.0, solution.bound_gain(column))
 
-    _each_block(result, form.blocks(), work)
+    each_block(form, work, run)
 
 
 def _labelled(case: Instance, prices: dict[str, Array]) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
@@ -192,36 +180,3 @@ def _labelled(case: Instance, prices: dict[str, Array]) -> tuple[dict[str, pd.Da
         if by_hospital == "capacities"
         else "The saving from one more unit in stock, net of its price",
     }
-
-
-def _general(result: Result, plan: Array | None, exact: bool) -> pd.DataFrame:
-    """The constraints and upper bounds of any continuous problem, dearest first."""
-    form = possible(result.problem).form
-    if plan is not None:
-        form = replace(form, integer=form.integer & (np.arange(len(form.integer)) >= form.plan_size))
-    if form.integer.any():
-        raise InputError(
-            "A problem with integer variables has no shadow prices. Change a limit and solve again instead."
-        )
-    found = {}
-
-    def work(block: Block) -> None:
-        part = block.form
-        solution = Sensitivity(part, None if plan is None else plan[block.plan_columns])
-        rates = solution.row_prices()
-        is_limit = ~named(part.row_names, "unmet_covers_shortage") & ~(part.is_plan_row & (plan is not None))
-        for row in np.flatnonzero(is_limit).tolist():
-            is_equality = (part.row_lower[:, row] == part.row_upper[:, row]).any()
-            again = exact and (rates[row] or is_equality)
-            found[part.row_names[row], "constraint"] = solution.row_gain(row) if again else rates[row]
-        rates = solution.bound_prices()
-        is_bounded = np.isfinite(part.upper).any(axis=0) & ~named(part.column_names, "unmet")
-        is_bounded[: part.plan_size] &= plan is None
-        for column in np.flatnonzero(is_bounded).tolist():
-            gain = solution.bound_gain(column) if exact and rates[column] else rates[column]
-            found[part.column_names[column], "upper bound"] = gain
-
-    _each_block(result, form.blocks(), work)
-    rows = [(name, kind, gain + 0.0) for (name, kind), gain in sorted(found.items())]
-    table = pd.DataFrame(rows, columns=["limit", "kind", "gain"]).set_index("limit")
-    return table.sort_values("gain", key=np.abs, ascending=False, kind="stable")

@@ -48,7 +48,6 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
     rp, notes = best.objective, []
     assert rp is not None
 
-    runner.say("solving each scenario alone")
     ws, ws_margin = _wait_and_see(problem, runner, best)
     runner.say("solving the mean scenario, and pricing its plan")
     mean = runner.solve(_mean_problem(problem), fair=is_plain, solver="auto", options=None)
@@ -80,9 +79,10 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
         numbers["frozen_share"] = numbers["frozen_loss"] / numbers["frozen"] if numbers["frozen"] else 0.0
         notes.append(
             f"frozen_loss is {percent(numbers['frozen_share'])} of frozen, the measure of the paper's Table 9. "
-            "Beyond the VSS, it counts the loss from not adapting deliveries to the patients who come."
+            "Beyond the VSS, it counts the loss from not adapting deliveries to the patients who come. "
+            "It depends on which optimal deliveries are frozen: these are the fair ones."
         )
-    margin = margins[0] + max(margins[1:])
+    margin = float(margins[0] + max(margins[1:]))
     notes.insert(0, f"VSS and EVPI are certified to within {at_most(margin)}.")
     if vss and math.isfinite(vss) and rp:
         notes.insert(0, f"The VSS is {amount(vss)}, or {percent(vss / abs(rp))} of the optimum.")
@@ -115,7 +115,7 @@ def _wait_and_see(problem: Problem, runner: Runner, best: Result) -> tuple[float
     sign = 1 if best.sense == "min" else -1
     if not form.convex and not form.integer.any():
         # With no first stage to share, many scenarios go into one LP, which is much faster.
-        with new_run(best) as run:
+        with new_run(best, "solving each scenario alone", runner.progress) as run:
             for block in form.blocks():
                 if run.interrupted:
                     break

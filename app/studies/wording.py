@@ -9,6 +9,9 @@ import pandas as pd
 
 from epistock.model.problem import Problem
 
+_OF_NEAR_EQUALS = ("values", "intervals")
+"""Tables whose point is small differences, and which get four more digits."""
+
 
 def amount(value: float, scale: float | None = None) -> str:
     """A number with about four significant digits of `scale` (itself by default), and whole units at least."""
@@ -33,7 +36,7 @@ def percent(share: float) -> str:
     """A share as a percentage. One that is small but real keeps two significant digits."""
     if not math.isfinite(share):
         return amount(share)
-    if 1e-9 <= abs(share) < 1e-3:
+    if 1e-8 <= abs(share) < 1e-2:
         return f"{share:.{-1 - math.floor(math.log10(abs(share)))}%}"
     return f"{share:z.1%}"
 
@@ -52,6 +55,8 @@ def readable(table: pd.DataFrame, name: str = "") -> pd.DataFrame:
             sizes = np.abs(values[np.isfinite(values) & (values != 0)])
             # One number of decimals for a column, unless that would hide its small entries.
             scale = sizes.max() if len(sizes) and sizes.max() < 100 * sizes.median() else None
+            if name in _OF_NEAR_EQUALS and len(sizes):
+                scale = sizes.max() / 1e4
         return [_cell(value, scale) for value in values]
 
     texts = pd.DataFrame({n: column(table.iloc[:, n]) for n in range(table.shape[1])}, table.index)
