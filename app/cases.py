@@ -117,6 +117,11 @@ def _general(case: Any, scenarios: Any, seed: int | None, reading: data.ReadOpti
     recipe = {"source": case if case == "farmer" else str(Path(case).absolute()), "arguments": arguments}
     if not is_python:
         return smps.read_smps(Path(case), scenarios, seed, reading, recipe)
+    if case == "farmer" and smps.is_smps(Path(case)):
+        raise InputError(
+            "'farmer' is both a bundled problem and a folder of SMPS files here. "
+            "Write ./farmer for the folder, or rename the folder to use the bundled problem."
+        )
     path = python_models.FARMER if case == "farmer" else Path(case)
     return python_models.load_python_model(path, scenarios, seed, recipe)
 

@@ -92,7 +92,10 @@ def _names(module: ModuleType, file: str, count: int | None) -> list[Any]:
         return _numbered(count)
     try:
         with blaming(file), without_log_files():
-            names = list(module.scenario_names_creator(count))
+            parameters = list(inspect.signature(module.scenario_names_creator).parameters.values())
+            has_default = bool(parameters) and parameters[0].default is not inspect.Parameter.empty
+            arguments = [] if not parameters or (count is None and has_default) else [count]
+            names = list(module.scenario_names_creator(*arguments))
     except InputError as error:
         if count is None:
             raise InputError(f"{advice} Without a number, scenario_names_creator fails: {error}") from None

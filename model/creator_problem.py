@@ -30,7 +30,7 @@ class CreatorProblem(Problem):
     def __init__(
         self,
         name: str,
-        creator: Callable[[str], Any],
+        creator: Callable[[Any], Any],
         names: Iterable[object],
         recipe: dict[str, Any] | None = None,
         file: str | None = None,
@@ -158,7 +158,7 @@ class CreatorProblem(Problem):
             raise self._fault(name, str(error)) from None
         for what, labels, bad in _bad_numbers(form):
             if bad.any():
-                raise self._fault(name, f"{what} '{labels[bad.argmax()]}' is undefined or too large.")
+                raise self._fault(name, f"{what} '{labels[int(bad.argmax())]}' is undefined or too large.")
         return form
 
     def _fault(self, name: str, message: str) -> InputError:

@@ -7,7 +7,9 @@ from epistock.commands.arguments import add_model_arguments, input_paths, model_
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", required=True, metavar="FILE", help="NAME.mps, NAME.lp, or for SMPS NAME.smps or a folder")
+    parser.add_argument(
+        "--out", required=True, metavar="FILE", help="NAME.mps, NAME.lp, or for SMPS NAME.smps or a folder"
+    )
     add_model_arguments(parser)
 
 

@@ -67,7 +67,7 @@ class Bundle:
         program = self.program
         sides: Any = {name: getattr(program, name) for name in ("lower", "upper", "row_lower", "row_upper")}
         cone = {name: np.where(np.isfinite(side), 0.0, side) for name, side in sides.items()}
-        far = replace(program, constant=0.0, convex=(), integer=np.zeros_like(program.integer), **cone)  # type: ignore[arg-type]
+        far = replace(program, constant=0.0, convex=(), integer=np.zeros_like(program.integer), **cone)
         return self._solve(None, _fixing(far, direction))
 
     def _tilted(self, multipliers: Array) -> Program:

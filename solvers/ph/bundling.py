@@ -78,7 +78,7 @@ class Bundles:
             outcomes = self.map(lambda bundle: bundle.price(plan), self.mine)  # noqa: B023
             stop = self.stop_among(outcomes)
             if stop is None:
-                recourse = [outcome.point[len(plan) :] for outcome in outcomes]  # type: ignore[index]
+                recourse = [outcome.point[len(plan) :] for outcome in outcomes]
                 return np.concatenate([plan, *recourse]), float(self.mean([o.cost for o in outcomes])), None
             failed = [
                 b for b, outcome in zip(self.mine, outcomes, strict=True) if outcome.stop == "infeasible"
@@ -112,7 +112,7 @@ class Bundles:
         if self.stop_among(outcomes):
             return False
         rates = np.array([outcome.cost for outcome in outcomes])
-        sizes = [np.abs(b.program.cost) @ np.abs(o.point) for b, o in zip(self.mine, outcomes, strict=True)]  # type: ignore[arg-type]
+        sizes = [np.abs(b.program.cost) @ np.abs(o.point) for b, o in zip(self.mine, outcomes, strict=True)]
         return bool(self.mean(rates) < -1e-6 * self.mean(sizes))
 
     def _repair(self, failed: Sequence[Bundle], proximal: Proximal) -> Array | None:

@@ -53,6 +53,20 @@ def test_settings_keep_their_defaults_unless_given(model):
     assert solve(epistock.load(path), scenarios=1, seed=7).objective == pytest.approx(14)
 
 
+def test_names_creator_may_have_its_own_count(model):
+    assert solve(model(MODEL.replace("num_scens, start", "num_scens=3, start"))).objective == pytest.approx(
+        OPTIMUM
+    )
+
+
+def test_folder_called_farmer_is_not_passed_over(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    epistock.export("farmer", "farmer", scenarios=2)
+    with pytest.raises(InputError, match=r"Write \./farmer"):
+        epistock.load("farmer")
+    assert len(epistock.load("./farmer").scenario_names) == 2
+
+
 @pytest.mark.parametrize("last", ["", "del m._mpisppy_probability", "m._mpisppy_probability = 0.333333"])
 def test_uniform_and_rounded_probabilities(model, last):
     assert solve(model(last=last), scenarios=3).objective == pytest.approx(OPTIMUM, rel=1e-12)
