@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from epistock.reproduce.paper import reproduce_paper
     from epistock.solvers.backend import Backend, Candidate, Options, Step
     from epistock.solvers.catalog import backends, register
+    from epistock.solvers.phm.svi import SVI
     from epistock.solvers.result import Result
     from epistock.studies.equilibrium import equilibrium
     from epistock.studies.fairness import fairness
@@ -47,6 +48,7 @@ _HOMES = {
     "reproduce.paper": ("reproduce_paper",),
     "solvers.backend": ("Backend", "Candidate", "Options", "Step"),
     "solvers.catalog": ("backends", "register"),
+    "solvers.phm.svi": ("SVI",),
     "solvers.result": ("Result",),
     "studies.equilibrium": ("equilibrium",),
     "studies.fairness": ("fairness",),
@@ -58,6 +60,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "SVI",
     "Backend",
     "Candidate",
     "CannotSolveError",

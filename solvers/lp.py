@@ -99,21 +99,22 @@ class Lp:
         if status in (_Status.kInfeasible, _Status.kUnbounded):
             return Outcome("infeasible" if status == _Status.kInfeasible else "unbounded")
         stop = self.must_stop() if self.must_stop and status == _Status.kInterrupt else None
-        if stop is None and status != _Status.kOptimal:
-            raise SolverError(
-                f"HiGHS failed: {highs.modelStatusToString(status)}. Check the scale of the data."
-            )
         solution = highs.getSolution()
         point = duals = None
         cost, bound = math.inf, -math.inf
         if solution.value_valid:
             found = np.clip(np.array(solution.col_value)[: len(program.cost)], program.lower, program.upper)
             found[program.integer] = np.round(found[program.integer])
-            if stop is None or program.is_feasible(found):
+            # HiGHS may doubt a point that is good enough. Its cost and the bound are ours, and will tell.
+            if status == _Status.kOptimal or program.is_feasible(found):
                 point, cost = found, program.value(found)
             if solution.dual_valid and with_bound:
                 duals = np.array(solution.row_dual)[: len(program.row_lower)] / self.scale
                 bound = program.dual_bound(duals, found)
+        if point is None and stop is None and len(program.cost):
+            raise SolverError(
+                f"HiGHS failed: {highs.modelStatusToString(status)}. Check the scale of the data."
+            )
         if program.integer.any():
             bound = highs.getInfo().mip_dual_bound / self.scale
         return Outcome(stop, point, duals, cost, bound)

@@ -60,9 +60,13 @@ def price_form(form: MatrixForm, plan: Array, run: Run) -> Priced:
         # Equal weights, so that an unlikely scenario is solved as well as a likely one.
         actual = block.form.select(scenarios)
         group = replace(actual, probability=np.ones(len(scenarios)))
-        outcome = Lp(group.extensive(plan[block.plan_columns])).solve_to(min(run.gap, PRICING_GAP))
-        if outcome.point is None:
-            return -math.inf, outcome.stop
+        program = group.extensive(plan[block.plan_columns])
+        # The plan's own rows are checked below, relative to their size. HiGHS would allow them no rounding.
+        slack = np.where(np.arange(len(program.row_lower)) < group.is_plan_row.sum(), np.inf, 0)
+        relaxed = replace(program, row_lower=program.row_lower - slack, row_upper=program.row_upper + slack)
+        outcome = Lp(relaxed).solve_to(min(run.gap, PRICING_GAP))
+        if outcome.point is None or not program.is_feasible(outcome.point):
+            return -math.inf, outcome.stop or "infeasible"
         recourse[np.ix_(scenarios, block.recourse_columns)] = group.split(outcome.point)[1]
         cost = actual.extensive().value(outcome.point)
         return cost - actual.probability.max() * max(0.0, outcome.cost - outcome.bound), None

@@ -41,7 +41,6 @@ class Result:
     """Wall time of each phase (build, solve, certificate, fair), and the total."""
     is_fair: bool = False
     """Whether the deliveries were chosen, among the cheapest, to spread shortages evenly."""
-    # For shadow prices there is no field: solvers/structured/values.py `delivery_values` gives the multipliers fast.
     sense: str = "min"
     costs: dict[str, float] = field(default_factory=dict)
     """The parts of the objective. For the medical model: storage, transport, purchase and penalty."""

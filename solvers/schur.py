@@ -23,7 +23,7 @@ def _solve(problem: MedicalProblem, run: Run) -> Iterator[Step]:
             run.activity = f"solving for {name}"
             for found in method.converge(max(gap, 1e-13)):
                 if found is not None:
-                    ledger.record(supply, found)
+                    ledger.record(j, found)
                 residuals = {"supply": j, "complementarity": method.products}
                 yield Step(ledger.candidate(), ledger.bounds.sum(), residuals, {"plan": method.storage})
 

@@ -33,7 +33,7 @@ class Algorithm:
         tuning = Tuning.of(self.options)
         self.hedgings = [
             Hedging(
-                Supply(problem, j, run, _LANES, run.team, cut=not self.is_published),
+                Supply(problem, j, run, lanes=_LANES, team=run.team, cut=not self.is_published),
                 problem.probability,
                 tuning,
             )
@@ -105,7 +105,7 @@ class Algorithm:
     def _certify(self, hedging: Hedging, goal: float) -> None:
         """Record the iterate's own cost and bound, and now and then price its plan."""
         ledger, j = self.ledger, hedging.supply.index
-        ledger.record(hedging.supply, hedging.assess())
+        ledger.record(j, hedging.assess())
         if hedging.is_settled and not self.price_at[j]:
             self.price_at[j] = hedging.iterations + _PRICING_PAUSE
         others = (ledger.costs - ledger.bounds).sum() > goal * len(self.hedgings)
@@ -115,7 +115,7 @@ class Algorithm:
             and ledger.costs[j] - ledger.bounds[j] > 0.9 * goal
         ):
             gap = np.clip(0.05 * goal / max(1.0, abs(ledger.costs[j])), 1e-13, 1e-3)
-            ledger.record(hedging.supply, hedging.price(hedging.storage, gap))
+            ledger.record(j, hedging.price(hedging.storage, gap))
             self.price_at[j] = hedging.iterations + max(_PRICING_PAUSE, hedging.iterations // 4)
 
     def _residual(self) -> float:
@@ -194,4 +194,4 @@ class Algorithm:
                 {name.removeprefix(prefix): v for name, v in saved.items() if name.startswith(prefix)}
             )
             if np.isfinite(saved["costs"][j]):
-                self.ledger.record(hedging.supply, hedging.price(saved["storage"][:, j], 1e-9))
+                self.ledger.record(j, hedging.price(saved["storage"][:, j], 1e-9))

@@ -131,7 +131,8 @@ class Hedging:
 
     def price(self, storage: Array, gap: float) -> Assessment:
         """`storage` with its cheapest deliveries."""
-        deliveries, cost, _ = dispatch.cheapest(self.supply, storage, gap)
+        supply = self.supply
+        deliveries, cost, _ = dispatch.cheapest(supply.problem, supply.index, storage, supply.run, gap)
         return Assessment(
             storage, deliveries, self.supply.reserve_prices @ storage + self.team.sum(cost), -math.inf
         )

@@ -20,7 +20,6 @@ from epistock.solvers.structured.compiling import compiled
 from epistock.solvers.structured.kernel import System
 from epistock.solvers.structured.network import Graph
 
-
 _FLOOR = 1e-12
 
 

@@ -108,7 +108,7 @@ def measure(
     """
     lanes = sizes.shape[2]
     scratch = np.empty(point.potential.shape[1:])
-    for b in range(len(sizes)):
+    for b in range(len(sizes) - 1, -1, -1):  # the last batches are still in the cache
         system, size = kernel.batch_of(systems, b), sizes[b]
         if len(stock_step):
             kernel.clear(scratch[graph.first_source :])

@@ -6,7 +6,7 @@ from epistock.model.arrays import Array
 from epistock.model.deliveries import Deliveries
 from epistock.model.medical import MedicalProblem
 from epistock.solvers.run import Run
-from epistock.solvers.structured.interior import MOST_ITERATIONS, TUNE, Scenarios, centring, lengths
+from epistock.solvers.structured.interior import MOST_ITERATIONS, TO_BOUNDARY, Recourse, centring, lengths
 from epistock.solvers.structured.supply import Share, Supply
 
 _FAIRNESS_WEIGHT = 1e-7
@@ -14,7 +14,7 @@ _FAIRNESS_WEIGHT = 1e-7
 a pull, so the term only chooses within it (Mangasarian and Meyer's exact regularisation)."""
 
 
-class Dispatch(Scenarios):
+class Dispatch(Recourse):
     """The interior-point method with the plan fixed. Every scenario then goes at its own pace."""
 
     def __init__(self, share: Share, storage: Array, fairness: Array | None = None) -> None:
@@ -45,7 +45,7 @@ class Dispatch(Scenarios):
             # Lanes that are done stay near `enough`, where their arithmetic is still sound.
             self.aim(self.stock, np.maximum(target, enough / 10) / self.network.arc_count, True, False)
             sizes = self.measure(np.zeros(0), True)
-            self.advance(*lengths(sizes[0], sizes[1], TUNE["frac"], self.is_curved))
+            self.advance(*lengths(sizes[0], sizes[1], TO_BOUNDARY, self.is_curved))
             if not (self.products > enough).any():
                 return
 
@@ -64,13 +64,17 @@ class Dispatch(Scenarios):
         return deliveries, cost, bound
 
 
-def cheapest(supply: Supply, storage: Array, gap: float) -> tuple[list[Array], float, float]:
-    """Each share's deliveries under `storage`, their expected cost, and a lower bound on that."""
-    found = supply.each(lambda share: Dispatch(share, storage).solve(gap))
-    cost, bound = (
-        sum(s.expected(each[n]) for s, each in zip(supply.shares, found, strict=True)) for n in (1, 2)
-    )
-    return [deliveries for deliveries, _, _ in found], cost, bound
+def cheapest(
+    problem: MedicalProblem, j: int, storage: Array, run: Run, gap: float
+) -> tuple[Array, float, float]:
+    """Supply j's deliveries under `storage`, their expected cost, and a lower bound on that."""
+
+    def solve(share: Share) -> tuple[Array, float, float]:
+        deliveries, cost, bound = Dispatch(share, storage).solve(gap)
+        return share.unpack(deliveries), share.expected(cost), share.expected(bound)
+
+    deliveries, costs, bounds = zip(*Supply(problem, j, run, in_batches=True).each(solve), strict=True)
+    return np.concatenate(deliveries, axis=1), sum(costs), sum(bounds)
 
 
 def price(problem: MedicalProblem, storage: Array, run: Run, gap: float) -> tuple[Deliveries, float]:
@@ -78,9 +82,8 @@ def price(problem: MedicalProblem, storage: Array, run: Run, gap: float) -> tupl
     amounts = np.empty((3, len(problem.scenarios), *problem.instance.shape))
     bound = problem.probability.sum() * float(np.vdot(problem.instance.reserve_prices, storage))
     for j in range(storage.shape[1]):
-        supply = Supply(problem, j, run)
-        deliveries, _, least = cheapest(supply, storage[:, j], gap)
-        amounts[:, :, :, j], bound = supply.gather(deliveries), bound + least
+        amounts[:, :, :, j], _, least = cheapest(problem, j, storage[:, j], run, gap)
+        bound += least
     return Deliveries(*amounts), bound
 
 
@@ -104,9 +107,9 @@ def fairest(problem: MedicalProblem, storage: Array, given: Deliveries, run: Run
         )
         dispatch.iterate_to(1e-6 * _FAIRNESS_WEIGHT * size)
         new = share.deliveries(dispatch.network, dispatch.point.flow, plan)
-        return np.where((share.costs(new) <= cost + min(1e-9, run.gap / 10) * size)[:, None, None], new, old)
+        is_as_cheap = share.costs(new) <= cost + min(1e-9, run.gap / 10) * size
+        return share.unpack(np.where(is_as_cheap[:, None, None], new, old))
 
     for j in range(storage.shape[1]):
-        supply = Supply(problem, j, run)
-        amounts[:, :, :, j] = supply.gather(supply.each(improve))
+        amounts[:, :, :, j] = np.concatenate(Supply(problem, j, run, in_batches=True).each(improve), axis=1)
     return Deliveries(*amounts)

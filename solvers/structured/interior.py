@@ -13,10 +13,11 @@ from epistock.solvers.structured.supply import Assessment, Share, Supply
 MOST_ITERATIONS = 300
 LEAST_COST = 1e-3
 """The gap of a supply that costs next to nothing is measured against this."""
-TUNE = dict(v0=1.0, z0=1.0, frac=0.995, power=3, mode=0, q=0.0)
+TO_BOUNDARY = 0.98
+"""The part of the way to the nearest bound that a step may go."""
 
 
-class Scenarios:
+class Recourse:
     """The iterate in one thread's scenarios."""
 
     def __init__(self, share: Share, network: Network, stock: Array, is_curved: bool) -> None:
@@ -28,7 +29,7 @@ class Scenarios:
 
         # Start with typical amounts and prices, and every product of the two alike.
         unit = share.demand.mean(axis=(1, 2))
-        unit = TUNE["v0"] * np.where(unit > 0, unit, share.supply.unit)[:, None]
+        unit = 0.5 * np.where(unit > 0, unit, share.supply.unit)[:, None]
         flow = np.repeat(unit, network.arc_count, axis=1)
         sources = np.concatenate([network.purchases, network.donations])
         spare = np.concatenate(
@@ -37,13 +38,13 @@ class Scenarios:
         flow[:, network.left_over] = np.maximum(unit, spare / 2)
         if share.supply.is_curved:
             share.linearise(network, flow, share.supply.mu, cost, hessian)
-        self.money = np.abs(cost).mean(axis=1)
-        self.money = TUNE["z0"] * np.where(self.money > 0, self.money, 1.0)
-        reduced = unit * self.money[:, None] / flow
+        money = 3 * np.abs(cost).mean(axis=1)
+        money[money == 0] = 1.0
+        reduced = unit * money[:, None] / flow
         self.point = barrier.Point(
             cost, hessian, demand, flow, reduced, np.zeros_like(demand), np.zeros_like(flow)
         )
-        self.products = network.arc_count * unit[:, 0] * self.money
+        self.products = network.arc_count * unit[:, 0] * money
         """By lane: the sum of flow x reduced cost, which is the duality gap once the iterate is feasible."""
         self.sizes = np.zeros((batches, 5, lanes))
 
@@ -94,7 +95,7 @@ def lengths(primal_fall: Array, dual_fall: Array, fraction: float, is_curved: bo
 def centring(products: Array, sizes: Array, primal: Array, dual: Array) -> Array:
     """Mehrotra's target for the sum of products: the better the predictor did, the lower."""
     predicted = products + primal * sizes[2] + dual * sizes[3] + primal * dual * sizes[4]
-    return products * np.clip(predicted / products, 1e-3, 1) ** TUNE["power"]
+    return products * np.clip(predicted / products, 1e-3, 1) ** 3
 
 
 class InteriorPoint:
@@ -106,7 +107,7 @@ class InteriorPoint:
         holders = self.network.holders
         capacities, self.prices = supply.capacities[holders], supply.reserve_prices[holders]
         stock = np.minimum(capacities, supply.storage_limit / max(1, len(holders))) / 2
-        self.parts = supply.each(lambda share: Scenarios(share, self.network, stock, supply.is_curved))
+        self.parts = supply.each(lambda share: Recourse(share, self.network, stock, supply.is_curved))
         # The plan's own barrier: on x >= 0, x <= capacity and sum x <= limit, in this order.
         self.slack = np.concatenate([stock, capacities - stock, [supply.storage_limit - stock.sum() or 1.0]])
         self.dual = (
@@ -130,31 +131,30 @@ class InteriorPoint:
         """The expected sum of every variable times its multiplier."""
         return self._expected([part.products for part in self.parts]) + float(self.slack @ self.dual)
 
-    def step(self) -> float:
-        """One iteration. Returns the shorter of its two step lengths."""
+    def step(self) -> None:
+        """One iteration. All scenarios take the same step lengths, or they would drift from the plan."""
         each, stock, is_curved = self.supply.run.map, self.stock.copy(), self.supply.is_curved
 
-        def predict(part: Scenarios) -> tuple[Array, Array]:
+        def predict(part: Recourse) -> tuple[Array, Array]:
             part.linearise()
             return part.aim(stock, 0.0, False, True), part.response()
 
         worth, response = (sum(each_part) for each_part in zip(*each(predict, self.parts), strict=True))
-        slack_step, dual_step, sizes, _ = self._finish(worth, response, np.zeros_like(self.slack), False)
+        slack_step, dual_step, sizes = self._finish(worth, response, np.zeros_like(self.slack), False)
         target = centring(np.array(self.products), sizes, *lengths(sizes[0], sizes[1], 1.0, is_curved))
         target /= self.network.arc_count + len(self.slack)
 
         worth = sum(each(lambda part: part.aim(stock, target, True, True), self.parts))
         pending = (target - slack_step * dual_step) / self.slack
-        slack_step, dual_step, sizes, by_part = self._finish(worth, response, pending, True)
-        primal, dual = lengths(sizes[0], sizes[1], TUNE["frac"], is_curved)
+        slack_step, dual_step, sizes = self._finish(worth, response, pending, True)
+        primal, dual = lengths(sizes[0], sizes[1], TO_BOUNDARY, is_curved)
         self.slack += primal * slack_step
         self.dual += dual * dual_step
         each(lambda part: part.advance(primal, dual), self.parts)
-        return float(min(primal, dual))
 
     def _finish(
         self, worth: Array, response: Array, pending: Array, correct: bool
-    ) -> tuple[Array, Array, Array, list]:
+    ) -> tuple[Array, Array, Array]:
         """Solve for the plan's step and pass it to the scenarios. Returns the plan's steps and overall sizes."""
         count, stiffness = len(self.prices), self.dual / self.slack
         # The storage limit keeps its own row: folded into the others, it would swamp them once it binds.
@@ -181,7 +181,7 @@ class InteriorPoint:
         ]
         sums = slack_step @ self.dual, self.slack @ dual_step, slack_step @ dual_step
         totals = [own + self._expected([sizes[n] for sizes in by_part]) for n, own in enumerate(sums, 2)]
-        return slack_step, dual_step, np.array(falls + totals), by_part
+        return slack_step, dual_step, np.array(falls + totals)
 
     def _expected(self, by_part: list[Array]) -> float:
         return sum(

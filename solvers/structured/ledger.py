@@ -7,7 +7,7 @@ import numpy as np
 from epistock.model.deliveries import Deliveries
 from epistock.model.medical import MedicalProblem
 from epistock.solvers.backend import Candidate
-from epistock.solvers.structured.supply import Assessment, Supply
+from epistock.solvers.structured.supply import Assessment
 
 
 class Ledger:
@@ -19,13 +19,12 @@ class Ledger:
         count = self.storage.shape[1]
         self.costs, self.bounds = np.full(count, math.inf), np.full(count, -math.inf)
 
-    def record(self, supply: Supply, found: Assessment) -> None:
-        """Keep whatever in `found` is an improvement."""
-        j = supply.index
+    def record(self, j: int, found: Assessment) -> None:
+        """Keep whatever in `found` improves on supply j."""
         self.bounds[j] = np.fmax(self.bounds[j], found.bound)
         if found.cost < self.costs[j]:
             self.costs[j], self.storage[:, j] = found.cost, found.storage
-            self.amounts[:, :, :, j] = supply.gather(found.deliveries)
+            self.amounts[:, :, :, j] = found.deliveries
 
     def candidate(self) -> Candidate:
         """The best plan, with its deliveries once every supply has some."""

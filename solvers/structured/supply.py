@@ -16,15 +16,19 @@ from epistock.solvers.team import Team
 
 T = TypeVar("T")
 
+LANES = 128
+"""Scenarios in one batch: enough to fill the vector units, few enough to stay in the cache."""
+
 _CELLS_PER_THREAD = 4000
 """Below this, handing work to a thread takes longer than the work."""
 
 
 class Assessment(NamedTuple):
-    """A feasible plan for one supply with each share's deliveries, their cost, and a bound on the optimum."""
+    """A feasible plan for one supply with its deliveries, their cost, and a bound on the optimum."""
 
     storage: Array
-    deliveries: list[Array]
+    deliveries: Array
+    """y, z and s: 3 x scenario x hospital x day."""
     cost: float
     bound: float
 
@@ -37,11 +41,20 @@ class Supply:
         problem: MedicalProblem,
         index: int,
         run: Run,
-        lanes: int = 128,
+        *,
+        lanes: int = LANES,
+        in_batches: bool = False,
         team: Team | None = None,
         cut: bool = True,
     ) -> None:
-        """`team` holds the problem's other scenarios. Without `cut`, only infinite limits are cut."""
+        """The scenarios are split into one share for each thread.
+
+        Args:
+            in_batches: Make small shares instead, each of which can be solved to the end within the cache.
+            team: The processes that hold the problem's other scenarios.
+            cut: Whether finite limits are cut to the largest possible need, as infinite ones always are.
+        """
+        self.problem = problem
         self.cut = cut
         self.team = team = team or Team()
         case, self.run, self.index, self.mu = problem.instance, run, index, problem.mu
@@ -53,7 +66,9 @@ class Supply:
 
         count = len(problem.scenarios)
         threads = max(1, min(run.workers, count, count * case.patients.size // _CELLS_PER_THREAD))
-        parts = np.array_split(np.arange(count), threads)
+        parts = np.array_split(
+            np.arange(count), threads * (math.ceil(count / threads / lanes) if in_batches else 1)
+        )
         self.shares = run.map(lambda part: Share(self, problem, part, lanes), parts)
 
         demand = team.sum(sum(share.expected(share.demand) for share in self.shares)) / case.patients.size
@@ -79,13 +94,6 @@ class Supply:
         """`function(share, its arguments)` for every share, side by side."""
         return self.run.map(lambda items: function(*items), zip(self.shares, *arguments, strict=True))
 
-    def gather(self, by_share: Sequence[Array]) -> Array:
-        """From each share's 3 x batch x hospital x day x lane to 3 x scenario x hospital x day."""
-        parts = zip(self.shares, by_share, strict=True)
-        return np.concatenate(
-            [np.stack([share.unpack(each) for each in values]) for share, values in parts], axis=1
-        )
-
     def assess(
         self, network: Network, storage: Array, flows: list[Array], potentials: list[Array]
     ) -> Assessment:
@@ -99,12 +107,17 @@ class Supply:
                 share.expected(floor),
                 *share.expected_by_hospital(worth),
             )
-            return deliveries, np.array(sums)
+            return share.unpack(deliveries), np.array(sums)
 
         deliveries, sums = zip(*self.each(assess, flows, potentials), strict=True)
         total = self.team.sum(sum(sums))
         cost = float(self.reserve_prices @ storage + total[0])
-        return Assessment(storage, list(deliveries), cost, float(total[1]) + self.cheapest_stock(total[2:]))
+        return Assessment(
+            storage,
+            np.concatenate(deliveries, axis=1),
+            cost,
+            float(total[1]) + self.cheapest_stock(total[2:]),
+        )
 
     def cheapest_stock(self, worth: Array) -> float:
         """The least of (reserve price - `worth`) . x over all plans x: a knapsack, filled greedily."""
@@ -147,10 +160,11 @@ class Share:
         return np.ascontiguousarray(np.moveaxis(values[self._scenario_at], 1, -1))
 
     def unpack(self, values: Array) -> Array:
-        """From batch x ... x lane to this share's scenarios x ..."""
-        return np.moveaxis(values, -1, 1).reshape(self.probability.size, *values.shape[1:-1])[
-            : len(self.scenarios)
-        ]
+        """From batch x ... x lane to this share's scenarios x ... Deliveries keep y, z and s as first axis."""
+        if values.ndim == 5:
+            return np.stack([self.unpack(each) for each in values])
+        by_slot = np.moveaxis(values, -1, 1).reshape(self.probability.size, *values.shape[1:-1])
+        return by_slot[: len(self.scenarios)]
 
     def expected(self, values: Array) -> float:
         """This share's part of the expectation of the sum of `values`."""

@@ -6,7 +6,7 @@ from epistock.model.arrays import Array
 from epistock.model.medical import MedicalProblem
 from epistock.solvers.run import Run
 from epistock.solvers.structured.dispatch import Dispatch
-from epistock.solvers.structured.interior import InteriorPoint, Scenarios
+from epistock.solvers.structured.interior import InteriorPoint, Recourse
 from epistock.solvers.structured.supply import Supply
 
 _GAP = 1e-10
@@ -28,7 +28,7 @@ def delivery_values(problem: MedicalProblem, storage: Array | None, run: Run) ->
     return values
 
 
-def _solved(supply: Supply, storage: Array | None) -> list[Scenarios]:
+def _solved(supply: Supply, storage: Array | None) -> list[Recourse]:
     if storage is None:
         method = InteriorPoint(supply)
         for _ in method.converge(_GAP):
