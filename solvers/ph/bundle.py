@@ -95,8 +95,8 @@ class Bundle:
             **({"mip_rel_gap": accuracy, "mip_abs_gap": 0.0} if is_integer else _SIMPLEX),
         )
         is_warm = kind is not None and not is_integer and not program.convex and len(program.cost) > 0
-        if is_warm and kind not in self.bases and "relax" in self.bases:
-            lp.highs.setBasis(self.bases["relax"])
+        if is_warm and kind not in self.bases and (basis := self.bases.get("relax") or self._guess_basis()):
+            lp.highs.setBasis(basis)
         if proximal:
             proximal.add_chords(lp)
         if is_warm and kind in self.bases:
@@ -112,6 +112,22 @@ class Bundle:
         if kind and is_warm and not outcome.stop:
             self.bases[kind] = lp.highs.getBasis()
         return outcome
+
+    def _guess_basis(self) -> Any:
+        """The first scenario's optimal basis, repeated for the others. HiGHS makes up the count."""
+        count, form = len(self.scenarios), self._whole.select(self.scenarios)
+        if count < 5:
+            return None
+        alone = replace(form.select(np.array([0])), probability=np.ones(1))
+        lp = Lp(alone.extensive())
+        if alone.is_plan_row.sum() != (shared := form.is_plan_row.sum()) or lp.solve(with_bound=False).stop:
+            return None
+        basis = lp.highs.getBasis()
+        columns, rows = basis.col_status, basis.row_status
+        basis.col_status = columns[: self.size] + count * columns[self.size :]
+        basis.row_status = rows[:shared] + count * rows[shared:]
+        basis.alien = True
+        return basis
 
     def _solve_by_ipopt(self, program: Program, proximal: Proximal | None) -> Outcome:
         from epistock.solvers.nlp import Nlp
