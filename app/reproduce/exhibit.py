@@ -1,7 +1,7 @@
 """One of the paper's tables or figures as we find it, and the solves that they all draw on."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,9 @@ CLOSE = 0.05
 """Where the paper calls amounts close, similar or stable, they may differ by this share of the largest."""
 
 OTHER_DRAW = "The paper's scenarios are not published, so ours are a different draw."
+
+ALGORITHM_1: dict[str, Any] = {"preset": "paper"}
+"""The options of `phm`."""
 
 SMALL_SAMPLE = 20
 """The scenarios of sections 6.4 and 6.5."""
@@ -98,9 +101,12 @@ class Solves:
 
         def run() -> Result:
             # Its own runner, since stopping short of a certificate is what this method is expected to do.
-            runner = Runner("phm", workers=self.runner.workers, options={"preset": "paper"}, progress=False)
+            runner = replace(self.runner, solver="phm", options=ALGORITHM_1)
+            problem = cases.problem(self.case(name), scenarios=scenarios, seed=self.seed)
+            # One iteration first, so that no timed run includes compiling or loading the kernel.
+            self._once("warm", lambda: runner.solve(problem, options={**ALGORITHM_1, "max_iterations": 1}))
             self.runner.say(f"Algorithm 1 on {name}, scenarios: {scenarios}")
-            return runner.plan(cases.problem(self.case(name), scenarios=scenarios, seed=self.seed))
+            return runner.plan(problem)
 
         return self._once((name, scenarios, "phm"), run)
 
