@@ -43,6 +43,7 @@ thead th { vertical-align: bottom; border-bottom: 2px solid #9aa3ad; }
 .text { text-align: left; white-space: normal; }
 .prose { min-width: 16rem; }
 tbody th { font-weight: 500; }
+tbody th + th.text { white-space: nowrap; }
 tr > th:first-child { position: sticky; left: 0; background: #fff; min-width: 7rem; }
 .total th, .total td { font-weight: 700; }
 .key { display: flex; flex-wrap: wrap; gap: .2rem 1.1rem; font-size: .92rem; }

@@ -146,8 +146,8 @@ def figure_15(solves: Solves) -> Exhibit:
             "With 10,000 a day, no delivery exceeds the day's demand",
             f"{above} of {tight.patients.size} do in Case 1" + f" (on {days})" * bool(above),
             above == 0,
-            guess="stock that is not needed at once may be handed out on any early day at the same cost, "
-            "so another optimum has no such delivery.",
+            guess="who is served early and who catches up later hardly changes the cost, "
+            "so the paper's solution may simply be another one.",
         ),
     ]
     return _by_day("Deliveries of drugs that may be bought ahead", amounts, tables, findings)

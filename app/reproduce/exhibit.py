@@ -112,13 +112,18 @@ class Solves:
 
     def budgets(self, name: str) -> dict[str, Result]:
         """The optimum at each level of Table 10."""
-        case = self.case(name).replace(capacities=np.inf)
-        return self._once(
-            (name, "budgets"),
-            lambda: {
-                u: self.solve(case.replace(storage_limit=row), self.few) for u, row in TABLE_10.iterrows()
-            },
-        )
+
+        def run() -> dict[str, Result]:
+            case, results = self.case(name).replace(capacities=np.inf), {}
+            for level, limits in TABLE_10.iterrows():
+                problem = cases.problem(
+                    case.replace(storage_limit=limits), scenarios=self.few, seed=self.seed
+                )
+                # The kernel is loaded anyway. The tight gap settles the stocks as well as their cost.
+                results[level] = self.runner.solve(problem, solver="schur", gap=1e-9)
+            return results
+
+        return self._once((name, "budgets"), run)
 
     def solve(self, case: Instance, scenarios: int | str, fair: bool = False) -> Result:
         """The certified optimum of any case."""

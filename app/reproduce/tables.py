@@ -161,7 +161,17 @@ def _plans(
         priced = solves.runner.evaluate(best.problem, feasible_storage(case, theirs).ravel())
         excess = _excess(priced, best)
         close = int((np.abs(ours - theirs) <= np.maximum(1, 0.02 * case.storage_limit)).sum())
+        totals = zip(case.supplies, run.storage.sum(), case.storage_limit, strict=True)
+        unused = [f"{held:.0f} of {most:.0f} {supply}" for supply, held, most in totals if held < 0.98 * most]
         findings += [
+            Finding(
+                f"{name}: every storage limit is used up",
+                f"Algorithm 1 stores {', '.join(unused) or 'all that it may'}, "
+                f"and its plan costs {percent(_excess(run, best))} more than the optimum",
+                not unused,
+                guess="the test (34) passes before the multipliers of the dearest supply have settled, "
+                "and the paper's runs went on for longer.",
+            ),
             Finding(
                 f"{name}: the amounts that Algorithm 1 stores",
                 f"{close} of {ours.size} are within 2% of the storage limit, or one unit; "
