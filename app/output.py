@@ -1,6 +1,7 @@
 """A result on disk: a folder of files, or one workbook. Nothing is ever left half-written."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +12,8 @@ from epistock.model.medical import MedicalProblem
 from epistock.record import record_of, to_json
 from epistock.solvers.result import Result
 from epistock.solvers.team import launched_as
+
+_TABLES = "storage", "deliveries", "first_stage", "second_stage"
 
 
 def save(result: Result, path: Source, inputs: Iterable[Source] = ()) -> None:
@@ -24,11 +27,19 @@ def save(result: Result, path: Source, inputs: Iterable[Source] = ()) -> None:
         return
     from epistock.report.result_page import report_of  # late, since matplotlib is slow to load
 
+    # An earlier run's tables must not pass for this run's. One that this run read is the user's to keep.
+    earlier = [
+        path / f"{name}.csv" for name in _TABLES if name not in tables and (path / "result.json").exists()
+    ]
     with data.staged_folder(path, inputs) as folder:
         (folder / "result.json").write_text(to_json(record_of(result), indent=1) + "\n", encoding="utf-8")
         for name, table in tables.items():
             data.write_table(table, folder / f"{name}.csv", index=table.index.name is not None)
         (folder / "report.html").write_text(report_of(result), encoding="utf-8", errors="replace")
+    for file in earlier:
+        with suppress(OSError):
+            if not any(map(file.samefile, inputs)):
+                file.unlink()
 
 
 def _tables(result: Result) -> dict[str, pd.DataFrame]:

@@ -96,7 +96,7 @@ def compile_model(
         ConvexTerm(
             group.piece,
             group.mu,
-            np.array([position[id(variable)] for variable in group.variables]),
+            np.array([position[id(variable)] for variable in group.variables], int),
             table(price.get(id(variable)) for variable in variables),
             table(group.demands),
         )

@@ -142,9 +142,7 @@ class MedicalProblem(Problem):
         return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
 
     def scenario_model(self, scenario: int = 0) -> "pyo.ConcreteModel":
-        from epistock.model.scenario_model import build_scenario_model
-
-        model = build_scenario_model(self.instance, self.penalties, self.mu)
+        model = self._unset_model()
         for parameter, values in self._random_data(model):
             parameter.set_value(float(values[scenario]))
         if self.customize:
@@ -153,11 +151,10 @@ class MedicalProblem(Problem):
 
     def _compile(self) -> MatrixForm:
         from epistock.model.compiler import stack
-        from epistock.model.scenario_model import build_scenario_model
 
         # The parameters stay unset, so a change that reads their values fails here rather than
         # freezing one scenario's numbers into all.
-        template = build_scenario_model(self.instance, self.penalties, self.mu)
+        template = self._unset_model()
         random = {id(parameter): values for parameter, values in self._random_data(template)}
         if not self.customize:
             return self._form_of(template, self.probability, random)
@@ -173,6 +170,13 @@ class MedicalProblem(Problem):
         scenarios = range(len(self.scenarios))
         return stack([self._form_of(self.scenario_model(k), self.probability[[k]], {}) for k in scenarios])
 
+    def _unset_model(self) -> "pyo.ConcreteModel":
+        from epistock.model.scenario_model import build_scenario_model
+
+        model = build_scenario_model(self.instance, self.penalties, self.mu)
+        model._as_stated = {term: named.expr for term, named in model.penalty.items()}
+        return model
+
     def _random_data(self, model: Any) -> Iterator[tuple[Any, Array]]:
         case, prices = self.instance, self.prices
         for (i, hospital), (t, day) in itertools.product(enumerate(case.hospitals), enumerate(case.days)):
@@ -185,15 +189,13 @@ class MedicalProblem(Problem):
 
         curved = []
         for supply, penalty in zip(self.instance.supplies, self.penalties, strict=True):
-            cells = list(itertools.product(self.instance.hospitals, [supply], self.instance.days))
             for h, piece in enumerate(penalty.pieces):
                 if self.mu or piece.curve is not None:
-                    named, unmet = (
-                        [part[*cell, h] for cell in cells] for part in (model.penalty, model.unmet)
-                    )
-                    curved.append(
-                        Curved(piece, self.mu, named, unmet, [model.demand[cell] for cell in cells])
-                    )
+                    terms = itertools.product(self.instance.hospitals, [supply], self.instance.days, [h])
+                    # A term that the user has rewritten is no longer this piece.
+                    kept = [term for term in terms if model.penalty[term].expr is model._as_stated[term]]
+                    named, unmet = [model.penalty[t] for t in kept], [model.unmet[t] for t in kept]
+                    curved.append(Curved(piece, self.mu, named, unmet, [model.demand[t[:3]] for t in kept]))
         leading = variables_of([model.purchased, model.donated, model.from_stock, model.unmet])
         first_stage = variables_of(model.first_stage)
         return compile_model(model, first_stage, probability, random=random, leading=leading, curved=curved)

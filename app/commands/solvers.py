@@ -25,9 +25,9 @@ def run(arguments: argparse.Namespace) -> int:
             print(f"  not installed. {about['install']}")
         print(f"  handles the medical LP, {', '.join(about['handles'])}{'; runs under MPI' * about['mpi']}")
         for key, option in about["options"].items():
-            choices = f" [{'|'.join(option['choices'])}]" if option["choices"] else ""
+            choices = "|".join(option["choices"]) or "VALUE"
             default = "" if option["default"] is None else f" (default {str(option['default']).lower()})"
-            print(f"  --option {key}={choices.strip() or '...'}: {option['help']}{default}")
+            print(f"  --option {key}={choices}: {option['help']}{default}")
         print()
     print("auto, the default, picks the one that should be fastest among those that can solve the problem.")
     return 0
@@ -46,10 +46,18 @@ def describe(backend: "epistock.Backend") -> dict[str, Any]:
             field.name: {
                 "default": field.default,
                 "help": field.metadata.get("help", ""),
-                "choices": [
-                    choice for choice in typing.get_args(types[field.name]) if isinstance(choice, str)
-                ],
+                "choices": _choices(types[field.name]),
             }
             for field in dataclasses.fields(backend.options)
         },
     }
+
+
+def _choices(kind: Any) -> list[str]:
+    if isinstance(kind, str):
+        return [kind]
+    return (
+        ["true", "false"]
+        if kind is bool
+        else [word for part in typing.get_args(kind) for word in _choices(part)]
+    )

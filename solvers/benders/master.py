@@ -115,7 +115,7 @@ class Master:
     def _solve_in(self, lower: Array, upper: Array) -> Outcome:
         if self._lp is None:
             tolerances = {f"{side}_feasibility_tolerance": self.tolerance for side in ("primal", "dual")}
-            self._lp = Lp(self._program(), presolve="off", small_matrix_value=1e-12, **tolerances)
+            self._lp = Lp(self._program(), None, presolve="off", small_matrix_value=1e-12, **tolerances)
         lp, size = self._lp, len(lower)
         lp.program.lower[:size], lp.program.upper[:size] = lower, upper
         if (lower <= upper).all():

@@ -177,7 +177,7 @@ class Algorithm:
             "costs": ledger.costs,
             "bounds": ledger.bounds,
         }
-        by_scenario = {}
+        by_scenario: dict[str, Array] = {}
         for j, hedging in enumerate(self.hedgings):
             own_shared, own_by_scenario = hedging.state()
             shared |= {f"{j}.{name}": values for name, values in own_shared.items()}

@@ -31,7 +31,9 @@ class Hedging:
         self.supply, self.team, self.probability, self.tuning = supply, supply.team, probability, tuning
         # The published method keeps the variables that a zero limit pins down.
         can_hold = supply.capacities > 0
-        self.network = network = supply.network(can_hold, can_hold.any() or not supply.cut, not supply.cut)
+        self.network = network = supply.network(
+            can_hold, bool(can_hold.any()) or not supply.cut, not supply.cut
+        )
         prices = self.team.sum(sum(share.expected(share.prices) for share in supply.shares))
         self.delivered_price = float(prices / len(supply.purchase_limits) + supply.transport.mean())
         lacking = np.diff(supply.penalty([0, supply.unit / 4], supply.unit))[0] / (supply.unit / 4)

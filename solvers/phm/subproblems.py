@@ -101,7 +101,7 @@ class Subproblems:
         slack[:, stock_rows] += plan[:, None] - self.flow[:, network.stored]
 
         def squares(*parts: Array) -> Array:
-            return self.share.unpack(sum(np.einsum("bak,bak->bk", part, part) for part in parts))
+            return self.share.unpack(np.sum([np.einsum("bak,bak->bk", part, part) for part in parts], axis=0))
 
         violation = squares(np.minimum(amounts, self.prices(delivering)), np.minimum(multipliers, slack))
         worth = self.share.expected_by_hospital(multipliers[:, stock_rows])

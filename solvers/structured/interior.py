@@ -69,8 +69,8 @@ class Recourse:
             (count, share.batches, self.network.node_count - 1 - self.graph.first_dense, share.lanes)
         )
         barrier.stock_response(self.graph, self.system, share.probability, own, shared)
-        shared = shared.reshape(count, np.prod(shared.shape[1:]))
-        return np.diag(own) + shared @ shared.T
+        rows = shared.reshape(count, np.prod(shared.shape[1:]))
+        return np.diag(own) + rows @ rows.T
 
     def measure(self, stock_step: Array, correct: bool) -> Array:
         """See `barrier.measure`. Returns 5 x batch x lane."""
@@ -139,12 +139,12 @@ class InteriorPoint:
             part.linearise()
             return part.aim(stock, 0.0, False, True), part.response()
 
-        worth, response = (sum(each_part) for each_part in zip(*each(predict, self.parts), strict=True))
+        worth, response = (np.sum(parts, axis=0) for parts in zip(*each(predict, self.parts), strict=True))
         slack_step, dual_step, sizes = self._finish(worth, response, np.zeros_like(self.slack), False)
         target = centring(np.array(self.products), sizes, *lengths(sizes[0], sizes[1], 1.0, is_curved))
         target /= self.network.arc_count + len(self.slack)
 
-        worth = sum(each(lambda part: part.aim(stock, target, True, True), self.parts))
+        worth = np.sum(each(lambda part: part.aim(stock, target, True, True), self.parts), axis=0)
         pending = (target - slack_step * dual_step) / self.slack
         slack_step, dual_step, sizes = self._finish(worth, response, pending, True)
         primal, dual = lengths(sizes[0], sizes[1], TO_BOUNDARY, is_curved)

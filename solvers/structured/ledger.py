@@ -16,7 +16,7 @@ class Ledger:
     def __init__(self, problem: MedicalProblem) -> None:
         self.storage = np.zeros(problem.instance.capacities.shape)
         self.amounts = np.zeros((3, len(problem.scenarios), *problem.instance.shape))
-        count = self.storage.shape[1]
+        count = len(problem.instance.supplies)
         self.costs, self.bounds = np.full(count, math.inf), np.full(count, -math.inf)
 
     def record(self, j: int, found: Assessment) -> None:
