@@ -12,7 +12,7 @@ from epistock.solvers.backend import Candidate, Step, Stop
 from epistock.solvers.checkpoint import Checkpoint
 from epistock.solvers.phm.hedging import Hedging
 from epistock.solvers.phm.options import Tuning
-from epistock.solvers.phm.svi import Iterate
+from epistock.solvers.phm.svi import Iterate, price_zero_limits
 from epistock.solvers.run import Run
 from epistock.solvers.structured.ledger import Ledger
 from epistock.solvers.structured.supply import Supply
@@ -165,6 +165,8 @@ class Algorithm:
             point.pi_purchase[:, j, network.purchase_days] = potential[:, network.purchases]
             point.pi_donation[:, j, network.donation_days] = potential[:, network.donations]
             point.pi_stock[:, network.holders, j] = potential[:, network.stocks]
+        if self.problem.mu and not self.is_published:  # the published method keeps those limits
+            price_zero_limits(self.problem, point)
         return {"plan": point.storage, "multipliers": hedge, "iterate": point, "mu": self.mu}
 
     def _save(self) -> None:

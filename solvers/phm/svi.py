@@ -46,6 +46,19 @@ class Iterate(NamedTuple):
         return np.concatenate([part.ravel() for part in self])
 
 
+def price_zero_limits(problem: MedicalProblem, w: Iterate) -> None:
+    """Give each limit of zero, which the kernel leaves out, the least multiplier that satisfies (22)."""
+    svi, case = SVI(problem), problem.instance
+    g = svi.split(svi.map(w))
+    no_room, no_budget = case.capacities == 0, case.storage_limit == 0
+    w.pi_purchase[:] += (case.purchase_limits == 0) * np.maximum(-g.purchased.min(axis=1), 0)
+    w.pi_donation[:] += (case.donation_limits == 0) * np.maximum(-g.donated.min(axis=1), 0)
+    w.pi_stock[:] += (no_room | no_budget) * np.maximum(-g.from_stock.min(axis=3), 0)
+    gain = np.maximum(-svi.split(svi.map(w)).storage, 0)
+    w.lambda_capacity[:] += no_room * gain
+    w.lambda_limit[:] += no_budget * (~no_room * gain).max(axis=0)
+
+
 class SVI:
     """The system (22) of a problem that was posed with `smoothing`. Points are vectors or `Iterate`s."""
 
