@@ -22,6 +22,8 @@ class Point(NamedTuple):
     """The reduced cost, which is the multiplier of flow >= 0."""
     potential: Array
     reduced_step: Array
+    damping: Array
+    """batch x lane: a least stiffness. Without it, rounding in the potentials becomes large errors in the flows."""
 
 
 @compiled
@@ -39,6 +41,7 @@ def aim(
         system = kernel.batch_of(systems, b)
         cost, flow, reduced, potential = point.cost[b], point.flow[b], point.reduced[b], point.potential[b]
         pending, stiffness, force, goal = point.reduced_step[b], system.give, system.flow, target[b]
+        damping = point.damping[b]
         for a in range(len(flow)):
             head, tail = graph.heads[a], graph.tails[a]
             if correct:
@@ -47,7 +50,7 @@ def aim(
                     force[a, k] = potential[head, k] - potential[tail, k] - cost[a, k] + pending[a, k]
             else:
                 for k in range(lanes):
-                    stiffness[a, k] = reduced[a, k] / flow[a, k]
+                    stiffness[a, k] = reduced[a, k] / flow[a, k] + damping[k]
                     force[a, k] = potential[head, k] - potential[tail, k] - cost[a, k]
         if not correct:
             kernel.factorise(graph, system, point.hessian[b])

@@ -36,18 +36,20 @@ class Dispatch(Recourse):
             hessian[:, :cells] += 2 * self.fairness
 
     def iterate_to(self, enough: Array) -> None:
-        """Iterate until every lane's sum of products is at most `enough`."""
+        """Iterate until every lane's sum of products is at most `enough`, or is lost in rounding."""
+        enough = np.maximum(enough, self._rounding)
         for _ in range(MOST_ITERATIONS):
+            is_open = self.products > enough
+            if not is_open.any():
+                return
             self.linearise()
             self.aim(self.stock, 0.0, False, False)
             sizes = self.measure(np.zeros(0), False)
             target = centring(self.products, sizes, *lengths(sizes[0], sizes[1], 1.0, self.is_curved))
-            # Lanes that are done stay near `enough`, where their arithmetic is still sound.
             self.aim(self.stock, np.maximum(target, enough / 10) / self.network.arc_count, True, False)
             sizes = self.measure(np.zeros(0), True)
-            self.advance(*lengths(sizes[0], sizes[1], TO_BOUNDARY, self.is_curved))
-            if not (self.products > enough).any():
-                return
+            primal, dual = lengths(sizes[0], sizes[1], TO_BOUNDARY, self.is_curved)
+            self.advance(primal * is_open, dual * is_open)
 
     def solve(self, gap: float) -> tuple[Array, Array, Array]:
         """The deliveries, and each lane's cost and lower bound, which end within the relative `gap`."""
@@ -57,11 +59,16 @@ class Dispatch(Recourse):
             deliveries = share.deliveries(network, self.point.flow, self.storage)
             floor, worth = share.bound(network, self.point.potential)
             cost, bound = share.costs(deliveries), floor - self.stock @ worth[:, network.holders]
-            allowed = gap * np.maximum(np.abs(cost) + share.supply.reserve_prices @ self.storage, 1e-3)
+            allowed = gap * np.maximum(np.abs(cost) + share.supply.reserve_prices @ self.storage, 1.0)
             if (cost - bound <= allowed).all():
                 break
-            enough = np.where(cost - bound <= allowed, enough, np.minimum(enough, allowed) / 10)
+            enough = np.where(cost - bound <= allowed, enough, np.minimum(self.products, allowed) / 10)
         return deliveries, cost, bound
+
+    @property
+    def _rounding(self) -> Array:
+        """By lane: the size of the rounding errors in the sum of products."""
+        return 1e-15 * np.abs(self.point.cost).mean(axis=1) * self.share.demand.sum(axis=(1, 2))
 
 
 def cheapest(

@@ -13,6 +13,7 @@ from epistock.solvers.structured.supply import Assessment, Share, Supply
 MOST_ITERATIONS = 300
 LEAST_COST = 1e-3
 """The gap of a supply that costs next to nothing is measured against this."""
+_DAMPING = 1e-10
 TO_BOUNDARY = 0.98
 """The part of the way to the nearest bound that a step may go."""
 
@@ -42,10 +43,18 @@ class Recourse:
         money[money == 0] = 1.0
         reduced = unit * money[:, None] / flow
         self.point = barrier.Point(
-            cost, hessian, demand, flow, reduced, np.zeros_like(demand), np.zeros_like(flow)
+            cost,
+            hessian,
+            demand,
+            flow,
+            reduced,
+            np.zeros_like(demand),
+            np.zeros_like(flow),
+            np.zeros_like(money),
         )
         self.products = network.arc_count * unit[:, 0] * money
         """By lane: the sum of flow x reduced cost, which is the duality gap once the iterate is feasible."""
+        self._unit = unit[:, 0]
         self.sizes = np.zeros((batches, 5, lanes))
 
     def linearise(self) -> None:
@@ -80,6 +89,7 @@ class Recourse:
     def advance(self, primal: Array | float, dual: Array | float) -> None:
         """See `barrier.advance`."""
         barrier.advance(self.point, self.system, self._by_lane(primal), self._by_lane(dual), self.products)
+        self.point.damping[:] = _DAMPING * np.abs(self.point.potential).mean(axis=1) / self._unit
 
     def _by_lane(self, values: Array | float) -> Array:
         return np.full(self.products.shape, values)

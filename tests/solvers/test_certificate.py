@@ -98,6 +98,18 @@ def test_the_kernel_and_highs_price_a_plan_alike(seed, monkeypatch):
     assert by_kernel.objective == pytest.approx(by_highs.objective, rel=1e-8, abs=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("seed", "penalty"),
+    [(1, None), (42, None), (155, None), (289, None), (693, None), (186, "cubic"), (221, "cubic")],
+)
+def test_the_kernel_stays_accurate_at_degenerate_plans(seed, penalty, monkeypatch):
+    monkeypatch.setattr(pricing, "suits_kernel", lambda problem: True)
+    problem = random_problem(seed, penalty)
+    best = solve(problem, solver="schur", gap=1e-8)
+    plan = best.storage * np.random.default_rng(seed).choice([0, 0.5, 1, 1], best.storage.shape)
+    assert epistock.evaluate(problem, plan, gap=1e-8, fair=False).status == best.status == "optimal"
+
+
 def test_a_plan_may_miss_a_huge_limit_by_rounding_but_not_by_more():
     def limit(model):
         model.limit = pyo.Constraint(expr=sum(model.storage.values()) <= 1e12)
