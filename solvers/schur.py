@@ -15,7 +15,8 @@ def _solve(problem: MedicalProblem, run: Run) -> Iterator[Step]:
 
     ledger = Ledger(problem)
     # One supply at a time needs the least memory. The second round is for when the supplies' costs cancel.
-    for gap in (run.gap / 2, run.gap / 1000):
+    # The first goes past the gap: two more iterations clear the plan of amounts such as 399.7 and 0.3.
+    for gap in (run.gap / 50, run.gap / 5000):
         for j, name in enumerate(problem.instance.supplies):
             with run.timing("build"):
                 supply = Supply(problem, j, run)

@@ -20,7 +20,7 @@ _LOOSENESS = 3.0
 _PRICE_SHARE = 0.05
 """Under shortage a typical price is taken to be this share of a unit's worth."""
 _IMBALANCE = 3.0
-_EXACT = 1e-10
+_EXACT = 1e-8
 """The scaled residual at which a subproblem counts as solved exactly."""
 
 

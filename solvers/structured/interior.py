@@ -25,13 +25,18 @@ class Recourse:
         self.share, self.network, self.graph = share, network, network.graph
         batches, lanes = share.batches, share.lanes
         self.system = kernel.new_system(self.graph, batches, lanes, is_curved)
-        cost, demand = share.arc_costs(network), share.node_demands(network)
-        hessian = np.zeros_like(self.system.coupling)
+        arcs, nodes = network.arc_count, network.node_count
+        arrays = kernel.allocate(
+            batches, [arcs, self.system.coupling.shape[1], nodes, arcs, arcs, nodes, arcs], lanes
+        )
+        self.point = barrier.Point._make([*arrays, np.zeros((batches, lanes))])
+        cost, hessian, demand, flow, reduced, *_ = arrays
+        cost[:], demand[:] = share.arc_costs(network), share.node_demands(network)
 
         # Start with typical amounts and prices, and every product of the two alike.
         unit = share.demand.mean(axis=(1, 2))
         unit = 0.5 * np.where(unit > 0, unit, share.supply.unit)[:, None]
-        flow = np.repeat(unit, network.arc_count, axis=1)
+        flow[:] = unit
         sources = np.concatenate([network.purchases, network.donations])
         spare = np.concatenate(
             [-demand[:, sources], np.broadcast_to(stock[:, None], (batches, len(stock), lanes))], 1
@@ -41,17 +46,7 @@ class Recourse:
             share.linearise(network, flow, share.supply.mu, cost, hessian)
         money = 3 * np.abs(cost).mean(axis=1)
         money[money == 0] = 1.0
-        reduced = unit * money[:, None] / flow
-        self.point = barrier.Point(
-            cost,
-            hessian,
-            demand,
-            flow,
-            reduced,
-            np.zeros_like(demand),
-            np.zeros_like(flow),
-            np.zeros_like(money),
-        )
+        np.divide(unit * money[:, None], flow, out=reduced)
         self.products = network.arc_count * unit[:, 0] * money
         """By lane: the sum of flow x reduced cost, which is the duality gap once the iterate is feasible."""
         self._unit = unit[:, 0]

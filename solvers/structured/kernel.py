@@ -12,6 +12,7 @@ Arrays are item x lane, where a lane is a scenario. Every innermost loop runs ov
 becomes vector instructions. Rows are indexed in place: a view would cost more than the loop over it.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,15 @@ def new_system(graph: Graph, batches: int, lanes: int, is_curved: bool) -> Syste
     """Room for `batches` systems, along a first axis."""
     arcs, nodes = len(graph.tails), len(graph.starts) - 1
     sizes = arcs, arcs, nodes, 3 * graph.pairs * is_curved, len(graph.neighbours), nodes
-    return System(*(np.zeros((batches, size, lanes)) for size in sizes))
+    return System(*allocate(batches, sizes, lanes))
+
+
+def allocate(batches: int, sizes: Sequence[int], lanes: int) -> list[Array]:
+    """Zeroed batch x size x lane arrays in one aligned block, which is large enough to get huge pages."""
+    block = np.zeros(batches * sum(sizes) * lanes + 8)
+    block = block[-block.ctypes.data % 64 // 8 :]
+    parts = np.split(block, batches * lanes * np.cumsum(sizes))
+    return [part.reshape(batches, size, lanes) for part, size in zip(parts, sizes, strict=False)]
 
 
 @compiled
