@@ -60,7 +60,7 @@ def expected_cost(north, south):
     return total
 
 
-expected_cost(40, 40)  # put your guess here
+print(expected_cost(40, 40))  # put your guess here
 
 # %% [markdown]
 # ## By hand

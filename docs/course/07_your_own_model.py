@@ -106,7 +106,7 @@ plt.show()
 
 # %%
 def store_forty(problem, run):
-    yield epistock.Step(epistock.Candidate(np.full(8, 40.0)))
+    yield epistock.Step(epistock.Candidate(np.full(len(problem.plan_names), 40.0)))
 
 
 rule_of_thumb = epistock.Backend("forty", store_forty, handles=frozenset({epistock.Feature.GENERAL}))
