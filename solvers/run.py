@@ -9,7 +9,10 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 from epistock.solvers.backend import Options, Stop
 from epistock.solvers.team import Team
@@ -20,6 +23,11 @@ T = TypeVar("T")
 def usable_cores() -> int:
     """The cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def relative_gap(objective: float, lower_bound: float) -> float:
@@ -94,7 +102,9 @@ class Run:
         in_main = threading.current_thread() is threading.main_thread()
         previous = signal.signal(signal.SIGINT, on_interrupt) if in_main else None
         try:
-            yield self
+            # BLAS's own threads would spin on the cores that the workers need.
+            with _thread_pools().limit(limits=1, user_api="blas"):
+                yield self
         except BaseException:
             self.interrupted = True  # so that busy workers give up
             raise
