@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from epistock.benchmarks.generator import epidemic
+from epistock.benchmarks.generator import epidemic, with_hospitals
 from epistock.model.errors import InputError
+from epistock.model.medical import MedicalProblem
 from epistock.model.problem import Problem
 from epistock.solvers import catalog
 from epistock.solvers.backend import Backend
@@ -41,6 +42,11 @@ class Task:
         if case == "epidemic":
             sizes = {"hospitals", "supplies", "days", "scenarios", "seed"} & set(settings)
             case, settings["scenarios"] = epidemic(**{key: settings.pop(key) for key in sizes})
+        elif "hospitals" in settings:
+            own = pose(case)
+            if not isinstance(own, MedicalProblem):
+                raise InputError("only a medical case has hospitals. Leave that key out.")
+            case = with_hospitals(own.instance, settings.pop("hospitals"))
         return pose(case, **settings)
 
 

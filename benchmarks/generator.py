@@ -89,3 +89,16 @@ def _case(patients: Array, supplies: int, distance: Array, markup: Array) -> Ins
         purchase_limits=(scale * wuhan.purchase_limits[like][:, wuhan_day]).round(),
         donation_limits=(scale * wuhan.donation_limits[like][:, wuhan_day]).round(),
     )
+
+
+def with_hospitals(case: Instance, count: int) -> Instance:
+    """`case` with its hospitals repeated in turn to make `count`, and its shared limits in proportion."""
+    rows = np.arange(check_count("hospitals", count)) % len(case.hospitals)
+    own = ("distance_km", "reserve_prices", "penalties", "capacities", "patients")
+    shared = ("storage_limit", "purchase_limits", "donation_limits")
+    return case.replace(
+        hospitals=[f"H{n + 1}" for n in range(count)],
+        hospital_names=(),
+        **{name: getattr(case, name)[rows] for name in own},
+        **{name: getattr(case, name) * count / len(case.hospitals) for name in shared},
+    )

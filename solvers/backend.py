@@ -92,6 +92,7 @@ class Backend:
             able = ", ".join(other.name for other in alternatives if features <= other.handles)
             raise CannotSolveError(
                 f"The solver '{self.name}' does not handle {' or '.join(sorted(lacking))}."
+                + (" If it can, say so in its `handles`." if not self.handles else "")
                 + (f" Choose one that does: {able}." if able else "")
             )
         for module, advice in self.requires.items():

@@ -46,7 +46,7 @@ def _tables(result: "Result") -> dict[str, pd.DataFrame]:
     amounts["total"] = result.objective
     if getattr(result.problem, "mu", 0) and result.unsmoothed_objective is not None:
         amounts["total, unsmoothed"] = result.unsmoothed_objective
-    digits = 0 if abs(result.objective) >= 1e6 else 2 if abs(result.objective) >= 1e3 else 6
+    digits = 0 if abs(result.objective) >= 1e6 else 2 if abs(result.objective) >= 100 else 6
     costs = pd.DataFrame({"amount": {name: f"{value:z,.{digits}f}" for name, value in amounts.items()}})
     if not isinstance(result.problem, MedicalProblem):
         plan = result.first_stage.rename_axis(None).map("{:z,.8g}".format).to_frame()
@@ -70,5 +70,10 @@ def _verdict(result: "Result") -> str:
     else:
         rivals = "no deliveries for this plan are" if result.solver == "evaluate" else "no plan is"
         margin = result.gap * max(1.0, abs(result.objective or 0))
-        proof = f" Gap {result.gap:.1e}: {rivals} better by more than {margin:,.2f}."
+        allowance = (
+            f" by more than {margin:,.2f}"
+            if margin >= 1
+            else f" by more than {margin:.1g}" * (result.gap > 1e-12)
+        )
+        proof = f" Gap {result.gap:.1e}: {rivals} better{allowance}."
     return f"Status: {result.status} ({ran}).{proof} {result.advice}".rstrip()

@@ -65,6 +65,15 @@ def wrapped(text: str, width: int = 34, lines: int = 2) -> str:
     return "\n".join(parts)
 
 
+class _NotebookFigure(Figure):
+    """A figure that a notebook shows even if pyplot has never been used in it."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
 def panels(
     count: int, title: str = "", size: tuple[float, float] = (3.3, 2.4), columns: int = 4, margin: float = 0.0
 ) -> tuple[Figure, list[Axes]]:
@@ -72,7 +81,7 @@ def panels(
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)
     width, height = margin + columns * size[0], rows * size[1] + 0.5 * bool(title)
-    figure = Figure((max(width, 6.5 * bool(title)), height), layout="constrained", facecolor="white")
+    figure = _NotebookFigure((max(width, 6.5 * bool(title)), height), layout="constrained", facecolor="white")
     if title:
         figure.suptitle(title, fontsize=12, x=0.01, ha="left", fontweight="bold")
     axes = [figure.add_subplot(rows, columns, n + 1) for n in range(count)]

@@ -76,3 +76,7 @@ def test_convergence_and_saving(tmp_path):
     assert (tmp_path / "run.pdf").read_bytes().startswith(b"%PDF")
     with pytest.raises(epistock.InputError, match="Cannot tell the format"):
         figures.save(figure, tmp_path / "run.bmp")
+
+
+def test_a_notebook_can_show_a_figure():
+    assert figures.patients(epistock.load("wuhan"))._repr_png_().startswith(b"\x89PNG")

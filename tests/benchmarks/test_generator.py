@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 import epistock
 from epistock.benchmarks import epidemic
+from epistock.benchmarks.generator import with_hospitals
 
 
 @given(st.tuples(st.integers(1, 30), st.integers(1, 16), st.integers(1, 40)), st.integers(0, 99))
@@ -39,3 +40,9 @@ def test_the_first_stage_matters():
 def test_a_bad_size_is_named():
     with pytest.raises(epistock.InputError, match="days must be a whole number"):
         epidemic(days=0)
+
+
+def test_a_case_repeated_three_times_costs_three_times_as_much():
+    larger = with_hospitals(epistock.load("wuhan"), 21)
+    result = epistock.solve(larger, scenarios="nominal", fair=False)
+    assert result.objective == pytest.approx(3 * 3_643_515_149, rel=1e-7)

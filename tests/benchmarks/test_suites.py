@@ -39,7 +39,7 @@ def test_table7_has_the_papers_sizes_and_times():
         (GOOD.replace('"highs"', '{ solver = "highs", label = "=1+1" }'), [], "A label must"),
         (GOOD.replace("= 2", "= [2, 0]"), [], "scenarios must be a whole number"),
         (GOOD.replace("= 2", '= 2, penalty = "quadric"'), [], "Problem 'wuhan': Unknown penalty"),
-        (GOOD.replace("scenarios", "hospitals"), [], "only to the case 'epidemic'"),
+        (GOOD.replace("scenarios", "days"), [], "only to the case 'epidemic'"),
         (GOOD.replace('"highs"', '{ solver = "benders", options = { checkpoint = "c" } }'), [], "afresh"),
         (GOOD, ["--only", "high"], "Did you mean 'highs'"),
         (GOOD, ["--sizes", "3"], "Unknown size"),

@@ -53,6 +53,23 @@ def test_the_jacobian_matches_finite_differences(penalty):
     assert svi.jacobian(point) @ direction == pytest.approx(difference, rel=1e-5, abs=1e-4)
 
 
+def dense_solve(svi, centre, hedge, r):
+    """The subproblem (33), by a general least-squares solver on the Fischer-Burmeister function."""
+
+    def conditions(w):
+        g = svi.map(w) + r * (w - centre) + hedge
+        return w + g - np.hypot(w, g)
+
+    def jacobian(w):
+        g = svi.map(w) + r * (w - centre) + hedge
+        norm = np.hypot(w, g)
+        return np.diag(1 - w / norm) + (1 - g / norm)[:, None] * (svi.jacobian(w) + r * np.eye(len(w)))
+
+    found = optimize.least_squares(conditions, centre + 1, jacobian, xtol=1e-14, ftol=None, gtol=None)
+    assert np.abs(found.fun).max() < 1e-9
+    return found.x
+
+
 @pytest.mark.parametrize("penalty", ["linear", "quadratic"])
 def test_the_paper_preset_is_algorithm_1_with_dense_solves_of_33(penalty):
     problem, r = toy(smoothing=20, penalty=penalty), 1.0
@@ -63,12 +80,7 @@ def test_the_paper_preset_is_algorithm_1_with_dense_solves_of_33(penalty):
     points, hedges = np.zeros((2, 2, size))
     for state, eta in zip(states, result.history["eta"], strict=True):
         for k, svi in enumerate(systems):
-
-            def condition(w, svi=svi, centre=points[k].copy(), hedge=hedges[k]):  # noqa: B008
-                g = svi.map(w) + r * (w - centre) + hedge
-                return w + g - np.hypot(w, g)
-
-            points[k] = optimize.root(condition, points[k] + 1, method="lm", tol=1e-14).x
+            points[k] = dense_solve(svi, points[k], hedges[k], r)
         mean = problem.probability @ points[:, :first]
         hedges[:, :first] += r * (points[:, :first] - mean)
         points[:, :first] = mean
