@@ -54,11 +54,16 @@ class Dispatch(Recourse):
     def solve(self, gap: float) -> tuple[Array, Array, Array]:
         """The deliveries, and each lane's cost and lower bound, which end within the relative `gap`."""
         share, network, enough = self.share, self.network, self.products * gap / 100
+        deliveries = np.zeros((3, *share.need.shape))
+        cost, bound = np.full_like(enough, np.inf), np.full_like(enough, -np.inf)
         for _ in range(6):
             self.iterate_to(enough)
-            deliveries = share.deliveries(network, self.point.flow, self.storage)
+            found = share.deliveries(network, self.balanced_flow(self.stock), self.storage)
             floor, worth = share.bound(network, self.point.potential)
-            cost, bound = share.costs(deliveries), floor - self.stock @ worth[:, network.holders]
+            price = share.costs(found)
+            # At the limit of precision a later round can be worse.
+            np.copyto(deliveries, found, where=(price < cost)[:, None, None])
+            cost, bound = np.fmin(cost, price), np.fmax(bound, floor - self.stock @ worth[:, network.holders])
             allowed = gap * np.maximum(np.abs(cost) + share.supply.reserve_prices @ self.storage, 1.0)
             if (cost - bound <= allowed).all():
                 break
@@ -113,7 +118,7 @@ def fairest(problem: MedicalProblem, storage: Array, given: Deliveries, run: Run
             share, plan, (weight[:, None, None] / demand).reshape(share.batches, -1, share.lanes)
         )
         dispatch.iterate_to(1e-6 * _FAIRNESS_WEIGHT * size)
-        new = share.deliveries(dispatch.network, dispatch.point.flow, plan)
+        new = share.deliveries(dispatch.network, dispatch.balanced_flow(dispatch.stock), plan)
         is_as_cheap = share.costs(new) <= cost + min(1e-9, run.gap / 10) * size
         return share.unpack(np.where(is_as_cheap[:, None, None], new, old))
 

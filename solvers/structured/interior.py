@@ -86,6 +86,18 @@ class Recourse:
         barrier.advance(self.point, self.system, self._by_lane(primal), self._by_lane(dual), self.products)
         self.point.damping[:] = _DAMPING * np.abs(self.point.potential).mean(axis=1) / self._unit
 
+    def balanced_flow(self, stock: Array) -> Array:
+        """The flows, corrected by one more solve for the imbalances that rounding left in the last step."""
+        self.system.flow[:] = 0
+        for b, flow in enumerate(self.point.flow):
+            system = kernel.System(*(array[b] for array in self.system))
+            system.potential[:] = self.point.demand[b]
+            system.potential[self.graph.stocks] -= stock[:, None]
+            kernel.carry(self.graph, flow, system.potential)
+            kernel.begin(self.graph, system)
+            kernel.finish(self.graph, system)
+        return self.point.flow + self.system.flow
+
     def _by_lane(self, values: Array | float) -> Array:
         return np.full(self.products.shape, values)
 
@@ -195,10 +207,10 @@ class InteriorPoint:
 
     def assess(self) -> Assessment:
         """The iterate made feasible, with its cost and a bound."""
-        flows, potentials = zip(
-            *((part.point.flow, part.point.potential) for part in self.parts), strict=True
+        flows = self.supply.run.map(lambda part: part.balanced_flow(self.stock), self.parts)
+        return self.supply.assess(
+            self.network, self.storage, flows, [part.point.potential for part in self.parts]
         )
-        return self.supply.assess(self.network, self.storage, list(flows), list(potentials))
 
     def converge(self, gap: float) -> Iterator[Assessment | None]:
         """Iterate until the certified relative gap is at most `gap`, or stalls. One item for each iteration.

@@ -107,7 +107,7 @@ def test_the_kernel_stays_accurate_at_degenerate_plans(seed, penalty, monkeypatc
     problem = random_problem(seed, penalty)
     best = solve(problem, solver="schur", gap=1e-8)
     plan = best.storage * np.random.default_rng(seed).choice([0, 0.5, 1, 1], best.storage.shape)
-    assert epistock.evaluate(problem, plan, gap=1e-8, fair=False).status == best.status == "optimal"
+    assert epistock.evaluate(problem, plan, fair=False).status == best.status == "optimal"
 
 
 def test_a_plan_may_miss_a_huge_limit_by_rounding_but_not_by_more():
