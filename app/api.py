@@ -1,5 +1,6 @@
 """The main functions: solve a case, evaluate a plan, export a model."""
 
+import inspect
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 from epistock import cases, data
 from epistock.data.first_stage import read_first_stage
 from epistock.model.arrays import Array, overlay
-from epistock.model.deliveries import check_storage
+from epistock.model.deliveries import check_storage, feasible_storage
 from epistock.model.errors import InputError, unknown
 from epistock.model.medical import MedicalProblem
 from epistock.model.problem import Problem
@@ -51,7 +52,7 @@ def solve(
         **model: scenarios, seed, band, penalty, smoothing, customize and reading, as `problem` takes them.
     """
     return solving.solve(
-        _problem(case, model),
+        _problem(case, model, solve),
         solver,
         gap=gap,
         time_limit=time_limit,
@@ -78,7 +79,7 @@ def evaluate(
 
     `plan` is a hospital x supply table or file, a `Result`, or first-stage values by variable name.
     """
-    problem = _problem(case, model)
+    problem = _problem(case, model, evaluate)
     values = _plan_values(problem, plan, model.get("reading"))
     return solving.evaluate(problem, values, gap=gap, workers=workers, fair=fair, progress=progress)
 
@@ -94,7 +95,7 @@ def export(case: cases.Case, path: cases.Source, **model: Any) -> None:
         raise InputError(
             f"Cannot tell the format of '{path}'. End its name with .mps, .lp or .smps, or name a folder."
         )
-    problem = _problem(case, model)
+    problem = _problem(case, model, export)
     if is_smps:
         export_smps(problem, path)
         return
@@ -102,11 +103,10 @@ def export(case: cases.Case, path: cases.Source, **model: Any) -> None:
         write_extensive_form(problem, staged)
 
 
-def _problem(case: cases.Case, model: dict[str, Any]) -> Problem:
+def _problem(case: cases.Case, model: dict[str, Any], caller: Callable[..., Any]) -> Problem:
     for name in set(model) - set(_MODEL_ARGUMENTS):
-        raise unknown(
-            "argument", name, [*_MODEL_ARGUMENTS, "solver", "gap", "time_limit", "workers", "options"]
-        )
+        own = list(inspect.signature(caller).parameters)[:-1]
+        raise unknown(f"argument of {caller.__name__},", name, [*own, *_MODEL_ARGUMENTS])
     return cases.problem(case, **model)
 
 
@@ -117,7 +117,9 @@ def _plan_values(problem: Problem, plan: Any, reading: data.ReadOptions | None) 
         storage = data.read_plan(
             plan.storage if isinstance(plan, Result) else plan, problem.instance, reading
         )
-        check_storage(problem.instance, storage)
+        if problem.customize is None:  # a changed model has limits of its own
+            check_storage(problem.instance, storage)
+            storage = feasible_storage(problem.instance, storage)
         return storage.ravel()
     names = problem.plan_names
     plan = plan.first_stage if isinstance(plan, Result) else plan

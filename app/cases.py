@@ -55,6 +55,10 @@ def problem(
         customize: A function that changes each Pyomo scenario model in place.
         reading: Settings for files that are ambiguous.
     """
+    if not isinstance(reading, data.ReadOptions | None):
+        raise InputError(
+            "reading must be an epistock.data.ReadOptions, such as ReadOptions(encoding='cp1252')."
+        )
     medical = {"band": band, "penalty": penalty, "smoothing": smoothing, "customize": customize}
     given = [
         name for name, value in {"scenarios": scenarios, "seed": seed, **medical}.items() if value is not None
@@ -132,6 +136,10 @@ def _scenarios_for(
     if wanted is None or isinstance(wanted, Integral | float):
         count = DEFAULT_SCENARIOS if wanted is None else wanted
         return Scenarios.sample(instance, count, 0 if seed is None else seed, 0.1 if band is None else band)  # type: ignore[arg-type]
+    if band is not None:
+        raise InputError(
+            "band shapes drawn scenarios, and these are given. Leave it out, or ask for a number."
+        )
     if isinstance(wanted, Scenarios):
         return wanted
     if not isinstance(wanted, str | os.PathLike):

@@ -8,16 +8,19 @@ import pandas as pd
 
 from epistock import data
 from epistock.cases import Source
+from epistock.model.errors import InputError
 from epistock.model.medical import MedicalProblem
 from epistock.record import record_of, to_json
 from epistock.solvers.result import Result
 from epistock.solvers.team import launched_as
 
-_TABLES = "storage", "deliveries", "first_stage", "second_stage"
+TABLES = "storage", "deliveries", "first_stage", "second_stage"
 
 
 def save(result: Result, path: Source, inputs: Iterable[Source] = ()) -> None:
     """Write `result` to a folder, or to a workbook if `path` ends in .xlsx. `inputs` are never overwritten."""
+    if not isinstance(result, Result):
+        raise InputError(f"save takes a Result and then a path, not a {type(result).__name__} first.")
     if launched_as()[0] > 0:  # under MPI every rank has the result, and the first one writes it
         return
     path, inputs, tables = Path(path), list(inputs), _tables(result)
@@ -29,7 +32,7 @@ def save(result: Result, path: Source, inputs: Iterable[Source] = ()) -> None:
 
     # An earlier run's tables must not pass for this run's. One that this run read is the user's to keep.
     earlier = [
-        path / f"{name}.csv" for name in _TABLES if name not in tables and (path / "result.json").exists()
+        path / f"{name}.csv" for name in TABLES if name not in tables and (path / "result.json").exists()
     ]
     with data.staged_folder(path, inputs) as folder:
         (folder / "result.json").write_text(to_json(record_of(result), indent=1) + "\n", encoding="utf-8")

@@ -5,6 +5,7 @@ import math
 import platform
 from contextlib import suppress
 from importlib import metadata
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -77,6 +78,8 @@ def rerun(path: Source, **changes: Any) -> Result:
     for name in set(described.get("not_stored", ())) - set(changes):
         raise InputError(f"This run used Python code of yours, which is not stored. Pass {name}= again.")
     case = changes.pop("case", case)
+    if not isinstance(changes.get("scenarios", 0), Integral):
+        model = {name: value for name, value in model.items() if name not in ("seed", "band")}
     if solver == "evaluate":
         kept = {name: settings[name] for name in ("gap", "workers", "fair")}
         return epistock.evaluate(case, plan, **{**model, **kept, **changes})
@@ -90,10 +93,12 @@ def _describe(problem: Any) -> dict[str, Any]:
         return problem.recipe
     case, scenarios = problem.instance, problem.scenarios
     listed = {name: getattr(scenarios, name) for name in ("names", "probability", "patients", "prices")}
+    is_nominal = scenarios.prices is None and np.array_equal(scenarios.patients, case.patients[None])
+    stored = "nominal" if is_nominal and scenarios.names == ("nominal",) else listed
     not_stored = {"penalty": not all(map(_has_formula, problem.penalties)), "customize": problem.customize}
     return {
         "case": {name: getattr(case, name) for name in (*_LABELS, *PARAMETERS)},
-        "scenarios": scenarios.recipe if _is_drawn_from(case, scenarios) else listed,
+        "scenarios": scenarios.recipe_for(case) or stored,
         "penalty": {
             supply: penalty.name for supply, penalty in zip(case.supplies, problem.penalties, strict=True)
         },
@@ -106,21 +111,13 @@ def _restore(described: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     if "source" in described:
         return described["source"], described["arguments"]
     case, stored = Instance(**described["case"]), described["scenarios"]
-    if "count" in stored:
+    if stored == "nominal":
+        model = {"scenarios": stored}
+    elif "count" in stored:
         model = {"scenarios": stored["count"], "seed": stored["seed"], "band": stored["band"]}
     else:
         model = {"scenarios": Scenarios.of(case, **stored)}
     return case, {**model, "penalty": described["penalty"], "smoothing": described["smoothing"]}
-
-
-def _is_drawn_from(case: Instance, scenarios: Scenarios) -> bool:
-    """Whether the recipe gives these scenarios back. They may have been drawn from another version of the case."""
-    if not scenarios.recipe or scenarios.prices is not None:
-        return False
-    again = Scenarios.sample(case, **scenarios.recipe)
-    return np.array_equal(again.patients, scenarios.patients) and np.array_equal(
-        again.probability, scenarios.probability
-    )
 
 
 def _has_formula(penalty: Penalty) -> bool:

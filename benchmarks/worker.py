@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from epistock.benchmarks.entries import Contestant, Pose, Task
-from epistock.model.errors import CannotSolveError, NotInstalledError, SolverError
+from epistock.model.errors import CannotSolveError, NotInstalledError, WrongBoundError
 from epistock.model.medical import MedicalProblem
 from epistock.model.problem import Problem
 from epistock.model.scenarios import Scenarios
@@ -109,9 +109,8 @@ def _load_kernel(tiny: Any) -> None:
 
 
 def _status_of(error: Exception) -> str:
-    if isinstance(error, SolverError) and "is wrong" in str(error):  # the certificate has refuted a bound
-        return "wrong"
     statuses = {
+        WrongBoundError: "wrong",
         CannotSolveError: "unsupported",
         NotInstalledError: "not_installed",
         MemoryError: "memory_limit",

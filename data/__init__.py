@@ -10,7 +10,9 @@ from epistock.data.csv_writing import write_table
 from epistock.data.options import ReadOptions
 from epistock.data.plans import read_plan
 from epistock.data.scenario_files import read_scenarios, write_scenarios
-from epistock.data.staging import check_destination, staged_file, staged_folder
+from epistock.data.staging import check_destination as check_destination
+from epistock.data.staging import staged_file as staged_file
+from epistock.data.staging import staged_folder as staged_folder
 from epistock.data.workbook_writing import write_workbook
 
 __all__ = [
@@ -18,12 +20,9 @@ __all__ = [
     "ReadOptions",
     "case_from_tables",
     "case_to_tables",
-    "check_destination",
     "load_case",
     "read_plan",
     "read_scenarios",
-    "staged_file",
-    "staged_folder",
     "write_case",
     "write_scenarios",
     "write_table",

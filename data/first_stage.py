@@ -4,9 +4,14 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from epistock.data.labels import cell_text
+from epistock.data.numerals import read_numbers
 from epistock.data.options import ReadOptions
+from epistock.data.problems import Problems
 from epistock.data.sources import read_sheet
+from epistock.data.tables import Table
 from epistock.model.errors import InputError, unknown
 
 
@@ -26,7 +31,7 @@ def read_first_stage(
         )
     known, values = set(names), dict[str, float]()
     for number, cells in rows[1:]:
-        name, cell = cell_text(cells[header.index("variable")]), cells[header.index("value")]
+        name = cell_text(cells[header.index("variable")])
         place = f"{sheet.source}, row {number}"
         if name not in known:
             raise InputError(f"{place}: {unknown('first-stage variable', name, names)}")
@@ -39,23 +44,18 @@ def read_first_stage(
             raise InputError(
                 f"{place}: there are more cells than columns. Quote any cell that holds a comma."
             )
-        values[name] = _number(cell, options.decimal)
-        if not math.isfinite(values[name]):
-            raise InputError(
-                f"{place}: the value of {name} is '{cell}'. Give a plain number, "
-                "with --decimal comma if that is its decimal mark."
-            )
+        values[name] = math.nan
+    body = np.array([number - sheet.first_row for number, _ in rows[1:]], int)
+    table = Table(
+        sheet, header, sheet.cells[body], rows[0][0] - sheet.first_row, body, np.arange(len(header))
+    )
+    problems, column = Problems(), np.array(header.index("value"))
+    if len(body):
+        numbers = read_numbers(table, np.arange(len(body)), column, options, problems, may_be_negative=True)
+        values = dict(zip(values, numbers.tolist(), strict=True))
+    problems.raise_if_any()
     for name in (name for name in names if name not in values):
         raise InputError(
             f"{sheet.source}: there is no row for {name}. Give each first-stage variable a value."
         )
     return values
-
-
-def _number(cell: str | float, decimal: str | None) -> float:
-    if isinstance(cell, str) and decimal == ",":
-        cell = "" if "." in cell else cell.replace(",", ".")
-    try:
-        return float(cell)
-    except ValueError:
-        return math.nan

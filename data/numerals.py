@@ -51,6 +51,7 @@ def read_numbers(
     is_limit: Array | bool = False,
     is_probability: Array | bool = False,
     may_be_empty: Array | bool = False,
+    may_be_negative: bool = False,
 ) -> Array:
     """The numbers in `table.cells[rows, columns]`, with NaN for empty cells and those noted as problems.
 
@@ -96,7 +97,7 @@ def read_numbers(
     report(
         empty & ~may_be_empty & is_limit, f"the cell is empty{advice}. Give a number, or inf for no limit."
     )
-    report(values < 0, "CELL is negative. Give a number of at least 0.")
+    report((values < 0) & (not may_be_negative), "CELL is negative. Give a number of at least 0.")
     report((values > 1) & is_probability, "the probability CELL is above 1. Write 5% as 0.05, or with its %.")
     too_large = (values > LARGEST) & ~is_limit & ~is_probability
     report(too_large, f"CELL is too large. Only limits may be inf; give a number up to {LARGEST:g}.")

@@ -123,10 +123,22 @@ def _scratch(near: Path) -> Iterator[Path]:
     """A hidden folder on the same file system as `near`, from where a rename is atomic."""
     parent = next(folder for folder in (near.absolute(), *near.absolute().parents) if folder.exists())
     folder = Path(tempfile.mkdtemp(prefix=".epistock-", dir=parent))
+
+    def clean_up_and_die(number: int, _: object) -> None:
+        shutil.rmtree(folder, ignore_errors=True)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    would_die_at_once = is_main and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+    if would_die_at_once:
+        signal.signal(signal.SIGTERM, clean_up_and_die)
     try:
         yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+        if would_die_at_once:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _flush(file: Path) -> None:

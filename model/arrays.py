@@ -70,6 +70,8 @@ def overlay(name: str, base: Array, changes: Any, axes: Axes) -> Array:
         return result
     keys = [str(key) for key in changes.keys()]  # noqa: SIM118 (iterating a Series gives its values)
     axis = max(axes, key=lambda candidate: len(set(keys) & set(axes[candidate])))
+    if keys and sum(set(keys) <= set(labels) for labels in axes.values()) > 1:
+        raise InputError(f"{name}: '{keys[0]}' could be a {' or a '.join(axes)}. Give a DataFrame instead.")
     others = {other: labels for other, labels in axes.items() if other != axis}
     slices = np.moveaxis(result, list(axes).index(axis), 0)
     for position, (key, value) in zip(_positions(name, axis, keys, axes[axis]), changes.items(), strict=True):

@@ -155,6 +155,12 @@ def stack(forms: Sequence[MatrixForm]) -> MatrixForm:
             row[at] = getattr(form, field).ravel()
         return np.broadcast_to(values[0].copy(), values.shape) if (values == values[0]).all() else values
 
+    integer = gather("integer", column_at, len(columns), np.nan)
+    is_free = gather("lower", column_at, len(columns)) < gather("upper", column_at, len(columns))
+    for at in np.flatnonzero((integer == 1).any(axis=0) & ((integer == 0) & is_free).any(axis=0)):
+        raise InputError(
+            f"{columns[at]} is integer in some scenarios only. Give it one domain, or two names."
+        )
     entry_rows, entry_columns = np.array(entries, int).reshape(-1, 2).T
     return replace(
         first,
@@ -163,7 +169,7 @@ def stack(forms: Sequence[MatrixForm]) -> MatrixForm:
         cost=gather("cost", column_at, len(columns)),
         lower=gather("lower", column_at, len(columns)),
         upper=gather("upper", column_at, len(columns)),
-        integer=gather("integer", column_at, len(columns)).max(axis=0) > 0,
+        integer=np.asarray((integer == 1).any(axis=0)),
         entry_rows=entry_rows,
         entry_columns=entry_columns,
         entry_values=gather("entry_values", entry_at, len(entries)),

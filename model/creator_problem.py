@@ -59,7 +59,7 @@ class CreatorProblem(Problem):
         return [variable.name for variable in self.scenario_model().first_stage]
 
     def prepare(self, share: Iterable[int], gather: Callable[[Any], list[Any]]) -> None:
-        if self._probability is not None:
+        if all(gather(self._probability is not None)):  # a script may have asked on one rank only
             return
         mine = []
         for k in share:

@@ -129,7 +129,9 @@ def _takes_demand(function: Any) -> bool:
         inspect.signature(function).bind(0.0)
     except (TypeError, ValueError):
         return True
-    return "demand" in inspect.signature(function).parameters
+    # A second argument with a default is the user's own constant, unless its name says otherwise.
+    second = list(inspect.signature(function).parameters)[1:2]
+    return second in (["d"], ["demand"])
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,10 @@ class SolverError(RuntimeError):
     """A backend failed, or returned something that the certificate refutes."""
 
 
+class WrongBoundError(SolverError):
+    """A backend claimed a lower bound that a feasible plan refutes."""
+
+
 def unknown(what: str, name: object, choices: Iterable[str]) -> InputError:
     """The error for a name that is not among `choices`, with the nearest one suggested."""
     known = list(choices)

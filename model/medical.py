@@ -71,6 +71,18 @@ class MedicalProblem(Problem):
             found.add(Feature.KINKED)
         return frozenset(found)
 
+    @property
+    def plan_names(self) -> list[str]:
+        if self.customize:
+            return super().plan_names
+        return [f"storage[{i},{j}]" for i in self.instance.hospitals for j in self.instance.supplies]
+
+    @property
+    def least_cost(self) -> float:
+        curved = (j for j, penalty in enumerate(self.penalties) if not penalty.is_piecewise_linear)
+        may_pay_back = any((self.penalties[j](0.0, self.demand(j)) < 0).any() for j in curved)
+        return -np.inf if self.customize or may_pay_back else 0.0
+
     def select(self, indices: Array) -> "MedicalProblem":
         return replace(self, scenarios=self.scenarios.select(indices))
 

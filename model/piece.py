@@ -46,7 +46,9 @@ class Piece:
         unmet = softplus(excess, mu)
         if self.curve is None:
             return self.slope * unmet
-        return self.outer(unmet, demand, derivatives=False).value
+        return self.outer(unmet, demand, derivatives=False).value + np.zeros_like(
+            unmet
+        )  # it may be a constant
 
     def outer(self, unmet: Array, demand: Array, derivatives: bool = True) -> Jet:
         """The outer function at `unmet` >= 0, with its derivatives from the right."""

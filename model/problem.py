@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from enum import StrEnum
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
@@ -75,6 +75,16 @@ class Problem(ABC):
             Feature.INTEGER_RECOURSE: np.any(integer[size:]),
         }
         return frozenset(feature for feature, found in present.items() if found)
+
+    @property
+    def least_cost(self) -> float:
+        """A lower bound on the optimum that needs no solving."""
+        return -np.inf
+
+    def possible(self) -> Self:
+        """The problem without its scenarios of probability zero."""
+        likely = np.flatnonzero(self.probability > 0)
+        return self if len(likely) == len(self.probability) else cast(Self, self.select(likely))
 
     def scenario_creator(self, scenario_name: str, **ignored: Any) -> "pyo.ConcreteModel":
         """The model of the named scenario, marked up in mpi-sppy's convention. This imports mpi-sppy."""

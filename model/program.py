@@ -29,6 +29,13 @@ class ConvexTerm:
         return Jet(*(self.weight * part for part in jet.parts))
 
 
+def least_terms(reduced: Array, size: Array, lower: Array, upper: Array, point: Array) -> Array:
+    """The least of each reduced cost x column. One that is zero but for rounding in `size` is charged at `point`."""
+    best = np.where(reduced > 0, lower, upper)
+    loose = 1e-8 * size + 1e-13 * size.max(axis=-1, keepdims=True, initial=0)
+    return reduced * np.where(np.abs(reduced) <= np.where(np.isinf(best), loose, 1e-13 * size), point, best)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Program:
     """minimise constant + cost . v + convex terms, with row_lower <= matrix v <= row_upper and bounds on v."""
@@ -70,9 +77,7 @@ class Program:
         reduced = self.cost - self.matrix.T @ duals
         size = np.abs(self.cost) + abs(self.matrix).T @ np.abs(duals)
         lower, upper = self.implied_bounds()
-        best = np.where(reduced > 0, lower, upper)
-        allowance = np.where(np.isinf(best), 1e-8 * size + 1e-13 * size.max(initial=0), 1e-13 * size)
-        least = reduced * np.where(np.abs(reduced) <= allowance, point, best)
+        least = least_terms(reduced, size, lower, upper, point)
         for term in self.convex:
             at, weight = term.columns, term.weight
             price = np.divide(-reduced[at], weight, out=np.zeros(len(at)), where=weight > 0)

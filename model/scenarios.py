@@ -89,6 +89,16 @@ class Scenarios:
     def __repr__(self) -> str:
         return f"<{len(self)} scenarios>"
 
+    def recipe_for(self, instance: Instance) -> dict[str, Any] | None:
+        """`recipe`, if it gives these scenarios back. They may have been drawn from another version of the case."""
+        if not self.recipe or self.prices is not None:
+            return None
+        again = self.sample(instance, **self.recipe)
+        is_same = np.array_equal(again.patients, self.patients) and np.array_equal(
+            again.probability, self.probability
+        )
+        return self.recipe if is_same else None
+
     def select(self, indices: Array) -> "Scenarios":
         """Some of the scenarios. They keep their probabilities, which may then sum to less than 1."""
         return Scenarios(

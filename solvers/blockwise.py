@@ -8,6 +8,7 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.model.matrix_form import Block, MatrixForm
 from epistock.solvers.backend import Candidate, Step, Stop
+from epistock.solvers.team import Team
 
 
 class Part:
@@ -24,6 +25,13 @@ class Part:
         if cost < self.cost:
             self.point, self.cost = point, cost
         self.bound, self.stop = max(self.bound, bound), stop
+
+
+def common_blocks(form: MatrixForm, team: Team, split: bool = True) -> list[Block]:
+    """The independent blocks, if they are the same in every rank's scenarios. This is collective."""
+    blocks = form.blocks() if split else [form.whole()]
+    layouts = team.gather([block.plan_columns.tolist() for block in blocks])
+    return blocks if all(layout == layouts[0] for layout in layouts) else [form.whole()]
 
 
 def gap_share(parts: Sequence[Part], gap: float) -> float:

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
-from epistock.model.errors import SolverError
+from epistock.model.errors import WrongBoundError
 from epistock.model.problem import Problem
 from epistock.solvers.backend import Candidate, Step
 from epistock.solvers.certificate import Certified, certify
@@ -90,13 +91,17 @@ class Search:
     def _take(self, step: Step) -> float:
         """Note a step. Returns the best cost that may be hoped for."""
         if step.lower_bound > self.lower_bound:
-            self.lower_bound = float(step.lower_bound)
+            self.lower_bound = max(float(step.lower_bound), self._least_cost)
         hoped = min(self.cost, self._claimed.cost if self._claimed else math.inf)
         if step.candidate and not math.isfinite(step.candidate.cost):
             self._unpriced = step.candidate
         elif step.candidate and step.candidate.cost < hoped:
             self._claimed, hoped = step.candidate, step.candidate.cost
         return hoped
+
+    @cached_property
+    def _least_cost(self) -> float:
+        return min(self.run.team.gather(self.problem.least_cost))
 
     def _certify_pending(self) -> None:
         if self._claimed:
@@ -109,8 +114,12 @@ class Search:
             self.offer(self._unpriced)
         if self.best and not self.best.is_priced and self.gap > _REPRICE_ABOVE:
             self.offer(Candidate(self.best.plan))
+        self.settle()
+
+    def settle(self) -> None:
+        """Bring the bound, the status and the history's last row in line with the best solution."""
         if self.gap < -_ROUNDING:
-            raise SolverError(
+            raise WrongBoundError(
                 f"The backend's lower bound {self.lower_bound:,.6f} is wrong: a feasible plan costs {self.cost:,.6f}."
             )
         self.lower_bound = min(self.lower_bound, self.cost)

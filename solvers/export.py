@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import highspy
-import numpy as np
 
 from epistock.model.errors import InputError
 from epistock.model.problem import Feature, Problem
@@ -14,7 +13,7 @@ from epistock.solvers.lp import load_linear_part, new_highs
 
 def exportable(problem: Problem) -> Problem:
     """`problem` without the scenarios that cannot happen. It must be linear."""
-    likely = problem.select(np.flatnonzero(problem.probability > 0))
+    likely = problem.possible()
     if Feature.NONLINEAR in likely.features:
         raise InputError(
             "These formats hold linear models only. Use a linear or piecewise penalty, unsmoothed."

@@ -39,5 +39,6 @@ def make_fair(search: Search) -> bool:
         return False
     if search.status == "optimal" and relative_gap(certified.cost, search.lower_bound) > run.gap:
         return False
-    search.best, search.lower_bound = certified, min(search.lower_bound, certified.cost)
+    search.best = certified
+    search.settle()
     return True

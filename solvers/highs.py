@@ -23,7 +23,7 @@ class HighsOptions(Options):
 
 
 class _Block(Part):
-    """A block and its LP, which is kept only while tangents may still be added."""
+    """A block and its LP, which is kept only while it is being refined."""
 
     def __init__(self, block: Block, run: Run) -> None:
         super().__init__(block)
@@ -48,7 +48,7 @@ class _Block(Part):
             return
         self.last = outcome = self.lp.solve()
         self.record(outcome.point, outcome.cost, outcome.bound, outcome.stop)
-        if not form.convex:
+        if not form.convex and not self.lp.is_strict:  # rarely needed again, and large
             self.lp = None
 
 

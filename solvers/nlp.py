@@ -61,28 +61,26 @@ class Nlp:
         """The barrier parameter, and the primal and dual values, at which the last solve ended."""
         self._widening, self._barrier, self._converged = 1.0, 0.1, False
 
-    def solve(
-        self, start: Array | None = None, tolerance: float = 1e-9, continuation: bool = False
-    ) -> Outcome:
-        """Solve from `start`, or go on from the last solve to a tighter `tolerance`.
+    def solve(self, tolerance: float = 1e-9, continuation: bool = False) -> Outcome:
+        """Solve, or go on from the last solve to a tighter `tolerance`.
 
         With `continuation`, or if the direct attempt does not converge, the barrier parameter and mu are
         lowered in stages, each beginning at the solution before.
         """
         if not continuation:
-            outcome = self._solve_stage(1.0, start, tolerance, "monotone" if self._warm else "adaptive")
+            outcome = self._solve_stage(1.0, tolerance, "monotone" if self._warm else "adaptive")
             if self._converged or outcome.stop not in (None, "residual_test"):
                 return outcome
         self._warm = None
         mu, stage = max((term.mu for term in self.program.convex), default=0.0), self.unit / _SHRINK
         while mu and stage > max(2 * mu, tolerance * self.unit):
-            outcome = self._solve_stage(stage / mu, None, _SHRINK * stage / self.unit, "monotone")
+            outcome = self._solve_stage(stage / mu, _SHRINK * stage / self.unit, "monotone")
             if outcome.stop not in (None, "residual_test"):
                 return outcome
             stage /= _SHRINK
-        return self._solve_stage(1.0, None, tolerance, "monotone")
+        return self._solve_stage(1.0, tolerance, "monotone")
 
-    def _solve_stage(self, widening: float, start: Array | None, tolerance: float, strategy: str) -> Outcome:
+    def _solve_stage(self, widening: float, tolerance: float, strategy: str) -> Outcome:
         program, lifted, self._widening = self.program, self.lifted, widening
         if (program.lower > program.upper).any():
             return Outcome("infeasible")
@@ -97,7 +95,7 @@ class Nlp:
             "tol": float(tolerance),
             "compl_inf_tol": float(tolerance),
         }
-        values = [lifted.lift(np.zeros_like(program.cost) if start is None else start) / self.unit]
+        values = [lifted.lift(np.zeros_like(program.cost)) / self.unit]
         if self._warm:
             options["mu_init"], values = self._warm
             options |= _WARM_START

@@ -44,19 +44,12 @@ def result_fields(
             with run.timing("certificate"):
                 fields["_recourse"] = _all_scenarios(problem, local, best.plan, best.recourse, run)
             fields["costs"] = {name: sign * value for name, value in best.costs.items()}
-            fields["_plan"] = pd.Series(best.plan, _plan_names(local), name="value")
+            fields["_plan"] = pd.Series(best.plan, pd.Index(local.plan_names, name="variable"), name="value")
     phases = {"build": 0.0, "solve": 0.0, "certificate": 0.0, **run.seconds}
     return {**fields, "seconds": {**phases, "total": run.elapsed}}
 
 
 _HISTORY = ["iteration", "seconds", "objective", "lower_bound", "gap"]
-
-
-def _plan_names(problem: Problem) -> pd.Index:
-    if isinstance(problem, MedicalProblem) and problem.customize is None:
-        case = problem.instance
-        return pd.Index([f"storage[{i},{j}]" for i in case.hospitals for j in case.supplies], name="variable")
-    return pd.Index(problem.form.column_names[: problem.form.plan_size], name="variable")
 
 
 def _all_scenarios(

@@ -11,9 +11,13 @@ from epistock.model.matrix_form import Block, MatrixForm
 from epistock.model.medical import MedicalProblem
 from epistock.model.problem import Feature, Problem
 from epistock.solvers.backend import Stop
-from epistock.solvers.run import Run
+from epistock.solvers.run import Run, relative_gap
 
 PRICING_GAP = 1e-9
+KERNEL_FROM = 25_000
+"""The scenario-hospital-supply-days of an LP above which the compiled kernel repays its loading."""
+_KERNEL_FAILS_ABOVE = 1e-6
+"""If the kernel cannot prove its deliveries this close to the cheapest, HiGHS prices the plan."""
 _COLUMNS_PER_LP = 4000
 """Scenarios are independent once the plan is fixed. LPs of about this size are the fastest to solve."""
 
@@ -33,7 +37,7 @@ def suits_kernel(problem: Problem) -> bool:
     if not isinstance(problem, MedicalProblem) or problem.customize or Feature.KINKED in problem.features:
         return False
     cells = len(problem.scenarios) * math.prod(problem.instance.shape)
-    return cells > (2_000 if Feature.NONLINEAR in problem.features else 25_000)
+    return cells > (2_000 if Feature.NONLINEAR in problem.features else KERNEL_FROM)
 
 
 def price(problem: Problem, plan: Array, run: Run) -> Priced:
@@ -42,7 +46,9 @@ def price(problem: Problem, plan: Array, run: Run) -> Priced:
         from epistock.solvers.structured import dispatch
 
         gap = max(min(run.gap / 2, PRICING_GAP), 1e-13)
-        return Priced(*dispatch.price(problem, problem.storage_of(plan), run, gap))
+        deliveries, cost, bound = dispatch.price(problem, problem.storage_of(plan), run, gap)
+        if relative_gap(cost, bound) <= _KERNEL_FAILS_ABOVE:
+            return Priced(deliveries, bound)
     with run.timing("build"):
         form = problem.form
     return price_form(form, plan, run)

@@ -73,6 +73,8 @@ class Result:
     @property
     def advice(self) -> str:
         """What to do about a status other than optimal."""
+        if self.solver == "evaluate" and self.status == "infeasible":
+            return "This plan breaks a constraint, or leaves some scenario without a feasible second stage."
         return _ADVICE[self.status]
 
     @property

@@ -36,6 +36,13 @@ def solve(
     watch: Callable[[dict[str, Any], Step], object] | None = None,
 ) -> Result:
     """Solve `problem` to a certified relative `gap`. Under MPI every rank calls this, and gets the result."""
+    if not isinstance(options, Mapping | None):
+        raise InputError(f"options must be a dict, such as {{'max_iterations': 10}}, not {options!r}.")
+    if watch is not None and not callable(watch):
+        raise InputError("watch must be a function that takes a row of the history and a step.")
+    for name, switch in (("fair", fair), ("progress", progress)):
+        if switch not in (True, False):
+            raise InputError(f"{name} must be True or False, not {switch!r}.")
     everyone = world()
     if workers is None:
         workers = usable_cores() if everyone.size == 1 else 1
@@ -68,7 +75,12 @@ def solve(
                 features = frozenset().union(*team.gather(local.features))
             if backend is None:
                 backend = catalog.choose(local, features, team.size)
-                run.options = backend.read_options(options or {})
+                try:
+                    run.options = backend.read_options(options or {})
+                except InputError as error:
+                    raise InputError(
+                        f"{error} This solver was chosen by auto: name the one you mean."
+                    ) from None
             backend.check(features, catalog.backends().values())
             if not backend.uses_mpi and team.size > 1:  # `auto` found nothing that shares the work
                 team, local = team.leading(1), problem.select(likely)
@@ -77,7 +89,8 @@ def solve(
             search = Search(local, run, history)
             with run.timing("solve"):
                 search.follow(backend.run(local, run), watch)
-            settings = {"gap": gap, "time_limit": time_limit, "workers": workers, "fair": fair}
+            limit = time_limit if math.isfinite(run.time_limit) else None
+            settings = {"gap": gap, "time_limit": limit, "workers": workers, "fair": fair}
             chosen = {**settings, "options": _given(run.options)}
             result = result_fields(problem, search, backend.name, chosen, fair=fair)
         # The problem stays out of the broadcast: every rank has it, and a user's function may not pickle.
@@ -90,11 +103,11 @@ def evaluate(problem: Problem, plan: Array, **settings: Any) -> Result:
     """The cost and the cheapest deliveries of `plan`. The bound and gap are about this plan's cost."""
 
     def steps(local: Problem, run: Run) -> Iterator[Step]:
-        if Feature.GENERAL in local.features:
-            _check_bounds(local, plan)
-        priced = price(local, plan, run)
+        exact = _within_bounds(local, plan) if Feature.GENERAL in local.features else plan
+        exact = run.team.broadcast(exact)
+        priced = price(local, exact, run)
         stop = next(filter(None, run.team.gather(priced.stop)), None)
-        candidate = None if stop else Candidate(plan, recourse=priced.recourse, is_priced=True)
+        candidate = None if stop else Candidate(exact, recourse=priced.recourse, is_priced=True)
         yield Step(candidate, run.team.sum(priced.bound), stop=stop)
 
     return solve(problem, Backend("evaluate", steps, handles=frozenset(Feature), uses_mpi=True), **settings)
@@ -108,7 +121,8 @@ def _until_interrupted(scenarios: Array, run: Run) -> Iterator[int]:
         yield scenario
 
 
-def _check_bounds(problem: Problem, plan: Array) -> None:
+def _within_bounds(problem: Problem, plan: Array) -> Array:
+    """`plan` without its rounding errors. One that misses a bound by more is refused."""
     form = problem.form
     lower, upper = form.plan_bounds
     allowed = np.clip(np.where(form.integer[: form.plan_size], np.round(plan), plan), lower, upper)
@@ -117,6 +131,7 @@ def _check_bounds(problem: Problem, plan: Array) -> None:
             f"The plan sets {form.column_names[at]} to {plan[at]:g}. "
             f"It must be {'a whole number ' * bool(form.integer[at])}from {lower[at]:g} to {upper[at]:g}."
         )
+    return allowed
 
 
 def _given(options: Any) -> dict[str, Any]:

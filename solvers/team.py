@@ -17,6 +17,8 @@ T = TypeVar("T")
 SWITCH = "EPISTOCK_MPI"
 """Set this variable to "off", and each rank of a job works alone."""
 
+_INSTALL = 'In a clone of epistock run `pip install ".[mpi]"`.'
+
 _LAUNCHERS = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),  # Open MPI
     ("PMI_RANK", "PMI_SIZE"),  # MPICH, Intel MPI, MS-MPI, and Slurm with PMI-2
@@ -91,13 +93,13 @@ def together() -> Iterator[None]:
 def _mpi_world(size: int) -> Team:
     started = f"This is one of {size} ranks of an MPI job, but"
     if importlib.util.find_spec("mpi4py") is None:
-        raise NotInstalledError(f"{started} mpi4py is missing. Install it: pip install 'epistock[mpi]'.")
+        raise NotInstalledError(f"{started} mpi4py is missing. {_INSTALL}")
     try:
         from epistock.solvers.mpi import MpiWorld
     except (ImportError, RuntimeError) as error:
         reason = str(error).partition("\n")[0]
         raise NotInstalledError(
-            f"{started} mpi4py cannot start ({reason}). Load your site's MPI, or: pip install 'epistock[mpi]'."
+            f"{started} mpi4py cannot start ({reason}). Load your site's MPI, or take pip's. {_INSTALL}"
         ) from None
     everyone = MpiWorld()
     if everyone.size != size:

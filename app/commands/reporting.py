@@ -26,12 +26,12 @@ def add_output_arguments(parser: argparse.ArgumentParser) -> None:
 def report(arguments: argparse.Namespace, compute: Callable[..., "Result"]) -> int:
     """Call `compute(fair=..., progress=...)`, show and save its result, and return the exit status."""
     from epistock import data
-    from epistock.output import save
+    from epistock.output import TABLES, save
     from epistock.record import to_json
     from epistock.solvers.team import world
 
     if arguments.out:
-        files = () if arguments.out.lower().endswith(".xlsx") else ("storage.csv", "deliveries.csv")
+        files = () if arguments.out.lower().endswith(".xlsx") else [f"{name}.csv" for name in TABLES]
         data.check_destination(arguments.out, input_paths(arguments), files)
     with redirect_stdout(sys.stderr):  # whatever a user's model prints must not spoil the JSON
         # Only --out shows deliveries, so only then are they worth making fair.

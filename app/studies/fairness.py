@@ -51,7 +51,7 @@ def fairness(result: Result, scenario: object = None) -> Study:
         "A hospital's unmet_share is the mean over its supplies. worst_day_share is the expected share of need "
         "that it lacks on its worst day, and worst_case_share the most in any scenario.",
     ]
-    if not result.settings.get("fair", True):
+    if not result.is_fair:
         notes.append(
             "These are the solver's own deliveries. Fair ones cost the same and may be far more even."
         )

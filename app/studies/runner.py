@@ -8,8 +8,6 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from epistock import api, cases
 from epistock.data import ReadOptions
 from epistock.model.arrays import Array
@@ -117,12 +115,6 @@ def reweighted(problem: Problem, scenarios: Array, probability: Array) -> Proble
         )
     form = replace(problem.form.select(scenarios), probability=probability)
     return FormProblem(problem.name, form, [problem.scenario_names[k] for k in scenarios])
-
-
-def possible(problem: Problem) -> Problem:
-    """The problem without its scenarios of probability zero."""
-    likely = np.flatnonzero(problem.probability > 0)
-    return problem if len(likely) == len(problem.probability) else problem.select(likely)
 
 
 def solved(result: Result, study: str) -> Result:

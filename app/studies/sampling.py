@@ -119,7 +119,7 @@ def _interval(values: Array, level: float) -> tuple[float, float, float]:
 def _sampler(problem: Problem, model: dict[str, Any]) -> tuple[Callable[[int], Problem], str]:
     """A function from a seed to a fresh sample of the same size, and where such samples come from."""
     count = len(problem.scenario_names)
-    if isinstance(problem, MedicalProblem) and (drawn := problem.scenarios.recipe):
+    if isinstance(problem, MedicalProblem) and (drawn := problem.scenarios.recipe_for(problem.instance)):
         medical, band = problem, drawn["band"]
         return (
             lambda seed: replace(medical, scenarios=Scenarios.sample(medical.instance, count, seed, band)),

@@ -7,10 +7,10 @@ from epistock.model.arrays import Array
 from epistock.model.instance import Instance
 from epistock.model.matrix_form import Block
 from epistock.model.medical import MedicalProblem
-from epistock.solvers.pricing import suits_kernel
+from epistock.solvers.pricing import KERNEL_FROM, suits_kernel
 from epistock.solvers.result import Result
 from epistock.solvers.run import Run
-from epistock.studies.runner import new_run, possible, solved
+from epistock.studies.runner import new_run, solved
 from epistock.studies.sensitivity import Sensitivity, each_block, limit_prices, named
 from epistock.studies.study import Study
 from epistock.studies.wording import described
@@ -33,7 +33,7 @@ def shadow_prices(result: Result, exact: bool = False, *, progress: bool = True)
     each limit that binds is raised by one unit and the problem is solved again, which takes far longer.
     For a result of `evaluate` the plan stays as it is.
     """
-    problem = possible(solved(result, "shadow_prices").problem)
+    problem = solved(result, "shadow_prices").problem.possible()
     plan = result.first_stage.to_numpy() if result.solver == "evaluate" else None
     with new_run(result, "finding shadow prices", progress) as run:
         if isinstance(problem, MedicalProblem) and problem.customize is None:
@@ -66,7 +66,8 @@ def is_quick(result: Result) -> bool:
     problem = result.problem
     if isinstance(problem, MedicalProblem) and problem.customize is None:
         return (
-            suits_kernel(problem) or len(problem.scenarios) * int(np.prod(problem.instance.shape)) <= 25_000
+            suits_kernel(problem)
+            or len(problem.scenarios) * int(np.prod(problem.instance.shape)) <= KERNEL_FROM
         )
     form = problem.form
     size = len(form.probability) * form.recourse_size

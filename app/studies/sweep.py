@@ -145,8 +145,8 @@ def _changed(base: MedicalProblem, over: str, value: Any) -> MedicalProblem:
 
     # The scenarios hold their own patients, and perhaps prices, so they must follow.
     given: Array | None = getattr(scenarios, field) if field in ("patients", "prices") else None
-    if given is not None and scenarios.recipe:
-        scenarios = scenarios.sample(changed, **scenarios.recipe)
+    if given is not None and (recipe := scenarios.recipe_for(case)):
+        scenarios = scenarios.sample(changed, **recipe)
     elif given is not None and factor is not None:
         scaled: dict[str, Any] = {field: np.where(chosen, given * factor, given)}
         scenarios = replace(scenarios, **scaled)

@@ -15,7 +15,7 @@ from epistock.model.medical import MedicalProblem
 from epistock.model.problem import Problem
 from epistock.solvers.pricing import price_form, suits_kernel
 from epistock.solvers.result import Result
-from epistock.studies.runner import Runner, new_run, possible, reweighted, split_arguments
+from epistock.studies.runner import Runner, new_run, reweighted, split_arguments
 from epistock.studies.study import Study
 from epistock.studies.wording import amount, at_most, described, percent
 
@@ -42,7 +42,7 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
     """
     runner, model = split_arguments(arguments, gap=GAP)
     posed = cases.problem(case, **model)
-    best, problem = runner.plan(posed), possible(posed)
+    best, problem = runner.plan(posed), posed.possible()
     sign = 1 if best.sense == "min" else -1
     is_plain = isinstance(problem, MedicalProblem) and problem.customize is None
     rp, notes = best.objective, []

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from epistock.model.arrays import Array
-from epistock.model.matrix_form import Block, MatrixForm
+from epistock.model.matrix_form import MatrixForm
 from epistock.model.program import Program
 from epistock.solvers.benders.cuts import FEASIBILITY_CUT, Cuts, elastic, lagrangian_cuts, recession
 from epistock.solvers.benders.subproblems import (
@@ -107,13 +107,6 @@ class Batch:
         intercept, slope = lagrangian_cuts(elastic(self.form.select(unsolved)), nearest.duals, nearest.points)
         cuts = Cuts(np.full(len(unsolved), FEASIBILITY_CUT), intercept, slope)
         return cuts.pick(nearest.is_solved & (failures[unsolved] == math.inf))
-
-
-def common_blocks(form: MatrixForm, team: Team, split: bool) -> list[Block]:
-    """The independent blocks, if they are the same in every rank's scenarios. This is collective."""
-    blocks = form.blocks() if split else [form.whole()]
-    layouts = team.gather([block.plan_columns.tolist() for block in blocks])
-    return blocks if all(layout == layouts[0] for layout in layouts) else [form.whole()]
 
 
 def first_stage(form: MatrixForm, team: Team) -> Program:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from epistock.model.arrays import Array
 from epistock.model.matrix_form import MatrixForm
+from epistock.model.program import least_terms
 
 FEASIBILITY_CUT = -1
 """The group of a cut that says  intercept + slope . plan <= 0."""
@@ -60,17 +61,11 @@ def lagrangian_cuts(form: MatrixForm, duals: Array, points: Array) -> tuple[Arra
     charge, magnitude = _times_matrix(form, duals)
     reduced = form.cost - charge
     magnitude += np.abs(form.cost)
-
-    def least_with(upper: Array) -> Array:
-        best = np.where(reduced > 0, form.lower, upper)
-        loose = 1e-8 * magnitude + 1e-13 * magnitude.max(axis=1, keepdims=True, initial=0)
-        is_rounding = np.abs(reduced) <= np.where(np.isinf(best), loose, 1e-13 * magnitude)
-        return reduced * np.where(is_rounding, points, best)
-
-    least = least_with(form.upper)
+    least = least_terms(reduced, magnitude, form.lower, form.upper, points)
     if np.isinf(least[:, size:]).any():  # rare, and the rows may still bound those columns
         alone = (form.select(np.array([k])).extensive() for k in range(len(duals)))
-        least = least_with(np.array([program.implied_bounds()[1] for program in alone]))
+        upper = np.array([program.implied_bounds()[1] for program in alone])
+        least = least_terms(reduced, magnitude, form.lower, upper, points)
     for term in form.convex:
         at, weight = term.columns, term.weight
         price = np.divide(-reduced[:, at], weight, out=np.zeros(weight.shape), where=weight > 0)

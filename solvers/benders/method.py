@@ -12,9 +12,10 @@ from epistock.model.errors import InputError
 from epistock.model.matrix_form import MatrixForm
 from epistock.model.problem import Problem
 from epistock.solvers.backend import Candidate, Step, Stop
-from epistock.solvers.benders.block import common_blocks, first_stage, second_stage
+from epistock.solvers.benders.block import first_stage, second_stage
 from epistock.solvers.benders.cuts import FEASIBILITY_CUT, Cuts
 from epistock.solvers.benders.decomposition import Decomposition, Stages
+from epistock.solvers.blockwise import common_blocks
 from epistock.solvers.checkpoint import Checkpoint
 from epistock.solvers.lp import Lp
 from epistock.solvers.run import Run, relative_gap

@@ -10,10 +10,10 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.model.errors import CannotSolveError, NotInstalledError
-from epistock.model.matrix_form import Block, MatrixForm
+from epistock.model.matrix_form import MatrixForm
 from epistock.model.problem import Feature, Problem
 from epistock.solvers.backend import Step
-from epistock.solvers.blockwise import assemble, gap_share
+from epistock.solvers.blockwise import assemble, common_blocks, gap_share
 from epistock.solvers.ipopt import INSTALL
 from epistock.solvers.ph.bundling import Bundles
 from epistock.solvers.ph.hedging import Hedging
@@ -30,7 +30,7 @@ def steps(problem: Problem, run: Run) -> Iterator[Step]:
         groups = _groups(len(form.probability), run)
         parts = [
             Hedging(block, Bundles(block.form, groups, run, uses_ipopt and bool(block.form.convex)))
-            for block in _common_blocks(form, run)
+            for block in common_blocks(form, run.team)
         ]
     todo = parts
     while todo:
@@ -56,13 +56,6 @@ def _groups(count: int, run: Run) -> list[Array]:
     """This rank's scenarios, in bundles. Larger ones need fewer iterations, but each takes longer."""
     size = run.options.bundle_size or min(_LARGEST_BUNDLE, max(1, run.team.sum(count) // _FEWEST_BUNDLES))
     return np.split(np.arange(count), range(size, count, size))
-
-
-def _common_blocks(form: MatrixForm, run: Run) -> list[Block]:
-    """The blocks, unless other ranks' scenarios fall apart in another way."""
-    blocks = form.blocks()
-    splits = run.team.gather([block.plan_columns.tolist() for block in blocks])
-    return blocks if all(split == splits[0] for split in splits) else [form.whole()]
 
 
 def _uses_ipopt(problem: Problem, run: Run) -> bool:

@@ -45,7 +45,10 @@ class Dispatch(Recourse):
             self.linearise()
             self.aim(self.stock, 0.0, False, False)
             sizes = self.measure(np.zeros(0), False)
-            target = centring(self.products, sizes, *lengths(sizes[0], sizes[1], 1.0, self.is_curved))
+            primal, dual = lengths(sizes[0], sizes[1], 1.0, self.is_curved)
+            target = centring(self.products, sizes, primal, dual)
+            if self.is_curved:
+                self.temper(dual)
             self.aim(self.stock, np.maximum(target, enough / 10) / self.network.arc_count, True, False)
             sizes = self.measure(np.zeros(0), True)
             primal, dual = lengths(sizes[0], sizes[1], TO_BOUNDARY, self.is_curved)
@@ -89,14 +92,14 @@ def cheapest(
     return np.concatenate(deliveries, axis=1), sum(costs), sum(bounds)
 
 
-def price(problem: MedicalProblem, storage: Array, run: Run, gap: float) -> tuple[Deliveries, float]:
-    """The cheapest deliveries under `storage`, and these scenarios' share of a bound on the plan's cost."""
+def price(problem: MedicalProblem, storage: Array, run: Run, gap: float) -> tuple[Deliveries, float, float]:
+    """The cheapest deliveries under `storage`, and these scenarios' share of the plan's cost and of a bound on it."""
     amounts = np.empty((3, len(problem.scenarios), *problem.instance.shape))
-    bound = problem.probability.sum() * float(np.vdot(problem.instance.reserve_prices, storage))
+    cost = bound = problem.probability.sum() * float(np.vdot(problem.instance.reserve_prices, storage))
     for j in range(storage.shape[1]):
-        amounts[:, :, :, j], _, least = cheapest(problem, j, storage[:, j], run, gap)
-        bound += least
-    return Deliveries(*amounts), bound
+        amounts[:, :, :, j], found, least = cheapest(problem, j, storage[:, j], run, gap)
+        cost, bound = cost + found, bound + least
+    return Deliveries(*amounts), cost, bound
 
 
 def fairest(problem: MedicalProblem, storage: Array, given: Deliveries, run: Run) -> Deliveries:
@@ -119,7 +122,7 @@ def fairest(problem: MedicalProblem, storage: Array, given: Deliveries, run: Run
         )
         dispatch.iterate_to(1e-6 * _FAIRNESS_WEIGHT * size)
         new = share.deliveries(dispatch.network, dispatch.balanced_flow(dispatch.stock), plan)
-        is_as_cheap = share.costs(new) <= cost + min(1e-9, run.gap / 10) * size
+        is_as_cheap = share.costs(new) <= cost + 1e-9 * size
         return share.unpack(np.where(is_as_cheap[:, None, None], new, old))
 
     for j in range(storage.shape[1]):

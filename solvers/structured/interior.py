@@ -81,6 +81,14 @@ class Recourse:
         barrier.measure(self.graph, self.point, self.system, stock_step, correct, self.sizes)
         return self.sizes.transpose(1, 0, 2)
 
+    def temper(self, length: Array | float) -> None:
+        """Scale the corrector's second-order term by the `length` that the predictor could really go.
+
+        Where a penalty is straight and then bends, the predictor flies far past the bend. Correcting for
+        all of that flight makes the method cycle.
+        """
+        self.point.reduced_step[:] *= self._by_lane(length)[:, None]
+
     def advance(self, primal: Array | float, dual: Array | float) -> None:
         """See `barrier.advance`."""
         barrier.advance(self.point, self.system, self._by_lane(primal), self._by_lane(dual), self.products)
@@ -158,9 +166,13 @@ class InteriorPoint:
 
         worth, response = (np.sum(parts, axis=0) for parts in zip(*each(predict, self.parts), strict=True))
         slack_step, dual_step, sizes = self._finish(worth, response, np.zeros_like(self.slack), False)
-        target = centring(np.array(self.products), sizes, *lengths(sizes[0], sizes[1], 1.0, is_curved))
+        primal, dual = lengths(sizes[0], sizes[1], 1.0, is_curved)
+        target = centring(np.array(self.products), sizes, primal, dual)
         target /= self.network.arc_count + len(self.slack)
 
+        if is_curved:
+            each(lambda part: part.temper(dual), self.parts)
+            dual_step *= dual
         worth = np.sum(each(lambda part: part.aim(stock, target, True, True), self.parts), axis=0)
         pending = (target - slack_step * dual_step) / self.slack
         slack_step, dual_step, sizes = self._finish(worth, response, pending, True)

@@ -4,6 +4,7 @@ import sys
 
 import highspy
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 
 import epistock
@@ -156,3 +157,29 @@ def test_bad_input_exits_with_2_and_names_the_cause(cli, arguments, message, tmp
 def test_an_infeasible_plan_is_refused():
     with pytest.raises(epistock.InputError, match=r"H1 stores 5 of masks, above its capacity of 4"):
         epistock.evaluate(small_case(capacities=4), [[5]])
+
+
+def test_a_nominal_rerun_follows_a_changed_case(tmp_path):
+    epistock.save(solve(small_case(), scenarios="nominal"), tmp_path)
+    assert epistock.rerun(tmp_path, case=small_case(patients=30)).objective == pytest.approx(60)
+
+
+def test_a_changed_model_judges_plans_by_its_own_limits():
+    def no_storage_limit(model):
+        model.storage_limit.deactivate()
+
+    def budget(model):
+        model.budget = pyo.Constraint(expr=model.storage_cost <= 1)
+
+    case, model = small_case(storage_limit=4), {"scenarios": "nominal", "fair": False}
+    assert epistock.evaluate(case, [[10]], customize=no_storage_limit, **model).objective == pytest.approx(20)
+    assert "This plan breaks" in epistock.evaluate(case, [[3]], customize=budget, **model).advice
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [{"options": "method=ipm"}, {"watch": 3}, {"fair": "no"}, {"reading": "utf-8"}, {"senarios": 2}],
+)
+def test_misuse_from_python_names_the_argument(arguments):
+    with pytest.raises(epistock.InputError, match=next(iter(arguments))):
+        epistock.solve(small_case(), **arguments)

@@ -68,3 +68,9 @@ def test_only_rounding_of_probabilities_is_forgiven():
 def test_scenarios_of_another_case_are_refused():
     with pytest.raises(InputError, match="made for other hospitals"):
         epistock.problem("wuhan", scenarios=Scenarios.nominal(small_case()))
+
+
+def test_a_label_of_two_axes_is_not_guessed():
+    case = small_case(2, 2).replace(hospitals=["1", "2"], days=["1", "2"])
+    with pytest.raises(InputError, match="could be a hospital or a day"):
+        case.replace(patients={"2": 0})

@@ -105,3 +105,13 @@ def test_any_multipliers_give_a_valid_bound(seed, noise):
     best = Lp(program).solve_to(1e-7)
     duals = best.duals * (1 + noise * np.random.default_rng(seed).normal(size=len(best.duals)))
     assert program.dual_bound(duals, best.point) <= best.cost + 1e-9 * abs(best.cost)
+
+
+def test_a_variable_that_is_integer_in_some_scenarios_only_is_refused():
+    def whole_if_busy(model):
+        if pyo.value(model.patients["H1", "D1"]) > 15:
+            model.purchased["H1", "masks", "D1"].domain = pyo.NonNegativeIntegers
+
+    scenarios = epistock.Scenarios.of(small_case(), [[[10]], [[20]]])
+    with pytest.raises(epistock.InputError, match="integer in some scenarios only"):
+        solve(small_case(), scenarios=scenarios, customize=whole_if_busy)

@@ -100,3 +100,8 @@ def test_kinks_of_a_function_become_pieces():
 def test_a_bad_penalty_is_refused_with_the_reason(penalty, reason):
     with pytest.raises(InputError, match=reason):
         epistock.problem("wuhan", scenarios=2, penalty=penalty)
+
+
+def test_a_second_argument_with_a_default():
+    assert Penalty.from_function(lambda s, d=1: s * s / d)(4, demand=8) == 2
+    assert Penalty.from_function(lambda s, power=3: s**power)(4, demand=8) == 64

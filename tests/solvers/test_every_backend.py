@@ -181,3 +181,33 @@ def test_ctrl_c_returns_the_best_plan_so_far(solver):
     assert (result.status, len(result.history)) == ("interrupted", 1)
     assert result.objective > 7e11
     assert signal.getsignal(signal.SIGINT) is handler
+
+
+@pytest.mark.parametrize("solver", ["schur", "phm"])
+@pytest.mark.parametrize(
+    "penalty",
+    [lambda s, d: np.maximum(s, 5 * s * s / d), lambda s: s + np.maximum(s - 20, 0) ** 2],
+    ids=["kink", "none"],
+)
+def test_a_penalty_that_is_straight_and_then_bends(solver, penalty):
+    problem = epistock.problem("wuhan-ample", scenarios=2, penalty=penalty)
+    assert_certified(solve(problem, solver=solver), solve(problem, solver="highs", gap=1e-8).objective)
+
+
+@pytest.mark.parametrize("solver", ["highs", "schur", "phm"])
+def test_no_patients_cost_nothing_but_a_constant_penalty(solver):
+    case = small_case(2, 2, patients=0)
+    assert_certified(solve(case, scenarios=2, solver=solver), 0)
+    assert_certified(solve(case, scenarios=2, solver=solver, penalty=lambda shortage: 5.0), 4 * 20 * 5)
+
+
+@pytest.mark.parametrize("solver", ["highs", "ipopt", "schur"])
+def test_a_gap_of_zero_ends(solver):
+    result = solve(random_problem(3), solver=solver, gap=0)
+    assert result.status in ("optimal", "residual_test")
+    assert result.gap < 1e-8
+
+
+def test_a_plan_that_was_rounded_up_is_still_certified():
+    result = epistock.evaluate(small_case(capacities=4), [[4.000003]], scenarios="nominal", fair=False)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(38, abs=1e-9))

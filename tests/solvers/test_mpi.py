@@ -245,7 +245,7 @@ def test_a_launcher_without_mpi4py_is_explained(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "mpi4py", None)
     status, _, err = cli("solve")
     assert status == 2
-    assert "pip install 'epistock[mpi]'" in err
+    assert 'pip install ".[mpi]"' in err
 
 
 @needs_mpi
