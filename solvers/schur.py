@@ -1,11 +1,17 @@
 """The `schur` backend: an interior-point method that uses the medical model's structure."""
 
 from collections.abc import Iterator
+from itertools import chain
+from typing import Any
 
 from epistock.model.medical import MedicalProblem
 from epistock.model.problem import Feature
+from epistock.solvers.ahead import chain_ahead
 from epistock.solvers.backend import Backend, Step
 from epistock.solvers.run import Run
+
+_FEW_CELLS = 5000
+"""With so few hospital-days in all scenarios, the time goes to Python, which threads cannot share."""
 
 
 def _solve(problem: MedicalProblem, run: Run) -> Iterator[Step]:
@@ -13,20 +19,27 @@ def _solve(problem: MedicalProblem, run: Run) -> Iterator[Step]:
     from epistock.solvers.structured.ledger import Ledger
     from epistock.solvers.structured.supply import Supply
 
+    def iterations(supply: Supply, gap: float) -> Iterator[tuple[Any, ...]]:
+        method = InteriorPoint(supply)
+        for found in method.converge(max(gap, 1e-13)):
+            yield supply.index, found, method.products, method.storage
+
+    names = problem.instance.supplies
+    # Threads that share one supply meet five times an iteration. With a supply each, they never wait.
+    side_by_side = 1 < run.workers <= len(names) / 2 and problem.scenarios.patients.size > _FEW_CELLS
+    with run.timing("build"):
+        supplies = [Supply(problem, j, run, threads=1 if side_by_side else None) for j in range(len(names))]
     ledger = Ledger(problem)
-    # One supply at a time needs the least memory. The second round is for when the supplies' costs cancel.
-    # The first goes past the gap: two more iterations clear the plan of amounts such as 399.7 and 0.3.
+    # The first round goes past the gap: two more iterations clear the plan of amounts such as 399.7 and 0.3.
+    # The second is for when the supplies' costs cancel.
     for gap in (run.gap / 50, run.gap / 5000):
-        for j, name in enumerate(problem.instance.supplies):
-            with run.timing("build"):
-                supply = Supply(problem, j, run)
-                method = InteriorPoint(supply)
-            run.activity = f"solving for {name}"
-            for found in method.converge(max(gap, 1e-13)):
-                if found is not None:
-                    ledger.record(j, found)
-                residuals = {"supply": j, "complementarity": method.products}
-                yield Step(ledger.candidate(), ledger.bounds.sum(), residuals, {"plan": method.storage})
+        each = [iterations(supply, gap) for supply in supplies]
+        for j, found, products, plan in chain_ahead(each, run.pool) if side_by_side else chain(*each):
+            run.activity = f"solving for {names[j]}"
+            if found is not None:
+                ledger.record(j, found)
+            residuals = {"supply": j, "complementarity": products}
+            yield Step(ledger.candidate(), ledger.bounds.sum(), residuals, {"plan": plan})
 
 
 BACKEND = Backend(

@@ -46,6 +46,7 @@ class Supply:
         in_batches: bool = False,
         team: Team | None = None,
         cut: bool = True,
+        threads: int | None = None,
     ) -> None:
         """The scenarios are split into one share for each thread.
 
@@ -53,6 +54,7 @@ class Supply:
             in_batches: Make small shares instead, each of which can be solved to the end within the cache.
             team: The processes that hold the problem's other scenarios.
             cut: Whether finite limits are cut to the largest possible need, as infinite ones always are.
+            threads: The most threads to use, by default all of the run's.
         """
         self.problem = problem
         self.cut = cut
@@ -65,7 +67,7 @@ class Supply:
         self.purchase_limits, self.donation_limits = case.purchase_limits[index], case.donation_limits[index]
 
         count = len(problem.scenarios)
-        threads = max(1, min(run.workers, count, count * case.patients.size // _CELLS_PER_THREAD))
+        threads = max(1, min(threads or run.workers, count, count * case.patients.size // _CELLS_PER_THREAD))
         parts = np.array_split(
             np.arange(count), threads * (math.ceil(count / threads / lanes) if in_batches else 1)
         )
