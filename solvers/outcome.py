@@ -65,8 +65,12 @@ def _all_scenarios(
     if local is problem:
         return mine
     likely = problem.probability > 0
-    amounts = np.full((3, len(likely), *problem.instance.shape), np.nan)
-    amounts[:, likely] = np.concatenate(run.team.gather(np.stack(mine.arrays)), axis=1)
+    amounts = np.empty((3, len(likely), *problem.instance.shape))
+    amounts[:, ~likely] = np.nan
+    own = np.flatnonzero(likely)[run.team.share(int(likely.sum()))]
+    for scenarios, arrays in run.team.gather((own, mine.arrays)):
+        for whole, part in zip(amounts, arrays, strict=True):
+            whole[scenarios] = part
     for scenario in np.flatnonzero(~likely):
         alone = problem.select(np.array([scenario]))
         alone = replace(alone, scenarios=replace(alone.scenarios, probability=np.ones(1)))

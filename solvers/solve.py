@@ -94,9 +94,13 @@ def solve(
             chosen = {**settings, "options": _given(run.options)}
             result = result_fields(problem, search, backend.name, chosen, fair=fair)
         # The problem stays out of the broadcast: every rank has it, and a user's function may not pickle.
+        # So does the recourse, which is large, if every rank took part and so has it too.
+        kept = {}
+        if result and run.team.size == everyone.size and "_recourse" in result:
+            kept["_recourse"] = result.pop("_recourse")
         fields = everyone.broadcast(result)
     assert fields is not None
-    return Result(problem=problem, **fields)
+    return Result(problem=problem, **fields, **kept)
 
 
 def evaluate(problem: Problem, plan: Array, **settings: Any) -> Result:
