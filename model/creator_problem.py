@@ -56,6 +56,8 @@ class CreatorProblem(Problem):
 
     @property
     def plan_names(self) -> list[str]:
+        if built := next(iter(self._forms.values()), None):
+            return list(built.column_names[: built.plan_size])
         return [variable.name for variable in self.scenario_model().first_stage]
 
     def prepare(self, share: Iterable[int], gather: Callable[[Any], list[Any]]) -> None:
