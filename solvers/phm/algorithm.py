@@ -22,6 +22,8 @@ _LANES = 32
 """A batch takes as many Newton steps as its slowest scenario, so these are narrower than those of `schur`."""
 _PRICING_PAUSE = 10
 """Pricing a plan costs about as much as this many iterations, so it is done no more often."""
+_CHECK_EVERY, _SHORT_RUN = 4, 50
+"""A bound costs a quarter of an iteration, so only a short run that may end at once gets one every time."""
 
 
 class Algorithm:
@@ -89,7 +91,11 @@ class Algorithm:
             return self._published_step(bool(is_last), residuals, state, stop)
         with run.timing("certificate"):
             for hedging in active:
-                if hedging.is_settled or is_last or iteration % 4 == 1:
+                if (
+                    is_last
+                    or iteration % _CHECK_EVERY == 1
+                    or (hedging.is_settled and iteration <= _SHORT_RUN)
+                ):
                     self._certify(hedging, goal)
         return Step(ledger.candidate(), ledger.bounds.sum(), residuals, state, stop)
 
