@@ -41,6 +41,7 @@ class Subproblems:
         self.demand[:, network.budget] = -supply.storage_limit
         self.flow, self.potential = np.zeros_like(self.cost), np.zeros_like(self.demand)
         self.lambdas = slice(network.spare_capacity.start, network.spare_budget.stop)
+        self._before: tuple[Array, Array] | None = None
 
     def prices(self, arcs: slice) -> Array:
         """The reduced costs of `arcs`, without proximal terms. Those of slack arcs are the multipliers."""
@@ -64,6 +65,8 @@ class Subproblems:
         shift[:, lambdas] = hedge[:, count:] - dual_r[lambdas] * centre[count:]
         shift[:, network.left_over] = -dual_r[network.left_over] * self.prices(network.left_over)
 
+        if request.mu and not request.barrier:
+            self._extrapolate()
         is_curved = bool(request.mu) or share.supply.is_curved
         system = kernel.new_system(graph, 1, share.lanes, is_curved)
         hessian = np.zeros((share.batches, *system.coupling.shape[1:]))
@@ -106,6 +109,14 @@ class Subproblems:
         violation = squares(np.minimum(amounts, self.prices(delivering)), np.minimum(multipliers, slack))
         worth = self.share.expected_by_hospital(multipliers[:, stock_rows])
         return np.array([violation, squares(amounts, multipliers)]), worth
+
+    def _extrapolate(self) -> None:
+        """Start Newton's method where the last move, repeated, leads. The published iterates drift steadily."""
+        now = self.flow.copy(), self.potential.copy()
+        if self._before:
+            self.flow += self.flow - self._before[0]
+            self.potential += self.potential - self._before[1]
+        self._before = now
 
     def _model_penalty(self, mu: float, cost: Array, hessian: Array) -> None:
         """Put the penalty's second-order model, around the current point, in its place."""
