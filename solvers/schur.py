@@ -39,7 +39,12 @@ def _solve(problem: MedicalProblem, run: Run) -> Iterator[Step]:
             if found is not None:
                 ledger.record(j, found)
             residuals = {"supply": j, "complementarity": products}
-            yield Step(ledger.candidate(), ledger.bounds.sum(), residuals, {"plan": plan})
+            step = Step(ledger.candidate(), ledger.bounds.sum(), residuals, {"plan": plan})
+            if not run.must_stop():
+                yield step
+        # After a stop each supply ends within one iteration. Waiting for them all gives a whole plan and a bound.
+        if run.must_stop():
+            yield step
 
 
 BACKEND = Backend(

@@ -55,3 +55,12 @@ def test_schur_stopped_with_supplies_side_by_side_gives_its_plans_true_cost():
     result = epistock.solve(problem, solver="schur", workers=2, fair=False, options={"max_iterations": 25})
     assert (result.status, len(result.history)) == ("iteration_limit", 25)
     assert result.objective == pytest.approx(epistock.evaluate(problem, result.storage).objective, rel=1e-7)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_schur_out_of_time_has_a_plan_and_a_bound_for_every_supply(workers):
+    problem = epistock.problem("wuhan-ample", scenarios=60)
+    result = epistock.solve(problem, solver="schur", workers=workers, fair=False, time_limit=1e-9)
+    assert result.status == "time_limit"
+    assert (result.storage.sum() > 0).tolist() == (problem.instance.storage_limit > 0).tolist()
+    assert result.lower_bound <= epistock.solve(problem, fair=False).objective < result.objective
