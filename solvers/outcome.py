@@ -67,10 +67,8 @@ def _all_scenarios(
     likely = problem.probability > 0
     amounts = np.empty((3, len(likely), *problem.instance.shape))
     amounts[:, ~likely] = np.nan
-    own = np.flatnonzero(likely)[run.team.share(int(likely.sum()))]
-    for scenarios, arrays in run.team.gather((own, mine.arrays)):
-        for whole, part in zip(amounts, arrays, strict=True):
-            whole[scenarios] = part
+    for whole, *by_rank in zip(amounts, *run.team.gather(mine.arrays), strict=True):
+        whole[likely] = np.concatenate(by_rank)
     for scenario in np.flatnonzero(~likely):
         alone = problem.select(np.array([scenario]))
         alone = replace(alone, scenarios=replace(alone.scenarios, probability=np.ones(1)))
