@@ -11,14 +11,14 @@ import numpy as np
 from epistock import cases, data
 from epistock.data.first_stage import read_first_stage
 from epistock.model.arrays import Array, overlay
-from epistock.model.deliveries import check_storage, feasible_storage
 from epistock.model.errors import InputError, unknown
-from epistock.model.medical import MedicalProblem
-from epistock.model.problem import Problem
+from epistock.model.medical.deliveries import check_storage, feasible_storage
+from epistock.model.medical.problem import MedicalProblem
+from epistock.model.two_stage.problem import Problem
 from epistock.solvers import solve as solving
 from epistock.solvers.backend import Backend, Step
+from epistock.solvers.parallel.communicator import together
 from epistock.solvers.result import Result
-from epistock.solvers.team import together
 
 _MODEL_ARGUMENTS = ("scenarios", "seed", "band", "penalty", "smoothing", "customize", "reading")
 
@@ -87,7 +87,7 @@ def evaluate(
 def export(case: cases.Case, path: cases.Source, **model: Any) -> None:
     """Write the extensive form to an .mps or .lp file, or SMPS to NAME.smps or a folder. `model` is as for `solve`."""
     from epistock.smps_export import export_smps, source_files
-    from epistock.solvers.export import write_extensive_form
+    from epistock.solvers.highs.export import write_extensive_form
 
     path = Path(path)
     is_smps = path.suffix.lower() in ("", ".smps") or path.is_dir()

@@ -9,13 +9,13 @@ from typing import Any
 from epistock import data
 from epistock.data import python_models, smps
 from epistock.model.errors import InputError, check_number
-from epistock.model.instance import Instance
-from epistock.model.medical import MedicalProblem
-from epistock.model.penalty import PenaltyLike, penalty_by_supply
-from epistock.model.problem import Problem
-from epistock.model.scenarios import Scenarios
-from epistock.model.sppy import import_mpisppy
-from epistock.solvers.team import world
+from epistock.model.medical.instance import Instance
+from epistock.model.medical.problem import MedicalProblem
+from epistock.model.medical.scenarios import Scenarios
+from epistock.model.penalties.penalty import PenaltyLike, penalty_by_supply
+from epistock.model.two_stage.mpisppy_import import import_mpisppy
+from epistock.model.two_stage.problem import Problem
+from epistock.solvers.parallel.communicator import world
 
 Source = str | os.PathLike[str]
 Case = Source | Instance | Problem | Callable[..., Any]

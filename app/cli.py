@@ -10,7 +10,7 @@ from typing import NoReturn
 
 import epistock
 from epistock.model.errors import InputError, SolverError
-from epistock.solvers import team
+from epistock.solvers.parallel import communicator
 
 COMMANDS = (
     "solve",
@@ -57,18 +57,18 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(argv: list[str]) -> int:
     """Under MPI the ranks share `solve` and `evaluate`. Anything else is left to the first rank."""
-    rank, size = team.launched_as()
+    rank, size = communicator.launched_as()
     if size > 1 and (argv[:1] not in (["solve"], ["evaluate"]) or {"-h", "--help"} & set(argv)):
         if rank > 0:
             return 0
-        os.environ[team.SWITCH] = "off"
-    with team.together():
+        os.environ[communicator.SWITCH] = "off"
+    with communicator.together():
         arguments = _parse(argv)
         return int(arguments.run(arguments))
 
 
 def _fail(message: object, status: int) -> int:
-    if team.launched_as()[0] == 0:
+    if communicator.launched_as()[0] == 0:
         print(f"epistock: {message}", file=sys.stderr)
     return status
 

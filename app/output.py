@@ -9,10 +9,10 @@ import pandas as pd
 from epistock import data
 from epistock.cases import Source
 from epistock.model.errors import InputError
-from epistock.model.medical import MedicalProblem
+from epistock.model.medical.problem import MedicalProblem
 from epistock.record import record_of, to_json
+from epistock.solvers.parallel.communicator import launched_as
 from epistock.solvers.result import Result
-from epistock.solvers.team import launched_as
 
 TABLES = "storage", "deliveries", "first_stage", "second_stage"
 

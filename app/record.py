@@ -14,10 +14,10 @@ import numpy as np
 import epistock
 from epistock.cases import Source
 from epistock.model.errors import InputError
-from epistock.model.instance import PARAMETERS, Instance
-from epistock.model.medical import MedicalProblem
-from epistock.model.penalty import Penalty, as_penalty
-from epistock.model.scenarios import Scenarios
+from epistock.model.medical.instance import PARAMETERS, Instance
+from epistock.model.medical.problem import MedicalProblem
+from epistock.model.medical.scenarios import Scenarios
+from epistock.model.penalties.penalty import Penalty, as_penalty
 from epistock.solvers.result import Result
 
 FORMAT_VERSION = 1

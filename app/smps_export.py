@@ -7,8 +7,8 @@ import numpy as np
 
 from epistock import data
 from epistock.data import smps
-from epistock.model.problem import Problem
-from epistock.solvers.export import exportable, portable_names
+from epistock.model.two_stage.problem import Problem
+from epistock.solvers.highs.export import exportable, portable_names
 
 
 def export_smps(problem: Problem, path: Path) -> None:

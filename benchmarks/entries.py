@@ -9,9 +9,9 @@ from typing import Any
 
 from epistock.benchmarks.generator import epidemic, with_hospitals
 from epistock.model.errors import InputError
-from epistock.model.medical import MedicalProblem
-from epistock.model.problem import Problem
-from epistock.solvers import catalog
+from epistock.model.medical.problem import MedicalProblem
+from epistock.model.two_stage.problem import Problem
+from epistock.solvers import registry
 from epistock.solvers.backend import Backend
 
 Pose = Callable[..., Problem]
@@ -66,7 +66,7 @@ class Contestant:
         if isinstance(self.solver, Backend) or ":" not in self.solver:
             if self.solver == "auto":
                 raise InputError("A benchmark must say which solver ran, so name one in place of 'auto'.")
-            return catalog.find(self.solver)
+            return registry.find(self.solver)
         file, _, name = self.solver.rpartition(":")
         found = getattr(_import(Path(file)), name, None)
         if not isinstance(found, Backend):

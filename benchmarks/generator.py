@@ -6,8 +6,8 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.model.errors import check_count
-from epistock.model.instance import Instance
-from epistock.model.scenarios import Scenarios, check_memory
+from epistock.model.medical.instance import Instance
+from epistock.model.medical.scenarios import Scenarios, check_memory
 
 # Standard deviations of the logarithm of the patients.
 _SEVERITY = 0.25

@@ -18,10 +18,10 @@ from epistock.benchmarks.supervisor import supervise
 from epistock.benchmarks.tables import outcome
 from epistock.benchmarks.worker import Job
 from epistock.model.errors import InputError, unknown
-from epistock.model.medical import MedicalProblem
-from epistock.model.problem import Problem
-from epistock.solvers.fingerprint import fingerprint
-from epistock.solvers.team import Team
+from epistock.model.medical.problem import MedicalProblem
+from epistock.model.two_stage.problem import Problem
+from epistock.solvers.core.fingerprint import fingerprint
+from epistock.solvers.parallel.communicator import Communicator
 
 _OUT_OF_TIME = ("time_limit", "killed")
 _WORTH_REPEATING = ("optimal", "residual_test", "iteration_limit")
@@ -110,7 +110,7 @@ class Harness:
             problem = task.problem(self.pose)
         except InputError as error:
             raise InputError(f"Problem '{task.label}': {error}") from None
-        digest = fingerprint(_prepared(problem), Team())
+        digest = fingerprint(_prepared(problem), Communicator())
         return replace(task, size=task.size or len(problem.scenario_names)), digest[:12]
 
     def _check(self, entry: Contestant) -> tuple[Contestant, dict[str, Any]]:
@@ -217,5 +217,5 @@ class Harness:
 
 def _prepared(problem: Problem) -> Problem:
     if not isinstance(problem, MedicalProblem):
-        problem.prepare(range(len(problem.scenario_names)), Team().gather)
+        problem.prepare(range(len(problem.scenario_names)), Communicator().gather)
     return problem

@@ -7,7 +7,7 @@ import pandas as pd
 
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, SolverError
-from epistock.model.problem import Problem
+from epistock.model.two_stage.problem import Problem
 from epistock.solvers.solve import evaluate
 
 TOLERANCE = 1e-7

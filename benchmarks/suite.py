@@ -12,7 +12,7 @@ from epistock.benchmarks.entries import Contestant, Task
 from epistock.benchmarks.machine import memory_gb, mpiexec
 from epistock.model.errors import InputError, check_count, check_number, unknown
 from epistock.solvers.backend import Backend
-from epistock.solvers.run import usable_cores
+from epistock.solvers.core.run import usable_cores
 
 FORMAT = 1
 FOLDER = Path(__file__).parent / "suites"

@@ -18,7 +18,7 @@ from epistock.benchmarks.machine import mpiexec
 from epistock.benchmarks.suite import Rules
 from epistock.benchmarks.worker import JOB, REPORT, STARTED, Job
 from epistock.model.errors import InputError
-from epistock.solvers.team import SWITCH
+from epistock.solvers.parallel.communicator import SWITCH
 
 _POLL = 0.05
 _POLLS_PER_CENSUS = 10

@@ -14,13 +14,13 @@ import numpy as np
 
 from epistock.benchmarks.entries import Contestant, Pose, Task
 from epistock.model.errors import CannotSolveError, NotInstalledError, WrongBoundError
-from epistock.model.medical import MedicalProblem
-from epistock.model.problem import Problem
-from epistock.model.scenarios import Scenarios
-from epistock.solvers.pricing import PRICING_GAP, suits_kernel
-from epistock.solvers.run import Run
+from epistock.model.medical.problem import MedicalProblem
+from epistock.model.medical.scenarios import Scenarios
+from epistock.model.two_stage.problem import Problem
+from epistock.solvers.core.evaluation import PRICING_GAP, suits_kernel
+from epistock.solvers.core.run import Run
+from epistock.solvers.parallel.communicator import world
 from epistock.solvers.solve import solve
-from epistock.solvers.team import world
 
 JOB, STARTED, REPORT = "job.pickle", "started", "report.pickle"
 """The files through which a worker and its supervisor talk."""
@@ -53,14 +53,14 @@ def main(folder: Path) -> None:
 
 
 def _measure(job: Job, folder: Path) -> dict[str, Any]:
-    entry, team = job.contestant, world()
+    entry, comm = job.contestant, world()
     backend, problem = entry.backend(), job.task.problem(job.pose)
     settings: dict[str, Any] = {"gap": job.gap, "workers": entry.workers, "fair": False, "progress": False}
     # This loads libraries and compiled kernels. Nothing that it builds or solves reaches the timed run.
     brief = {**entry.options, "max_iterations": _WARM_UP_ITERATIONS}
     message = ""
     try:
-        tiny = _tiny(problem, job.pose, team.size)
+        tiny = _tiny(problem, job.pose, comm.size)
         if suits_kernel(problem):
             _load_kernel(tiny)
         solve(tiny, backend, options=brief, **settings)
@@ -69,7 +69,7 @@ def _measure(job: Job, folder: Path) -> dict[str, Any]:
     gc.collect()
     with suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")  # Linux then forgets the warm-up's peak of memory
-    team.gather(None)
+    comm.gather(None)
     (folder / STARTED).touch()
     start = time.perf_counter()
     result = solve(problem, backend, options=entry.options, time_limit=job.time_limit, **settings)
@@ -79,7 +79,7 @@ def _measure(job: Job, folder: Path) -> dict[str, Any]:
         "message": message,
         "seconds": seconds,
         **{f"{phase}_seconds": result.seconds[phase] for phase in ("build", "solve", "certificate")},
-        "memory_gb": team.sum(_peak_memory()) / 1e9,
+        "memory_gb": comm.sum(_peak_memory()) / 1e9,
         "iterations": len(result.history),
         "sense": result.sense,
         "objective": result.objective,
@@ -102,7 +102,7 @@ def _tiny(problem: Problem, pose: Pose, ranks: int) -> Problem:
 
 def _load_kernel(tiny: Any) -> None:
     """The certificate prices a large problem's plans on the compiled kernel, but not a tiny one's."""
-    from epistock.solvers.structured import dispatch
+    from epistock.solvers.network import dispatch
 
     with Run().active() as run:
         dispatch.price(tiny, np.zeros(tiny.instance.capacities.shape), run, PRICING_GAP)

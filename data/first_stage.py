@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from epistock.data.labels import cell_text
-from epistock.data.numerals import read_numbers
-from epistock.data.options import ReadOptions
-from epistock.data.problems import Problems
-from epistock.data.sources import read_sheet
-from epistock.data.tables import Table
+from epistock.data.tabular.faults import Problems
+from epistock.data.tabular.labels import cell_text
+from epistock.data.tabular.numerals import read_numbers
+from epistock.data.tabular.options import ReadOptions
+from epistock.data.tabular.sources import read_sheet
+from epistock.data.tabular.tables import Table
 from epistock.model.errors import InputError, unknown
 
 

@@ -8,15 +8,15 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from epistock.data.limits import unreadable
-from epistock.model.creator_problem import CreatorProblem, blaming
+from epistock.data.tabular.limits import unreadable
 from epistock.model.errors import InputError, check_count
-from epistock.model.sppy import without_log_files
+from epistock.model.two_stage.from_pyomo import PyomoProblem, blaming
+from epistock.model.two_stage.mpisppy_import import without_log_files
 
 FARMER = Path(__file__).parent / "cases" / "farmer.py"
 
 
-def load_python_model(path: Path, scenarios: Any, seed: int | None, recipe: dict[str, Any]) -> CreatorProblem:
+def load_python_model(path: Path, scenarios: Any, seed: int | None, recipe: dict[str, Any]) -> PyomoProblem:
     """Run the file, and pose the problem of its `scenario_creator`. `scenarios` is a count or names."""
     file, module = str(path), _run(path)
     creator = getattr(module, "scenario_creator", None)
@@ -33,15 +33,15 @@ def load_python_model(path: Path, scenarios: Any, seed: int | None, recipe: dict
             creator = partial(creator, **module.kw_creator(settings))
     else:
         creator = _told_count(creator, len(names))
-    return CreatorProblem(path.stem, creator, names, recipe, file)
+    return PyomoProblem(path.stem, creator, names, recipe, file)
 
 
-def from_function(creator: Callable[..., Any], scenarios: Any) -> CreatorProblem:
+def from_function(creator: Callable[..., Any], scenarios: Any) -> PyomoProblem:
     """The problem of a `scenario_creator`, in the scenarios of these names or in this many."""
     if scenarios is None:
         raise InputError("A scenario_creator needs scenarios=: a list of their names, or how many there are.")
     names = list(scenarios) if _is_names(scenarios) else _numbered(check_count("scenarios", scenarios))
-    return CreatorProblem(getattr(creator, "__name__", "model"), _told_count(creator, len(names)), names)
+    return PyomoProblem(getattr(creator, "__name__", "model"), _told_count(creator, len(names)), names)
 
 
 def _run(path: Path) -> ModuleType:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from epistock.data.sources import table_of_file
+from epistock.data.tabular.sources import table_of_file
 from epistock.model.errors import InputError
 
 PathLike = str | os.PathLike[str]

@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from epistock.model.arrays import Array
-from epistock.model.deliveries import Deliveries
 from epistock.model.errors import CannotSolveError, InputError, NotInstalledError, unknown
-from epistock.model.problem import Feature
+from epistock.model.medical.deliveries import Deliveries
+from epistock.model.two_stage.problem import Feature
 
 if TYPE_CHECKING:
-    from epistock.solvers.run import Run
+    from epistock.solvers.core.run import Run
 
 Stop = Literal["time_limit", "iteration_limit", "interrupted", "residual_test", "infeasible", "unbounded"]
 
@@ -79,7 +79,7 @@ class Backend:
     requires: Mapping[str, str] = field(default_factory=dict)
     """Optional modules that it needs, each with the way to install it."""
     uses_mpi: bool = False
-    """If true, each MPI rank runs it on a share of the scenarios, and `run.team` joins them."""
+    """If true, each MPI rank runs it on a share of the scenarios, and `run.comm` joins them."""
 
     @property
     def is_installed(self) -> bool:

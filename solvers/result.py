@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epistock.model.deliveries import Deliveries
 from epistock.model.errors import InputError
-from epistock.model.medical import MedicalProblem
-from epistock.model.problem import Problem
+from epistock.model.medical.deliveries import Deliveries
+from epistock.model.medical.problem import MedicalProblem
+from epistock.model.two_stage.problem import Problem
 from epistock.solvers import summary
 
 _ADVICE = {

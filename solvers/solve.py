@@ -10,16 +10,16 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, check_count, check_number
-from epistock.model.problem import Feature, Problem
-from epistock.solvers import catalog
+from epistock.model.two_stage.problem import Feature, Problem
+from epistock.solvers import registry
 from epistock.solvers.backend import Backend, Candidate, Step
-from epistock.solvers.driver import Search
-from epistock.solvers.outcome import result_fields
-from epistock.solvers.pricing import price
-from epistock.solvers.progress import showing_progress
+from epistock.solvers.core.driver import Search
+from epistock.solvers.core.evaluation import price
+from epistock.solvers.core.outcome import result_fields
+from epistock.solvers.core.progress import showing_progress
+from epistock.solvers.core.run import Run, usable_cores
+from epistock.solvers.parallel.communicator import together, world
 from epistock.solvers.result import Result
-from epistock.solvers.run import Run, usable_cores
-from epistock.solvers.team import together, world
 
 
 @together()
@@ -52,7 +52,7 @@ def solve(
         workers=check_count("workers", workers),
         is_watched=watch is not None,
     )
-    backend = None if solver == "auto" else catalog.find(solver)
+    backend = None if solver == "auto" else registry.find(solver)
     if backend:
         run.options = backend.read_options(options or {})
     history: list[dict[str, float]] = []
@@ -65,27 +65,27 @@ def solve(
             )
             # A scenario that cannot happen must not constrain the plan, however extreme its data.
             likely = np.flatnonzero(problem.probability > 0)
-            team = everyone.leading(len(likely) if backend is None or backend.uses_mpi else 1)
+            comm = everyone.leading(len(likely) if backend is None or backend.uses_mpi else 1)
         result = None
-        if team is not None:
-            run.team = team
+        if comm is not None:
+            run.comm = comm
             with run.timing("build"):
-                mine = likely[team.share(len(likely))]
+                mine = likely[comm.share(len(likely))]
                 local = problem if len(mine) == len(problem.probability) else problem.select(mine)
-                features = frozenset().union(*team.gather(local.features))
+                features = frozenset().union(*comm.gather(local.features))
             if backend is None:
-                backend = catalog.choose(local, features, team.size)
+                backend = registry.choose(local, features, comm.size)
                 try:
                     run.options = backend.read_options(options or {})
                 except InputError as error:
                     raise InputError(
                         f"{error} This solver was chosen by auto: name the one you mean."
                     ) from None
-            backend.check(features, catalog.backends().values())
-            if not backend.uses_mpi and team.size > 1:  # `auto` found nothing that shares the work
-                team, local = team.leading(1), problem.select(likely)
-        if team is not None and backend is not None:
-            run.team = team
+            backend.check(features, registry.backends().values())
+            if not backend.uses_mpi and comm.size > 1:  # `auto` found nothing that shares the work
+                comm, local = comm.leading(1), problem.select(likely)
+        if comm is not None and backend is not None:
+            run.comm = comm
             search = Search(local, run, history)
             with run.timing("solve"):
                 search.follow(backend.run(local, run), watch)
@@ -96,7 +96,7 @@ def solve(
         # The problem stays out of the broadcast: every rank has it, and a user's function may not pickle.
         # So does the recourse, which is large, if every rank took part and so has it too.
         kept = {}
-        if result and run.team.size == everyone.size and "_recourse" in result:
+        if result and run.comm.size == everyone.size and "_recourse" in result:
             kept["_recourse"] = result.pop("_recourse")
         fields = everyone.broadcast(result)
     assert fields is not None
@@ -108,11 +108,11 @@ def evaluate(problem: Problem, plan: Array, **settings: Any) -> Result:
 
     def steps(local: Problem, run: Run) -> Iterator[Step]:
         exact = _within_bounds(local, plan) if Feature.GENERAL in local.features else plan
-        exact = run.team.broadcast(exact)
+        exact = run.comm.broadcast(exact)
         priced = price(local, exact, run)
-        stop = next(filter(None, run.team.gather(priced.stop)), None)
+        stop = next(filter(None, run.comm.gather(priced.stop)), None)
         candidate = None if stop else Candidate(exact, recourse=priced.recourse, is_priced=True)
-        yield Step(candidate, run.team.sum(priced.bound), stop=stop)
+        yield Step(candidate, run.comm.sum(priced.bound), stop=stop)
 
     return solve(problem, Backend("evaluate", steps, handles=frozenset(Feature), uses_mpi=True), **settings)
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from epistock.model.medical import MedicalProblem
+from epistock.model.medical.problem import MedicalProblem
 
 if TYPE_CHECKING:
     from epistock.solvers.result import Result

@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _explain(arguments: argparse.Namespace) -> "Study":
-    from epistock.model.medical import MedicalProblem
+    from epistock.model.medical.problem import MedicalProblem
     from epistock.studies.runner import split_arguments
     from epistock.studies.study import combined
     from epistock.studies.wording import described

@@ -28,7 +28,7 @@ def report(arguments: argparse.Namespace, compute: Callable[..., "Result"]) -> i
     from epistock import data
     from epistock.output import TABLES, save
     from epistock.record import to_json
-    from epistock.solvers.team import world
+    from epistock.solvers.parallel.communicator import world
 
     if arguments.out:
         files = () if arguments.out.lower().endswith(".xlsx") else [f"{name}.csv" for name in TABLES]

@@ -22,7 +22,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from epistock import data
 from epistock.figures import fonts
 from epistock.model.errors import InputError
-from epistock.model.instance import Instance
+from epistock.model.medical.instance import Instance
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#000000", "#8C8C8C")
 """Okabe and Ito's palette for colour-blind readers, with grey for its faint yellow."""

@@ -8,7 +8,7 @@ from functools import cache
 from matplotlib import font_manager
 from matplotlib.ft2font import FT2Font
 
-from epistock.data.problems import notice
+from epistock.data.tabular.faults import notice
 
 BASE_FAMILY = "DejaVu Sans"
 """It comes with matplotlib, and has Latin, Greek and Cyrillic."""

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from epistock.figures import canvas, hospitals
 from epistock.figures.canvas import COLOURS
 from epistock.model.errors import InputError
-from epistock.model.instance import Instance
+from epistock.model.medical.instance import Instance
 from epistock.solvers.result import Result
 from epistock.studies.daily import Daily, daily, ratio
 from epistock.studies.runner import medical_problem

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from epistock.figures import canvas, medical
-from epistock.model.instance import Instance
+from epistock.model.medical.instance import Instance
 from epistock.report import page
 from epistock.solvers.result import Result
 from epistock.studies.daily import Daily, daily, ratio

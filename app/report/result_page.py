@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from epistock.figures import canvas, runs
 from epistock.model.errors import SolverError
-from epistock.model.medical import MedicalProblem
+from epistock.model.medical.problem import MedicalProblem
 from epistock.report import medical_sections, page
 from epistock.solvers.result import Result
 from epistock.studies.shadow_prices import is_quick, shadow_prices

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from epistock import cases
-from epistock.model.instance import Instance
+from epistock.model.medical.instance import Instance
 from epistock.reproduce.published import CASES
 from epistock.solvers.result import Result
 from epistock.studies.runner import Runner

@@ -17,7 +17,7 @@ from epistock.model.errors import InputError, check_count, unknown
 from epistock.report import page
 from epistock.reproduce import delivery_figures, storage_figures, tables
 from epistock.reproduce.exhibit import CLOSE, Exhibit, Solves
-from epistock.solvers.team import launched_as
+from epistock.solvers.parallel.communicator import launched_as
 from epistock.studies.runner import Runner
 from epistock.studies.study import Study
 

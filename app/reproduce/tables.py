@@ -7,8 +7,8 @@ import pandas as pd
 
 from epistock import cases
 from epistock.model.arrays import Array
-from epistock.model.deliveries import feasible_storage
-from epistock.model.medical import MedicalProblem
+from epistock.model.medical.deliveries import feasible_storage
+from epistock.model.medical.problem import MedicalProblem
 from epistock.reproduce import published
 from epistock.reproduce.exhibit import OTHER_DRAW, Exhibit, Finding, Solves, compared
 from epistock.reproduce.published import CASES

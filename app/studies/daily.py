@@ -6,8 +6,8 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.model.errors import unknown
-from epistock.model.instance import Instance
-from epistock.model.medical import MedicalProblem
+from epistock.model.medical.instance import Instance
+from epistock.model.medical.problem import MedicalProblem
 from epistock.solvers.result import Result
 from epistock.studies.runner import medical_problem
 

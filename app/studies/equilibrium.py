@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from epistock.data.labels import escape_formula
+from epistock.data.tabular.labels import escape_formula
 from epistock.model.arrays import Array
-from epistock.model.deliveries import Deliveries
 from epistock.model.errors import InputError, SolverError, unknown
-from epistock.model.medical import MedicalProblem
-from epistock.solvers.pricing import price_form
+from epistock.model.medical.deliveries import Deliveries
+from epistock.model.medical.problem import MedicalProblem
+from epistock.solvers.core.evaluation import price_form
+from epistock.solvers.core.run import Run
 from epistock.solvers.result import Result
-from epistock.solvers.run import Run
 from epistock.studies.daily import ratio
 from epistock.studies.runner import medical_problem, new_run
 from epistock.studies.sensitivity import named

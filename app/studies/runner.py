@@ -12,14 +12,14 @@ from epistock import api, cases
 from epistock.data import ReadOptions
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, SolverError, unknown
-from epistock.model.form_problem import FormProblem
-from epistock.model.medical import MedicalProblem
-from epistock.model.problem import Problem
+from epistock.model.medical.problem import MedicalProblem
+from epistock.model.two_stage.from_matrices import MatrixProblem
+from epistock.model.two_stage.problem import Problem
 from epistock.solvers import solve as solving
 from epistock.solvers.backend import Backend
-from epistock.solvers.progress import showing_progress
+from epistock.solvers.core.progress import showing_progress
+from epistock.solvers.core.run import Run
 from epistock.solvers.result import Result
-from epistock.solvers.run import Run
 
 _SETTINGS = ("solver", "gap", "time_limit", "workers", "options", "progress")
 _QUIET_SECONDS = 2.0
@@ -114,7 +114,7 @@ def reweighted(problem: Problem, scenarios: Array, probability: Array) -> Proble
             problem, scenarios=replace(problem.scenarios.select(scenarios), probability=probability)
         )
     form = replace(problem.form.select(scenarios), probability=probability)
-    return FormProblem(problem.name, form, [problem.scenario_names[k] for k in scenarios])
+    return MatrixProblem(problem.name, form, [problem.scenario_names[k] for k in scenarios])
 
 
 def solved(result: Result, study: str) -> Result:

@@ -13,10 +13,10 @@ from scipy.special import stdtrit
 from epistock import cases
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, check_count, check_number
-from epistock.model.form_problem import FormProblem
-from epistock.model.medical import MedicalProblem
-from epistock.model.problem import Problem
-from epistock.model.scenarios import Scenarios
+from epistock.model.medical.problem import MedicalProblem
+from epistock.model.medical.scenarios import Scenarios
+from epistock.model.two_stage.from_matrices import MatrixProblem
+from epistock.model.two_stage.problem import Problem
 from epistock.studies.runner import reweighted, split_arguments
 from epistock.studies.study import Study
 from epistock.studies.wording import amount, described, percent
@@ -125,7 +125,7 @@ def _sampler(problem: Problem, model: dict[str, Any]) -> tuple[Callable[[int], P
             lambda seed: replace(medical, scenarios=Scenarios.sample(medical.instance, count, seed, band)),
             f"drawn afresh within {band * 100:g}% of the nominal patients",
         )
-    if isinstance(problem, FormProblem) and isinstance(
+    if isinstance(problem, MatrixProblem) and isinstance(
         problem.recipe["arguments"].get("scenarios"), Integral
     ):
         source, size = problem.recipe["source"], problem.recipe["arguments"]["scenarios"]

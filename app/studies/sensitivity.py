@@ -8,9 +8,9 @@ import pandas as pd
 
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, SolverError
-from epistock.model.matrix_form import Block, MatrixForm
-from epistock.solvers.lp import Lp, Outcome
-from epistock.solvers.run import Run
+from epistock.model.two_stage.matrix_form import Block, MatrixForm
+from epistock.solvers.core.run import Run
+from epistock.solvers.highs.lp import Lp, Outcome
 
 _GAP = 1e-10
 """One unit is a tiny part of the whole cost, so differences need far more digits than a plan does."""

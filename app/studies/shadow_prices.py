@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from epistock.model.arrays import Array
-from epistock.model.instance import Instance
-from epistock.model.matrix_form import Block
-from epistock.model.medical import MedicalProblem
-from epistock.solvers.pricing import KERNEL_FROM, suits_kernel
+from epistock.model.medical.instance import Instance
+from epistock.model.medical.problem import MedicalProblem
+from epistock.model.two_stage.matrix_form import Block
+from epistock.solvers.core.evaluation import KERNEL_FROM, suits_kernel
+from epistock.solvers.core.run import Run
 from epistock.solvers.result import Result
-from epistock.solvers.run import Run
 from epistock.studies.runner import new_run, solved
 from epistock.studies.sensitivity import Sensitivity, each_block, limit_prices, named
 from epistock.studies.study import Study
@@ -77,7 +77,7 @@ def is_quick(result: Result) -> bool:
 def _delivery_values(problem: MedicalProblem, plan: Array | None, run: Run, in_kernel: bool) -> Array:
     """What a unit is worth once it has arrived: scenario x hospital x supply x day, not weighted."""
     if in_kernel:
-        from epistock.solvers.structured.values import delivery_values
+        from epistock.solvers.network.values import delivery_values
 
         return delivery_values(problem, None if plan is None else problem.storage_of(plan), run)
     form = problem.form

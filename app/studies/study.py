@@ -11,7 +11,7 @@ import pandas as pd
 
 from epistock import data
 from epistock.record import to_json
-from epistock.solvers.team import launched_as
+from epistock.solvers.parallel.communicator import launched_as
 from epistock.studies.wording import readable
 
 if TYPE_CHECKING:

@@ -12,9 +12,9 @@ import pandas as pd
 from epistock import cases
 from epistock.model.arrays import Array, overlay
 from epistock.model.errors import InputError, unknown
-from epistock.model.instance import PARAMETERS, Instance
-from epistock.model.medical import MedicalProblem
-from epistock.model.problem import Problem
+from epistock.model.medical.instance import PARAMETERS, Instance
+from epistock.model.medical.problem import MedicalProblem
+from epistock.model.two_stage.problem import Problem
 from epistock.solvers.result import Result
 from epistock.studies.fairness import fairness
 from epistock.studies.runner import split_arguments

@@ -9,11 +9,11 @@ import pandas as pd
 
 from epistock import cases
 from epistock.model.arrays import Array
-from epistock.model.deliveries import Deliveries
-from epistock.model.form_problem import FormProblem
-from epistock.model.medical import MedicalProblem
-from epistock.model.problem import Problem
-from epistock.solvers.pricing import price_form, suits_kernel
+from epistock.model.medical.deliveries import Deliveries
+from epistock.model.medical.problem import MedicalProblem
+from epistock.model.two_stage.from_matrices import MatrixProblem
+from epistock.model.two_stage.problem import Problem
+from epistock.solvers.core.evaluation import price_form, suits_kernel
 from epistock.solvers.result import Result
 from epistock.studies.runner import Runner, new_run, reweighted, split_arguments
 from epistock.studies.study import Study
@@ -152,7 +152,7 @@ def _mean_problem(problem: Problem) -> Problem:
 
     fields = "constant", "cost", "lower", "upper", "entry_values", "row_lower", "row_upper"
     means: dict[str, Any] = {name: mean(getattr(form, name)) for name in fields}
-    return FormProblem(problem.name, replace(form, probability=np.ones(1), **means), ["mean"])
+    return MatrixProblem(problem.name, replace(form, probability=np.ones(1), **means), ["mean"])
 
 
 def _is_in_bounds(problem: Problem, plan: Array) -> bool:

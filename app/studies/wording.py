@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epistock.model.problem import Problem
+from epistock.model.two_stage.problem import Problem
 
 _OF_NEAR_EQUALS = ("values", "intervals")
 """Tables whose point is small differences, and which get four more digits."""

@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
-from epistock.data.decoding import read_text
-from epistock.data.sources import files_in, table_of_file
+from epistock.data.tabular.decoding import read_text
+from epistock.data.tabular.sources import files_in, table_of_file
 from epistock.model.errors import InputError
 
 _KINDS = {"core": (".cor", ".core", ".mps"), "time": (".tim", ".time"), "stochastics": (".sto", ".stoch")}

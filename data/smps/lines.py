@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from epistock.data.decoding import read_text
-from epistock.data.limits import check_file, unreadable
+from epistock.data.tabular.decoding import read_text
+from epistock.data.tabular.limits import check_file, unreadable
 from epistock.model.arrays import LARGEST
 from epistock.model.errors import InputError, unknown
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from epistock.data.options import ReadOptions
 from epistock.data.smps import core, periods, stochastics
 from epistock.data.smps.files import find_triple
 from epistock.data.smps.lines import has_spaced_names, read_sections
 from epistock.data.smps.stochastics import Element, Factor
+from epistock.data.tabular.options import ReadOptions
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, check_count
-from epistock.model.form_problem import FormProblem
-from epistock.model.matrix_form import MatrixForm
+from epistock.model.two_stage.from_matrices import MatrixProblem
+from epistock.model.two_stage.matrix_form import MatrixForm
 
 MOST_LISTED = 100_000
 """With more combinations of outcomes than this, the scenarios must be drawn."""
@@ -30,7 +30,7 @@ def read_smps(
     seed: int | None = None,
     options: ReadOptions | None = None,
     recipe: dict[str, Any] | None = None,
-) -> FormProblem:
+) -> MatrixProblem:
     """The problem with all its scenarios, or with `scenarios` independent draws of equal probability."""
     count = None if scenarios is None else check_count("For SMPS files, scenarios", scenarios)
     if count is None and seed is not None:
@@ -63,7 +63,7 @@ def read_smps(
     has_names = scenarios is None and len(factors) == 1 and factors[0].names
     names = list(factors[0].names) if has_names else [str(k + 1) for k in range(count)]
     form = _form(model, stages, dict(zip(factors, draws, strict=True)), probability)
-    return FormProblem(files[0].stem, form, names, recipe)
+    return MatrixProblem(files[0].stem, form, names, recipe)
 
 
 def _parse(

@@ -7,7 +7,7 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
-from epistock.model.matrix_form import MatrixForm
+from epistock.model.two_stage.matrix_form import MatrixForm
 
 
 def write_smps(form: MatrixForm, scenario_names: Sequence[str], folder: Path, stem: str) -> list[str]:

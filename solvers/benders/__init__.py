@@ -10,14 +10,14 @@ planner.py      which plan to try next: the trust region, rays and integers
 
 from collections.abc import Iterator
 
-from epistock.model.problem import Feature, Problem
+from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers.backend import Backend, Step
 from epistock.solvers.benders.options import BendersOptions
-from epistock.solvers.run import Run
+from epistock.solvers.core.run import Run
 
 
 def _solve(problem: Problem, run: Run) -> Iterator[Step]:
-    from epistock.solvers.benders.method import solve
+    from epistock.solvers.benders.algorithm import solve
 
     return solve(problem, run)
 

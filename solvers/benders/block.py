@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from epistock.model.arrays import Array
-from epistock.model.matrix_form import MatrixForm
-from epistock.model.program import Program
+from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.program import Program
 from epistock.solvers.benders.cuts import FEASIBILITY_CUT, Cuts, elastic, lagrangian_cuts, recession
 from epistock.solvers.benders.subproblems import (
     CurvedBatch,
@@ -18,8 +18,8 @@ from epistock.solvers.benders.subproblems import (
     Solutions,
     equally_weighted,
 )
-from epistock.solvers.lp import Lp
-from epistock.solvers.team import Team
+from epistock.solvers.highs.lp import Lp
+from epistock.solvers.parallel.communicator import Communicator
 
 _BORDERLINE = 1e-6
 """A scenario whose rows can be met to within this is solved with that tolerance, rather than cut off."""
@@ -109,18 +109,18 @@ class Batch:
         return cuts.pick(nearest.is_solved & (failures[unsolved] == math.inf))
 
 
-def first_stage(form: MatrixForm, team: Team) -> Program:
+def first_stage(form: MatrixForm, comm: Communicator) -> Program:
     """The expected cost of the plan itself, and the limits that any rank puts on it. This is collective."""
     size, rows = form.plan_size, np.flatnonzero(form.is_plan_row)
     mine = form.matrix(0)[rows][:, :size], form.row_lower[0, rows], form.row_upper[0, rows]
     distinct = {
         (m.toarray().tobytes(), low.tobytes(), high.tobytes()): (m, low, high)
-        for m, low, high in team.gather(mine)
+        for m, low, high in comm.gather(mine)
     }
     matrices, row_lower, row_upper = zip(*distinct.values(), strict=True)
-    lower, upper, integer = zip(*team.gather((*form.plan_bounds, form.integer[:size])), strict=True)
+    lower, upper, integer = zip(*comm.gather((*form.plan_bounds, form.integer[:size])), strict=True)
     return Program(
-        cost=team.sum(form.probability @ form.cost[:, :size]),
+        cost=comm.sum(form.probability @ form.cost[:, :size]),
         lower=np.max(lower, axis=0),
         upper=np.min(upper, axis=0),
         integer=np.any(integer, axis=0),

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from epistock.model.arrays import Array
-from epistock.model.matrix_form import MatrixForm
-from epistock.model.program import least_terms
+from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.program import least_terms
 
 FEASIBILITY_CUT = -1
 """The group of a cut that says  intercept + slope . plan <= 0."""

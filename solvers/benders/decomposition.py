@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.model.matrix_form import Block, MatrixForm
-from epistock.model.program import Program
+from epistock.model.two_stage.matrix_form import Block, MatrixForm
+from epistock.model.two_stage.program import Program
 from epistock.solvers.backend import Stop
 from epistock.solvers.benders.block import Batch, Findings, Trial
 from epistock.solvers.benders.master import Master
-from epistock.solvers.benders.planner import Advice, Planner
-from epistock.solvers.run import Run
+from epistock.solvers.benders.trust_region import Advice, Planner
+from epistock.solvers.core.run import Run
 
 _LINEAR_BATCH, _CURVED_BATCH = 64, 8
 _FEASIBILITY_CUTS = 20
@@ -64,11 +64,11 @@ class Decomposition:
         run: Run,
     ) -> None:
         """`weights` take the place of the probabilities of this rank's scenarios. Zero leaves one out."""
-        self.run, team = run, run.team
+        self.run, comm = run, run.comm
         used = np.flatnonzero(weights)
-        counts = team.gather(len(used))
+        counts = comm.gather(len(used))
         self.group_count = run.options.group_count(sum(counts))
-        groups = (sum(counts[: team.rank]) + np.arange(len(used))) * self.group_count // sum(counts)
+        groups = (sum(counts[: comm.rank]) + np.arange(len(used))) * self.group_count // sum(counts)
         self.tolerance = math.inf
         """The absolute error that each block may have."""
         self.subproblems = 0
@@ -81,7 +81,7 @@ class Decomposition:
             parts = [part for part in np.array_split(np.arange(len(used)), pieces) if len(part)]
             batches = [Batch(second.select(used[part]), groups[part]) for part in parts]
             planner = None
-            if n % team.size == team.rank:
+            if n % comm.size == comm.rank:
                 master = Master(first, self.group_count, run.must_stop)
                 planner = Planner(master, start, radius, run.options.trust_region)
             plan = np.clip(np.zeros(len(first.cost)) if start is None else start, first.lower, first.upper)
@@ -132,7 +132,7 @@ class Decomposition:
             is_whole = len(done) == len(track.batches)
             mine.append(Findings.join([findings for findings, _ in done], trial, most) if is_whole else None)
             recourses.append([recourse for _, recourse in done])
-        shares, stops = zip(*run.team.gather((mine, run.must_stop())), strict=True)
+        shares, stops = zip(*run.comm.gather((mine, run.must_stop())), strict=True)
 
         for track in self.tracks:
             track.findings = None
@@ -147,7 +147,7 @@ class Decomposition:
         known = [track.cost for track in self.tracks if math.isfinite(track.cost)]
         self.tolerance = gap * max(1.0, abs(sum(known))) / len(self.tracks)
         self._consult([track for track in tracks if track.findings])
-        return next(filter(None, [*stops, *run.team.gather(run.must_stop())]), None)
+        return next(filter(None, [*stops, *run.comm.gather(run.must_stop())]), None)
 
     def _consult(self, tracks: Sequence[Track]) -> None:
         def consult(track: Track) -> Advice | None:
@@ -157,5 +157,5 @@ class Decomposition:
                 track.planner.learn(track.tried, track.findings)
             return track.planner.advise(track.cost, self.tolerance)
 
-        for track, *advices in zip(tracks, *self.run.team.gather(self.run.map(consult, tracks)), strict=True):
+        for track, *advices in zip(tracks, *self.run.comm.gather(self.run.map(consult, tracks)), strict=True):
             track.advice = next(filter(None, advices))

@@ -8,11 +8,11 @@ from scipy import sparse
 
 from epistock.model.arrays import Array
 from epistock.model.errors import SolverError
-from epistock.model.program import Program
+from epistock.model.two_stage.program import Program
 from epistock.solvers.backend import Stop
 from epistock.solvers.benders.cuts import FEASIBILITY_CUT, Cuts, homogeneous
 from epistock.solvers.benders.subproblems import MustStop
-from epistock.solvers.lp import Lp, Outcome
+from epistock.solvers.highs.lp import Lp, Outcome
 
 
 @dataclass(frozen=True, eq=False)

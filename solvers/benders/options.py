@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from epistock.solvers.backend import option
-from epistock.solvers.checkpoint import CheckpointOptions
+from epistock.solvers.core.checkpoint import CheckpointOptions
 
 _PRESETS = {
     "fast": {"cuts": "grouped", "trust_region": True, "start": "sample", "split": True},

@@ -9,10 +9,10 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.model.errors import SolverError
-from epistock.model.matrix_form import MatrixForm
-from epistock.model.program import Program
+from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.program import Program
 from epistock.solvers.backend import Stop
-from epistock.solvers.lp import Lp, Outcome, new_highs
+from epistock.solvers.highs.lp import Lp, Outcome, new_highs
 
 MustStop = Callable[[], Stop | None]
 

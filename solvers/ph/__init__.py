@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from epistock.model.problem import Feature, Problem
+from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers.backend import Backend, Options, Step, option
-from epistock.solvers.run import Run
+from epistock.solvers.core.run import Run
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,12 +25,12 @@ class PhOptions(Options):
 
 
 def _solve(problem: Problem, run: Run) -> Iterator[Step]:
-    from epistock.model.sppy import import_mpisppy
-    from epistock.solvers.team import world
+    from epistock.model.two_stage.mpisppy_import import import_mpisppy
+    from epistock.solvers.parallel.communicator import world
 
     with run.timing("build"):
         import_mpisppy(alone=world().size == 1)
-        from epistock.solvers.ph.steps import steps
+        from epistock.solvers.ph.algorithm import steps
 
     return steps(problem, run)
 

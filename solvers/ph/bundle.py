@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.model.matrix_form import MatrixForm
-from epistock.model.program import Program
-from epistock.solvers.lp import Lp, Outcome
+from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.program import Program
+from epistock.solvers.core.run import Run
+from epistock.solvers.highs.lp import Lp, Outcome
 from epistock.solvers.ph.proximal import Proximal
-from epistock.solvers.run import Run
 
 _SIMPLEX = {"simplex_dual_edge_weight_strategy": 1}
 """Devex pricing. Steepest edge would compute its weights anew at every warm start."""
@@ -130,7 +130,7 @@ class Bundle:
         return basis
 
     def _solve_by_ipopt(self, program: Program, proximal: Proximal | None) -> Outcome:
-        from epistock.solvers.nlp import Nlp
+        from epistock.solvers.ipopt.nlp import Nlp
 
         diagonal = None
         if proximal:

@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.model.matrix_form import MatrixForm
+from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.solvers.backend import Stop
-from epistock.solvers.lp import Outcome
+from epistock.solvers.core.run import Run
+from epistock.solvers.highs.lp import Outcome
 from epistock.solvers.ph.bundle import Bundle
 from epistock.solvers.ph.proximal import Proximal
-from epistock.solvers.run import Run
 
 T = TypeVar("T")
 
@@ -27,9 +27,9 @@ class Bundles:
         self.form, self.run, self.uses_ipopt = form, run, uses_ipopt
         self.mine = [Bundle(form, scenarios, run, uses_ipopt) for scenarios in groups]
         self.probability = np.array([bundle.probability for bundle in self.mine])
-        lows, highs = zip(*run.team.gather(form.plan_bounds), strict=True)
+        lows, highs = zip(*run.comm.gather(form.plan_bounds), strict=True)
         self.lower, self.upper = np.max(lows, axis=0), np.min(highs, axis=0)
-        self.integer = np.any(run.team.gather(form.integer[: form.plan_size]), axis=0)
+        self.integer = np.any(run.comm.gather(form.integer[: form.plan_size]), axis=0)
         self._is_cold = True
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
@@ -47,11 +47,11 @@ class Bundles:
 
     def mean(self, values: Any) -> Any:
         """The expectation of one value, or one row, for each of this rank's bundles."""
-        return self.run.team.sum(self.probability @ np.asarray(values))
+        return self.run.comm.sum(self.probability @ np.asarray(values))
 
     def stop_among(self, outcomes: Sequence[Outcome]) -> Stop | None:
         """The gravest reason for which any bundle on any rank has no answer."""
-        found = set().union(*self.run.team.gather({outcome.stop for outcome in outcomes}))
+        found = set().union(*self.run.comm.gather({outcome.stop for outcome in outcomes}))
         order: list[Stop] = ["infeasible", "interrupted", "time_limit", "unbounded"]
         return next((stop for stop in order if stop in found), None)
 
@@ -94,7 +94,7 @@ class Bundles:
 
         They average to zero, so at a common plan x their products with x would too.
         """
-        largest = max(self.run.team.gather(float(np.abs(deviations).max(initial=0))))
+        largest = max(self.run.comm.gather(float(np.abs(deviations).max(initial=0))))
         if not largest:
             return False
         directions = (deviations - self.mean(deviations)) / largest
@@ -122,6 +122,6 @@ class Bundles:
         def distance(plan: Array) -> float:
             return float(proximal.rho @ (plan - proximal.centre) ** 2)
 
-        farthest = self.run.team.gather(max(plans, key=distance, default=proximal.centre))
+        farthest = self.run.comm.gather(max(plans, key=distance, default=proximal.centre))
         plan = max(farthest, key=distance)
         return plan if distance(plan) else None

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.model.matrix_form import Block
-from epistock.solvers.blockwise import Part
+from epistock.model.two_stage.matrix_form import Block
+from epistock.solvers.core.blocks import Part
 from epistock.solvers.ph.bundling import Bundles
 from epistock.solvers.ph.host import Host
-from epistock.solvers.ph.pace import Iterate, Pace
 from epistock.solvers.ph.proximal import Proximal
+from epistock.solvers.ph.rho_update import Iterate, Pace
 
 _CHECK_EVERY = 3
 """Pricing and bounding each cost as much as an iteration, so after the first few they are done less often."""
@@ -75,13 +75,13 @@ class Hedging(Part):
             point, cost, stop = bundles.price(nothing, Proximal(nothing, nothing, nothing))
             self.record(point, cost, bundles.bound(multipliers), stop or "residual_test")
         else:
-            self.stop = next(filter(None, self.run.team.gather(self.run.must_stop())), None)
+            self.stop = next(filter(None, self.run.comm.gather(self.run.must_stop())), None)
         return self.stop is not None
 
     def _average(self) -> None:
         self.host.Compute_Xbar()
         # MPI does not promise every rank the same last digit of a sum, and decisions hang on it.
-        average = self.run.team.broadcast(self.host.average)
+        average = self.run.comm.broadcast(self.host.average)
         self.spread = np.sqrt(self.bundles.mean((self.host.plans - average) ** 2))
         self.latest = self.latest._replace(average=average)
         if self.iterations > 1:
@@ -99,16 +99,16 @@ class Hedging(Part):
 
     def _unit_costs(self) -> Array:
         """What a unit of each first-stage variable costs. One that is free takes a typical cost."""
-        form, team = self.block.form, self.run.team
-        costs = team.sum(form.probability @ np.abs(form.cost[:, : form.plan_size]))
-        others = costs if costs.any() else np.abs(team.broadcast(form.cost[0]))
+        form, comm = self.block.form, self.run.comm
+        costs = comm.sum(form.probability @ np.abs(form.cost[:, : form.plan_size]))
+        others = costs if costs.any() else np.abs(comm.broadcast(form.cost[0]))
         typical = np.median(others[others > 0]) if others.any() else 1.0
         return np.where(costs > 1e-6 * typical, costs, typical)
 
     def _price(self) -> None:
         plans = [self.latest.average]
         if self.bundles.integer.any():  # a rounded average may be far worse than one bundle's own plan
-            own = np.unique(np.concatenate(self.run.team.gather(self.host.plans)), axis=0)
+            own = np.unique(np.concatenate(self.run.comm.gather(self.host.plans)), axis=0)
             plans.append(own[self.iterations // _CHECK_EVERY % len(own)])
         for plan in plans:
             point, cost, stop = self.bundles.price(plan, Proximal(plan, self.pace.rho, self.pace.reach))

@@ -18,10 +18,10 @@ from mpisppy.utils.sputils import attach_root_node
 from pyomo.opt import SolutionStatus, SolverResults, TerminationCondition
 
 from epistock.model.arrays import Array
-from epistock.solvers.lp import Outcome
+from epistock.solvers.core.run import Run
+from epistock.solvers.highs.lp import Outcome
 from epistock.solvers.ph.bundle import Bundle
 from epistock.solvers.ph.proximal import Proximal
-from epistock.solvers.run import Run
 
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 
@@ -60,16 +60,16 @@ class Host(PH):
 
     def __init__(self, bundles: Sequence[Bundle], start: Array, run: Run, map_: Map) -> None:
         self._map, self._is_verbose = map_, run.options.verbose
-        counts = run.team.gather(len(bundles))
+        counts = run.comm.gather(len(bundles))
         self._rank_of = {f"bundle{r}_{n}": r for r, count in enumerate(counts) for n in range(count)}
         models = {
-            f"bundle{run.team.rank}_{n}": _first_stage_of(bundle, start) for n, bundle in enumerate(bundles)
+            f"bundle{run.comm.rank}_{n}": _first_stage_of(bundle, start) for n, bundle in enumerate(bundles)
         }
         self.models = list(models.values())
         options = {"solver_name": "epistock_bundle", "defaultPHrho": 1.0, "PHIterLimit": 0, "convthresh": 0.0}
         options |= {"verbose": False, "display_progress": self._is_verbose}
         # Left to itself it would take every rank of the job, even those that have no scenario.
-        ranks = run.team.communicator or (MPI.COMM_SELF if MPI.haveMPI else MPI.COMM_WORLD)
+        ranks = run.comm.communicator or (MPI.COMM_SELF if MPI.haveMPI else MPI.COMM_WORLD)
         with self._messages():
             super().__init__(options, list(self._rank_of), models.get, mpicomm=ranks)
             self.PH_Prep()

@@ -8,7 +8,7 @@ import numpy as np
 from epistock.model.arrays import Array
 
 if TYPE_CHECKING:
-    from epistock.solvers.lp import Lp
+    from epistock.solvers.highs.lp import Lp
 
 _BREAKS = np.concatenate([[0], np.geomspace(0.02, 30, 20), 30 * 4.0 ** np.arange(1, 6)])
 """Distances from the centre, in units of `reach`, at which the chords meet the parabola."""

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from epistock.model.medical import MedicalProblem
-from epistock.model.problem import Feature
+from epistock.model.medical.problem import MedicalProblem
+from epistock.model.two_stage.problem import Feature
 from epistock.solvers.backend import Backend, Step
+from epistock.solvers.core.run import Run
 from epistock.solvers.phm.options import PhmOptions
-from epistock.solvers.run import Run
 
 
 def _solve(problem: MedicalProblem, run: Run) -> Iterator[Step]:

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.model.medical import MedicalProblem
+from epistock.model.medical.problem import MedicalProblem
 from epistock.solvers.backend import Candidate, Step, Stop
-from epistock.solvers.checkpoint import Checkpoint
+from epistock.solvers.core.checkpoint import Checkpoint
+from epistock.solvers.core.run import Run
+from epistock.solvers.network.ledger import Ledger
+from epistock.solvers.network.supply import Supply
 from epistock.solvers.phm.hedging import Hedging
 from epistock.solvers.phm.options import Tuning
 from epistock.solvers.phm.svi import Iterate, price_zero_limits
-from epistock.solvers.run import Run
-from epistock.solvers.structured.ledger import Ledger
-from epistock.solvers.structured.supply import Supply
 
 _MOST_ITERATIONS = 20_000
 _LANES = 32
@@ -35,7 +35,7 @@ class Algorithm:
         tuning = Tuning.of(self.options)
         self.hedgings = [
             Hedging(
-                Supply(problem, j, run, lanes=_LANES, team=run.team, cut=not self.is_published),
+                Supply(problem, j, run, lanes=_LANES, comm=run.comm, cut=not self.is_published),
                 problem.probability,
                 tuning,
             )
@@ -78,7 +78,7 @@ class Algorithm:
         residuals = {
             "disagreement": math.hypot(*(hedging.disagreement for hedging in active)),
             "movement": math.hypot(*(hedging.movement for hedging in active)),
-            "newton_steps": run.team.sum(sum(hedging.newton_steps for hedging in self.hedgings)),
+            "newton_steps": run.comm.sum(sum(hedging.newton_steps for hedging in self.hedgings)),
             "mu": self.mu,
         }
         state = self._state() if run.is_watched else {}
@@ -86,7 +86,7 @@ class Algorithm:
         if follows_rule:
             residuals["eta"] = self._residual()
             stop = "residual_test" if self._update_mu(residuals["eta"]) else None
-        is_last = stop or iteration == self.options.max_iterations or any(run.team.gather(run.must_stop()))
+        is_last = stop or iteration == self.options.max_iterations or any(run.comm.gather(run.must_stop()))
         if self.is_published:
             return self._published_step(bool(is_last), residuals, state, stop)
         with run.timing("certificate"):
@@ -130,7 +130,7 @@ class Algorithm:
             sum(terms) for terms in zip(*(h.residual_terms() for h in self.hedgings), strict=True)
         )
         violation, size = np.sqrt(np.column_stack([first, second]))
-        return float(max(self.run.team.gather((violation / (1 + size)).max())))
+        return float(max(self.run.comm.gather((violation / (1 + size)).max())))
 
     def _update_mu(self, eta: float) -> bool:
         """The rule of section 5. True if the published method would now stop."""

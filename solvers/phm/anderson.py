@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.solvers.team import Team
+from epistock.solvers.parallel.communicator import Communicator
 
 
 class Anderson:
     """Mixes the last few images so that their residuals cancel as far as they can."""
 
-    def __init__(self, team: Team, memory: int = 8) -> None:
-        self.team, self.memory = team, memory
+    def __init__(self, comm: Communicator, memory: int = 8) -> None:
+        self.comm, self.memory = comm, memory
         self.reset()
 
     def reset(self) -> None:
@@ -24,7 +24,7 @@ class Anderson:
     def next(self, point: Array, image: Array, weights: Array) -> Array:
         """The next point, given that the map takes `point` to `image`. The norm is the root of sum(weights x v^2)."""
         residual = (np.sqrt(weights) * (image - point)).ravel()
-        norm = math.sqrt(self.team.sum(float(residual @ residual)))
+        norm = math.sqrt(self.comm.sum(float(residual @ residual)))
         if len(self.images) > 1 and norm > self.norm:  # the mixture was worse than a plain step could be
             plain = self.images[-1]
             self.reset()
@@ -38,7 +38,7 @@ class Anderson:
             return image
         differences = residual - np.array(self.residuals[:-1])
         gram, right = np.split(
-            self.team.sum(differences @ np.vstack([differences, residual]).T), [-1], axis=1
+            self.comm.sum(differences @ np.vstack([differences, residual]).T), [-1], axis=1
         )
         # The ridge keeps the mixture near the plain step when the residual hardly changes.
         ridge = 1e-8 * np.trace(gram) + 1e-4 * norm**2 + 1e-300

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.model.deliveries import shrink_to
+from epistock.model.medical.deliveries import shrink_to
+from epistock.solvers.network import dispatch
+from epistock.solvers.network.supply import Assessment, Supply
 from epistock.solvers.phm.anderson import Anderson
 from epistock.solvers.phm.options import Tuning
 from epistock.solvers.phm.subproblems import Request, Subproblems
-from epistock.solvers.structured import dispatch
-from epistock.solvers.structured.supply import Assessment, Supply
 
 _BARRIER_FALL = 0.35
 _BARRIER_SHARE = 0.2
@@ -28,13 +28,13 @@ class Hedging:
     """The hedged first stage `centre` = (x, lambda), and each scenario's multipliers `hedge` = (u, v)."""
 
     def __init__(self, supply: Supply, probability: Array, tuning: Tuning) -> None:
-        self.supply, self.team, self.probability, self.tuning = supply, supply.team, probability, tuning
+        self.supply, self.comm, self.probability, self.tuning = supply, supply.comm, probability, tuning
         # The published method keeps the variables that a zero limit pins down.
         can_hold = supply.capacities > 0
         self.network = network = supply.network(
             can_hold, bool(can_hold.any()) or not supply.cut, not supply.cut
         )
-        prices = self.team.sum(sum(share.expected(share.prices) for share in supply.shares))
+        prices = self.comm.sum(sum(share.expected(share.prices) for share in supply.shares))
         self.delivered_price = float(prices / len(supply.purchase_limits) + supply.transport.mean())
         lacking = np.diff(supply.penalty([0, supply.unit / 4], supply.unit))[0] / (supply.unit / 4)
         self.money = float(max(self.delivered_price, _PRICE_SHARE * supply.weights.mean() * lacking)) or 1.0
@@ -44,7 +44,7 @@ class Hedging:
         self.centre = np.zeros(network.spare_budget.stop - network.stored.start)
         self.hedge = np.zeros((len(probability), len(self.centre)))
         self.r, self.barrier = tuning.r, supply.unit * self.money * tuning.inexact
-        self.anderson = Anderson(self.team)
+        self.anderson = Anderson(self.comm)
         self.disagreement = self.movement = 0.0
         self.newton_steps = self.iterations = self._unchanged = 0
         self.is_settled = False
@@ -54,7 +54,7 @@ class Hedging:
         """Keep `money` in step with what supplies are worth, which a steep penalty can put far above their price."""
         cells = self.network.chain[0]
         worth = sum(part.share.expected(np.abs(part.potential[:, cells])) for part in self.parts)
-        self.money = max(self.delivered_price, _PRICE_SHARE * self.team.sum(worth) / cells.size) or self.money
+        self.money = max(self.delivered_price, _PRICE_SHARE * self.comm.sum(worth) / cells.size) or self.money
 
     @property
     def storage(self) -> Array:
@@ -100,7 +100,7 @@ class Hedging:
             self._balance()
 
     def _mean(self, values: Array) -> Array:
-        return self.team.sum(self.probability @ values)
+        return self.comm.sum(self.probability @ values)
 
     def _lower_barrier(self, goal: float) -> None:
         """The barrier costs about its own size for every arc, so it falls until that is a part of `goal`."""
@@ -136,7 +136,7 @@ class Hedging:
         supply = self.supply
         deliveries, cost, _ = dispatch.cheapest(supply.problem, supply.index, storage, supply.run, gap)
         return Assessment(
-            storage, deliveries, self.supply.reserve_prices @ storage + self.team.sum(cost), -math.inf
+            storage, deliveries, self.supply.reserve_prices @ storage + self.comm.sum(cost), -math.inf
         )
 
     def residual_terms(self) -> tuple[Array, Array]:
@@ -144,7 +144,7 @@ class Hedging:
         supply, holders = self.supply, self.network.holders
         plan, lambdas = np.split(self.centre, [self.count])
         terms, worths = zip(*supply.run.map(lambda part: part.residual_terms(plan), self.parts), strict=True)
-        gradient = supply.reserve_prices[holders] + lambdas[:-1] + lambdas[-1:] - self.team.sum(sum(worths))
+        gradient = supply.reserve_prices[holders] + lambdas[:-1] + lambdas[-1:] - self.comm.sum(sum(worths))
         slack = np.append(supply.capacities[holders] - plan, supply.storage_limit - plan.sum())[
             : len(lambdas)
         ]

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.solvers.structured import kernel
-from epistock.solvers.structured.compiling import compiled
-from epistock.solvers.structured.kernel import System
-from epistock.solvers.structured.network import Graph
+from epistock.solvers.network import kernel
+from epistock.solvers.network.compiling import compiled
+from epistock.solvers.network.kernel import System
+from epistock.solvers.network.network import Graph
 
 _FLOOR = 1e-12
 

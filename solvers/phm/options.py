@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 from epistock.solvers.backend import option
-from epistock.solvers.checkpoint import CheckpointOptions
+from epistock.solvers.core.checkpoint import CheckpointOptions
 
 
 @dataclass(frozen=True, kw_only=True)

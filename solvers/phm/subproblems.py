@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from epistock.model.arrays import Array
+from epistock.solvers.network import kernel
+from epistock.solvers.network.network import Network
+from epistock.solvers.network.supply import Share
 from epistock.solvers.phm import newton
-from epistock.solvers.structured import kernel
-from epistock.solvers.structured.network import Network
-from epistock.solvers.structured.supply import Share
 
 _MOST_STEPS = 300
 

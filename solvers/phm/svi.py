@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from epistock.model.arrays import Array
-from epistock.model.deliveries import Deliveries
 from epistock.model.errors import InputError
-from epistock.model.medical import MedicalProblem
-from epistock.model.problem import Problem
+from epistock.model.medical.deliveries import Deliveries
+from epistock.model.medical.problem import MedicalProblem
+from epistock.model.two_stage.problem import Problem
 
 
 class Iterate(NamedTuple):

@@ -16,7 +16,7 @@ from epistock import Backend, Candidate, Step
 from epistock.benchmarks import harness, worker
 from epistock.benchmarks.entries import Contestant, Task
 from epistock.benchmarks.machine import mpiexec
-from epistock.solvers.run import usable_cores
+from epistock.solvers.core.run import usable_cores
 
 TINY = {"case": "epidemic", "hospitals": 2, "supplies": 1, "days": 3, "scenarios": 4}
 
@@ -145,7 +145,7 @@ def test_a_suite_file_brings_its_own_backend_and_any_case(tmp_path, cli):
 def test_two_ranks_share_the_scenarios_and_are_both_killed(tmp_path):
     def steps(problem, run):
         if run.options.max_iterations is None:
-            (tmp_path / f"{run.team.rank}.json").write_text(
+            (tmp_path / f"{run.comm.rank}.json").write_text(
                 json.dumps([os.getpid(), len(problem.probability)])
             )
             time.sleep(600)

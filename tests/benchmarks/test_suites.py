@@ -1,7 +1,7 @@
 import pytest
 
 from epistock.benchmarks import suite as suites
-from epistock.solvers.run import usable_cores
+from epistock.solvers.core.run import usable_cores
 
 GOOD = 'problems = [{ case = "wuhan", scenarios = 2 }]\nsolvers = ["highs"]\n'
 

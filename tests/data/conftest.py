@@ -7,7 +7,7 @@ import pytest
 
 from epistock import data
 from epistock.model.errors import InputError
-from epistock.model.instance import PARAMETERS
+from epistock.model.medical.instance import PARAMETERS
 
 
 class EditableCase:

@@ -1,0 +1,1 @@
+"""The files of the medical model: cases, scenarios and plans."""

@@ -1,0 +1,43 @@
+"""Reading a storage plan."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from epistock.data.tabular.faults import Problems
+from epistock.data.tabular.joining import read_grid
+from epistock.data.tabular.layouts import Axis, find_layout
+from epistock.data.tabular.options import ReadOptions
+from epistock.data.tabular.sources import read_sheet
+from epistock.data.tabular.tables import find_table
+from epistock.model.arrays import Array, check_values
+from epistock.model.medical.instance import Instance
+
+
+def read_plan(source: Any, instance: Instance, options: ReadOptions | None = None) -> Array:
+    """The amounts x_ij, hospital x supply, from a CSV file, a workbook, a DataFrame, a dict or an array.
+
+    Whether the plan keeps to the capacities is for `check_storage` to say.
+    """
+    if isinstance(source, Mapping) and source and all(isinstance(row, Mapping) for row in source.values()):
+        source = pd.DataFrame(list(source.values()), pd.Index(list(source), name=_keyed_by(source, instance)))
+    is_long_series = isinstance(source, pd.Series) and source.index.nlevels == 2
+    if isinstance(source, str | os.PathLike | pd.DataFrame) or is_long_series:
+        options, problems = options or ReadOptions(), Problems()
+        sheet = read_sheet(source, ("plan", "storage"), options)
+        axes = Axis("hospital", instance.hospitals), Axis("supply", instance.supplies)
+        with problems.catching(sheet.source):
+            layout = find_layout(find_table(sheet, ("hospital", "supply"), problems), *axes)
+            source = read_grid(layout, axes, options, problems)
+        problems.raise_if_any()
+    return check_values("plan", source, instance.axes("hospital", "supply"))
+
+
+def _keyed_by(plan: Mapping[Any, Any], instance: Instance) -> str:
+    """A dict goes from hospital to supply, unless its keys are supplies."""
+    keys = set(map(str, plan))
+    return (
+        "supply" if len(keys & set(instance.supplies)) > len(keys & set(instance.hospitals)) else "hospital"
+    )

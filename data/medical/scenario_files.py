@@ -1,0 +1,214 @@
+"""Scenario files: patients by scenario, hospital and day, with optional probabilities and prices."""
+
+import difflib
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from epistock.data.medical.tidy_scenarios import read_tidy_scenarios
+from epistock.data.staging import PathLike
+from epistock.data.tabular.csv_writing import write_table
+from epistock.data.tabular.faults import Problems, listed, quoted
+from epistock.data.tabular.joining import MISSING, define_axis, locate, match_axis, report_missing
+from epistock.data.tabular.labels import name_key
+from epistock.data.tabular.layouts import (
+    Axis,
+    Layout,
+    column_labelling,
+    header_labelling,
+    long_value_column,
+    other_columns,
+)
+from epistock.data.tabular.numerals import read_numbers
+from epistock.data.tabular.options import ReadOptions
+from epistock.data.tabular.sources import read_sheet
+from epistock.data.tabular.tables import HEADER, Table, find_table
+from epistock.data.tabular.workbook_writing import EXCEL_ROWS, is_workbook_name, write_workbook
+from epistock.model.arrays import Array
+from epistock.model.errors import InputError, unknown
+from epistock.model.medical.instance import Instance
+from epistock.model.medical.scenarios import Scenarios, normalise_probability
+
+_PROBABILITY = ("probability", "probabilities", "prob")
+
+
+def read_scenarios(
+    path: PathLike | pd.DataFrame, instance: Instance, options: ReadOptions | None = None
+) -> Scenarios:
+    """The scenarios in a CSV file, a workbook or a DataFrame.
+
+    The columns are scenario, optional probability, hospital and one for each day. A row that fills the
+    optional column supply, instead of hospital, gives that supply's prices in the scenario.
+    """
+    options, problems = options or ReadOptions(), Problems()
+    if isinstance(path, str | os.PathLike):
+        tidy = read_tidy_scenarios(Path(path), instance, options)
+        if tidy is not None:
+            return tidy
+    sheet = read_sheet(path, ("scenarios", "scenario"), options)
+    with problems.catching(sheet.source):
+        table = find_table(sheet, ("scenario", "hospital"), problems)
+        names, patients, probability, prices = _read_arrays(table, instance, options, problems)
+    problems.raise_if_any()
+    return Scenarios.of(instance, patients, probability, prices, names.labels)
+
+
+def _read_arrays(
+    table: Table, instance: Instance, options: ReadOptions, problems: Problems
+) -> tuple[Axis, Array, Array | None, Array | None]:
+    of_probability = table.column(*_PROBABILITY)
+    layout = _find_layout(table, of_probability)
+    by_scenario, _, by_hospital, *by_supply = layout.labellings
+    scenarios, scenario_at = define_axis(table, "scenario", by_scenario, problems)
+    hospitals, supplies = Axis("hospital", instance.hospitals), Axis("supply", instance.supplies)
+    days = Axis("day", instance.days)
+    day_at = _match_days(layout, days, options, problems)
+    hospital_at = match_axis(table, hospitals, by_hospital, options, problems, blanks=bool(by_supply))
+
+    columns = np.array([*layout.value_columns, *([] if of_probability is None else [of_probability])])
+    is_probability = columns == of_probability
+    # A column that is no day has been reported once. Its cells need not be reported too.
+    is_read = np.append(np.broadcast_to(day_at, layout.shape).max(axis=0) != MISSING, True)[: len(columns)]
+    numbers = np.full((len(table.cells), len(columns)), np.nan)
+    numbers[:, is_read] = read_numbers(
+        table,
+        np.arange(len(table.cells))[:, None],
+        columns[is_read],
+        options,
+        problems,
+        is_probability=is_probability[is_read],
+        may_be_empty=is_probability[is_read],
+    )
+    if not scenarios.labels:
+        return scenarios, numbers, None, None
+    values = numbers[:, ~is_probability].ravel()
+
+    located = locate(layout, (scenarios, hospitals, days), (scenario_at, hospital_at, day_at), problems)
+    report_missing(table.source, (scenarios, hospitals, days), located == MISSING, problems)
+    probability = prices = None
+    if of_probability is not None:
+        probability = _probabilities(
+            table, of_probability, numbers[:, -1], scenarios, scenario_at[:, 0], problems
+        )
+    if by_supply:
+        _check_one_subject(layout, problems)
+        supply_at = match_axis(table, supplies, by_supply[0], options, problems, blanks=True)
+        at = locate(layout, (scenarios, supplies, days), (scenario_at, supply_at, day_at), problems)
+        # A supply that no scenario prices keeps the case's prices. One that some do, all must.
+        priced = np.flatnonzero((at != MISSING).any(axis=(0, 2)))
+        if len(priced):
+            axes = scenarios, supplies.select(priced), days
+            report_missing(table.source, axes, at[:, priced] == MISSING, problems)
+            prices = np.where(at == MISSING, instance.prices, values[at])
+    return scenarios, values[located], probability, prices
+
+
+def _find_layout(table: Table, of_probability: int | None) -> Layout:
+    """The layout, labelled by scenario, day, hospital and, if there is such a column, supply."""
+    scenario, day, hospital, supply = map(table.axis_column, ("scenario", "day", "hospital", "supply"))
+    if scenario is None or (hospital is None and (day is None or supply is not None)):
+        raise InputError(
+            f"{table.source}, row {table.row_number(HEADER)}: there is no column "
+            f"'{'scenario' if scenario is None else 'hospital'}' among {listed(table.header)}. "
+            "A scenario file has the columns scenario, optional probability, hospital, and one for each day."
+        )
+    taken = scenario, of_probability, hospital, supply, day
+    is_long = day is not None and hospital is not None
+    columns = long_value_column(table, *taken) if is_long else other_columns(table, *taken)
+    if not len(columns):
+        raise InputError(f"{table.source}: the table has no numbers of patients. Add a column for each day.")
+    labellings = [
+        header_labelling(table, columns) if column is None else column_labelling(table, column)
+        for column in (scenario, day, hospital, *([] if supply is None else [supply]))
+    ]
+    return Layout(table, columns, tuple(labellings))
+
+
+def _match_days(layout: Layout, days: Axis, options: ReadOptions, problems: Problems) -> Array:
+    """Each value's day. A header that is no day may be a misspelt optional column, and is told so."""
+    table, by_day = layout.table, layout.labellings[1]
+    texts = list(by_day.texts)
+    for i, (text, (row, column)) in enumerate(zip(by_day.texts, by_day.first_cells, strict=True)):
+        if row == HEADER and difflib.get_close_matches(name_key(text), ("probability", "supply"), cutoff=0.7):
+            fault = unknown("column", quoted(text)[1:-1], ("scenario", "probability", "hospital", "supply"))
+            problems.add(table.source, f"{table.place(row, column)}: {fault}")
+            texts[i] = ""
+    blanks = texts != by_day.texts
+    return match_axis(table, days, replace(by_day, texts=texts), options, problems, blanks=blanks)
+
+
+def _check_one_subject(layout: Layout, problems: Problems) -> None:
+    """Each row is about either a hospital's patients or a supply's prices."""
+    table = layout.table
+    hospital, supply = (labelling.first_cells[0][1] for labelling in layout.labellings[2:])
+    rows = np.flatnonzero((table.cells[:, hospital] == "") == (table.cells[:, supply] == ""))
+    mend = "fill in either the hospital, for a row of patients, or the supply, for a row of prices."
+    problems.add_many(
+        table.source, (f"{table.place(row, hospital)}: {mend}" for row in rows.tolist()), len(rows)
+    )
+
+
+def _probabilities(
+    table: Table, column: int, given: Array, scenarios: Axis, scenario_at: Array, problems: Problems
+) -> Array:
+    """Each scenario's probability. It may stand in all of its rows, or in only some."""
+    rows = np.flatnonzero((table.cells[:, column] != "") & (scenario_at != MISSING))
+    first_row = np.full(len(scenarios.labels), MISSING)
+    first_row[scenario_at[rows[::-1]]] = rows[::-1]
+    probability = np.where(first_row == MISSING, np.nan, given[first_row])
+
+    def about_conflict(row: int) -> str:
+        k = scenario_at[row]
+        return (
+            f"{table.place(row, column)}: scenario {quoted(scenarios.labels[k])} has two probabilities, "
+            f"{given[row]:.12g} here and {probability[k]:.12g} in row {table.row_number(first_row[k])}. "
+            "Keep one."
+        )
+
+    def about_blank(k: int) -> str:
+        return (
+            f"{table.place(int(np.argmax(scenario_at == k)), column)}: "
+            f"scenario {quoted(scenarios.labels[k])} has no probability. "
+            "Give one, or delete the column to make all scenarios equally likely."
+        )
+
+    rows = rows[np.isfinite(given[rows])]  # The others have been reported.
+    conflicts = rows[np.abs(given[rows] - probability[scenario_at[rows]]) > 1e-12]
+    conflicts = conflicts[np.unique(scenario_at[conflicts], return_index=True)[1]]
+    blanks = np.flatnonzero(first_row == MISSING)
+    problems.add_many(table.source, map(about_conflict, conflicts), len(conflicts))
+    problems.add_many(table.source, map(about_blank, blanks.tolist()), len(blanks))
+    if not len(conflicts) and ((probability >= 0) & (probability <= 1)).all():
+        try:
+            normalise_probability(probability)
+        except InputError as error:
+            problems.add(table.source, f"{table.source}, column {quoted(table.header[column])}: {error}")
+    return probability
+
+
+def write_scenarios(scenarios: Scenarios, instance: Instance, path: PathLike) -> None:
+    """Write scenarios in the form that `read_scenarios` reads: CSV, or a workbook if `path` ends in .xlsx."""
+    if scenarios.labels != (instance.hospitals, instance.supplies, instance.days):
+        raise InputError("These scenarios were made for a case with other hospitals, supplies or days.")
+    values, subjects = scenarios.patients, {"hospital": list(instance.hospitals)}
+    if scenarios.prices is not None:
+        values = np.concatenate([values, scenarios.prices], axis=1)
+        subjects["hospital"] += [""] * len(instance.supplies)
+        subjects["supply"] = [""] * len(instance.hospitals) + list(instance.supplies)
+    count, rows_each, _ = values.shape
+    labels = {
+        "scenario": np.repeat(np.array(scenarios.names, dtype=object), rows_each),
+        "probability": np.repeat(scenarios.probability, rows_each),
+        **{axis: texts * count for axis, texts in subjects.items()},
+    }
+    by_day = pd.DataFrame(values.reshape(count * rows_each, -1), columns=list(instance.days))
+    frame = pd.concat([pd.DataFrame(labels), by_day], axis=1)
+    if not is_workbook_name(Path(path)):
+        write_table(frame, path, index=False)
+    elif len(frame) < EXCEL_ROWS:
+        write_workbook({"scenarios": frame}, path)
+    else:
+        raise InputError(f"{path}: {len(frame):,} rows do not fit on one sheet. Write a .csv file instead.")

@@ -1,0 +1,146 @@
+"""What the name of a day means: its place in time, and which day of the case it is."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from itertools import pairwise, product
+from typing import NamedTuple
+
+from epistock.data.tabular.faults import listed, quoted
+from epistock.data.tabular.labels import label_key, match_labels
+from epistock.model.errors import InputError
+
+_MONTHS = "january february march april may june july august september october november december"
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_MIDNIGHT = re.compile(r"[ t](0?0:00(:00(\.0+)?)?(z|[+-]\d\d:?\d\d)?|12:00(:00)? ?am)$")
+_NUMBERED = re.compile(r"(\D*?)[ _.#-]*(\d{1,7})(?:\.0)?(\D*)")
+_WORDS_FOR_DAY = {"", "d", "day", "t", "x", "第天", "第日", "天"}
+_YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.]|年) ?(\d\d?)(?:[-/.]|月) ?(\d\d?)[日.]?|(\d{4})(\d\d)(\d\d)")
+_YEAR_LAST = re.compile(r"(\d\d?)[-/.] ?(\d\d?)(?:[-/.] ?(\d{4}|\d\d)?)?")
+_DAY_MONTH = re.compile(r"(?P<day>\d\d?)(st|nd|rd|th)?[-/. ]*(?P<month>[a-z]+)[-/., ]*(?P<year>\d{4}|\d\d)?")
+_MONTH_DAY = re.compile(
+    r"(?P<month>[a-z]+)[-/. ]*(?P<day>\d\d?)(st|nd|rd|th)?([-/., ]+(?P<year>\d{4}|\d\d))?"
+)
+
+
+class _Numbered(NamedTuple):
+    word: str
+    number: int
+
+
+class _Date(NamedTuple):
+    year: int | None
+    month: int
+    day: int
+
+
+_Meaning = _Numbered | _Date | None
+
+
+def is_day(text: str) -> bool:
+    """Whether a text is a numbered day or a date."""
+    return any(_meaning(text, order) is not None for order in _orders(None))
+
+
+def order_days(texts: Sequence[str], date_order: str | None) -> list[str]:
+    """Days in the order of time, one text for each. They must follow each other without a gap."""
+    timelines = [
+        timeline
+        for order in _orders(date_order)
+        for timeline in _timelines([_meaning(text, order) for text in texts])
+    ]
+    if not timelines:
+        raise InputError(
+            f"the days {listed(texts)} are not all written in the same way"
+            f"{f' as --date-order {date_order} says' if date_order else ''}. "
+            "Use numbered days (D1, D2) or dates (2020-02-10) throughout."
+        )
+    # Of the readings of 01/02, 02/02, 03/02, only one has days that follow each other.
+    times = min(timelines, key=lambda timeline: max(timeline) - min(timeline))
+    first_text = dict(zip(reversed(times), reversed(texts), strict=True))
+    gaps = [(before, after) for before, after in pairwise(sorted(first_text)) if after - before > 1]
+    if not gaps:
+        return [first_text[time] for time in sorted(first_text)]
+    between = "; ".join(f"{quoted(first_text[a])} and {quoted(first_text[b])}" for a, b in gaps[:5])
+    message = f"days are missing between {between}. Add them, or number the periods D1, D2, ..."
+    readings = [[_meaning(text, order) for text in texts] for order in _orders(date_order)]
+    if readings[0] != readings[-1] and all(None not in reading for reading in readings):
+        message += (
+            " The dates are also ambiguous: say whether the day or the month comes first, "
+            "with --date-order dmy or --date-order mdy."
+        )
+    raise InputError(message)
+
+
+def match_days(texts: Sequence[str], days: Sequence[str], date_order: str | None) -> list[int]:
+    """The position of each text among `days`, or -1. "Day 1" is D1, and 10/02/2020 is 2020-02-10."""
+    candidates = [match_labels(texts, days)]
+    if min(candidates[0], default=0) >= 0:
+        return candidates[0]
+    for theirs, ours in product(_orders(date_order), _orders(None)):
+        given, known = [_meaning(text, theirs) for text in texts], [_meaning(day, ours) for day in days]
+        if any(isinstance(meaning, _Date) and meaning.year is None for meaning in given + known):
+            given, known = list(map(_without_year, given)), list(map(_without_year, known))
+        position: dict[_Meaning, int] = {day: i for i, day in enumerate(known) if day is not None}
+        candidates.append([position.get(meaning, -1) for meaning in given])
+    return min(candidates, key=lambda positions: positions.count(-1))
+
+
+def _orders(date_order: str | None) -> tuple[str, ...]:
+    return (date_order,) if date_order else ("dmy", "mdy")
+
+
+def _without_year(meaning: _Meaning) -> _Meaning:
+    return meaning._replace(year=None) if isinstance(meaning, _Date) else meaning
+
+
+def _meaning(text: str, order: str) -> _Meaning:
+    if len(text) > 60:
+        return None
+    text = _MIDNIGHT.sub("", label_key(text.replace("_", "-")))
+    if re.fullmatch(r"[3-7]\d{4}", text):  # A spreadsheet's count of days, left when a date loses its format.
+        date = datetime.date(1899, 12, 30) + datetime.timedelta(int(text))
+        return _Date(date.year, date.month, date.day)
+    dated = _WEEKDAY.sub("", text)
+    if found := _YEAR_FIRST.fullmatch(dated):
+        year, month, day = filter(None, found.groups())
+        return _date(year, month, day)
+    if found := re.fullmatch(r"(\d\d?)月(\d\d?)日", dated):
+        return _date(None, found[1], found[2])
+    if (found := _YEAR_LAST.fullmatch(dated)) and not dated.endswith(".0"):
+        day, month = found.group(1, 2) if order == "dmy" else found.group(2, 1)
+        return _date(found[3], month, day)
+    if found := _DAY_MONTH.fullmatch(dated) or _MONTH_DAY.fullmatch(dated):
+        for number, name in enumerate(_MONTHS.split(), 1):
+            if len(found["month"]) >= 3 and name.startswith(found["month"]):
+                return _date(found["year"], str(number), found["day"])
+    if found := _NUMBERED.fullmatch(text):
+        word = (found[1] + found[3]).replace(" ", "")
+        return _Numbered("" if word in _WORDS_FOR_DAY else word, int(found[2]))
+    return None
+
+
+def _date(year: str | None, month: str, day: str) -> _Date | None:
+    date = _Date(int(year) + (2000 if len(year) == 2 else 0) if year else None, int(month), int(day))
+    return date if _ordinal(date, 2020) is not None else None
+
+
+def _ordinal(date: _Date, default_year: int) -> int | None:
+    try:
+        return datetime.date(default_year if date.year is None else date.year, *date[1:]).toordinal()
+    except ValueError:
+        return None
+
+
+def _timelines(meanings: Sequence[_Meaning]) -> list[list[int]]:
+    """Each way of counting these days on one scale; none if they are of mixed kinds."""
+    numbered = [meaning for meaning in meanings if isinstance(meaning, _Numbered)]
+    if len(numbered) == len(meanings) and len({day.word for day in numbered}) == 1:
+        return [[day.number for day in numbered]]
+    dates = [meaning for meaning in meanings if isinstance(meaning, _Date)]
+    if len(dates) < len(meanings) or len({date.year is None for date in dates}) > 1:
+        return []
+    # Dates without a year may start in any month, run over New Year, and meet a leap day or not.
+    starts = product((2019, 2020), {date.month for date in dates}) if dates[0].year is None else [(0, 0)]
+    timelines = [[_ordinal(date, year + (date.month < month)) for date in dates] for year, month in starts]
+    return [[time for time in timeline if time is not None] for timeline in timelines if None not in timeline]

@@ -1,0 +1,159 @@
+"""Joining a table's values to the labels of a case: each must be there, and only once."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from epistock.data.tabular.days import is_day
+from epistock.data.tabular.faults import Problems, listed, quoted
+from epistock.data.tabular.labels import describe_stranger, is_total, label_key
+from epistock.data.tabular.layouts import Axis, Labelling, Layout
+from epistock.data.tabular.limits import check_cells
+from epistock.data.tabular.numerals import read_numbers
+from epistock.data.tabular.options import ReadOptions
+from epistock.data.tabular.tables import HEADER, Table
+from epistock.model.arrays import Array
+
+MISSING = -1
+
+
+def define_axis(table: Table, name: str, labelling: Labelling, problems: Problems) -> tuple[Axis, Array]:
+    """The axis whose labels this table introduces, and each value's position on it."""
+    labels: list[str] = []
+    position: dict[str, int] = {}
+    positions = []
+    for text, cell in zip(labelling.texts, labelling.first_cells, strict=True):
+        key = label_key(text)
+        if not key or is_total(text):
+            problems.add(
+                table.source, f"{table.place(*cell)}: {describe_stranger(name, text if key else '')}"
+            )
+        elif key not in position:
+            position[key] = len(labels)
+            labels.append(text)
+        positions.append(position.get(key, MISSING))
+    return Axis(name, labels), np.array(positions)[labelling.codes]
+
+
+def match_axis(
+    table: Table,
+    axis: Axis,
+    labelling: Labelling,
+    options: ReadOptions,
+    problems: Problems,
+    blanks: bool = False,
+) -> Array:
+    """Each value's position on `axis`. Unknown labels are noted, and empty ones unless `blanks` are fine."""
+    positions = axis.positions(labelling.texts, options.date_order)
+    strangers = [
+        (text, cell)
+        for text, cell, position in zip(labelling.texts, labelling.first_cells, positions, strict=True)
+        if position == MISSING and (text or not blanks)
+    ]
+    if axis.name == "day" and len(strangers) == len(positions) and all(is_day(text) for text, _ in strangers):
+        problems.add(
+            table.source,
+            f"{table.place(*strangers[0][1])}: the days here ({listed(labelling.texts[:2])}, ...) are "
+            f"not those of the patients table ({listed(axis.labels[:2])}, ...). Name them alike.",
+        )
+    else:
+        messages = (
+            f"{table.place(*cell)}: {describe_stranger(axis.name, text, axis.labels)}"
+            for text, cell in strangers
+        )
+        problems.add_many(table.source, messages, len(strangers))
+    return np.array(positions)[labelling.codes]
+
+
+def locate(layout: Layout, axes: Sequence[Axis], positions: Sequence[Array], problems: Problems) -> Array:
+    """An array over `axes` of flat indices into the layout's values, or MISSING. Repeats are noted."""
+    shape = tuple(len(axis.labels) for axis in axes)
+    check_cells(layout.table.source, math.prod(shape))
+    spread = [np.broadcast_to(position, layout.shape).ravel() for position in positions]
+    values = np.flatnonzero(np.logical_and.reduce([position != MISSING for position in spread]))
+    located = np.full(math.prod(shape), MISSING)
+    if len(values):
+        targets = np.ravel_multi_index([position[values] for position in spread], shape)
+        located[targets[::-1]] = values[::-1]  # The last assignment stays, so this keeps the first value.
+        repeats = located[targets] != values
+        if repeats.any():
+            _report_repeats(layout, values[repeats], located[targets[repeats]], problems)
+    return located.reshape(shape)
+
+
+def _report_repeats(layout: Layout, repeats: Array, originals: Array, problems: Problems) -> None:
+    table, width = layout.table, layout.shape[1]
+    (rows, columns), (first_rows, first_columns) = np.divmod(repeats, width), np.divmod(originals, width)
+    in_other_row = rows != first_rows
+
+    def about_row(row: int, first_row: int) -> str:
+        down = [each for each in layout.labellings if each.first_cells[0][0] != HEADER]
+        labels = [text for each in down if (text := each.texts[each.codes[row, 0]])]
+        return (
+            f"{table.place(row, down[0].first_cells[0][1])}: {listed(labels)} appears twice, first in row "
+            f"{table.row_number(first_row)}. Delete or rename the duplicate."
+        )
+
+    def about_column(column: int, first_column: int) -> str:
+        column, first_column = layout.value_columns[[column, first_column]]
+        return (
+            f"{table.place(HEADER, column)}: {quoted(table.header[column])} appears twice, first in column "
+            f"{table.sheet_columns[first_column] + 1}. Delete or rename the duplicate."
+        )
+
+    for describe, later, earlier in (
+        (about_row, rows[in_other_row], first_rows[in_other_row]),
+        (about_column, columns[~in_other_row], first_columns[~in_other_row]),
+    ):
+        distinct, at = np.unique(later, return_index=True)
+        problems.add_many(table.source, map(describe, distinct, earlier[at]), len(distinct))
+
+
+def report_missing(source: str, axes: Sequence[Axis], missing: Array, problems: Problems) -> None:
+    """Note what a table lacks, in few messages: whole labels first, then rows, then cells."""
+    left = missing.copy()
+    for number, axis in enumerate(axes):
+        absent = np.array(missing.all(axis=tuple(set(range(len(axes))) - {number})))
+        if absent.any() and left.any() and not (absent.all() and number < len(axes) - 1):
+            labels = axis.select(absent).labels
+            problems.add(
+                source, f"{source}: there is nothing for {axis.name} {listed(labels)}. Add what is missing."
+            )
+            np.moveaxis(left, number, 0)[absent] = False
+
+    def describe(at: Array) -> str:
+        parts = [f"{axis.name} {quoted(axis.labels[i])}" for axis, i in zip(axes, at, strict=False)]
+        if not missing[tuple(at)].all():
+            parts.append(f"{axes[-1].name} {listed(axes[-1].select(left[tuple(at)]).labels)}")
+        return f"{source}: there is nothing for {', '.join(parts)}. Add what is missing."
+
+    incomplete = np.argwhere(left.any(axis=-1))
+    problems.add_many(source, map(describe, incomplete), len(incomplete))
+
+
+def read_grid(
+    layout: Layout,
+    axes: Sequence[Axis],
+    options: ReadOptions,
+    problems: Problems,
+    *,
+    is_limit: bool = False,
+    all_rows: bool = True,
+) -> Array:
+    """A table of numbers over two axes. Unless `all_rows` are needed, those left out are NaN."""
+    table = layout.table
+    rows = np.arange(len(table.cells))[:, None]
+    values = read_numbers(table, rows, layout.value_columns, options, problems, is_limit=is_limit)
+    if not all(axis.labels for axis in axes):  # The table that defines them has a problem of its own.
+        return np.empty((0, 0))
+    positions = [
+        match_axis(table, axis, labelling, options, problems)
+        for axis, labelling in zip(axes, layout.labellings, strict=True)
+    ]
+    located = locate(layout, axes, positions, problems)
+    missing = located == MISSING
+    needed = np.flatnonzero(all_rows | ~missing.all(axis=1))
+    if len(needed):
+        report_missing(table.source, (axes[0].select(needed), axes[1]), missing[needed], problems)
+    return np.where(missing, np.nan, values.ravel()[located])

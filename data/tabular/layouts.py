@@ -1,0 +1,121 @@
+"""Which labels each value of a table belongs to, whether the table is wide, transposed or long."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from epistock.data.tabular.days import match_days
+from epistock.data.tabular.faults import listed
+from epistock.data.tabular.labels import cell_text, match_labels, name_key
+from epistock.data.tabular.tables import HEADER, Table
+from epistock.model.arrays import Array
+from epistock.model.errors import InputError
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The labels that one direction of a table should have. There are none while they are unknown."""
+
+    name: str
+    labels: Sequence[str] = ()
+
+    def select(self, which: Array) -> "Axis":
+        """The axis of some of the labels, chosen by a mask or by position."""
+        return Axis(self.name, np.array(self.labels, dtype=object)[which].tolist())
+
+    def positions(self, texts: Sequence[str], date_order: str | None = None) -> list[int]:
+        """The position of each text among the labels, or -1."""
+        if self.name == "day":
+            return match_days(texts, self.labels, date_order)
+        if self.name == "column":
+            texts = [name_key(text) for text in texts]
+        return match_labels(texts, self.labels)
+
+
+@dataclass(frozen=True, eq=False)
+class Labelling:
+    """The labels that a table gives its values in one direction."""
+
+    texts: list[str]
+    """The distinct labels, as typed."""
+    codes: Array
+    """Indices into `texts`, which broadcast over the table's rows x value columns."""
+    first_cells: list[tuple[int, int]]
+    """The row and column where each text first stands."""
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The columns of a table that hold values, and one labelling of them for each axis."""
+
+    table: Table
+    value_columns: Array
+    labellings: tuple[Labelling, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows x value columns."""
+        return len(self.table.cells), len(self.value_columns)
+
+
+def column_labelling(table: Table, column: int) -> Labelling:
+    """The labels that run down a column."""
+    codes, distinct = pd.factorize(table.cells[:, column])
+    first_rows = np.unique(codes, return_index=True)[1].tolist()
+    return Labelling(list(map(cell_text, distinct)), codes[:, None], [(row, column) for row in first_rows])
+
+
+def header_labelling(table: Table, columns: Array) -> Labelling:
+    """The labels that run along the header."""
+    texts = [table.header[column] for column in columns]
+    return Labelling(texts, np.arange(len(columns))[None, :], [(HEADER, column) for column in columns])
+
+
+def other_columns(table: Table, *taken: int | None) -> Array:
+    """The columns that are not among `taken`."""
+    return np.array([column for column in range(len(table.header)) if column not in taken], dtype=int)
+
+
+def long_value_column(table: Table, *taken: int | None) -> Array:
+    """The one column of a long table that holds no labels. It may have any name."""
+    columns = other_columns(table, *taken)
+    if len(columns) != 1:
+        labels = [table.header[column] for column in taken if column is not None]
+        raise InputError(
+            f"{table.source}, row {table.row_number(HEADER)}: beside {listed(labels)} there must be exactly "
+            f"one column, for the values. Found: {listed([table.header[c] for c in columns]) or 'none'}. "
+            "Correct misspelt headers, and delete other columns."
+        )
+    return columns
+
+
+def find_layout(table: Table, first: Axis, second: Axis) -> Layout:
+    """The layout of a table over two axes."""
+    of_first, of_second = table.axis_column(first.name), table.axis_column(second.name)
+    if of_first is not None and of_second is not None:
+        labellings = column_labelling(table, of_first), column_labelling(table, of_second)
+        return Layout(table, long_value_column(table, of_first, of_second), labellings)
+
+    label_column = of_first or of_second or 0
+    columns = other_columns(table, label_column)
+    down, across = column_labelling(table, label_column), header_labelling(table, columns)
+    upright = _known(first, down) + _known(second, across)
+    turned = _known(first, across) + _known(second, down)
+    if of_first is not None:  # The corner decides, unless every label says that it is wrong.
+        is_turned = turned > 0 and upright == 0
+    elif of_second is not None:
+        is_turned = turned > 0 or upright == 0
+    elif upright == turned > 0:
+        raise InputError(
+            f"{table.place(HEADER, label_column)}: the labels fit both the rows and the columns. "
+            f"Write '{first.name}' or '{second.name}' in this cell, to say what the rows are."
+        )
+    else:
+        is_turned = turned > upright
+    return Layout(table, columns, (across, down) if is_turned else (down, across))
+
+
+def _known(axis: Axis, labelling: Labelling) -> int:
+    return sum(position >= 0 for position in axis.positions(labelling.texts))

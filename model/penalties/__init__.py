@@ -1,0 +1,1 @@
+"""Shortage penalties: their terms, convexity checks and derivatives."""

@@ -1,0 +1,199 @@
+"""A two-stage problem that is given as a `scenario_creator`, in mpi-sppy's convention."""
+
+import functools
+import inspect
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epistock.model.arrays import LARGEST, Array, check_labels
+from epistock.model.errors import InputError
+from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.mpisppy_import import without_log_files
+from epistock.model.two_stage.problem import Problem
+
+if TYPE_CHECKING:
+    import pyomo.environ as pyo
+
+_SUM_TOLERANCE = 1e-5
+"""How far from 1 the probabilities may add up. It is mpi-sppy's, and lets 0.333333 stand for a third."""
+
+
+class PyomoProblem(Problem):
+    """`creator(name)` gives each scenario's Pyomo model. It is called late, and only for scenarios in use."""
+
+    def __init__(
+        self,
+        name: str,
+        creator: Callable[[Any], Any],
+        names: Iterable[object],
+        recipe: dict[str, Any] | None = None,
+        file: str | None = None,
+    ) -> None:
+        self.name, self._creator = name, creator
+        given = list(names)
+        self._names = check_labels("scenario", given)
+        self._given = dict(zip(self._names, given, strict=True))
+        self._file = file or _file_of(creator)
+        self.recipe = recipe or {"source": name, "arguments": {"scenarios": given}, "not_stored": ["case"]}
+        self._probability: Array | None = None
+        self._forms: dict[str, MatrixForm] = {}
+
+    @property
+    def scenario_names(self) -> tuple[str, ...]:
+        return self._names
+
+    @property
+    def probability(self) -> Array:
+        self.prepare(range(len(self._names)), lambda mine: [mine])
+        assert self._probability is not None
+        return self._probability
+
+    @property
+    def plan_names(self) -> list[str]:
+        if built := next(iter(self._forms.values()), None):
+            return list(built.column_names[: built.plan_size])
+        return [variable.name for variable in self.scenario_model().first_stage]
+
+    def prepare(self, share: Iterable[int], gather: Callable[[Any], list[Any]]) -> None:
+        if all(gather(self._probability is not None)):  # a script may have asked on one rank only
+            return
+        mine = []
+        for k in share:
+            model = self.scenario_model(k)
+            mine.append(self._probability_of(model, self._names[k]))
+            if mine[-1] > 0:  # the data of a scenario that cannot happen need not even be numbers
+                self._forms[self._names[k]] = self._form_of(model, self._names[k])
+        first = next(iter(self._forms.values()), None)
+        parts = gather((mine, first and (tuple(first.column_names[: first.plan_size]), first.maximise)))
+        if len({shape for _, shape in parts if shape}) > 1:
+            raise InputError(
+                f"{self._file}: every scenario must list the same first-stage variables, in the same order, "
+                "and have the same sense."
+            )
+        probability = np.concatenate([values for values, _ in parts])
+        if abs(probability.sum() - 1) > _SUM_TOLERANCE:
+            raise InputError(
+                f"{self._file}: the probabilities of the {len(probability)} scenarios add up to "
+                f"{probability.sum():.8g}. Set `_mpisppy_probability` so that they add up to 1."
+            )
+        self._probability = probability / probability.sum()
+
+    def select(self, indices: Array) -> "PyomoProblem":
+        names = [self._given[self._names[k]] for k in indices]
+        part = PyomoProblem(self.name, self._creator, names, file=self._file)
+        part._probability, part._forms = self.probability[indices], self._forms
+        return part
+
+    def scenario_model(self, scenario: int = 0) -> "pyo.ConcreteModel":
+        import pyomo.environ as pyo
+
+        name = self._names[scenario]
+        with blaming(self._file, f", in the scenario '{name}'"), without_log_files():
+            model = self._creator(self._given[name])
+        if not isinstance(model, pyo.Block) or not model.is_constructed():
+            raise self._fault(
+                name, f"scenario_creator must return a ConcreteModel, not {type(model).__name__}."
+            )
+        first_stage = self._first_stage(model, name)
+        if model.component("first_stage") is None:
+            model.first_stage = first_stage
+        else:  # the user's own component has this name, and must stay part of the model
+            component = model.first_stage
+            model.del_component(component)
+            model.add_component("first_stage_", component)
+            model.first_stage = first_stage
+        return model
+
+    def _compile(self) -> MatrixForm:
+        from epistock.model.two_stage.compiler import stack
+
+        probability = self.probability
+        for k, name in enumerate(self._names):
+            if name not in self._forms:
+                self._forms[name] = self._form_of(self.scenario_model(k), name)
+        return replace(stack([self._forms[name] for name in self._names]), probability=probability)
+
+    def _first_stage(self, model: Any, name: str) -> list[Any]:
+        from epistock.model.two_stage.compiler import variables_of
+
+        nodes = getattr(model, "_mpisppy_node_list", None)
+        if nodes and len(nodes) > 1:
+            raise self._fault(
+                name, f"the model has {len(nodes) + 1} stages. Only two-stage problems are solved."
+            )
+        if nodes:
+            listed = [*nodes[0].nonant_vardata_list, *nodes[0].nonant_ef_suppl_vardata_list]
+            listed = [variable for variable in listed if variable not in nodes[0].surrogate_vardatas]
+        elif isinstance(getattr(model, "first_stage", None), list | tuple):
+            listed = list(model.first_stage)
+        else:
+            raise self._fault(
+                name,
+                "the first stage is not marked. Call mpisppy.utils.sputils.attach_root_node(model, cost, "
+                "[variables]), or set model.first_stage = [variables].",
+            )
+        for part in listed:
+            if getattr(getattr(part, "ctype", None), "__name__", "") != "Var":
+                raise self._fault(name, f"the first stage lists '{part}', which is not a variable.")
+        return list({id(variable): variable for variable in variables_of(listed)}.values())
+
+    def _probability_of(self, model: Any, name: str) -> float:
+        value = getattr(model, "_mpisppy_probability", None)
+        if value is None or (isinstance(value, str) and value == "uniform"):
+            return 1 / len(self._names)
+        if not isinstance(value, Real) or not 0 <= float(value) <= 1 + _SUM_TOLERANCE:
+            raise self._fault(name, f"_mpisppy_probability must be 'uniform' or from 0 to 1, not {value!r}.")
+        return float(value)
+
+    def _form_of(self, model: Any, name: str) -> MatrixForm:
+        from epistock.model.two_stage.compiler import compile_model
+
+        try:
+            form = compile_model(model, model.first_stage, np.ones(1))
+        except (ValueError, TypeError, ArithmeticError) as error:  # such as a parameter without a value
+            raise self._fault(name, str(error)) from None
+        for what, labels, bad in _bad_numbers(form):
+            if bad.any():
+                raise self._fault(name, f"{what} '{labels[int(bad.argmax())]}' is undefined or too large.")
+        return form
+
+    def _fault(self, name: str, message: str) -> InputError:
+        return InputError(f"{self._file}, in the scenario '{name}': {message}")
+
+
+@contextmanager
+def blaming(file: str, place: str = "") -> Iterator[None]:
+    """An error of the user's code becomes an InputError that names its last line in `file`."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except (Exception, SystemExit) as error:
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file
+        ]
+        message = str(error)
+        if isinstance(error, SyntaxError) and error.filename == file:
+            lines, message = [error.lineno], error.msg
+        line = f", line {lines[-1]}" if lines and lines[-1] else ""
+        raise InputError(f"{file}{line}{place}: {type(error).__name__}: {message}") from error
+
+
+def _bad_numbers(form: MatrixForm) -> Iterator[tuple[str, Sequence[str] | Array, Array]]:
+    yield "the constant of", ["the objective"], ~np.isfinite(form.constant)
+    yield "the cost of", form.column_names, ~(np.abs(form.cost[0]) <= LARGEST)
+    yield "a coefficient of", form.row_names[form.entry_rows], ~(np.abs(form.entry_values[0]) <= LARGEST)
+    yield "a bound of", form.column_names, ~((form.lower[0] <= LARGEST) & (form.upper[0] >= -LARGEST))
+    yield "a side of", form.row_names, ~((form.row_lower[0] <= LARGEST) & (form.row_upper[0] >= -LARGEST))
+
+
+def _file_of(function: Any) -> str:
+    while isinstance(function, functools.partial):
+        function = function.func
+    return getattr(getattr(inspect.unwrap(function), "__code__", None), "co_filename", "scenario_creator")

@@ -1,0 +1,126 @@
+"""One run's settings, limits and clock: what a backend may consult while it works."""
+
+import math
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from epistock.solvers.backend import Options, Stop
+from epistock.solvers.parallel.communicator import Communicator
+
+T = TypeVar("T")
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def relative_gap(objective: float, lower_bound: float) -> float:
+    """(objective - lower_bound) / max(1, |objective|), or inf while either is unknown."""
+    known = math.isfinite(objective) and math.isfinite(lower_bound)
+    return (objective - lower_bound) / max(1.0, abs(objective)) if known else math.inf
+
+
+@dataclass(eq=False)
+class Run:
+    """Shared by the driver, the backend and the certificate."""
+
+    gap: float = 1e-6
+    time_limit: float = math.inf
+    workers: int = 1
+    options: Any = field(default_factory=Options)
+    comm: Communicator = field(default_factory=Communicator)
+    is_watched: bool = False
+    """Whether anybody reads `Step.state`, which may be costly to fill."""
+    activity: str = ""
+    """What is going on, for the progress line."""
+    seconds: dict[str, float] = field(default_factory=dict)
+    started: float = field(default_factory=time.perf_counter)
+    interrupted: bool = False
+    _nested: float = 0.0
+    _pool: ThreadPoolExecutor | None = None
+
+    @property
+    def team(self) -> Communicator:
+        """The released name of `comm`."""
+        return self.comm
+
+    @property
+    def remaining(self) -> float:
+        """Seconds until `must_stop` says stop, or inf."""
+        return 0.0 if self.interrupted else max(0.0, self.time_limit - self.elapsed)
+
+    @property
+    def elapsed(self) -> float:
+        """Seconds since the run began."""
+        return time.perf_counter() - self.started
+
+    def must_stop(self) -> Stop | None:
+        """Why this process should stop now, if it should. Ranks may disagree: the driver reconciles them."""
+        if self.interrupted:
+            return "interrupted"
+        return "time_limit" if self.elapsed >= self.time_limit else None
+
+    @contextmanager
+    def timing(self, phase: str) -> Iterator[None]:
+        """Book the enclosed time to `phase`, less what is booked to phases inside it."""
+        outer, self._nested, start = self._nested, 0.0, time.perf_counter()
+        activity, self.activity = self.activity, phase
+        try:
+            yield
+        finally:
+            spent = time.perf_counter() - start
+            self.seconds[phase] = self.seconds.get(phase, 0.0) + spent - self._nested
+            self._nested, self.activity = outer + spent, activity
+
+    @property
+    def pool(self) -> ThreadPoolExecutor:
+        """`workers` threads. HiGHS and the compiled kernel release the GIL, so they run side by side."""
+        if self._pool is None:
+            self._pool = ThreadPoolExecutor(self.workers, "epistock")
+        return self._pool
+
+    def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+        """`function` of every item, on the workers."""
+        items = list(items)
+        return list((self.pool.map if self.workers > 1 and len(items) > 1 else map)(function, items))
+
+    @contextmanager
+    def active(self) -> Iterator["Run"]:
+        """While inside, Ctrl-C asks for an orderly stop, and a second Ctrl-C breaks off."""
+
+        def on_interrupt(*_: object) -> None:
+            if self.interrupted:
+                raise KeyboardInterrupt
+            self.interrupted = True
+
+        in_main = threading.current_thread() is threading.main_thread()
+        previous = signal.signal(signal.SIGINT, on_interrupt) if in_main else None
+        try:
+            # BLAS's own threads would spin on the cores that the workers need.
+            with _thread_pools().limit(limits=1, user_api="blas"):
+                yield self
+        except BaseException:
+            self.interrupted = True  # so that busy workers give up
+            raise
+        finally:
+            if previous is not None:
+                signal.signal(signal.SIGINT, previous)
+            if self._pool is not None:
+                self._pool.shutdown(cancel_futures=True)
+                self._pool = None

@@ -1,0 +1,159 @@
+"""One convex program in Ipopt, through cyipopt: scaled, with exact sparse derivatives."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import cyipopt
+import numpy as np
+
+from epistock.model.arrays import Array
+from epistock.model.two_stage.program import Program
+from epistock.solvers.backend import Stop
+from epistock.solvers.highs.lp import Lp, Outcome
+from epistock.solvers.ipopt.reformulation import Lifting
+
+_SHRINK = 10.0
+"""The factor between one smoothing parameter and the next."""
+
+_SOLVED, _ACCEPTABLE, _DIVERGING = 0, 1, 4
+_OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",
+    "max_iter": 300,
+    "nlp_scaling_method": "none",
+    "jac_c_constant": "yes",
+    "jac_d_constant": "yes",
+    "bound_relax_factor": 0.0,
+    "bound_push": 0.1,
+    "bound_frac": 0.1,
+    "slack_bound_push": 0.1,
+    "barrier_tol_factor": 100.0,
+    "fast_step_computation": "yes",
+    "mumps_pivot_order": 0,
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+}
+_PUSHES = "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push"
+_WARM_START = {"warm_start_init_point": "yes", **{f"warm_start_{name}": 1e-12 for name in _PUSHES}}
+
+
+class Nlp:
+    """`program` plus diagonal . v^2 / 2 on columns without a convex term. With one, outcomes carry no bound."""
+
+    def __init__(
+        self,
+        program: Program,
+        diagonal: Array | None = None,
+        must_stop: Callable[[], Stop | None] | None = None,
+    ) -> None:
+        self.program, self.must_stop = program, must_stop or (lambda: None)
+        self.diagonal = np.zeros_like(program.cost) if diagonal is None else diagonal
+        self.iterations = 0
+        self.lifted = Lifting(program, self.diagonal)
+        self._entries = self.lifted.matrix.tocoo()
+        # Ipopt sees amounts in `unit` and costs in `money`, which makes typical values of both about 1.
+        self.unit = _typical(program.row_lower, program.row_upper)
+        self.money = self.unit * _typical(program.cost, *(term.weight for term in program.convex))
+        self._warm: tuple[float, list[Array]] | None = None
+        """The barrier parameter, and the primal and dual values, at which the last solve ended."""
+        self._widening, self._barrier, self._converged = 1.0, 0.1, False
+
+    def solve(self, tolerance: float = 1e-9, continuation: bool = False) -> Outcome:
+        """Solve, or go on from the last solve to a tighter `tolerance`.
+
+        With `continuation`, or if the direct attempt does not converge, the barrier parameter and mu are
+        lowered in stages, each beginning at the solution before.
+        """
+        if not continuation:
+            outcome = self._solve_stage(1.0, tolerance, "monotone" if self._warm else "adaptive")
+            if self._converged or outcome.stop not in (None, "residual_test"):
+                return outcome
+        self._warm = None
+        mu, stage = max((term.mu for term in self.program.convex), default=0.0), self.unit / _SHRINK
+        while mu and stage > max(2 * mu, tolerance * self.unit):
+            outcome = self._solve_stage(stage / mu, _SHRINK * stage / self.unit, "monotone")
+            if outcome.stop not in (None, "residual_test"):
+                return outcome
+            stage /= _SHRINK
+        return self._solve_stage(1.0, tolerance, "monotone")
+
+    def _solve_stage(self, widening: float, tolerance: float, strategy: str) -> Outcome:
+        program, lifted, self._widening = self.program, self.lifted, widening
+        if (program.lower > program.upper).any():
+            return Outcome("infeasible")
+        if not len(lifted.kept):
+            return self._outcome(np.zeros(0), np.zeros(0), None)
+        sides = lifted.lower, lifted.upper, lifted.row_lower, lifted.row_upper
+        ipopt = cyipopt.Problem(*lifted.matrix.shape[::-1], self, *(side / self.unit for side in sides))
+        options: dict[str, Any] = {
+            **_OPTIONS,
+            "mu_strategy": strategy,
+            "mu_min": float(tolerance) / 1000,
+            "tol": float(tolerance),
+            "compl_inf_tol": float(tolerance),
+        }
+        values = [lifted.lift(np.zeros_like(program.cost)) / self.unit]
+        if self._warm:
+            options["mu_init"], values = self._warm
+            options |= _WARM_START
+        for name, value in options.items():
+            ipopt.add_option(name, value)
+        _, found = ipopt.solve(*values)
+        self._warm = self._barrier, [found[name] for name in ("x", "mult_g", "mult_x_L", "mult_x_U")]
+        self._converged = found["status"] in (_SOLVED, _ACCEPTABLE)
+        if found["status"] == _DIVERGING:
+            return self._diagnose()
+        return self._outcome(found["x"], found["mult_g"], self.must_stop())
+
+    def _outcome(self, scaled: Array, multipliers: Array, stop: Stop | None) -> Outcome:
+        program = self.program
+        point = np.clip(self.lifted.point(scaled * self.unit), program.lower, program.upper)
+        duals = np.zeros(len(program.row_lower))
+        duals[self.lifted.rows] = -multipliers * self.money / self.unit
+        bound = -math.inf if self.diagonal.any() else program.dual_bound(duals, point)
+        if not program.is_feasible(point):
+            return Outcome(stop, None, duals, math.inf, bound) if stop else self._diagnose()
+        return Outcome(stop, point, duals, program.value(point) + self.diagonal @ point**2 / 2, bound)
+
+    def _diagnose(self) -> Outcome:
+        """Ipopt diverged or found no feasible point. That is a mere suspicion unless the linear part proves it."""
+        return Outcome(Lp(replace(self.program, convex=())).solve().stop or "residual_test")
+
+    # The callbacks, under the names that cyipopt looks for.
+
+    def objective(self, scaled: Array) -> float:
+        return self.lifted.objective(scaled * self.unit, self._widening)[0] / self.money
+
+    def gradient(self, scaled: Array) -> Array:
+        return self.lifted.objective(scaled * self.unit, self._widening)[1] * (self.unit / self.money)
+
+    def hessian(self, scaled: Array, multipliers: Array, factor: float) -> Array:
+        return self.lifted.objective(scaled * self.unit, self._widening)[2] * (
+            factor * self.unit**2 / self.money
+        )
+
+    def hessianstructure(self) -> tuple[Array, Array]:
+        return self.lifted.hessian_pattern
+
+    def constraints(self, scaled: Array) -> Array:
+        return self.lifted.matrix @ scaled
+
+    def jacobian(self, scaled: Array) -> Array:
+        return self._entries.data
+
+    def jacobianstructure(self) -> tuple[Array, Array]:
+        return self._entries.row, self._entries.col
+
+    def intermediate(self, mode: int, iteration: int, *measures: float) -> bool:
+        self.iterations += iteration > 0
+        self._barrier = measures[3]
+        return self.must_stop() is None
+
+
+def _typical(*arrays: Array) -> float:
+    sizes = np.abs(np.concatenate(arrays))
+    sizes = sizes[(sizes > 0) & (sizes < 1e11)]
+    return float(np.median(sizes)) if len(sizes) else 1.0

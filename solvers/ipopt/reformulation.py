@@ -1,0 +1,81 @@
+"""A program rewritten for an interior-point method, and the way back to its own variables."""
+
+import numpy as np
+from scipy import sparse
+
+from epistock.model.arrays import Array
+from epistock.model.two_stage.program import Program
+
+
+class Lifting:
+    """The same optimum in variables that Newton's method handles well.
+
+    The argument of each softplus is split into t - w, as `Term.split_derivatives` explains. Columns that a
+    zero limit pins down are left out, since they would leave the program no interior.
+    """
+
+    def __init__(self, program: Program, diagonal: Array) -> None:
+        self.program, self.diagonal = program, diagonal
+        width = len(program.cost)
+        lower, upper = program.implied_bounds()
+        self.split = np.concatenate([np.zeros(0, int), *(term.columns for term in program.convex if term.mu)])
+        self.kept = np.flatnonzero(upper > lower)
+        self.pinned = np.where(upper > lower, 0.0, lower)
+        self.split = self.split[np.isin(self.split, self.kept)]
+        identity = sparse.eye_array(width, format="csc")
+        self.plus = sparse.hstack([identity[:, self.kept], 0 * identity[:, self.split]]).tocsr()
+        self.minus = sparse.hstack([0 * identity[:, self.kept], identity[:, self.split]]).tocsr()
+        self.plus.eliminate_zeros()
+        self.minus.eliminate_zeros()
+
+        matrix = (program.matrix @ (self.plus - self.minus)).tocsr()
+        self.rows = np.flatnonzero(np.diff(matrix.indptr))
+        self.matrix = matrix[self.rows]
+        used = program.matrix @ self.pinned
+        row_lower = np.where(self._resting_rows(), program.row_upper, program.row_lower)
+        self.row_lower, self.row_upper = (row_lower - used)[self.rows], (program.row_upper - used)[self.rows]
+        is_split = np.isin(self.kept, self.split)
+        lower = program.lower[self.kept]
+        self.lower = np.concatenate(
+            [np.where(is_split, np.maximum(lower, 0), lower), np.zeros(len(self.split))]
+        )
+        self.upper = np.concatenate([program.upper[self.kept], np.full(len(self.split), np.inf)])
+
+        curved = np.unique(np.concatenate([np.flatnonzero(diagonal), *(t.columns for t in program.convex)]))
+        self._curved = np.intersect1d(curved, self.kept)
+        t, w = np.searchsorted(self.kept, self._curved), len(self.kept) + np.arange(len(self.split))
+        partner = np.searchsorted(self.kept, self.split)
+        self.hessian_pattern = np.concatenate([t, w, w]), np.concatenate([t, partner, w])
+
+    def point(self, lifted: Array) -> Array:
+        """The program's own variables."""
+        return self.pinned + self.plus @ lifted - self.minus @ lifted
+
+    def lift(self, point: Array) -> Array:
+        """The way there."""
+        return np.clip(self.plus.T @ point - self.minus.T @ point, self.lower, self.upper)
+
+    def objective(self, lifted: Array, widening: float) -> tuple[float, Array, Array]:
+        """The value, the gradient and the Hessian's entries, with every mu multiplied by `widening`."""
+        program = self.program
+        t, w = self.pinned + self.plus @ lifted, self.minus @ lifted
+        value = program.constant + program.cost @ (t - w) + self.diagonal @ t**2 / 2
+        by_t, by_w = program.cost + self.diagonal * t, -program.cost
+        by_tt, by_tw, by_ww = self.diagonal.copy(), np.zeros_like(t), np.zeros_like(t)
+        for term in program.convex:
+            at = term.columns
+            cost, *derivatives = term.piece.split_derivatives(t[at], w[at], term.demand, term.mu * widening)
+            value += term.weight @ cost
+            for total, part in zip((by_t, by_w, by_tt, by_tw, by_ww), derivatives, strict=True):
+                total[at] += term.weight * part
+        hessian = np.concatenate([by_tt[self._curved], by_tw[self.split], by_ww[self.split]])
+        return float(value), self.plus.T @ by_t + self.minus.T @ by_w, hessian
+
+    def _resting_rows(self) -> Array:
+        """The rows M - v <= limit that are all that holds a split v up. They may as well be equations."""
+        by_column, program = self.program.matrix.tocsc(), self.program
+        lone = self.split[(np.diff(by_column.indptr)[self.split] == 1) & (program.cost[self.split] == 0)]
+        first = by_column.indptr[lone]
+        return np.isin(
+            np.arange(len(program.row_upper)), by_column.indices[first[by_column.data[first] < 0]]
+        ) & (np.isinf(program.row_lower) & np.isfinite(program.row_upper))

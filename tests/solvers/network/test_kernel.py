@@ -1,0 +1,59 @@
+"""The compiled kernel against plain dense linear algebra."""
+
+import numpy as np
+import pytest
+from hypothesis import given, strategies as st
+
+from epistock.solvers.network import barrier, kernel
+from epistock.solvers.network.network import Network
+
+
+def network(hospitals, days, pieces=1, lasts=True, with_plan=False):
+    return Network(
+        (pieces, hospitals, days), lasts, ((True,) * days, (True,) * days, (True,) * hospitals), with_plan
+    )
+
+
+@given(
+    shape=st.tuples(st.integers(1, 9), st.integers(1, 5), st.integers(1, 3), st.booleans(), st.booleans()),
+    is_curved=st.booleans(),
+)
+def test_a_newton_step_and_the_schur_complement_match_a_dense_solve(shape, is_curved):
+    graph, rng, lanes = network(*shape).graph, np.random.default_rng(sum(shape)), 3
+    systems = kernel.new_system(graph, 1, lanes, is_curved)
+    system = kernel.batch_of(systems, 0)
+    arcs, pairs = len(graph.tails), graph.pairs
+    stiffness = system.give[:] = 10 ** rng.uniform(-2, 2, system.give.shape)
+    force = system.flow[:] = rng.normal(size=system.flow.shape)
+    imbalance = system.potential[:] = rng.normal(size=system.potential.shape)
+    t, w = rng.normal(size=(2, pairs, lanes))
+    hessian = np.concatenate([t * t + 1, t * w, w * w + 1])[: len(system.coupling)]
+    kernel.factorise(graph, system, hessian)
+    kernel.begin(graph, system)
+    kernel.finish(graph, system)
+    own, shared = np.zeros(shape[0]), np.empty((shape[0], 1, len(imbalance) - 1 - graph.first_dense, lanes))
+    barrier.stock_response(graph, systems, np.ones((1, lanes)), own, shared)
+
+    incidence = (np.eye(len(imbalance))[:, graph.heads] - np.eye(len(imbalance))[:, graph.tails])[:-1]
+    response = 0
+    for k in range(lanes):
+        curvature = np.diag(stiffness[:, k])
+        if is_curved:
+            tt, tw, ww = (np.diag(part) for part in hessian[:, k].reshape(3, -1))
+            curvature[: 2 * pairs, : 2 * pairs] += np.block([[tt, tw], [tw, ww]])
+        inverse = np.linalg.inv(
+            np.block([[curvature, -incidence.T], [incidence, 0 * incidence @ incidence.T]])
+        )
+        expected = inverse @ np.concatenate([force[:, k], imbalance[:-1, k]])
+        assert np.concatenate([system.flow[:, k], system.potential[:-1, k]]) == pytest.approx(
+            expected, abs=1e-7
+        )
+        response += inverse[np.ix_(arcs + graph.stocks, arcs + graph.stocks)]
+    shared = shared.reshape(shape[0], -1)
+    assert np.diag(own) + shared @ shared.T == pytest.approx(response, abs=1e-7)
+
+
+@pytest.mark.parametrize("lasts", [False, True])
+def test_the_factor_grows_linearly_with_the_hospitals(lasts):
+    small, large = (len(network(hospitals, 14, lasts=lasts).graph.neighbours) for hospitals in (50, 500))
+    assert large <= 10 * small
