@@ -14,10 +14,14 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from epistock.solvers.backend import Options, Stop
+from epistock.solvers.backend import Options
+from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.parallel.communicator import Communicator
 
 T = TypeVar("T")
+
+# A run promises to return within 2 s or 10% after its limit. These leave a margin for the last step.
+_OVERTIME_SECONDS, _OVERTIME_SHARE = 1.2, 0.06
 
 
 def usable_cores() -> int:
@@ -55,26 +59,29 @@ class Run:
     _nested: float = 0.0
     _pool: ThreadPoolExecutor | None = None
 
+    def __post_init__(self) -> None:
+        self.must_stop = Deadline(self.time_limit)
+        """The end of the search. Ranks may disagree about it, and the driver reconciles them."""
+        self.must_return = Deadline(
+            self.time_limit + max(_OVERTIME_SECONDS, _OVERTIME_SHARE * self.time_limit)
+        )
+        """The end of the overtime, in which the best plan is evaluated and checked."""
+
     @property
     def team(self) -> Communicator:
         """The released name of `comm`."""
         return self.comm
 
     @property
-    def remaining(self) -> float:
-        """Seconds until `must_stop` says stop, or inf."""
-        return 0.0 if self.interrupted else max(0.0, self.time_limit - self.elapsed)
-
-    @property
     def elapsed(self) -> float:
         """Seconds since the run began."""
         return time.perf_counter() - self.started
 
-    def must_stop(self) -> Stop | None:
-        """Why this process should stop now, if it should. Ranks may disagree: the driver reconciles them."""
-        if self.interrupted:
-            return "interrupted"
-        return "time_limit" if self.elapsed >= self.time_limit else None
+    def interrupt(self) -> None:
+        """Ask for an orderly stop."""
+        self.interrupted = True
+        self.must_stop.interrupt()
+        self.must_return.interrupt(_OVERTIME_SECONDS)
 
     @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
@@ -107,7 +114,7 @@ class Run:
         def on_interrupt(*_: object) -> None:
             if self.interrupted:
                 raise KeyboardInterrupt
-            self.interrupted = True
+            self.interrupt()
 
         in_main = threading.current_thread() is threading.main_thread()
         previous = signal.signal(signal.SIGINT, on_interrupt) if in_main else None
@@ -116,7 +123,8 @@ class Run:
             with _thread_pools().limit(limits=1, user_api="blas"):
                 yield self
         except BaseException:
-            self.interrupted = True  # so that busy workers give up
+            self.interrupt()  # so that busy workers give up
+            self.must_return.interrupt()
             raise
         finally:
             if previous is not None:

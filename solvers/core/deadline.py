@@ -1,0 +1,67 @@
+"""When work must stop: at the time limit, or after Ctrl-C."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import Literal, TypeVar
+
+T = TypeVar("T")
+
+Reason = Literal["time_limit", "interrupted"]
+
+_POLL_SECONDS = 0.05
+
+
+class DeadlineError(Exception):
+    """Work was given up at a deadline."""
+
+    def __init__(self, reason: Reason) -> None:
+        super().__init__(reason)
+        self.reason: Reason = reason
+
+
+class Deadline:
+    """Calling it returns the reason to stop now, or None. By default it never comes."""
+
+    def __init__(self, seconds: float = math.inf) -> None:
+        self._at = time.perf_counter() + seconds
+        self._reason: Reason = "time_limit"
+
+    def __call__(self) -> Reason | None:
+        return None if self.remaining else self._reason
+
+    @property
+    def remaining(self) -> float:
+        """The seconds that are left, which may be inf."""
+        return max(0.0, self._at - time.perf_counter())
+
+    def interrupt(self, seconds: float = 0.0) -> None:
+        """Bring the deadline forward to at most `seconds` from now."""
+        self._at, self._reason = min(self._at, time.perf_counter() + seconds), "interrupted"
+
+    def check(self) -> None:
+        """Raise `DeadlineError` if the deadline has passed."""
+        if reason := self():
+            raise DeadlineError(reason)
+
+    def wait_for(self, function: Callable[[], T], patience: float = 0.0) -> T:
+        """Call a function that cannot be interrupted, such as a compiler or a MIP presolve.
+
+        It runs in its own thread. If it is still running `patience` seconds after the deadline,
+        it is left to finish unobserved, and `DeadlineError` is raised.
+        """
+        future: Future[T] = Future()
+
+        def call() -> None:
+            try:
+                future.set_result(function())
+            except BaseException as error:
+                future.set_exception(error)
+
+        threading.Thread(target=call, name="epistock-abandonable", daemon=True).start()
+        while not wait([future], _POLL_SECONDS).done:
+            if time.perf_counter() >= self._at + patience:
+                raise DeadlineError(self._reason)
+        return future.result()
