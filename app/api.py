@@ -20,7 +20,16 @@ from epistock.solvers.backend import Backend, Step
 from epistock.solvers.parallel.communicator import together
 from epistock.solvers.result import Result
 
-_MODEL_ARGUMENTS = ("scenarios", "seed", "band", "penalty", "smoothing", "customize", "reading")
+_MODEL_ARGUMENTS = (
+    "scenarios",
+    "seed",
+    "band",
+    "penalty",
+    "smoothing",
+    "customize",
+    "model_settings",
+    "reading",
+)
 
 
 @together()

@@ -29,7 +29,7 @@ def load(case: Source = "wuhan", reading: data.ReadOptions | None = None) -> Any
 
     The others are "farmer", a Python file with a `scenario_creator`, and SMPS files.
     """
-    return _general(case, None, None, reading) if _is_general(case) else data.load_case(case, reading)
+    return _general(case, None, None, None, reading) if _is_general(case) else data.load_case(case, reading)
 
 
 def problem(
@@ -41,6 +41,7 @@ def problem(
     penalty: PenaltyLike | Mapping[str, PenaltyLike] | None = None,
     smoothing: float | None = None,
     customize: Callable[[Any], object] | None = None,
+    model_settings: Mapping[str, Any] | None = None,
     reading: data.ReadOptions | None = None,
 ) -> Problem:
     """The stochastic program for a case. Its `scenario_model()` is the Pyomo model, and `form` the matrices.
@@ -53,6 +54,7 @@ def problem(
         penalty: A name such as "quadratic", a `Penalty`, a function, or a dict of those by supply.
         smoothing: mu of the softplus (14). Without it the problem is the exact one.
         customize: A function that changes each Pyomo scenario model in place.
+        model_settings: Values for the settings that a Python model file declares in its `inparser_adder`.
         reading: Settings for files that are ambiguous.
     """
     if not isinstance(reading, data.ReadOptions | None):
@@ -60,16 +62,17 @@ def problem(
             "reading must be an epistock.data.ReadOptions, such as ReadOptions(encoding='cp1252')."
         )
     medical = {"band": band, "penalty": penalty, "smoothing": smoothing, "customize": customize}
-    given = [
-        name for name, value in {"scenarios": scenarios, "seed": seed, **medical}.items() if value is not None
-    ]
+    general = {"scenarios": scenarios, "seed": seed, "model_settings": model_settings or None}
+    given = [name for name, value in {**general, **medical}.items() if value is not None]
     recipe = getattr(case, "recipe", None) if isinstance(case, Problem) else None
     if given and recipe and not recipe.get("not_stored") and not recipe["arguments"]:
         case = recipe["source"]  # as `load` gave it, so nothing that was chosen is overruled
+    if model_settings and not (_is_python_file(case) or isinstance(case, Problem)):
+        raise InputError("model_settings (--set) has a meaning only for a Python model file. Leave it out.")
     if _is_general(case):
         for name in (name for name in given if name in medical):
             raise InputError(f"{name} belongs to the medical model, and has no meaning here. Leave it out.")
-        return _general(case, scenarios, seed, reading)
+        return _general(case, scenarios, seed, model_settings or None, reading)
     if isinstance(case, Problem):
         for name in given:
             raise InputError(
@@ -99,12 +102,18 @@ def _is_general(case: Any) -> bool:
         return callable(case)
     if case in ("", *data.BUNDLED):
         return False
-    return case == "farmer" or Path(case).suffix.lower() == ".py" or smps.is_smps(Path(case))
+    return _is_python_file(case) or smps.is_smps(Path(case))
 
 
-def _general(case: Any, scenarios: Any, seed: int | None, reading: data.ReadOptions | None) -> Problem:
+def _is_python_file(case: Any) -> bool:
+    return isinstance(case, str | os.PathLike) and (case == "farmer" or Path(case).suffix.lower() == ".py")
+
+
+def _general(
+    case: Any, scenarios: Any, seed: int | None, settings: Any, reading: data.ReadOptions | None
+) -> Problem:
     """A problem other than the medical one."""
-    is_python = callable(case) or case == "farmer" or Path(case).suffix.lower() == ".py"
+    is_python = callable(case) or _is_python_file(case)
     if is_python:
         import_mpisppy(alone=world().size == 1)
     if callable(case):
@@ -115,9 +124,8 @@ def _general(case: Any, scenarios: Any, seed: int | None, reading: data.ReadOpti
         return python_models.from_function(case, scenarios)
     if scenarios is not None and not isinstance(scenarios, Integral | float | str | os.PathLike):
         scenarios = list(scenarios) if hasattr(scenarios, "__iter__") else scenarios
-    arguments = {
-        name: value for name, value in (("scenarios", scenarios), ("seed", seed)) if value is not None
-    }
+    given = {"scenarios": scenarios, "seed": seed, "model_settings": settings}
+    arguments = {name: value for name, value in given.items() if value is not None}
     recipe = {"source": case if case == "farmer" else str(Path(case).absolute()), "arguments": arguments}
     if not is_python:
         return smps.read_smps(Path(case), scenarios, seed, reading, recipe)
@@ -127,7 +135,7 @@ def _general(case: Any, scenarios: Any, seed: int | None, reading: data.ReadOpti
             "Write ./farmer for the folder, or rename the folder to use the bundled problem."
         )
     path = python_models.FARMER if case == "farmer" else Path(case)
-    return python_models.load_python_model(path, scenarios, seed, recipe)
+    return python_models.load_python_model(path, scenarios, seed, settings or {}, recipe)
 
 
 def _scenarios_for(

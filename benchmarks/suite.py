@@ -20,7 +20,18 @@ FOLDER = Path(__file__).parent / "suites"
 SuiteLike = str | os.PathLike[str] | Mapping[str, Any]
 
 _SIZES = ("scenarios", "hospitals", "supplies", "days")
-_PROBLEM_KEYS = ("label", "case", *_SIZES, "seed", "band", "penalty", "smoothing", "customize", "solvers")
+_PROBLEM_KEYS = (
+    "label",
+    "case",
+    *_SIZES,
+    "seed",
+    "band",
+    "penalty",
+    "smoothing",
+    "customize",
+    "model_settings",
+    "solvers",
+)
 _SOLVER_KEYS = ("label", "solver", "options", "ranks", "workers")
 
 

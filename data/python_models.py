@@ -2,34 +2,52 @@
 
 import inspect
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from epistock.data.tabular.limits import unreadable
-from epistock.model.errors import InputError, check_count
+from epistock.model.errors import InputError, check_count, unknown
 from epistock.model.two_stage.from_pyomo import PyomoProblem, blaming
-from epistock.model.two_stage.mpisppy_import import without_log_files
 
 FARMER = Path(__file__).parent / "cases" / "farmer.py"
 
 
-def load_python_model(path: Path, scenarios: Any, seed: int | None, recipe: dict[str, Any]) -> PyomoProblem:
-    """Run the file, and pose the problem of its `scenario_creator`. `scenarios` is a count or names."""
+def load_python_model(
+    path: Path, scenarios: Any, seed: int | None, given: Mapping[str, Any], recipe: dict[str, Any]
+) -> PyomoProblem:
+    """Run the file, and pose the problem of its `scenario_creator`.
+
+    `scenarios` is a count or names, and `given` holds values for the file's own settings.
+    """
     file, module = str(path), _run(path)
+    names = list(scenarios) if _is_names(scenarios) else None
+    count = len(names) if names else None if scenarios is None else check_count("scenarios", scenarios)
+    settings, own = _declared_settings(module, file)
+    if seed is not None and "seed" not in own:
+        raise InputError(
+            f"seed has no meaning for {file}, whose inparser_adder declares no `seed`. Leave it out."
+        )
+    flags = {"num_scens": count, "seed": None if seed is None else check_count("seed", seed, 0)}
+    _assign(settings, own, given, {key: value for key, value in flags.items() if value is not None}, file)
+    if len(settings.get("branching_factors") or ()) > 1:
+        raise InputError(f"{file}: its branching factors give more than two stages. Only two are solved.")
+
+    unset = ", ".join(key for key in own if settings[key] is None and key != "num_scens")
+    hint = f". These settings have no value: {unset}. Give one with --set KEY=VALUE." if unset else ""
+    if hasattr(module, "get_mpisppy_helper_object"):
+        with blaming(file, hint=hint):
+            module = module.get_mpisppy_helper_object(settings)
     creator = getattr(module, "scenario_creator", None)
     if not callable(creator):
         raise InputError(f"{file}: there is no function scenario_creator(scenario_name). Define one.")
-    names = None if scenarios is None or not _is_names(scenarios) else list(scenarios)
-    count = len(names) if names else None if scenarios is None else check_count("scenarios", scenarios)
-    settings = _settings(module, file, count, seed)
     if names is None:
         names = _names(module, file, settings.num_scens)
     settings.num_scens = len(names)
     if hasattr(module, "kw_creator"):
-        with blaming(file), without_log_files():
+        with blaming(file, hint=hint):
             creator = partial(creator, **module.kw_creator(settings))
     else:
         creator = _told_count(creator, len(names))
@@ -56,32 +74,43 @@ def _run(path: Path) -> ModuleType:
     sys.modules[module.__name__] = module  # dataclasses and pickle look for it there
     if path != FARMER and (folder := str(path.absolute().parent)) not in sys.path:
         sys.path.append(folder)  # so that it may import its neighbours
-    with blaming(str(path)), without_log_files():
+    with blaming(str(path)):
         exec(compile(source, str(path), "exec"), module.__dict__)
     return module
 
 
-def _settings(module: ModuleType, file: str, count: int | None, seed: int | None) -> Any:
-    """The `cfg` that mpi-sppy's driver would pass: the file's own options at their defaults."""
+def _declared_settings(module: ModuleType, file: str) -> tuple[Any, list[str]]:
+    """The `cfg` that mpi-sppy's driver would pass, and the names of the file's own settings in it."""
     from mpisppy.utils.config import Config
 
     settings = Config()
     if hasattr(module, "inparser_adder"):
-        with blaming(file), without_log_files():
+        with blaming(file):
             module.inparser_adder(settings)
-    if seed is not None and "seed" not in settings:
-        raise InputError(
-            f"seed has no meaning for {file}, whose inparser_adder declares no `seed`. Leave it out."
-        )
-    if settings.get("branching_factors") is not None and len(settings.branching_factors) > 1:
-        raise InputError(f"{file}: its branching factors give more than two stages. Only two are solved.")
+    own = list(settings)
     settings.num_scens_optional()
     settings.popular_args()
-    if count is not None:
-        settings.num_scens = count
-    if seed is not None:
-        settings.seed = check_count("seed", seed, 0)
-    return settings
+    return settings, own
+
+
+def _assign(settings: Any, own: list[str], given: Any, flags: dict[str, int], file: str) -> None:
+    """Each value is converted by its setting's own domain. `flags` are those of --scenarios and --seed."""
+    from pyomo.common.config import Bool
+
+    if not isinstance(given, Mapping):
+        raise InputError("model_settings must be a dict from the names of settings to their values.")
+    for name, value in [*given.items(), *flags.items()]:
+        key = name if name in settings else str(name).replace("-", "_")  # as mpi-sppy spells its flags
+        if key not in (*own, "num_scens"):
+            raise unknown(f"setting of {file},", name, own)
+        try:
+            # Python's own bool would read "false" as true.
+            settings[key] = Bool(value) if settings._data[key]._domain is bool else value
+        except ValueError as error:
+            reason = str(error).splitlines()[-1].strip()
+            raise InputError(f"{file}: the setting {key} cannot be {value!r} ({reason}).") from None
+        if key in flags and settings[key] != flags[key]:
+            raise InputError(f"{key} is given twice, as {value} and as {flags[key]}. Leave one out.")
 
 
 def _names(module: ModuleType, file: str, count: int | None) -> list[Any]:
@@ -91,7 +120,7 @@ def _names(module: ModuleType, file: str, count: int | None) -> list[Any]:
             raise InputError(f"{file}: there is no function scenario_names_creator(num_scens). {advice}")
         return _numbered(count)
     try:
-        with blaming(file), without_log_files():
+        with blaming(file):
             parameters = list(inspect.signature(module.scenario_names_creator).parameters.values())
             has_default = bool(parameters) and parameters[0].default is not inspect.Parameter.empty
             arguments = [] if not parameters or (count is None and has_default) else [count]

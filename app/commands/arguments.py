@@ -31,6 +31,9 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         help="linear (the default), quadratic, cubic or piecewise:SLOPES:BREAKS; SUPPLY=P sets one supply's",
     )
     group.add_argument("--smoothing", type=float, metavar="MU", help="solve the smooth model (19) at this mu")
+    group.add_argument(
+        "--set", action="append", metavar="KEY=VALUE", help="one of a Python model file's own settings"
+    )
     add_reading_arguments(parser)
 
 
@@ -46,6 +49,7 @@ def model_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
         "band": arguments.band,
         "penalty": {supply or "*": penalty for supply, _, penalty in pairs} or None,
         "smoothing": arguments.smoothing,
+        "model_settings": _keys_and_values("--set", arguments.set) or None,
         "reading": read_options(arguments),
     }
 
@@ -68,14 +72,15 @@ def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
 
 def solver_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `epistock.solve` that are about the solver."""
-    options = {}
-    for text in arguments.option or ():
-        key, equals, value = text.partition("=")
-        if not equals:
-            raise InputError(f"--option takes KEY=VALUE, not '{text}'. `epistock solvers` lists the keys.")
-        options[key.strip()] = value
+    options = _keys_and_values("--option", arguments.option, " `epistock solvers` lists the keys.")
     names = "solver", "gap", "time_limit", "workers"
     return {**{name: getattr(arguments, name) for name in names}, "options": options}
+
+
+def _keys_and_values(flag: str, texts: list[str] | None, advice: str = "") -> dict[str, str]:
+    for text in (text for text in texts or () if "=" not in text):
+        raise InputError(f"{flag} takes KEY=VALUE, not '{text}'.{advice}")
+    return {key.strip(): value for key, value in (text.split("=", 1) for text in texts or ())}
 
 
 def input_paths(arguments: argparse.Namespace) -> list[Path]:

@@ -94,7 +94,7 @@ class PyomoProblem(Problem):
         import pyomo.environ as pyo
 
         name = self._names[scenario]
-        with blaming(self._file, f", in the scenario '{name}'"), without_log_files():
+        with blaming(self._file, f", in the scenario '{name}'"):
             model = self._creator(self._given[name])
         if not isinstance(model, pyo.Block) or not model.is_constructed():
             raise self._fault(
@@ -168,10 +168,11 @@ class PyomoProblem(Problem):
 
 
 @contextmanager
-def blaming(file: str, place: str = "") -> Iterator[None]:
-    """An error of the user's code becomes an InputError that names its last line in `file`."""
+def blaming(file: str, place: str = "", hint: str = "") -> Iterator[None]:
+    """Run the user's code. An error in it becomes an InputError that names its last line in `file`."""
     try:
-        yield
+        with without_log_files():
+            yield
     except MemoryError:
         raise
     except (Exception, SystemExit) as error:
@@ -182,7 +183,7 @@ def blaming(file: str, place: str = "") -> Iterator[None]:
         if isinstance(error, SyntaxError) and error.filename == file:
             lines, message = [error.lineno], error.msg
         line = f", line {lines[-1]}" if lines and lines[-1] else ""
-        raise InputError(f"{file}{line}{place}: {type(error).__name__}: {message}") from error
+        raise InputError(f"{file}{line}{place}: {type(error).__name__}: {message}{hint}") from error
 
 
 def _bad_numbers(form: MatrixForm) -> Iterator[tuple[str, Sequence[str] | Array, Array]]:

@@ -1,5 +1,6 @@
 """Python files and functions with a scenario_creator."""
 
+import json
 import signal
 from functools import partial
 
@@ -51,6 +52,47 @@ def test_settings_keep_their_defaults_unless_given(model):
     path = model(MODEL + SETTINGS)
     assert solve(path).objective == pytest.approx(2 * OPTIMUM)
     assert solve(epistock.load(path), scenarios=1, seed=7).objective == pytest.approx(14)
+
+
+OWN_SETTINGS = """
+def inparser_adder(cfg):
+    cfg.add_to_config("step_size", "between demands", float, None)
+    cfg.add_to_config("doubled", "twice the step", bool, True)
+
+def kw_creator(cfg):
+    return {"step": cfg.step_size * (1 + cfg.doubled)}
+"""
+
+
+def test_own_settings_are_set_and_stored(model, cli, tmp_path):
+    flags = "--scenarios", 3, "--set", "step-size=5", "--set", "doubled=false", "--out", tmp_path / "out"
+    status, out, _ = cli("solve", model(MODEL + OWN_SETTINGS), *flags, "--json")
+    assert status == 0
+    assert json.loads(out)["objective"] == pytest.approx(OPTIMUM / 2)
+    assert epistock.rerun(tmp_path / "out").objective == pytest.approx(OPTIMUM / 2)
+    again = epistock.rerun(tmp_path / "out", model_settings={"step_size": 10})
+    assert again.objective == pytest.approx(2 * OPTIMUM)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({}, "no value: step_size. Give one with --set"),
+        ({"stepsize": 1}, "Did you mean 'step_size'"),
+        ({"step_size": "big"}, "step_size cannot be 'big'"),
+        ({"doubled": "perhaps"}, "doubled cannot be 'perhaps'"),
+        ({"num_scens": "4"}, "num_scens is given twice"),
+        (["step_size=1"], "must be a dict"),
+    ],
+)
+def test_faults_in_own_settings(model, settings, message):
+    with pytest.raises(InputError, match=message):
+        solve(model(MODEL + OWN_SETTINGS), scenarios=3, model_settings=settings)
+
+
+def test_only_a_model_file_has_settings():
+    with pytest.raises(InputError, match="only for a Python model file"):
+        solve("wuhan", model_settings={"size": 1})
 
 
 def test_names_creator_may_have_its_own_count(model):
