@@ -13,6 +13,7 @@ from pyomo.repn import generate_standard_repn
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.model.penalties.term import Term
+from epistock.model.two_stage.components import check_components, check_domains
 from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.model.two_stage.program import ConvexTerm
 
@@ -47,6 +48,7 @@ def compile_model(
     `random` maps the id of a mutable parameter to its value in each scenario, so that one model serves
     them all. The columns are `first_stage`, then `leading`, then the others as they appear.
     """
+    check_components(model)
     declared = [*first_stage, *leading]
     fixed = {id(variable): variable for variable in declared if variable.fixed}
     stand_ins = [[pyo.Var() for _ in group.expressions] for group in curved]
@@ -79,6 +81,7 @@ def compile_model(
             )
     appearing = (variable for body in (*bodies, goal) for variable in body.linear_vars)
     columns = list({id(v): v for v in (*declared, *appearing) if id(v) not in is_stand_in}.values())
+    check_domains(columns)
     position = {id(variable): n for n, variable in enumerate(columns)}
 
     def table(expressions: Iterable[Any], missing: float = 0.0) -> Array:
@@ -192,8 +195,6 @@ def _only_objective(model: pyo.ConcreteModel) -> Any:
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if len(objectives) != 1:
         raise InputError(f"The model has {len(objectives)} active objectives. It needs exactly one.")
-    if next(model.component_data_objects(pyo.SOSConstraint, active=True), None) is not None:
-        raise InputError("The model has SOS constraints. Write them with binary variables instead.")
     return objectives[0]
 
 
