@@ -1,6 +1,8 @@
 """One convex program in matrix form, and the two things that certify it: a point's cost and a dual bound."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -9,8 +11,19 @@ from epistock.model.arrays import Array
 from epistock.model.penalties.derivatives import Jet
 from epistock.model.penalties.term import Term
 
+if TYPE_CHECKING:
+    from epistock.model.two_stage.matrix_form import MatrixForm
+
+Model = TypeVar("Model", "Program", "MatrixForm")
+
+Product = Callable[[Array, bool], Array]
+"""Multiplies by a matrix, or by its absolute values if the flag is set."""
+
 FEASIBILITY = 1e-7
 """How far a row may be violated, relative to the size of its terms."""
+
+_ROUNDING, _CANCELLATION = 1e-14, 1e-11
+"""A reduced cost counts as zero below this share of its terms, on a bounded and on an unbounded column."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +40,6 @@ class ConvexTerm:
         """Each summand's value, slope and curvature."""
         jet = self.piece.derivatives(point[self.columns], self.demand, self.mu)
         return Jet(*(self.weight * part for part in jet.parts))
-
-
-def least_terms(reduced: Array, size: Array, lower: Array, upper: Array, point: Array) -> Array:
-    """The least of each reduced cost x column. One that is zero but for rounding in `size` is charged at `point`."""
-    best = np.where(reduced > 0, lower, upper)
-    loose = 1e-8 * size + 1e-13 * size.max(axis=-1, keepdims=True, initial=0)
-    return reduced * np.where(np.abs(reduced) <= np.where(np.isinf(best), loose, 1e-13 * size), point, best)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -57,35 +63,12 @@ class Program:
 
     def is_feasible(self, point: Array) -> bool:
         """Whether `point` meets every row, bound and integrality, up to rounding."""
-        activity = self.matrix @ point
-        room = FEASIBILITY * (10 + abs(self.matrix) @ np.abs(point))
-        slack = FEASIBILITY * (10 + np.abs(point))
-        return bool(
-            ((activity >= self.row_lower - room) & (activity <= self.row_upper + room)).all()
-            and ((point >= self.lower - slack) & (point <= self.upper + slack)).all()
-            and (np.abs(point - np.round(point))[self.integer] <= 1e-5).all()
-        )
+        limits = self.lower, self.upper, self.row_lower, self.row_upper
+        return bool(meets_constraints(point, self.integer, limits, _product(self.matrix), noise_floor(point)))
 
     def dual_bound(self, duals: Array, point: Array) -> float:
-        """The Lagrangian lower bound of any row multipliers, positive on a row's lower side.
-
-        It holds however inexact they are, with one allowance. Where a column is unbounded, a reduced
-        cost that is zero but for rounding is charged at `point` rather than making the bound infinite.
-        """
-        side = np.where(duals > 0, self.row_lower, self.row_upper)
-        duals = np.where(np.isfinite(side), duals, 0)
-        reduced = self.cost - self.matrix.T @ duals
-        size = np.abs(self.cost) + abs(self.matrix).T @ np.abs(duals)
-        lower, upper = self.implied_bounds()
-        least = least_terms(reduced, size, lower, upper, point)
-        for term in self.convex:
-            at, weight = term.columns, term.weight
-            price = np.divide(-reduced[at], weight, out=np.zeros(len(at)), where=weight > 0)
-            _, response = term.piece.best_response(
-                price, term.demand, term.mu, self.lower[at], self.upper[at]
-            )
-            least[at] = np.where(weight > 0, weight * response, least[at])
-        return float(self.constant + duals @ np.where(duals != 0, side, 0) + least.sum())
+        """The Lagrangian lower bound of any row multipliers, which are positive on a row's lower side."""
+        return float(lagrangian(self, _product(self.matrix.T), self.implied_bounds, duals, point)[0])
 
     def implied_bounds(self) -> tuple[Array, Array]:
         """The column bounds, with upper bounds tightened by what single rows allow."""
@@ -102,3 +85,100 @@ class Program:
                 row, column = row[binds], column[binds]
                 np.minimum.at(upper, column, self.lower[column] + room[row] / value[binds])
         return self.lower, upper
+
+
+def recession(model: Model) -> Model:
+    """The continuous problem whose points are the directions in which `model` goes on without end.
+
+    Its cost is the slope of the true cost far along the direction, and its multipliers are valid for
+    `model` too. Convex terms drop out, since their columns are bounded.
+    """
+    sides = {name: getattr(model, name) for name in ("lower", "upper", "row_lower", "row_upper")}
+    cone: dict[str, Any] = {name: np.where(np.isfinite(side), 0.0, side) for name, side in sides.items()}
+    return replace(
+        model, constant=0 * model.constant, integer=np.zeros_like(model.integer), convex=(), **cone
+    )
+
+
+# The functions below take one program's vectors, or arrays with a row for each scenario.
+
+
+def noise_floor(values: Array) -> float:
+    """The rounding error that computing with `values` may leave in a number that should be zero."""
+    return 1e-6
+
+
+def meets_constraints(
+    points: Array, integer: Array, limits: tuple[Array, Array, Array, Array], times: Product, floor: float
+) -> Array:
+    """Whether each point is within the `limits` on columns and rows, once its integers are rounded."""
+    lower, upper, row_lower, row_upper = limits
+    holds = np.isfinite(points).all(axis=-1)
+    if integer.any():  # a big coefficient would turn a tiny fraction into a real amount
+        rounded = np.where(integer, np.round(points), points)
+        holds, points = holds & (np.abs(points - rounded) <= 1e-5).all(axis=-1), rounded
+    activity = times(points, False)
+    excess = np.maximum(row_lower - activity, activity - row_upper)
+    # In a row of tiny coefficients the noise is as tiny.
+    noise = floor * np.minimum(1, times(np.ones_like(points[:1] if points.ndim > 1 else points), True))
+    if (excess > noise).any():
+        holds &= (excess <= noise + FEASIBILITY * times(np.abs(points), True)).all(axis=-1)
+    if (points < lower).any() or (points > upper).any():
+        excess = np.maximum(lower - points, points - upper)
+        holds &= (excess <= floor + FEASIBILITY * np.abs(points)).all(axis=-1)
+    return np.asarray(holds)
+
+
+def lagrangian(
+    model: Model,
+    transposed_times: Product,
+    implied_bounds: Callable[[], tuple[Array, Array]],
+    duals: Array,
+    points: Array,
+    plan_size: int = 0,
+) -> tuple[Array, Array]:
+    """The Lagrangian minimised over all but the first `plan_size` columns, and the reduced costs of those.
+
+    It is a lower bound however inexact the `duals` are, with one allowance: a reduced cost that is zero but
+    for the rounding of its own terms is charged at `points`, and not at a distant or infinite bound.
+    """
+    side = np.where(duals > 0, model.row_lower, model.row_upper)
+    duals = np.where(np.isfinite(side), duals, 0)
+
+    def minimum(duals: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        reduced = model.cost - transposed_times(duals, False)
+        size = np.abs(model.cost) + transposed_times(np.abs(duals), True)
+        best = np.where(reduced > 0, lower, upper)
+        is_zero = np.abs(reduced) <= np.where(np.isinf(best), _CANCELLATION, _ROUNDING) * size
+        least = reduced * np.where(is_zero, points, best)
+        for term in model.convex:
+            at, weight = (..., term.columns), term.weight
+            price = np.divide(-reduced[at], weight, out=np.zeros(weight.shape), where=weight > 0)
+            _, response = term.piece.best_response(
+                price, term.demand, term.mu, model.lower[at], model.upper[at]
+            )
+            least[at] = np.where(weight > 0, weight * response, least[at])
+        rows = (duals * np.where(duals != 0, side, 0)).sum(axis=-1)
+        return model.constant + rows + least[..., plan_size:].sum(axis=-1), reduced[..., :plan_size]
+
+    bounds = (model.lower, model.upper) if plan_size else implied_bounds()
+    value, slope = minimum(duals, *bounds)
+    # Noise in a multiplier that should be zero can reward an unbounded column. Any multipliers give a bound.
+    for noise in (1e-15, 1e-12, 1e-9, 0):
+        if not (failed := np.isinf(value)).any():
+            break
+        is_noise = np.abs(duals) < noise * np.abs(duals).max(axis=-1, keepdims=True, initial=0)
+        again = minimum(np.where(is_noise, 0, duals), *(bounds if noise else implied_bounds()))
+        value, slope = np.where(failed, again[0], value), np.where(failed[..., None], again[1], slope)
+    return value, slope
+
+
+def _product(matrix: sparse.sparray) -> Product:
+    return lambda vector, absolute: (abs(matrix) if absolute else matrix) @ vector
+
+
+def least_terms(reduced: Array, size: Array, lower: Array, upper: Array, point: Array) -> Array:
+    """The least of each reduced cost x column. One that is zero but for rounding in `size` is charged at `point`."""
+    best = np.where(reduced > 0, lower, upper)
+    loose = 1e-8 * size + 1e-13 * size.max(axis=-1, keepdims=True, initial=0)
+    return reduced * np.where(np.abs(reduced) <= np.where(np.isinf(best), loose, 1e-13 * size), point, best)

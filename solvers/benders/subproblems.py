@@ -11,10 +11,11 @@ from epistock.model.arrays import Array
 from epistock.model.errors import SolverError
 from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.model.two_stage.program import Program
-from epistock.solvers.backend import Stop
-from epistock.solvers.highs.lp import Lp, Outcome, new_highs
+from epistock.solvers.core.deadline import Deadline
+from epistock.solvers.highs.lp import Lp, Outcome
+from epistock.solvers.highs.session import new_highs
 
-MustStop = Callable[[], Stop | None]
+MustStop = Deadline
 
 _LARGE = 50_000
 """An LP with this many entries can be interrupted. For a small one, asking would cost more than solving."""

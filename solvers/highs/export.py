@@ -8,7 +8,7 @@ import highspy
 
 from epistock.model.errors import InputError
 from epistock.model.two_stage.problem import Feature, Problem
-from epistock.solvers.highs.lp import load_linear_part, new_highs
+from epistock.solvers.highs.session import load_linear_part, new_highs
 
 
 def exportable(problem: Problem) -> Problem:

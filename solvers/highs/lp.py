@@ -1,21 +1,19 @@
 """One program in HiGHS, with its convex terms replaced by tangents."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import highspy
 import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.model.errors import SolverError
 from epistock.model.two_stage.program import Program
 from epistock.solvers.backend import Stop
+from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.core.run import relative_gap
+from epistock.solvers.highs.session import Answer, Status, load_linear_part, new_highs, run_highs, set_options
 from epistock.solvers.highs.tangents import Tangents
-
-_Status = highspy.HighsModelStatus
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,45 +27,11 @@ class Outcome:
     bound: float = -math.inf
 
 
-def new_highs(**options: Any) -> highspy.Highs:
-    """A silent HiGHS. It would ignore an option that it does not know, so each one is checked."""
-    highs = highspy.Highs()
-    for name, value in {"output_flag": False, **options}.items():
-        if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
-            raise SolverError(f"HiGHS rejects the option {name}={value!r}.")
-    return highs
-
-
-def load_linear_part(highs: highspy.Highs, program: Program, scale: float = 1.0) -> None:
-    """Give HiGHS `program` without its convex terms, with the objective multiplied by `scale`."""
-    matrix = program.matrix
-    status = highs.passModel(
-        *matrix.shape[::-1],
-        matrix.nnz,
-        int(highspy.MatrixFormat.kRowwise),
-        int(highspy.ObjSense.kMinimize),
-        scale * program.constant,
-        scale * program.cost,
-        program.lower,
-        program.upper,
-        program.row_lower,
-        program.row_upper,
-        matrix.indptr.astype(np.int32),
-        matrix.indices.astype(np.int32),
-        matrix.data,
-        program.integer.astype(np.int32),
-    )
-    if status == highspy.HighsStatus.kError:
-        raise SolverError("HiGHS rejects the model: it has a number that is undefined or beyond 1e15.")
-
-
 class Lp:
     """A program that can be solved, refined and solved again from where it was."""
 
-    def __init__(
-        self, program: Program, must_stop: Callable[[], Stop | None] | None = None, **options: Any
-    ) -> None:
-        self.program, self.must_stop = program, must_stop
+    def __init__(self, program: Program, deadline: Deadline | None = None, **options: Any) -> None:
+        self.program, self.deadline = program, deadline
         self.scale = _objective_scale(program)
         self.highs = new_highs(**options)
         self.is_strict = False
@@ -82,41 +46,42 @@ class Lp:
         self.highs.changeObjectiveOffset(
             self.scale * (program.constant + sum(e.floor() for e in self.envelopes))
         )
-        if must_stop is not None:
-            for event in (
-                self.highs.cbSimplexInterrupt,
-                self.highs.cbIpmInterrupt,
-                self.highs.cbMipInterrupt,
-            ):
-                event.subscribe(lambda e: e.interrupt(must_stop() is not None))
+
+    def set_gap(self, relative: float = 0.0, absolute: float = 0.0) -> None:
+        """Let branch and bound stop once either gap is reached."""
+        set_options(
+            self.highs, mip_rel_gap=float(relative), mip_abs_gap=float(min(self.scale * absolute, 1e15))
+        )
 
     def solve(self, with_bound: bool = True) -> Outcome:
         """Solve the current approximation. After a warm start, the bound can take longer than the solve."""
         highs, program = self.highs, self.program
         if (program.lower > program.upper).any():
             return Outcome("infeasible")
-        status = self._run()
-        if status in (_Status.kInfeasible, _Status.kUnbounded):
-            return Outcome("infeasible" if status == _Status.kInfeasible else "unbounded")
-        stop = self.must_stop() if self.must_stop and status == _Status.kInterrupt else None
-        solution = highs.getSolution()
+        answer = self._run()
+        status = answer.status
+        if status in (Status.kInfeasible, Status.kUnbounded):
+            return Outcome("infeasible" if status == Status.kInfeasible else "unbounded")
+        stop = None
+        if self.deadline and status in (Status.kInterrupt, Status.kTimeLimit):
+            stop = self.deadline() or "time_limit"
         point = duals = None
         cost, bound = math.inf, -math.inf
-        if solution.value_valid:
-            found = np.clip(np.array(solution.col_value)[: len(program.cost)], program.lower, program.upper)
+        if answer.point is not None:
+            found = np.clip(answer.point[: len(program.cost)], program.lower, program.upper)
             found[program.integer] = np.round(found[program.integer])
             # HiGHS may doubt a point that is good enough. Its cost and the bound are ours, and will tell.
-            if status == _Status.kOptimal or program.is_feasible(found):
+            if status == Status.kOptimal or program.is_feasible(found):
                 point, cost = found, program.value(found)
-            if solution.dual_valid and with_bound:
-                duals = np.array(solution.row_dual)[: len(program.row_lower)] / self.scale
+            if answer.duals is not None and with_bound:
+                duals = answer.duals[: len(program.row_lower)] / self.scale
                 bound = program.dual_bound(duals, found)
         if point is None and stop is None and len(program.cost):
             raise SolverError(
                 f"HiGHS failed: {highs.modelStatusToString(status)}. Check the scale of the data."
             )
         if program.integer.any():
-            bound = highs.getInfo().mip_dual_bound / self.scale
+            bound = answer.mip_bound / self.scale
         return Outcome(stop, point, duals, cost, bound)
 
     def refine(self, outcome: Outcome, tolerance: float) -> bool:
@@ -134,17 +99,13 @@ class Lp:
         if added or self.is_strict:
             return added
         self.is_strict = True
-        for name in (
-            "primal_feasibility_tolerance",
-            "dual_feasibility_tolerance",
-            "mip_rel_gap",
-            "mip_abs_gap",
-        ):
-            self.highs.setOptionValue(name, 1e-10)
+        set_options(self.highs, primal_feasibility_tolerance=1e-10, dual_feasibility_tolerance=1e-10)
+        self.set_gap(absolute=tolerance / 2)
         return True
 
     def solve_to(self, gap: float) -> Outcome:
         """Solve and refine until the relative gap is at most `gap`, or can shrink no further."""
+        self.set_gap(gap / 2, gap / 2)
         while True:
             outcome = self.solve()
             if outcome.stop or relative_gap(outcome.cost, outcome.bound) <= gap:
@@ -152,22 +113,22 @@ class Lp:
             if not self.refine(outcome, gap * max(1, abs(outcome.cost)) / 2):
                 return outcome
 
-    def _run(self) -> Any:
-        highs, program = self.highs, self.program
+    def _run(self) -> Answer:
+        highs, program, is_mip = self.highs, self.program, bool(self.program.integer.any())
         if not len(program.cost):  # HiGHS calls this "empty" whatever the rows say
-            return _Status.kOptimal if program.is_feasible(program.cost) else _Status.kInfeasible
-        highs.run()
-        settled = _Status.kOptimal, _Status.kInfeasible, _Status.kUnbounded, _Status.kInterrupt
-        if highs.getModelStatus() not in settled:  # a stale basis or presolve is the usual cause
+            return Answer(Status.kOptimal if program.is_feasible(program.cost) else Status.kInfeasible)
+        answer = run_highs(highs, self.deadline, is_mip)
+        settled = Status.kOptimal, Status.kInfeasible, Status.kUnbounded, Status.kInterrupt, Status.kTimeLimit
+        if answer.status not in settled:  # a stale basis or presolve is the usual cause
             highs.clearSolver()
             highs.setOptionValue("presolve", "off")
-            highs.run()
-        if highs.getModelStatus() != _Status.kUnboundedOrInfeasible:
-            return highs.getModelStatus()
+            answer = run_highs(highs, self.deadline, is_mip)
+        if answer.status != Status.kUnboundedOrInfeasible:
+            return answer
         count = highs.getNumCol()
         highs.changeColsCost(count, np.arange(count, dtype=np.int32), np.zeros(count))
-        highs.run()
-        return _Status.kUnbounded if highs.getModelStatus() == _Status.kOptimal else highs.getModelStatus()
+        status = run_highs(highs, self.deadline, is_mip).status
+        return Answer(Status.kUnbounded if status == Status.kOptimal else status)
 
     def _link(self, envelope: Tangents) -> Array:
         """Add the rows  v - its segments = its lower bound."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.model.two_stage.matrix_form import MatrixForm
-from epistock.model.two_stage.program import Program
+from epistock.model.two_stage.program import Program, recession
 from epistock.solvers.core.run import Run
 from epistock.solvers.highs.lp import Lp, Outcome
 from epistock.solvers.ph.proximal import Proximal
@@ -64,11 +64,7 @@ class Bundle:
 
     def rate(self, direction: Array) -> Outcome:
         """The cost of each further step along `direction`, far out. Infeasible if no plan can go on that way."""
-        program = self.program
-        sides: Any = {name: getattr(program, name) for name in ("lower", "upper", "row_lower", "row_upper")}
-        cone = {name: np.where(np.isfinite(side), 0.0, side) for name, side in sides.items()}
-        far = replace(program, constant=0.0, convex=(), integer=np.zeros_like(program.integer), **cone)
-        return self._solve(None, _fixing(far, direction))
+        return self._solve(None, _fixing(recession(self.program), direction))
 
     def _tilted(self, multipliers: Array) -> Program:
         cost = self.program.cost.copy()
@@ -91,7 +87,7 @@ class Bundle:
         is_integer = program.integer.any()
         lp = Lp(
             program,
-            self.run.must_stop if is_integer or len(program.cost) > 20_000 else None,
+            self.run.must_stop,
             **({"mip_rel_gap": accuracy, "mip_abs_gap": 0.0} if is_integer else _SIMPLEX),
         )
         is_warm = kind is not None and not is_integer and not program.convex and len(program.cost) > 0

@@ -13,7 +13,7 @@ from epistock.model.medical.deliveries import Deliveries
 from epistock.solvers import registry
 from epistock.solvers.core import evaluation
 from epistock.solvers.core.run import Run
-from epistock.solvers.highs.lp import new_highs
+from epistock.solvers.highs.session import new_highs
 from support import random_problem, small_case, solve
 
 

@@ -1,0 +1,68 @@
+"""The feasibility test and the Lagrangian of `Program`, for all scenarios of a matrix form at once."""
+
+import numpy as np
+from scipy import sparse
+
+from epistock.model.arrays import Array
+from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.program import Product, lagrangian, meets_constraints, noise_floor
+
+_CELLS_IN_CACHE = 60_000
+"""Scenarios are tested in slices of about this many numbers, which is twice as fast as all at once."""
+
+
+def is_feasible(form: MatrixForm, plan: Array, recourse: Array) -> Array:
+    """For each scenario, whether the plan and its recourse (scenario x column) meet every constraint."""
+    count, floor = len(recourse), max(noise_floor(plan), noise_floor(recourse))
+    matrices, step = _Matrices(form), max(1, _CELLS_IN_CACHE // max(1, len(form.column_names)))
+    verdicts = np.empty(count, bool)
+    for start in range(0, count, step):
+        at = slice(start, start + step)
+        points = np.hstack([np.broadcast_to(plan, (len(recourse[at]), len(plan))), recourse[at]])
+        limits = form.lower[at], form.upper[at], form.row_lower[at], form.row_upper[at]
+        verdicts[at] = meets_constraints(points, form.integer, limits, matrices.times(at), floor)
+    return verdicts
+
+
+def lagrangian_cuts(form: MatrixForm, duals: Array, points: Array) -> tuple[Array, Array]:
+    """For each scenario, the intercept and slope of a plane that lies below its cost at every plan.
+
+    This is `Program.dual_bound` as a function of the plan. So the plane is valid however inexact the `duals`
+    are, and it rests on the penalty itself rather than on its tangents.
+    """
+
+    def implied_bounds() -> tuple[Array, Array]:
+        bounds = np.array(
+            [form.select(np.array([k])).extensive().implied_bounds() for k in range(len(duals))]
+        )
+        return bounds[:, 0], bounds[:, 1]
+
+    times = _Matrices(form, transposed=True).times(slice(None))
+    return lagrangian(form, times, implied_bounds, duals, points, form.plan_size)
+
+
+class _Matrices:
+    """Products with each scenario's matrix. They are fastest if the scenarios share it."""
+
+    def __init__(self, form: MatrixForm, transposed: bool = False) -> None:
+        self.values, self.is_shared = form.entry_values, form.entry_values.strides[0] == 0
+        rows, self.columns = form.entry_rows, form.entry_columns
+        shape = len(form.row_names), len(form.column_names)
+        if transposed:
+            rows, self.columns, shape = self.columns, rows, shape[::-1]
+        if self.is_shared:
+            self.matrix = sparse.csr_array((self.values[0], (rows, self.columns)), shape)
+        else:  # this matrix only adds up each row's terms
+            each = np.arange(len(rows))
+            self.matrix = sparse.csr_array((np.ones(len(rows)), (rows, each)), (shape[0], len(rows)))
+
+    def times(self, scenarios: slice) -> Product:
+        """The product with the matrices of these scenarios."""
+
+        def product(vectors: Array, absolute: bool) -> Array:
+            if self.is_shared:
+                return ((abs(self.matrix) if absolute else self.matrix) @ vectors.T).T
+            terms = self.values[scenarios] * vectors[:, self.columns]
+            return (self.matrix @ (np.abs(terms) if absolute else terms).T).T
+
+        return product
