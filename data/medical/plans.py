@@ -2,13 +2,16 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from epistock.data.tabular.faults import Problems
 from epistock.data.tabular.joining import read_grid
 from epistock.data.tabular.layouts import Axis, find_layout
+from epistock.data.tabular.numerals import without_rounding_errors
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sources import read_sheet
 from epistock.data.tabular.tables import find_table
@@ -30,8 +33,11 @@ def read_plan(source: Any, instance: Instance, options: ReadOptions | None = Non
         axes = Axis("hospital", instance.hospitals), Axis("supply", instance.supplies)
         with problems.catching(sheet.source):
             layout = find_layout(find_table(sheet, ("hospital", "supply"), problems), *axes)
-            source = read_grid(layout, axes, options, problems)
+            source = read_grid(layout, axes, options, problems, is_computed=True)
         problems.raise_if_any()
+    with suppress(TypeError, ValueError):  # What is not an array of numbers is explained below.
+        if not isinstance(source, Mapping | pd.Series):
+            source = without_rounding_errors(np.array(source, dtype=float))
     return check_values("plan", source, instance.axes("hospital", "supply"))
 
 

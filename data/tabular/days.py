@@ -6,14 +6,16 @@ from collections.abc import Sequence
 from itertools import pairwise, product
 from typing import NamedTuple
 
-from epistock.data.tabular.faults import listed, quoted
+from epistock.data.tabular.faults import listed, notice, quoted
 from epistock.data.tabular.labels import label_key, match_labels
 from epistock.model.errors import InputError
 
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _MIDNIGHT = re.compile(r"[ t](0?0:00(:00(\.0+)?)?(z|[+-]\d\d:?\d\d)?|12:00(:00)? ?am)$")
-_NUMBERED = re.compile(r"(\D*?)[ _.#-]*(\d{1,7})(?:\.0)?(\D*)")
+_NUMBERED = re.compile(r"(\D*?)[ .#(+\u2212-]*(\d{1,7})(?:\.0)?\)?(\D*)")
+_MINUS = re.compile(r"\u2212|(^|[ _(-])-(?=\d)")
+_DASHES = dict.fromkeys([*range(0x2010, 0x2015), 0xFF0D], "-")
 _WORDS_FOR_DAY = {"", "d", "day", "t", "x", "第天", "第日", "天"}
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.]|年) ?(\d\d?)(?:[-/.]|月) ?(\d\d?)[日.]?|(\d{4})(\d\d)(\d\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.] ?(\d\d?)(?:[-/.] ?(\d{4}|\d\d)?)?")
@@ -26,6 +28,8 @@ _MONTH_DAY = re.compile(
 class _Numbered(NamedTuple):
     word: str
     number: int
+    has_hyphen: bool = False
+    """Whether it is written like D-3, where the hyphen may be a minus sign or not."""
 
 
 class _Date(NamedTuple):
@@ -44,11 +48,8 @@ def is_day(text: str) -> bool:
 
 def order_days(texts: Sequence[str], date_order: str | None) -> list[str]:
     """Days in the order of time, one text for each. They must follow each other without a gap."""
-    timelines = [
-        timeline
-        for order in _orders(date_order)
-        for timeline in _timelines([_meaning(text, order) for text in texts])
-    ]
+    readings = [_meanings(texts, order) for order in _orders(date_order)]
+    timelines = [timeline for reading in readings for timeline in _timelines(reading)]
     if not timelines:
         raise InputError(
             f"the days {listed(texts)} are not all written in the same way"
@@ -60,10 +61,15 @@ def order_days(texts: Sequence[str], date_order: str | None) -> list[str]:
     first_text = dict(zip(reversed(times), reversed(texts), strict=True))
     gaps = [(before, after) for before, after in pairwise(sorted(first_text)) if after - before > 1]
     if not gaps:
-        return [first_text[time] for time in sorted(first_text)]
+        days = [first_text[time] for time in sorted(first_text)]
+        if _counts_down([_meaning(text, "dmy") for text in texts]):
+            notice(
+                f"The days run from {quoted(days[0])} to {quoted(days[-1])}. "
+                "If that is backwards, write them as plain numbers, with a minus sign where they have one."
+            )
+        return days
     between = "; ".join(f"{quoted(first_text[a])} and {quoted(first_text[b])}" for a, b in gaps[:5])
     message = f"days are missing between {between}. Add them, or number the periods D1, D2, ..."
-    readings = [[_meaning(text, order) for text in texts] for order in _orders(date_order)]
     if readings[0] != readings[-1] and all(None not in reading for reading in readings):
         message += (
             " The dates are also ambiguous: say whether the day or the month comes first, "
@@ -78,7 +84,7 @@ def match_days(texts: Sequence[str], days: Sequence[str], date_order: str | None
     if min(candidates[0], default=0) >= 0:
         return candidates[0]
     for theirs, ours in product(_orders(date_order), _orders(None)):
-        given, known = [_meaning(text, theirs) for text in texts], [_meaning(day, ours) for day in days]
+        given, known = _meanings(texts, theirs), _meanings(days, ours)
         if any(isinstance(meaning, _Date) and meaning.year is None for meaning in given + known):
             given, known = list(map(_without_year, given)), list(map(_without_year, known))
         position: dict[_Meaning, int] = {day: i for i, day in enumerate(known) if day is not None}
@@ -94,9 +100,33 @@ def _without_year(meaning: _Meaning) -> _Meaning:
     return meaning._replace(year=None) if isinstance(meaning, _Date) else meaning
 
 
+def _meanings(texts: Sequence[str], order: str) -> list[_Meaning]:
+    """Read days together, because only its neighbours show whether D-3 is day 3 or day -3."""
+    meanings = [_meaning(text, order) for text in texts]
+    numbered = [day for day in meanings if isinstance(day, _Numbered)]
+    plain = {day.number for day in numbered if not day.has_hyphen}
+    is_minus = min(plain, default=1) <= 0 or any(day.has_hyphen and day.number in plain for day in numbered)
+    if _counts_down(meanings) and all(text[1] == "-" for text in texts):  # D-2, D-1 is a countdown.
+        is_minus = True
+    return [
+        _Numbered(day.word, -day.number if is_minus and day.has_hyphen else day.number)
+        if isinstance(day, _Numbered)
+        else day
+        for day in meanings
+    ]
+
+
+def _counts_down(meanings: Sequence[_Meaning]) -> bool:
+    """Whether all days have a hyphen and falling numbers, so that both readings make sense."""
+    numbers = [day.number for day in meanings if isinstance(day, _Numbered) and day.has_hyphen]
+    return len(numbers) == len(meanings) > 1 and all(a > b for a, b in pairwise(numbers))
+
+
 def _meaning(text: str, order: str) -> _Meaning:
     if len(text) > 60:
         return None
+    text = text.translate(_DASHES)
+    is_negative, has_hyphen = _MINUS.search(text), re.search(r"- ?\d", text)
     text = _MIDNIGHT.sub("", label_key(text.replace("_", "-")))
     if re.fullmatch(r"[3-7]\d{4}", text):  # A spreadsheet's count of days, left when a date loses its format.
         date = datetime.date(1899, 12, 30) + datetime.timedelta(int(text))
@@ -115,8 +145,9 @@ def _meaning(text: str, order: str) -> _Meaning:
             if len(found["month"]) >= 3 and name.startswith(found["month"]):
                 return _date(found["year"], str(number), found["day"])
     if found := _NUMBERED.fullmatch(text):
-        word = (found[1] + found[3]).replace(" ", "")
-        return _Numbered("" if word in _WORDS_FOR_DAY else word, int(found[2]))
+        word, number = (found[1] + found[3]).replace(" ", ""), int(found[2])
+        word = "" if word in _WORDS_FOR_DAY else word
+        return _Numbered(word, -number) if is_negative else _Numbered(word, number, bool(has_hyphen))
     return None
 
 

@@ -139,12 +139,15 @@ def read_grid(
     problems: Problems,
     *,
     is_limit: bool = False,
+    is_computed: bool = False,
     all_rows: bool = True,
 ) -> Array:
     """A table of numbers over two axes. Unless `all_rows` are needed, those left out are NaN."""
     table = layout.table
     rows = np.arange(len(table.cells))[:, None]
-    values = read_numbers(table, rows, layout.value_columns, options, problems, is_limit=is_limit)
+    values = read_numbers(
+        table, rows, layout.value_columns, options, problems, is_limit=is_limit, is_computed=is_computed
+    )
     if not all(axis.labels for axis in axes):  # The table that defines them has a problem of its own.
         return np.empty((0, 0))
     positions = [

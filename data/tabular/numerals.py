@@ -52,11 +52,13 @@ def read_numbers(
     is_probability: Array | bool = False,
     may_be_empty: Array | bool = False,
     may_be_negative: bool = False,
+    is_computed: bool = False,
 ) -> Array:
     """The numbers in `table.cells[rows, columns]`, with NaN for empty cells and those noted as problems.
 
     Give all of a table's numbers in one call, since any of them may show which decimal mark it uses.
     The flags broadcast over the cells. Limits may be inf; probabilities may be written as 5% or 1/20.
+    Numbers that a solver computed may be a rounding error below zero.
     """
     rows, columns = np.broadcast_arrays(rows, columns)
     cells = table.cells[rows, columns]
@@ -90,6 +92,8 @@ def read_numbers(
             report(currency == signs[1], f"CELL is not in {signs[0]} like the others. Use one currency.", 1)
         values[invalid] = np.nan
 
+    if is_computed:
+        values = without_rounding_errors(values)
     advice = (
         "" if table.sheet.separator else " (a formula counts only once a spreadsheet has saved its value)"
     )
@@ -102,6 +106,12 @@ def read_numbers(
     too_large = (values > LARGEST) & ~is_limit & ~is_probability
     report(too_large, f"CELL is too large. Only limits may be inf; give a number up to {LARGEST:g}.")
     return values + 0.0  # This turns -0 into 0.
+
+
+def without_rounding_errors(values: Array) -> Array:
+    """Set to 0 the values that are negative only within a solver's tolerance."""
+    tolerance = max(1e-6, 1e-12 * values[np.isfinite(values)].max(initial=0))
+    return np.where((values < 0) & (values >= -tolerance), 0.0, values)
 
 
 def _read_plain(cells: list[Any], decimal: str | None) -> Array | None:

@@ -11,7 +11,7 @@ from epistock.data.medical.tidy_scenarios import read_tidy_scenarios
 from epistock.model.errors import InputError
 from epistock.model.medical.scenarios import Scenarios
 
-TWENTY = Path(__file__).parents[1] / "scenarios-20.csv"
+TWENTY = Path(__file__).parents[2] / "scenarios-20.csv"
 
 
 @pytest.fixture
@@ -184,3 +184,14 @@ def test_forms_of_a_plan(tmp_path, original):
 def test_faults_in_a_plan(original, change, fault):
     with pytest.raises(InputError, match=fault):
         data.read_plan(change(original.table("capacities")), original)
+
+
+def test_a_plan_may_be_a_rounding_error_below_zero(tmp_path, original):
+    plan = original.table("capacities")
+    plan.iloc[0, 0] = -1e-9
+    plan.to_csv(tmp_path / "plan.csv")
+    for source in (tmp_path / "plan.csv", plan, plan.to_dict(), plan.to_numpy()):
+        assert data.read_plan(source, original)[0, 0] == 0
+    plan.iloc[0, 0] = -1e-3
+    with pytest.raises(InputError, match="negative"):
+        data.read_plan(plan, original)

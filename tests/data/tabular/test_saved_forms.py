@@ -184,6 +184,17 @@ def dates(start, form):
         {f"D{t}": f"第{t}天" for t in range(1, 15)},
         {f"D{t}": str(t - 1) for t in range(1, 15)},
         *(
+            {f"D{t}": form.format(t - last) for t in range(1, 15)}
+            for form in ("{}", "D{}", "day {}", "day_{}", "T{:+}", "Day ({})", "第{}天")
+            for last in (4, 14)
+        ),
+        {f"D{t}": f"day {t - 20}" for t in range(1, 15)},
+        *(
+            {f"D{t}": f"{t - 20}".replace("-", minus) for t in range(1, 15)}
+            for minus in ("D\u2212", "\u2013")
+        ),
+        *({f"D{t}": form.format(t) for t in range(1, 15)} for form in ("day-{}", "D-{}", "Day - {}", "D_{}")),
+        *(
             dates("2020-02-24", form)
             for form in ("%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.", "%Y%m%d", "%d-%b", "%a, %B %d, %Y")
         ),
@@ -232,3 +243,12 @@ def test_optional_tables_may_list_some_supplies(editable, caplog):
     assert (limits[0] == 10000).all()
     assert "has no row for 'drugs'" in caplog.text
     assert "replaces the purchase_limit of 'tests'" in caplog.text
+
+
+def test_a_countdown_is_read_as_one_and_announced(editable, original, caplog):
+    editable.rename({f"D{t}": f"D{t - 15}" for t in range(1, 15)})
+    editable.save("prices", [["supply", *range(-14, 0)], *editable.rows("prices")[1:]])
+    case = editable.load()
+    assert (case.patients == original.patients).all()
+    assert (case.prices == original.prices).all()
+    assert "The days run from 'D-14' to 'D-1'" in caplog.text
