@@ -1,4 +1,4 @@
-"""From the tables of a case to an Instance."""
+"""Build an Instance from the tables of a case."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from epistock.data.tabular.days import is_day, order_days
 from epistock.data.tabular.faults import Problems, listed, notice, quoted
 from epistock.data.tabular.joining import MISSING, define_axis, locate, match_axis, read_grid, report_missing
-from epistock.data.tabular.labels import cell_text, describe_stranger, is_total, label_key
+from epistock.data.tabular.labels import cell_text, describe_unknown, is_total, label_key
 from epistock.data.tabular.layouts import Axis, Layout, find_layout
 from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.options import ReadOptions
@@ -35,9 +35,9 @@ _COLUMNS = {
 def build_instance(
     name: str, given: Mapping[str, Sheet | None], options: ReadOptions, problems: Problems
 ) -> Instance:
-    """The case in the `given` tables, of which those that could not be opened are None.
+    """Build a case from its tables. A table that could not be opened is None.
 
-    Every table is checked before the problems of all are raised together.
+    All tables are checked first, so that one error lists every problem.
     """
     axes = {axis: Axis(axis) for axis in ("hospital", "supply", "day")}
     fields: dict[str, Any] = {}
@@ -134,7 +134,7 @@ def _read_list(
         if columns[0] == "kind":
             texts[i] = label_key(texts[i])
             if texts[i] not in RULES:
-                fault = describe_stranger("kind", texts[i], list(RULES))
+                fault = describe_unknown("kind", texts[i], list(RULES))
                 problems.add(table.source, f"{table.place(*cell)}: {fault}")
     return axis, {columns[0]: texts, **dict(zip(columns[1:], numbers.T[1:], strict=True))}
 
@@ -147,13 +147,13 @@ def _define_days(layout: Layout, options: ReadOptions, problems: Problems) -> Ax
         for text, cell in zip(labelling.texts, labelling.first_cells, strict=True)
         if text and not is_total(text)  # Those are reported when the table is joined to its days.
     ]
-    strangers = [(text, cell) for text, cell in named if not is_day(text)]
+    unknowns = [(text, cell) for text, cell in named if not is_day(text)]
     advice = "Number the days (D1, D2) or give dates (2020-02-10), so that their order is certain."
-    messages = (f"{table.place(*cell)}: {quoted(text)} is not a day. {advice}" for text, cell in strangers)
-    problems.add_many(table.source, messages, len(strangers))
+    messages = (f"{table.place(*cell)}: {quoted(text)} is not a day. {advice}" for text, cell in unknowns)
+    problems.add_many(table.source, messages, len(unknowns))
     if not named:
         problems.add(table.source, f"{table.source}: the table has no days. {advice}")
-    elif not strangers:
+    elif not unknowns:
         try:
             return Axis("day", order_days([text for text, _ in named], options.date_order))
         except InputError as error:

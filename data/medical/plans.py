@@ -22,7 +22,7 @@ from epistock.model.medical.instance import Instance
 def read_plan(source: Any, instance: Instance, options: ReadOptions | None = None) -> Array:
     """The amounts x_ij, hospital x supply, from a CSV file, a workbook, a DataFrame, a dict or an array.
 
-    Whether the plan keeps to the capacities is for `check_storage` to say.
+    This does not check the plan against the capacities.
     """
     if isinstance(source, Mapping) and source and all(isinstance(row, Mapping) for row in source.values()):
         source = pd.DataFrame(list(source.values()), pd.Index(list(source), name=_keyed_by(source, instance)))

@@ -97,7 +97,7 @@ def _read_arrays(
         _check_one_subject(layout, problems)
         supply_at = match_axis(table, supplies, by_supply[0], options, problems, blanks=True)
         at = locate(layout, (scenarios, supplies, days), (scenario_at, supply_at, day_at), problems)
-        # A supply that no scenario prices keeps the case's prices. One that some do, all must.
+        # A supply must be priced in every scenario or in none. In none, it keeps the case's prices.
         priced = np.flatnonzero((at != MISSING).any(axis=(0, 2)))
         if len(priced):
             axes = scenarios, supplies.select(priced), days
@@ -128,7 +128,7 @@ def _find_layout(table: Table, of_probability: int | None) -> Layout:
 
 
 def _match_days(layout: Layout, days: Axis, options: ReadOptions, problems: Problems) -> Array:
-    """Each value's day. A header that is no day may be a misspelt optional column, and is told so."""
+    """Return each value's day, and report headers that look like a misspelt optional column."""
     table, by_day = layout.table, layout.labellings[1]
     texts = list(by_day.texts)
     for i, (text, (row, column)) in enumerate(zip(by_day.texts, by_day.first_cells, strict=True)):
@@ -141,7 +141,7 @@ def _match_days(layout: Layout, days: Axis, options: ReadOptions, problems: Prob
 
 
 def _check_one_subject(layout: Layout, problems: Problems) -> None:
-    """Each row is about either a hospital's patients or a supply's prices."""
+    """Check that each row names either a hospital, for patients, or a supply, for prices."""
     table = layout.table
     hospital, supply = (labelling.first_cells[0][1] for labelling in layout.labellings[2:])
     rows = np.flatnonzero((table.cells[:, hospital] == "") == (table.cells[:, supply] == ""))

@@ -1,7 +1,6 @@
-"""A short cut for large scenario files in exactly the form that programs write them.
+"""A fast reader for large scenario files in exactly the form that programs write.
 
-It accepts only what the general reader would read in the same way, and leaves all else, errors included,
-to that reader. It saves making a Python string of every cell.
+It makes no Python string for each cell. Any other file, or one with an error, is left to the general reader.
 """
 
 import re

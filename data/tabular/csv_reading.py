@@ -1,4 +1,4 @@
-"""From a text file to cells."""
+"""Read the cells of a CSV file."""
 
 import csv
 import io
@@ -24,7 +24,9 @@ def read_csv(path: Path, options: ReadOptions) -> Sheet:
     """The cells of a file separated by commas, semicolons, tabs or bars."""
     text = read_text(path, options.encoding)
     declared = re.match(r'"?sep=([\t;|,])"?[\r\n]', text, re.IGNORECASE)  # Excel's own convention
-    separator = declared[1] if declared else max(_SEPARATORS, key=lambda each: _fit(text[:100_000], each))
+    separator = (
+        declared[1] if declared else max(_SEPARATORS, key=lambda each: _separator_score(text[:100_000], each))
+    )
     if len(text) > MAX_CELLS:
         check_cells(str(path), text.count(separator) + text.count("\n"))
     split = _quoted_rows(path, text, separator) if '"' in text else _plain_rows(text, separator)
@@ -37,8 +39,8 @@ def read_csv(path: Path, options: ReadOptions) -> Sheet:
     return Sheet(str(path), cells, separator)
 
 
-def _fit(start: str, separator: str) -> tuple[bool, int]:
-    """Whether `separator` brings a known header to light, and how many lines it splits."""
+def _separator_score(start: str, separator: str) -> tuple[bool, int]:
+    """Score a separator: does it yield a known header, and how many lines does it split?"""
     lines = islice((line for line in start.splitlines() if line.strip()), 50)
     rows = [row for line in lines if len(row := next(csv.reader([line], delimiter=separator))) > 1]
     rows = [row for row in rows if sum(bool(cell.strip()) for cell in row) > 1]
@@ -46,7 +48,7 @@ def _fit(start: str, separator: str) -> tuple[bool, int]:
 
 
 def _plain_rows(text: str, separator: str) -> Iterator[list[str]]:
-    """Without quotes, splitting does the csv module's job much faster."""
+    """Split text that has no quotes. This is much faster than the csv module."""
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     lines = text.split("\n")

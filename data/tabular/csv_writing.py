@@ -29,7 +29,7 @@ def write_table(frame: pd.DataFrame, path: PathLike, index: bool = True) -> None
 
 
 def flatten(frame: pd.DataFrame, index: bool) -> tuple[list[str], list[pd.Series]]:
-    """A frame's header and columns, led by the levels of its index if that is wanted."""
+    """Return a frame's header and columns. With `index`, the levels of the index come first."""
     levels = range(frame.index.nlevels if index else 0)
     names = [*(frame.index.names[level] for level in levels), *frame.columns]
     header = [" ".join(map(str, name)) if isinstance(name, tuple) else name for name in names]
@@ -43,7 +43,7 @@ def _encode(lines: list[str]) -> bytes:
 
 
 def _fields(column: pd.Series) -> list[str]:
-    """A column as text. Each distinct value is formatted once, which is what makes long tables fast."""
+    """Format a column as text. Each distinct value is formatted only once, for speed."""
     if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
         return ["" if blank else _field(value) for value, blank in zip(column, column.isna(), strict=True)]
     codes, distinct = pd.factorize(column)

@@ -1,4 +1,4 @@
-"""What the name of a day means: its place in time, and which day of the case it is."""
+"""Parse day labels (numbered days and dates), order them, and match them between tables."""
 
 import datetime
 import re
@@ -47,7 +47,7 @@ def is_day(text: str) -> bool:
 
 
 def order_days(texts: Sequence[str], date_order: str | None) -> list[str]:
-    """Days in the order of time, one text for each. They must follow each other without a gap."""
+    """Sort days by time, keeping one spelling of each. A gap between them is an error."""
     readings = [_meanings(texts, order) for order in _orders(date_order)]
     timelines = [timeline for reading in readings for timeline in _timelines(reading)]
     if not timelines:
@@ -164,7 +164,7 @@ def _ordinal(date: _Date, default_year: int) -> int | None:
 
 
 def _timelines(meanings: Sequence[_Meaning]) -> list[list[int]]:
-    """Each way of counting these days on one scale; none if they are of mixed kinds."""
+    """Return each possible numbering of the days. There is none if they mix numbers and dates."""
     numbered = [meaning for meaning in meanings if isinstance(meaning, _Numbered)]
     if len(numbered) == len(meanings) and len({day.word for day in numbered}) == 1:
         return [[day.number for day in numbered]]

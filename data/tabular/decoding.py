@@ -1,4 +1,4 @@
-"""From the bytes of a file to its text."""
+"""Detect the encoding of a file and decode it."""
 
 import codecs
 import re
@@ -58,7 +58,7 @@ def _unicode_form(raw: bytes) -> str | None:
     text = _decoded(raw, "utf-8")
     if text is None:
         return None
-    # Short Chinese words can be valid UTF-8 by chance. The word for hospital is: it gives two rare letters.
+    # Short Chinese words can be valid UTF-8 by chance. "Hospital" decodes as two rare letters.
     words = "".join(_foreign_words(text))
     by_chance = 2 * len(_RARE_IN_UTF8.findall(words)) > len(words) and _is_chinese(raw)
     return None if by_chance else "utf-8"

@@ -15,7 +15,7 @@ notice = logging.getLogger("epistock.data").warning
 
 
 class Problems:
-    """Messages by file. Past the first few of a file they are only counted, so one file hides no other."""
+    """Error messages by file. Only the first few of each file are kept, and the rest are counted."""
 
     def __init__(self) -> None:
         self._messages: dict[str, list[str]] = {}

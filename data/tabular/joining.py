@@ -1,4 +1,4 @@
-"""Joining a table's values to the labels of a case: each must be there, and only once."""
+"""Join a table's values to the labels of a case, and report missing and repeated labels."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ import numpy as np
 
 from epistock.data.tabular.days import is_day
 from epistock.data.tabular.faults import Problems, listed, quoted
-from epistock.data.tabular.labels import describe_stranger, is_total, label_key
+from epistock.data.tabular.labels import describe_unknown, is_total, label_key
 from epistock.data.tabular.layouts import Axis, Labelling, Layout
 from epistock.data.tabular.limits import check_cells
 from epistock.data.tabular.numerals import read_numbers
@@ -19,16 +19,14 @@ MISSING = -1
 
 
 def define_axis(table: Table, name: str, labelling: Labelling, problems: Problems) -> tuple[Axis, Array]:
-    """The axis whose labels this table introduces, and each value's position on it."""
+    """Make an axis from the table's labels, and return it with each value's position on it."""
     labels: list[str] = []
     position: dict[str, int] = {}
     positions = []
     for text, cell in zip(labelling.texts, labelling.first_cells, strict=True):
         key = label_key(text)
         if not key or is_total(text):
-            problems.add(
-                table.source, f"{table.place(*cell)}: {describe_stranger(name, text if key else '')}"
-            )
+            problems.add(table.source, f"{table.place(*cell)}: {describe_unknown(name, text if key else '')}")
         elif key not in position:
             position[key] = len(labels)
             labels.append(text)
@@ -44,25 +42,25 @@ def match_axis(
     problems: Problems,
     blanks: bool = False,
 ) -> Array:
-    """Each value's position on `axis`. Unknown labels are noted, and empty ones unless `blanks` are fine."""
+    """Return each value's position on `axis`. Report unknown labels, and empty ones unless `blanks`."""
     positions = axis.positions(labelling.texts, options.date_order)
-    strangers = [
+    unknowns = [
         (text, cell)
         for text, cell, position in zip(labelling.texts, labelling.first_cells, positions, strict=True)
         if position == MISSING and (text or not blanks)
     ]
-    if axis.name == "day" and len(strangers) == len(positions) and all(is_day(text) for text, _ in strangers):
+    if axis.name == "day" and len(unknowns) == len(positions) and all(is_day(text) for text, _ in unknowns):
         problems.add(
             table.source,
-            f"{table.place(*strangers[0][1])}: the days here ({listed(labelling.texts[:2])}, ...) are "
+            f"{table.place(*unknowns[0][1])}: the days here ({listed(labelling.texts[:2])}, ...) are "
             f"not those of the patients table ({listed(axis.labels[:2])}, ...). Name them alike.",
         )
     else:
         messages = (
-            f"{table.place(*cell)}: {describe_stranger(axis.name, text, axis.labels)}"
-            for text, cell in strangers
+            f"{table.place(*cell)}: {describe_unknown(axis.name, text, axis.labels)}"
+            for text, cell in unknowns
         )
-        problems.add_many(table.source, messages, len(strangers))
+        problems.add_many(table.source, messages, len(unknowns))
     return np.array(positions)[labelling.codes]
 
 
@@ -142,7 +140,7 @@ def read_grid(
     is_computed: bool = False,
     all_rows: bool = True,
 ) -> Array:
-    """A table of numbers over two axes. Unless `all_rows` are needed, those left out are NaN."""
+    """Read a table of numbers over two axes. Without `all_rows`, rows may be left out, and are NaN."""
     table = layout.table
     rows = np.arange(len(table.cells))[:, None]
     values = read_numbers(

@@ -1,4 +1,4 @@
-"""When two labels or column names mean the same, and how a label stays text in a spreadsheet."""
+"""Compare labels and column names, and keep spreadsheets from running labels as formulas."""
 
 import re
 import unicodedata
@@ -21,18 +21,18 @@ AXIS_NAMES = {
     "scenario": {"scenario", "scenarios", "scenario_id"},
     "column": {"column", "variable", "parameter", "attribute"},
 }
-"""The headers that announce a column of labels."""
+"""The headers that mark a column of labels."""
 
 
 def label_key(label: str) -> str:
-    """What is left of a label without letter case, stray spaces, underscores and its Unicode form."""
+    """Normalise a label for comparison: letter case, spaces, underscores and Unicode form."""
     if not label.isascii():
         label = unicodedata.normalize("NFKC", label).translate(_INVISIBLE)
     return " ".join(label.casefold().replace("_", " ").split())
 
 
 def name_key(name: str) -> str:
-    """The same for our own names, where punctuation is free too: "Distance (km)" is distance_km."""
+    """Normalise a header, ignoring punctuation too: "Distance (km)" becomes distance_km."""
     return re.sub(r"[\W_]+", "_", label_key(name)).strip("_")
 
 
@@ -53,8 +53,8 @@ def match_labels(texts: Sequence[str], labels: Sequence[str]) -> list[int]:
     return [exact[text] if text in exact else loose.get(label_key(text), -1) for text in texts]
 
 
-def describe_stranger(axis: str, text: str, labels: Sequence[str] = ()) -> str:
-    """Why `text` cannot be one of the labels of `axis`, and the mend."""
+def describe_unknown(axis: str, text: str, labels: Sequence[str] = ()) -> str:
+    """Explain why `text` is not a label of `axis`, and how to correct it."""
     if not text:
         return f"the {axis} is empty. Name it in every row (unmerge merged cells), or delete the row."
     if is_total(text):

@@ -1,4 +1,4 @@
-"""Which labels each value of a table belongs to, whether the table is wide, transposed or long."""
+"""Find the labels of each value in a table, which may be wide, transposed or long."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from epistock.model.errors import InputError
 
 @dataclass(frozen=True)
 class Axis:
-    """The labels that one direction of a table should have. There are none while they are unknown."""
+    """The expected labels of one dimension, such as the hospitals. They are empty until they are known."""
 
     name: str
     labels: Sequence[str] = ()
@@ -36,7 +36,7 @@ class Axis:
 
 @dataclass(frozen=True, eq=False)
 class Labelling:
-    """The labels that a table gives its values in one direction."""
+    """The labels that a table gives its values along one axis."""
 
     texts: list[str]
     """The distinct labels, as typed."""
@@ -79,7 +79,7 @@ def other_columns(table: Table, *taken: int | None) -> Array:
 
 
 def long_value_column(table: Table, *taken: int | None) -> Array:
-    """The one column of a long table that holds no labels. It may have any name."""
+    """Return the value column of a long table. It may have any name."""
     columns = other_columns(table, *taken)
     if len(columns) != 1:
         labels = [table.header[column] for column in taken if column is not None]

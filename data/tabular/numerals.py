@@ -1,4 +1,4 @@
-"""From cells to numbers, in whichever way the table writes decimals and thousands."""
+"""Parse numbers, with any decimal mark and thousands separator."""
 
 import math
 import re
@@ -87,7 +87,7 @@ def read_numbers(
         report(invalid & ~empty, "CELL is not a number. Give a plain number, without units or words.")
         values, faults = _settle_decimal_mark(table, cells, point, comma, options.decimal)
         for where, fault in faults:
-            report(where, fault, at_most=1)  # One mend cures them all.
+            report(where, fault, at_most=1)  # One correction fixes them all.
         if len(signs := pd.unique(currency[currency != ""])) > 1:
             report(currency == signs[1], f"CELL is not in {signs[0]} like the others. Use one currency.", 1)
         values[invalid] = np.nan
@@ -115,7 +115,7 @@ def without_rounding_errors(values: Array) -> Array:
 
 
 def _read_plain(cells: list[Any], decimal: str | None) -> Array | None:
-    """The fast way, for cells that hold nothing but digits and one clear decimal mark."""
+    """Parse cells quickly if they hold only digits and one clear decimal mark. Otherwise return None."""
     try:
         text = "\n".join(cells)
     except TypeError:
@@ -164,7 +164,7 @@ def _value(text: str, decimal: str) -> float:
 def _settle_decimal_mark(
     table: Table, cells: Array, point: Array, comma: Array, decimal: str | None
 ) -> tuple[Array, list[tuple[Array, str]]]:
-    """The values under the table's decimal mark, and the cells that leave it open or contradict it."""
+    """Choose the decimal mark. Return the values, and the cells that are ambiguous or contradict it."""
     valid = {".": ~np.isnan(point), ",": ~np.isnan(comma)}
     proof = {".": valid["."] & ~valid[","], ",": valid[","] & ~valid["."]}
     ambiguous = valid["."] & valid[","] & (point != comma)

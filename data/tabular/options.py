@@ -1,4 +1,4 @@
-"""The settings that settle what a file leaves open."""
+"""Options for reading ambiguous files."""
 
 import codecs
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Raw cells, in the one form that CSV files, workbooks and DataFrames are all brought to."""
+"""The raw cells of a CSV file, a workbook sheet or a DataFrame."""
 
 import datetime
 from collections.abc import Iterable, Sequence
@@ -19,12 +19,12 @@ class Sheet:
     """A rectangle of cells. Each is trimmed text, or a float where the source marks it as a number."""
 
     source: str
-    """What messages call it."""
+    """The name of the file or sheet, for messages."""
     cells: Array
     separator: str | None = None
     """Set for text files only."""
     first_row: int = 1
-    """The number by which the user knows the top row."""
+    """The number of the top row in messages."""
 
 
 def rectangle(source: str, rows: Iterable[Sequence[object]]) -> Array:

@@ -1,4 +1,4 @@
-"""Which file, sheet or DataFrame holds which table."""
+"""Find the file, sheet or DataFrame that holds each table."""
 
 import difflib
 import os
@@ -19,8 +19,18 @@ OPTIONAL = ("purchase_limits", "donation_limits", "penalty_weights")
 TABLES = REQUIRED + OPTIONAL
 
 _READABLE = (".csv", ".tsv", ".txt", *WORKBOOK_SUFFIXES)
-_COMPANIONS = ("readme", "note", "about", "scenario", "plan", "storage", "deliveries", "result", "report")
-"""How the names start of what people keep beside a case."""
+_IGNORED_PREFIXES = (
+    "readme",
+    "note",
+    "about",
+    "scenario",
+    "plan",
+    "storage",
+    "deliveries",
+    "result",
+    "report",
+)
+"""Files and sheets whose names start like this are often kept beside a case, and get no notice."""
 
 
 def read_sheet(source: object, titles: Sequence[str], options: ReadOptions) -> Sheet:
@@ -78,9 +88,9 @@ def find_tables(source: str, names: Iterable[str], kind: str, problems: Problems
     absent = [table for table in TABLES if table not in found]
     for name in others:
         stem = name_key(name.split(".")[0] if kind == "file" else name)
-        if stem.startswith(_COMPANIONS):
+        if stem.startswith(_IGNORED_PREFIXES):
             continue
-        if (meant := _meant(stem, absent)) is not None:
+        if (meant := _intended_table(stem, absent)) is not None:
             absent.remove(meant)
             mend = f"Save it as '{meant}{suffix}', or take it out of the case."
             problems.add(source, f"{source}: the {kind} '{name}' looks like the table {meant}. {mend}")
@@ -94,8 +104,8 @@ def find_tables(source: str, names: Iterable[str], kind: str, problems: Problems
     return found
 
 
-def _meant(stem: str, absent: Sequence[str]) -> str | None:
-    """The absent table of which `stem` is a misspelling, a part, or a copy such as "prices (1)"."""
+def _intended_table(stem: str, absent: Sequence[str]) -> str | None:
+    """Return the missing table that a name such as "price" or "prices (1)" was probably meant to be."""
     nearest = difflib.get_close_matches(stem, TABLES, n=1, cutoff=0.75)
     nearest = nearest or [table for table in TABLES if table in stem or (len(stem) > 4 and stem in table)]
     return next((table for table in nearest if table in absent), None)

@@ -80,16 +80,16 @@ def find_table(sheet: Sheet, axes: Sequence[str], problems: Problems) -> Table:
     header = [cell_text(cell) for cell in sheet.cells[header_row]]
     header = ["" if re.fullmatch(r"Unnamed: \d+", text) else text for text in header]  # as pandas marks none
     used = np.flatnonzero(filled[rows].any(axis=0) | [bool(text) for text in header])
-    if not header[used[0]] and len(used) > 1 and _counts_rows(sheet.cells[rows, used[0]]):
+    if not header[used[0]] and len(used) > 1 and _is_row_numbers(sheet.cells[rows, used[0]]):
         second = sheet.cells[rows, used[1]]
-        if is_named or (not header[used[1]] and not _counts_rows(second)):
+        if is_named or (not header[used[1]] and not _is_row_numbers(second)):
             used = used[1:]
     kept = []
     for column in used.tolist():
         is_corner = column == used[0] and not is_named
         is_note = name_key(header[column]) in _NOTE_COLUMNS
         if is_note or not (header[column] or is_corner):
-            _check_spill(sheet, rows[filled[rows, column]], column, is_note, problems)
+            _check_unnamed_column(sheet, rows[filled[rows, column]], column, is_note, problems)
         else:
             kept.append(column)
     if len(kept) < 2:
@@ -124,7 +124,7 @@ def _has_empty_corner(sheet: Sheet, row: int, last_row: int) -> bool:
 
 
 def _check_titles(sheet: Sheet, above: Array, filled: Array, header_row: int, problems: Problems) -> None:
-    """Sorting can move the header down. The data above it must not be dropped as a title."""
+    """Report data above the header, where sorting can put it. It must not be skipped as a title."""
     for row in above:
         cells = sheet.cells[row, filled[header_row]]
         if len(cells) > 2 and (cells != "").all() and any(_NUMBER.fullmatch(str(cell)) for cell in cells):
@@ -145,13 +145,13 @@ def _skipped_rows(sheet: Sheet, rows: Array, widths: Array, header_row: int) -> 
     return notes + [row for row in rows[cells[rows, first] == header[first]] if (cells[row] == header).all()]
 
 
-def _counts_rows(cells: Array) -> bool:
-    """Whether a column is the row numbers that pandas and R add."""
+def _is_row_numbers(cells: Array) -> bool:
+    """Whether a column holds the row numbers that pandas and R add."""
     texts = set(map(cell_text, cells))
     return len(texts) == len(cells) and all(map(str.isdecimal, texts))
 
 
-def _check_spill(sheet: Sheet, rows: Array, column: int, is_note: bool, problems: Problems) -> None:
+def _check_unnamed_column(sheet: Sheet, rows: Array, column: int, is_note: bool, problems: Problems) -> None:
     """Report cells beyond the named columns. An unquoted 1,234 pushes the end of its row there."""
     advice = "Name the column (call it 'notes' to have it skipped), or delete the cell."
     if is_note:

@@ -1,4 +1,4 @@
-"""From an .xlsx workbook to cells."""
+"""Read the cells of a workbook."""
 
 import re
 import warnings
