@@ -1,0 +1,165 @@
+"""The network simplex, for many scenarios of one uncapacitated transshipment problem.
+
+    minimise cost . flow,   inflow - outflow = demand at each node but the ground,   flow >= 0
+
+The ground is the last node. It takes up the balance, and its potential is zero. An arc's reduced cost is
+cost - (potential[head] - potential[tail]).
+
+A tree that was optimal stays dual feasible when the demands change, so a few dual pivots solve the next
+scenario. Any other tree is made dual feasible by shifting costs, and primal pivots then undo the shifts.
+"""
+
+import numpy as np
+
+from epistock.model.arrays import Array
+from epistock.solvers.network.compiling import compiled, subroutine
+from epistock.solvers.network.simplex_pivots import (
+    FAILED,
+    INFEASIBLE,
+    OPTIMAL,
+    UNBOUNDED,
+    Scratch,
+    dual_simplex,
+    list_candidates,
+    new_scratch,
+    primal_simplex,
+    shift_costs,
+)
+from epistock.solvers.network.simplex_tree import (
+    Graph,
+    Tree,
+    compute_flows,
+    compute_potentials,
+    list_subtree,
+    load,
+    new_tree,
+)
+
+__all__ = ["FAILED", "INFEASIBLE", "OPTIMAL", "UNBOUNDED", "Graph", "new_graph", "solve"]
+
+_PRECISION = 2 * float(np.finfo(float).eps)
+"""The rounding error allowed for, as a share of the terms that make up a flow or a potential."""
+
+_ROUNDS = 16
+_PIVOTS_PER_ARC = 50
+
+
+def new_graph(tails: Array, heads: Array, node_count: int) -> Graph:
+    """The connected network with these arcs, none of which may be a loop."""
+    tails, heads = np.asarray(tails, np.int64), np.asarray(heads, np.int64)
+    ends = np.concatenate([heads, tails])
+    if len(tails) != len(heads) or np.any(tails == heads) or np.any((ends < 0) | (ends >= node_count)):
+        raise ValueError(f"Each arc must join two different nodes from 0 to {node_count - 1}.")
+    rows = np.concatenate([2 * heads, 2 * tails + 1])
+    entries = np.argsort(rows, kind="stable")
+    starts = np.searchsorted(rows[entries], np.arange(2 * node_count + 1))
+    arcs, neighbours = np.tile(np.arange(len(tails)), 2)[entries], np.concatenate([tails, heads])[entries]
+    first_tree = _first_tree(starts.tolist(), arcs.tolist(), neighbours.tolist())
+    return Graph._make(
+        [*(each.astype(np.uint32) for each in (tails, heads, starts, arcs, neighbours)), first_tree]
+    )
+
+
+def _first_tree(starts: list[int], arcs: list[int], neighbours: list[int]) -> Array:
+    """A breadth-first tree whose arcs lead to the ground where they can.
+
+    Such arcs mostly dispose of a surplus for nothing, and then the tree is dual feasible.
+    """
+    node_count = len(starts) // 2
+    tree, reached = [-1] * (node_count - 1) + [0], [node_count - 1]
+    for directions in (1, 2):
+        for node in reached:
+            for entry in range(starts[2 * node], starts[2 * node + directions]):
+                if tree[neighbours[entry]] < 0:
+                    tree[neighbours[entry]] = arcs[entry]
+                    reached.append(neighbours[entry])
+        if len(reached) == node_count:
+            return np.array(tree, np.int32)
+    raise ValueError(f"Node {tree.index(-1)} is not connected to the ground.")
+
+
+def solve(
+    graph: Graph, cost: Array, demand: Array, tree: Array, flow: Array, potential: Array, status: Array
+) -> int:
+    """Solve each scenario, and return the number of pivots. The GIL is released meanwhile.
+
+    Args:
+        graph: From `new_graph`.
+        cost: scenario x arc, or 1 x arc if the scenarios share it.
+        demand: scenario x node. The ground's entry is ignored.
+        tree: scenario x node, int32, read and written: the arc from each node to its parent. Any spanning
+            tree will do. A row that starts with -1 takes the tree of the scenario before it, if there is one.
+        flow: scenario x node, written: the flow on those arcs. All other arcs have none.
+        potential: scenario x node, written. For an infeasible scenario these are Farkas multipliers:
+            they rise along no arc, and potential . demand > 0.
+        status: By scenario, int8, written: OPTIMAL, INFEASIBLE, UNBOUNDED (with a feasible flow), or FAILED
+            (at the pivot limit, or for numbers that are not finite).
+    """
+    count, node_count, arc_count = len(status), len(graph.first_tree), len(graph.tails)
+    if cost.shape not in ((1, arc_count), (count, arc_count)):
+        raise ValueError(f"cost must be 1 x {arc_count} or {count} x {arc_count}, not {cost.shape}.")
+    if any(each.shape != (count, node_count) for each in (demand, tree, flow, potential)):
+        raise ValueError(f"demand, tree, flow and potential must be {count} x {node_count}.")
+    # Another type or layout would be compiled anew.
+    cost, demand = np.require(cost, float, ["C", "W"]), np.require(demand, float, ["C", "W"])
+    basis, scratch = new_tree(node_count), new_scratch(node_count, arc_count)
+    return _solve_all(graph, basis, scratch, cost, demand, tree, flow, potential, status)
+
+
+@compiled
+def _solve_all(
+    graph: Graph,
+    tree: Tree,
+    scratch: Scratch,
+    cost: Array,
+    demand: Array,
+    arcs: Array,
+    flow: Array,
+    potential: Array,
+    status: Array,
+) -> int:
+    ground, total = len(tree.parent) - 1, 0
+    for k in range(len(status)):
+        goes_on = k > 0 and arcs[k, 0] == -1
+        if goes_on:
+            list_subtree(tree, np.uint32(ground))
+        elif not load(graph, tree, arcs[k]):
+            load(graph, tree, graph.first_tree)
+        is_dual_feasible = goes_on and len(cost) == 1 and status[k - 1] == OPTIMAL
+        status[k], pivots = _solve_one(graph, tree, scratch, cost[k % len(cost)], demand[k], is_dual_feasible)
+        total += pivots
+        for node in range(ground + 1):
+            arcs[k, node], potential[k, node] = tree.arc[node], tree.potential[node]
+            flow[k, node] = max(tree.direction[node] * tree.net_demand[node], 0.0)
+    return total
+
+
+@subroutine
+def _solve_one(
+    graph: Graph, tree: Tree, scratch: Scratch, cost: Array, demand: Array, is_dual_feasible: bool
+) -> tuple[int, int]:
+    """Pivots gather rounding errors, so each round starts afresh from the tree, and the last makes no pivot."""
+    ground, limit = np.uint32(len(tree.parent) - 1), _PIVOTS_PER_ARC * (len(cost) + 100)
+    total, precision = 0, _PRECISION
+    for round_number in range(_ROUNDS):
+        if round_number > 3:  # By now the pivots are chasing rounding errors.
+            precision *= 2
+        compute_flows(tree, demand, precision)
+        compute_potentials(tree, cost, ground, precision)
+        if not np.isfinite(tree.flow_error[ground]):
+            break
+        status, pivots = OPTIMAL, 0
+        count = list_candidates(tree, scratch)
+        if count:
+            if not is_dual_feasible:
+                shift_costs(graph, tree, cost, scratch.shifted_cost)
+            dual_cost = cost if is_dual_feasible else scratch.shifted_cost
+            status, pivots = dual_simplex(graph, tree, scratch, dual_cost, demand, count, limit)
+        if status == OPTIMAL and pivots == 0:
+            status, pivots = primal_simplex(graph, tree, scratch, cost, precision, limit)
+        total += pivots
+        if pivots == 0 or status == INFEASIBLE:
+            return status, total
+        list_subtree(tree, ground)
+        is_dual_feasible = False
+    return FAILED, total
