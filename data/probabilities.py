@@ -22,9 +22,10 @@ def rescaled(written: Iterable[str | float], what: str, tolerance: float = _SILE
     """
     numbers = [Decimal(str(number)) for number in written]
     total = sum(numbers, Decimal())
-    if not total or (abs(total - 1) > tolerance and not _is_rounding(numbers)):
+    error = float(abs(total - 1))
+    if not total or (error > tolerance and not _is_rounding(numbers)):
         return None
-    if abs(total - 1) > _SILENT:
+    if error > _SILENT:
         notice(f"{what} add up to {float(total):.10g}. They look rounded, and were rescaled to add up to 1.")
     return np.array([number / total for number in numbers], float)
 
@@ -37,12 +38,12 @@ def _is_rounding(numbers: list[Decimal]) -> bool:
     """
     decimals = max(-int(number.as_tuple().exponent) for number in numbers)
     digits = max(2, *(len(number.as_tuple().digits) for number in numbers))
-    excess = sum(numbers) - 1
+    excess = sum(numbers, Decimal(-1))
     last_places = [
         max(-decimals, number.adjusted() + 1 - digits) if number else -decimals
         for number in numbers
         if number or excess < 0  # a zero cannot have been rounded up
     ]
-    allowance = sum(Decimal(10) ** place for place in last_places) / 2
+    allowance = sum((Decimal(10) ** place for place in last_places), Decimal()) / 2
     # Eight times 0.13 is eight times 0.125. With a single decimal, as in 0.4 and 0.5, a tie is more likely a slip.
     return abs(excess) < allowance or (abs(excess) == allowance and decimals > 1)
