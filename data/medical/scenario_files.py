@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from epistock.data.medical.tidy_scenarios import read_tidy_scenarios
+from epistock.data.probabilities import rescaled
 from epistock.data.staging import PathLike
 from epistock.data.tabular.csv_writing import write_table
 from epistock.data.tabular.faults import Problems, listed, quoted
@@ -182,11 +184,23 @@ def _probabilities(
     problems.add_many(table.source, map(about_conflict, conflicts), len(conflicts))
     problems.add_many(table.source, map(about_blank, blanks.tolist()), len(blanks))
     if not len(conflicts) and ((probability >= 0) & (probability <= 1)).all():
+        place = f"{table.source}, column {quoted(table.header[column])}"
         try:
             normalise_probability(probability)
         except InputError as error:
-            problems.add(table.source, f"{table.source}, column {quoted(table.header[column])}: {error}")
+            # With one decimal, 0.3 three times is a third each, but 0.1, 0.3 and 0.5 is more likely a slip.
+            is_slip = np.allclose(probability, probability.round(1)) and np.ptp(probability) > 0
+            written = map(_as_written, table.cells[first_row, column], probability)
+            if not is_slip and (scaled := rescaled(written, f"{place}: the probabilities")) is not None:
+                return scaled
+            problems.add(table.source, f"{place}: {error}")
     return probability
+
+
+def _as_written(cell: str | float, value: float) -> str:
+    """A probability as a decimal number, with the final zeros that it was written with."""
+    is_decimal = isinstance(cell, str) and re.fullmatch(r"0?[.,][0-9]+", cell)
+    return str(cell).replace(",", ".") if is_decimal else f"{value:.12g}"
 
 
 def write_scenarios(scenarios: Scenarios, instance: Instance, path: PathLike) -> None:

@@ -195,3 +195,15 @@ def test_a_plan_may_be_a_rounding_error_below_zero(tmp_path, original):
     plan.iloc[0, 0] = -1e-3
     with pytest.raises(InputError, match="negative"):
         data.read_plan(plan, original)
+
+
+@pytest.mark.parametrize("third", [0.3, 0.33, "0,3333", "33.3%", "33 %"])
+def test_rounded_probabilities_are_rescaled(frame, read, caplog, third):
+    np.testing.assert_allclose(read(frame.assign(probability=third)).probability, 1 / 3)
+    assert "rescaled" in caplog.text
+
+
+@pytest.mark.parametrize("third", [0.32, "0.300", "33.1%"])
+def test_rounding_must_explain_the_sum(frame, read, third):
+    with pytest.raises(InputError, match="not 1"):
+        read(frame.assign(probability=third))
