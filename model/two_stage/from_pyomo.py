@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import itertools
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,16 +17,17 @@ from epistock.model.errors import InputError
 from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.model.two_stage.mpisppy_import import without_log_files
 from epistock.model.two_stage.problem import Problem
+from epistock.model.two_stage.rank_agreement import find_disagreement
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
 
 _SUM_TOLERANCE = 1e-5
-"""How far from 1 the probabilities may add up. It is mpi-sppy's, and lets 0.333333 stand for a third."""
+"""How far the sum of the probabilities may be from 1. mpi-sppy uses the same value."""
 
 
 class PyomoProblem(Problem):
-    """`creator(name)` gives each scenario's Pyomo model. It is called late, and only for scenarios in use."""
+    """`creator(name)` gives each scenario's Pyomo model. It is first called when the scenario is needed."""
 
     def __init__(
         self,
@@ -39,10 +41,12 @@ class PyomoProblem(Problem):
         given = list(names)
         self._names = check_labels("scenario", given)
         self._given = dict(zip(self._names, given, strict=True))
-        self._file = file or _file_of(creator)
+        self._file = file or getattr(
+            getattr(_function_of(creator), "__code__", None), "co_filename", "scenario_creator"
+        )
         self.recipe = recipe or {"source": name, "arguments": {"scenarios": given}, "not_stored": ["case"]}
         self._probability: Array | None = None
-        self._forms: dict[str, MatrixForm] = {}
+        self._forms: dict[str, MatrixForm | None] = {}
 
     @property
     def scenario_names(self) -> tuple[str, ...]:
@@ -50,31 +54,37 @@ class PyomoProblem(Problem):
 
     @property
     def probability(self) -> Array:
-        self.prepare(range(len(self._names)), lambda mine: [mine])
+        if self._probability is None:
+            self.prepare(range(len(self._names)), lambda mine: [mine])
         assert self._probability is not None
         return self._probability
 
     @property
     def plan_names(self) -> list[str]:
-        if built := next(iter(self._forms.values()), None):
-            return list(built.column_names[: built.plan_size])
-        return [variable.name for variable in self.scenario_model().first_stage]
+        # The form is kept, since a creator that draws random numbers would give other data on a second call.
+        forms = itertools.chain(self._forms.values(), map(self._built, self._names))
+        form = next(filter(None, forms), None)
+        return list(form.column_names[: form.plan_size]) if form else []
 
     def prepare(self, share: Iterable[int], gather: Callable[[Any], list[Any]]) -> None:
+        mine = {self._names[k]: self._built(self._names[k]) for k in share}
         if all(gather(self._probability is not None)):  # a script may have asked on one rank only
             return
-        mine = []
-        for k in share:
-            model = self.scenario_model(k)
-            mine.append(self._probability_of(model, self._names[k]))
-            if mine[-1] > 0:  # the data of a scenario that cannot happen need not even be numbers
-                self._forms[self._names[k]] = self._form_of(model, self._names[k])
-        first = next(iter(self._forms.values()), None)
-        parts = gather((mine, first and (tuple(first.column_names[: first.plan_size]), first.maximise)))
-        if len({shape for _, shape in parts if shape}) > 1:
+        forms = {name: form for name, form in mine.items() if form}
+        shapes = {(tuple(form.column_names[: form.plan_size]), form.maximise) for form in forms.values()}
+        parts = gather(([form.probability[0] if form else 0.0 for form in mine.values()], shapes))
+        if len(set().union(*(shapes for _, shapes in parts))) > 1:
             raise InputError(
                 f"{self._file}: every scenario must list the same first-stage variables, in the same order, "
                 "and have the same sense."
+            )
+        namespace = getattr(_function_of(self._creator), "__globals__", {})
+        if len(parts) > 1 and (name := find_disagreement(forms, self._form_of, namespace, gather)):
+            raise self._fault(
+                name,
+                "scenario_creator gives different data each time, so MPI ranks would solve another problem than "
+                "one process does. Make the data depend on the name alone. For random data, seed a generator "
+                "inside scenario_creator, as in numpy.random.default_rng([seed, scenario_number]).",
             )
         probability = np.concatenate([values for values, _ in parts])
         if abs(probability.sum() - 1) > _SUM_TOLERANCE:
@@ -101,23 +111,25 @@ class PyomoProblem(Problem):
                 name, f"scenario_creator must return a ConcreteModel, not {type(model).__name__}."
             )
         first_stage = self._first_stage(model, name)
-        if model.component("first_stage") is None:
-            model.first_stage = first_stage
-        else:  # the user's own component has this name, and must stay part of the model
-            component = model.first_stage
+        if (component := model.component("first_stage")) is not None:  # the user's own must stay in the model
             model.del_component(component)
             model.add_component("first_stage_", component)
-            model.first_stage = first_stage
+        model.first_stage = first_stage
         return model
 
     def _compile(self) -> MatrixForm:
         from epistock.model.two_stage.compiler import stack
 
         probability = self.probability
-        for k, name in enumerate(self._names):
-            if name not in self._forms:
-                self._forms[name] = self._form_of(self.scenario_model(k), name)
-        return replace(stack([self._forms[name] for name in self._names]), probability=probability)
+        forms = [self._built(name) or self._form_of(name) for name in self._names]
+        return replace(stack(forms), probability=probability)
+
+    def _built(self, name: str) -> MatrixForm | None:
+        """The scenario's form, built once. It is None at probability zero, where the data need not be numbers."""
+        if name not in self._forms:
+            model = self.scenario_model(self._position[name])
+            self._forms[name] = self._form_of(name, model) if self._probability_of(model, name) else None
+        return self._forms[name]
 
     def _first_stage(self, model: Any, name: str) -> list[Any]:
         from epistock.model.two_stage.compiler import variables_of
@@ -151,11 +163,13 @@ class PyomoProblem(Problem):
             raise self._fault(name, f"_mpisppy_probability must be 'uniform' or from 0 to 1, not {value!r}.")
         return float(value)
 
-    def _form_of(self, model: Any, name: str) -> MatrixForm:
+    def _form_of(self, name: str, model: Any = None) -> MatrixForm:
         from epistock.model.two_stage.compiler import compile_model
 
+        model = self.scenario_model(self._position[name]) if model is None else model
+        probability = np.array([self._probability_of(model, name)])
         try:
-            form = compile_model(model, model.first_stage, np.ones(1))
+            form = compile_model(model, model.first_stage, probability)
         except (ValueError, TypeError, ArithmeticError) as error:  # such as a parameter without a value
             raise self._fault(name, str(error)) from None
         for what, labels, bad in _bad_numbers(form):
@@ -194,7 +208,7 @@ def _bad_numbers(form: MatrixForm) -> Iterator[tuple[str, Sequence[str] | Array,
     yield "a side of", form.row_names, ~((form.row_lower[0] <= LARGEST) & (form.row_upper[0] >= -LARGEST))
 
 
-def _file_of(function: Any) -> str:
+def _function_of(function: Any) -> Any:
     while isinstance(function, functools.partial):
         function = function.func
-    return getattr(getattr(inspect.unwrap(function), "__code__", None), "co_filename", "scenario_creator")
+    return inspect.unwrap(function)

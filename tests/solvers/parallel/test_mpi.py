@@ -46,8 +46,37 @@ def scenario_creator(name):
 """
 MODEL_OPTIMUM = 10 + (9 * (2 + 6) + 3 * (4 + 8)) / 3  # at x = 6, 4
 
+DRAWING_MODEL = """
+import itertools, random
+import numpy as np
+import pyomo.environ as pyo
+{}
+
+def scenario_creator(name):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 500)), pyo.Var(bounds=(0, 500))
+    m.meet = pyo.Constraint(expr=m.x + m.y >= ({}))
+    m.cost = pyo.Objective(expr=2 * m.x + 5 * m.y)
+    m.first_stage = [m.x]
+    return m
+"""
+SHARED_STATE = {
+    "global_seed": ("np.random.seed(1)", "np.random.uniform(50, 150)"),
+    "coin": ("random.seed(4)", "random.choice([60, 100])"),
+    "generator": ("RNG = np.random.default_rng(1)", "RNG.uniform(50, 150)"),
+    "counter": ("CALLS = itertools.count()", "[60, 100, 60, 150][next(CALLS) % 4]"),
+    "used_up": ("LEFT = [60, 80, 100, 150]", "LEFT.pop()"),
+    "remembered": ("random.seed(1); DRAWN = {}", "DRAWN.setdefault(name, 100 * random.random())"),
+    "unseeded": ("DEMAND = np.random.default_rng().uniform(50, 150, 4)", "DEMAND[int(name[4:])]"),
+}
+OWN_SEEDS = {
+    "reseeded": ("RNG = random.Random()", "RNG.seed(name) or RNG.uniform(50, 150)"),
+    "harmless_data": ("NOISE = np.random.default_rng().random()", "random.Random(name).uniform(50, 150)"),
+}
+
 JOB = """
 import json
+import sys
 import epistock
 from epistock.solvers.parallel.communicator import world
 
@@ -69,6 +98,11 @@ try:
     solve(ample, options={"checkpoint": "model.py"})
 except epistock.InputError as error:
     found["caught"] = str(error)
+for name in sys.argv[1:]:
+    try:
+        found[name] = solve(f"{name}.py", scenarios=4)[1]["objective"]
+    except epistock.InputError as error:
+        found[name] = str(error)
 _, found["saved"] = solve(ample, options={"checkpoint": "ample.npz"})
 everyone = world().gather(found)
 if world().rank == 0:
@@ -96,7 +130,9 @@ def finish(job):
 def two_ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("job")
     (folder / "model.py").write_text(MODEL)
-    status, out, err = finish(launch(2, "-c", JOB, folder=folder))
+    for name, parts in (SHARED_STATE | OWN_SEEDS).items():
+        (folder / f"{name}.py").write_text(DRAWING_MODEL.format(*parts))
+    status, out, err = finish(launch(2, "-c", JOB, *SHARED_STATE, *OWN_SEEDS, folder=folder))
     assert status == 0, err
     first, second = json.loads(out)
     assert first == second
@@ -129,6 +165,15 @@ class TestTwoRanks:
     def test_each_rank_builds_only_its_own_scenarios(self, two_ranks):
         built = sorted(sorted(set(log.read_text().split())) for log in two_ranks[1].glob("built-*"))
         assert built == [["s0", "s1"], ["s2"]]
+
+    @pytest.mark.parametrize("name", SHARED_STATE)
+    def test_data_that_depends_on_the_rank_is_refused(self, two_ranks, name):
+        assert "seed a generator inside scenario_creator" in two_ranks[0][name]
+
+    @pytest.mark.parametrize("name", OWN_SEEDS)
+    def test_data_that_depends_on_the_name_matches_the_serial_run(self, two_ranks, name):
+        found, folder = two_ranks
+        assert found[name] == pytest.approx(solve(folder / f"{name}.py", scenarios=4).objective, rel=1e-6)
 
     def test_an_error_on_all_ranks_can_be_caught(self, two_ranks):
         assert "not a checkpoint" in two_ranks[0]["caught"]
