@@ -13,6 +13,7 @@ import numpy as np
 
 import epistock
 from epistock.cases import Source
+from epistock.data.tabular.faults import notice
 from epistock.model.errors import InputError
 from epistock.model.medical.instance import PARAMETERS, Instance
 from epistock.model.medical.problem import MedicalProblem
@@ -61,7 +62,11 @@ def record_of(result: Result) -> dict[str, Any]:
 def rerun(path: Source, **changes: Any) -> Result:
     """Repeat the run that wrote `result.json` (or its folder), with `changes` to the arguments of `solve`.
 
-    Python functions are not stored: pass your own `penalty` or `customize` again.
+    Python functions are not stored: pass your own `penalty` or `customize` again. No file is written, so a
+    checkpoint is used only if you pass it in `options`.
+
+    Warning: if the result came from a Python model file, that file is run again, and a notice names it. It can
+    do whatever Python can, so rerun only results that you trust.
     """
     file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
     try:
@@ -70,6 +75,8 @@ def rerun(path: Source, **changes: Any) -> Result:
             raise InputError(f"'{file}' was written by a newer epistock. Upgrade to read it.")
         described, settings = record["problem"], record["settings"]
         case, model = _restore(described)
+        settings["options"] = dict(settings.get("options", {}))
+        settings["options"].pop("checkpoint", None)
         solver, plan = record["solver"], record.get("first_stage") or record["storage"]
     except InputError:
         raise
@@ -77,6 +84,8 @@ def rerun(path: Source, **changes: Any) -> Result:
         raise InputError(f"'{file}' is not a result.json written by epistock ({error}).") from None
     for name in set(described.get("not_stored", ())) - set(changes):
         raise InputError(f"This run used Python code of yours, which is not stored. Pass {name}= again.")
+    if "case" not in changes and isinstance(case, str) and Path(case).suffix.lower() == ".py":
+        notice(f"Running the Python model file {case}, which {file} names.")
     case = changes.pop("case", case)
     if not isinstance(changes.get("scenarios", 0), Integral):
         model = {name: value for name, value in model.items() if name not in ("seed", "band")}
