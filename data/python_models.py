@@ -1,8 +1,10 @@
 """Loading a two-stage problem from a Python file that follows mpi-sppy's conventions."""
 
+import ast
 import inspect
 import sys
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from types import ModuleType
@@ -31,26 +33,31 @@ def load_python_model(
             f"seed has no meaning for {file}, whose inparser_adder declares no `seed`. Leave it out."
         )
     flags = {"num_scens": count, "seed": None if seed is None else check_count("seed", seed, 0)}
-    _assign(settings, own, given, {key: value for key, value in flags.items() if value is not None}, file)
-    if len(settings.get("branching_factors") or ()) > 1:
+    assigned = _assign(
+        settings, own, given, {key: value for key, value in flags.items() if value is not None}, file
+    )
+    if len(factors := settings.get("branching_factors") or ()) > 1:
         raise InputError(f"{file}: its branching factors give more than two stages. Only two are solved.")
 
-    unset = ", ".join(key for key in own if settings[key] is None and key != "num_scens")
-    hint = f". These settings have no value: {unset}. Give one with --set KEY=VALUE." if unset else ""
     if hasattr(module, "get_mpisppy_helper_object"):
-        with blaming(file, hint=hint):
+        with blaming(file, hint=_hint(settings, own)):
             module = module.get_mpisppy_helper_object(settings)
     creator = getattr(module, "scenario_creator", None)
     if not callable(creator):
         raise InputError(f"{file}: there is no function scenario_creator(scenario_name). Define one.")
-    if names is None:
-        names = _names(module, file, settings.num_scens)
-    settings.num_scens = len(names)
+    # Some files need the count in kw_creator. In others kw_creator works it out, or reads the names from data.
+    if settings.get("num_scens") is None:
+        with suppress(InputError):
+            settings.quick_assign(
+                "num_scens", int, len(_names(module, file, factors[0] if factors else None))
+            )
     if hasattr(module, "kw_creator"):
-        with blaming(file, hint=hint):
+        with blaming(file, hint=_hint(settings, own)):
             creator = partial(creator, **module.kw_creator(settings))
-    else:
-        creator = _told_count(creator, len(names))
+    names = _names(module, file, settings.get("num_scens")) if names is None else names
+    if not hasattr(module, "kw_creator"):
+        keywords = {key: settings[key] for key in _keywords(creator) if key in assigned}
+        creator = _with_count(partial(creator, **keywords), len(names))
     return PyomoProblem(path.stem, creator, names, recipe, file)
 
 
@@ -59,7 +66,7 @@ def from_function(creator: Callable[..., Any], scenarios: Any) -> PyomoProblem:
     if scenarios is None:
         raise InputError("A scenario_creator needs scenarios=: a list of their names, or how many there are.")
     names = list(scenarios) if _is_names(scenarios) else _numbered(check_count("scenarios", scenarios))
-    return PyomoProblem(getattr(creator, "__name__", "model"), _told_count(creator, len(names)), names)
+    return PyomoProblem(getattr(creator, "__name__", "model"), _with_count(creator, len(names)), names)
 
 
 def _run(path: Path) -> ModuleType:
@@ -69,7 +76,7 @@ def _run(path: Path) -> ModuleType:
         source = path.read_bytes()
     except OSError as error:
         raise unreadable(path, error) from None
-    module = ModuleType(f"epistock_model_{path.stem}")
+    module: Any = ModuleType(f"epistock_model_{path.stem}")
     module.__file__ = str(path.absolute())
     sys.modules[module.__name__] = module  # dataclasses and pickle look for it there
     if path != FARMER and (folder := str(path.absolute().parent)) not in sys.path:
@@ -81,28 +88,43 @@ def _run(path: Path) -> ModuleType:
 
 def _declared_settings(module: ModuleType, file: str) -> tuple[Any, list[str]]:
     """The `cfg` that mpi-sppy's driver would pass, and the names of the file's own settings in it."""
+    from mpisppy.generic.parsing import add_decomp_args
     from mpisppy.utils.config import Config
 
     settings = Config()
     if hasattr(module, "inparser_adder"):
         with blaming(file):
             module.inparser_adder(settings)
+    if not hasattr(module, "kw_creator"):  # then the creator's own keywords are settings too
+        for key in _keywords(getattr(module, "scenario_creator", None)):
+            settings.add_to_config(key, "a keyword of scenario_creator", _literal, None)
     own = list(settings)
-    settings.num_scens_optional()
-    settings.popular_args()
+    settings.proper_bundle_config()
+    settings.EF_base()
+    add_decomp_args(settings)
     return settings, own
 
 
-def _assign(settings: Any, own: list[str], given: Any, flags: dict[str, int], file: str) -> None:
-    """Each value is converted by its setting's own domain. `flags` are those of --scenarios and --seed."""
+def _hint(settings: Any, own: list[str]) -> str:
+    """What to add to an error of the file's code, which a missing value has probably caused."""
+    unset = ", ".join(key for key in own if settings[key] is None and key != "num_scens")
+    hint = f". These settings have no value: {unset}. Give one with --set KEY=VALUE" if unset else ""
+    return hint + ("." if settings.get("num_scens") else ". If it needs a count, give --scenarios N.")
+
+
+def _assign(settings: Any, own: list[str], given: Any, flags: dict[str, int], file: str) -> set[str]:
+    """Set the values, and return their keys. `flags` holds the values of --scenarios and --seed."""
     from pyomo.common.config import Bool
 
     if not isinstance(given, Mapping):
         raise InputError("model_settings must be a dict from the names of settings to their values.")
+    assigned = set()
     for name, value in [*given.items(), *flags.items()]:
         key = name if name in settings else str(name).replace("-", "_")  # as mpi-sppy spells its flags
         if key not in (*own, "num_scens"):
             raise unknown(f"setting of {file},", name, own)
+        if key == "num_scens":
+            settings.num_scens_optional()
         try:
             # Python's own bool would read "false" as true.
             settings[key] = Bool(value) if settings._data[key]._domain is bool else value
@@ -111,6 +133,22 @@ def _assign(settings: Any, own: list[str], given: Any, flags: dict[str, int], fi
             raise InputError(f"{file}: the setting {key} cannot be {value!r} ({reason}).") from None
         if key in flags and settings[key] != flags[key]:
             raise InputError(f"{key} is given twice, as {value} and as {flags[key]}. Leave one out.")
+        assigned.add(key)
+    return assigned
+
+
+def _keywords(creator: Any) -> list[str]:
+    """The names of a creator's arguments, apart from the scenario's name and `num_scens`."""
+    parameters = list(inspect.signature(creator).parameters) if callable(creator) else []
+    return [name for name in parameters[1:] if name != "num_scens"]
+
+
+def _literal(value: Any) -> Any:
+    """Text from the command line as the Python literal that it spells, if it spells one."""
+    with suppress(ValueError, SyntaxError):
+        if isinstance(value, str):
+            return ast.literal_eval({"true": "True", "false": "False"}.get(value, value))
+    return value
 
 
 def _names(module: ModuleType, file: str, count: int | None) -> list[Any]:
@@ -144,7 +182,7 @@ def _is_names(scenarios: Any) -> bool:
     return isinstance(scenarios, Iterable) and not isinstance(scenarios, str)
 
 
-def _told_count(creator: Callable[..., Any], count: int) -> Callable[..., Any]:
+def _with_count(creator: Callable[..., Any], count: int) -> Callable[..., Any]:
     """`creator`, with its argument `num_scens` filled in if it has one that is not bound yet."""
     is_bound = "num_scens" in getattr(creator, "keywords", ())
     wants = not is_bound and "num_scens" in inspect.signature(creator).parameters

@@ -90,6 +90,51 @@ def test_faults_in_own_settings(model, settings, message):
         solve(model(MODEL + OWN_SETTINGS), scenarios=3, model_settings=settings)
 
 
+def test_without_kw_creator_the_keywords_are_the_settings(model):
+    assert solve(model(), scenarios=3, model_settings={"step": "20"}).objective == pytest.approx(2 * OPTIMUM)
+
+
+def test_kw_creator_may_work_out_the_count(model):
+    text = """
+def inparser_adder(cfg):
+    cfg.add_to_config("instance", "such as shop-3", str, None)
+
+def kw_creator(cfg):
+    assert not hasattr(cfg, "num_scens") and cfg.scenarios_per_bundle is None
+    cfg.add_and_assign("num_scens", "how many", int, None, int(cfg.instance[-1]))
+    return {}
+"""
+    result = solve(model(MODEL + text), model_settings={"instance": "shop-3"})
+    assert result.objective == pytest.approx(OPTIMUM)
+
+
+def test_a_helper_object_stands_in_for_the_module(model):
+    text = """
+from types import SimpleNamespace
+
+def get_mpisppy_helper_object(cfg):
+    return SimpleNamespace(scenario_creator=scenario_creator, kw_creator=lambda cfg: {"step": 20})
+"""
+    assert solve(model(MODEL + text), scenarios=3).objective == pytest.approx(2 * OPTIMUM)
+
+
+def test_each_scenario_is_built_once(model):
+    path = model("import itertools\nCALLS = itertools.count(1)\n" + MODEL, "m.y.setlb(next(CALLS))")
+    result = epistock.evaluate(path, {"x": 100}, scenarios=3)
+    assert result.objective == pytest.approx(200 + 5 * (1 + 2 + 3) / 3)
+
+
+def test_rerun_names_the_file_that_it_runs_and_writes_no_checkpoint(model, tmp_path, caplog):
+    options = {"checkpoint": str(tmp_path / "state.npz")}
+    epistock.save(solve(model(), scenarios=3, solver="benders", options=options), tmp_path / "out")
+    (tmp_path / "state.npz").unlink()
+    assert epistock.rerun(tmp_path / "out").objective == pytest.approx(OPTIMUM)
+    assert f"Running the Python model file {model()}" in caplog.text
+    assert not (tmp_path / "state.npz").exists()
+    epistock.rerun(tmp_path / "out", options=options)
+    assert (tmp_path / "state.npz").exists()
+
+
 def test_only_a_model_file_has_settings():
     with pytest.raises(InputError, match="only for a Python model file"):
         solve("wuhan", model_settings={"size": 1})
