@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from epistock.data.smps.files import SUFFIXES
 from epistock.data.tabular.sources import table_of_file
 from epistock.model.errors import InputError
 
@@ -76,14 +77,14 @@ def _input_files(inputs: Iterable[PathLike]) -> list[Path]:
     files = []
     for source in map(Path, inputs):
         if source.is_dir():
-            files += [file for file in source.iterdir() if table_of_file(file.name) or _is_smps(file)]
+            files += [
+                file
+                for file in source.iterdir()
+                if table_of_file(file.name) or file.suffix.lower() in SUFFIXES
+            ]
         else:
             files.append(source)
     return [file for file in files if file.exists()]
-
-
-def _is_smps(file: Path) -> bool:
-    return file.suffix.lower() in (".cor", ".core", ".mps", ".tim", ".time", ".sto", ".stoch")
 
 
 def _check_file(path: Path, protected: list[Path], may_be_folder: bool = False) -> None:

@@ -1,62 +1,51 @@
-"""The core file. HiGHS reads it, after a check: left alone, it skips or misreads a damaged line in silence."""
+"""The core file, in MPS format. It is parsed here because HiGHS skips damaged lines and tiny entries silently."""
 
 import math
-import tempfile
-from pathlib import Path
-from typing import Any
 
 from epistock.data.smps.lines import Line, Section
-from epistock.model.errors import InputError
 
 SECTIONS = ("NAME", "OBJSENSE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
 
 _BOUND_SIDES = {
-    "LO": "l",
-    "LI": "l",
-    "UP": "u",
-    "UI": "u",
-    "FX": "lu",
-    "FR": "lu",
-    "BV": "lu",
-    "MI": "l",
-    "PL": "u",
+    **dict.fromkeys(("LO", "LI", "MI"), ("lower",)),
+    **dict.fromkeys(("UP", "UI", "PL"), ("upper",)),
+    **dict.fromkeys(("FX", "FR", "BV"), ("lower", "upper")),
 }
 _WITHOUT_VALUE = ("FR", "BV", "MI", "PL")
 
 
 class Core:
-    """The names in a core file, and `lp`, which is HiGHS's reading of it."""
+    """The numbers of a core file, by the names of their rows and columns."""
 
     def __init__(self, sections: list[Section]) -> None:
         self.kinds: dict[str, str] = {}
         """N, E, L or G for each row."""
         self.columns: dict[str, int] = {}
+        self.entries: dict[tuple[str, str], float] = {}
+        """The coefficient of each (row, column), the objective's included."""
+        self.integer: set[str] = set()
         self.values: dict[str, dict[str, float]] = {"RHS": {}, "RANGES": {}}
+        self.bounds: dict[str, dict[str, float]] = {"lower": {}, "upper": {}}
+        """The bounds that differ from 0 and infinity, or were given."""
         self.set_names: dict[str, str] = {}
         """What the file calls its RHS, RANGES and BOUNDS."""
         by_name: dict[str, Section] = {}
         for section in sections:
             if by_name.setdefault(section.name, section) is not section:
                 raise section.header.error(f"there is a second {section.name} section. Merge the two.")
-        last = sections[-1].header
         for name in ("ROWS", "COLUMNS"):
             if name not in by_name or not by_name[name].lines:
-                raise last.error(f"the section {name} is missing or empty. Check that this is the core file.")
+                raise sections[-1].header.error(
+                    f"the section {name} is missing or empty. Check that this is the core file."
+                )
         self._read_rows(by_name["ROWS"], by_name.get("OBJNAME"))
         self.maximise = "OBJSENSE" in by_name and _is_maximising(by_name["OBJSENSE"])
         self.rows = {name: n for n, name in enumerate(r for r, kind in self.kinds.items() if kind != "N")}
-        """The constraints. Free rows other than the objective play no part."""
-        self._alias = {self.objective: "cost"} | {name: f"r{n}" for name, n in self.rows.items()}
-        text = ["NAME", "ROWS", *(f" {self.kinds[name]} {alias}" for name, alias in self._alias.items())]
-        text += ["COLUMNS", *self._read_columns(by_name["COLUMNS"])]
-        for name, read in (
-            ("RHS", self._read_sides),
-            ("RANGES", self._read_sides),
-            ("BOUNDS", self._read_bounds),
-        ):
-            if name in by_name:
-                text += [name, *read(by_name[name])]
-        self.lp = _read_by_highs([*text, "ENDATA\n"], last.file)
+        """The positions of the constraints. Free rows other than the objective are ignored."""
+        self._read_columns(by_name["COLUMNS"])
+        for name in filter(by_name.get, self.values):
+            self._read_sides(by_name[name])
+        self._read_bounds(by_name["BOUNDS"].lines if "BOUNDS" in by_name else [])
 
     def _read_rows(self, section: Section, named: Section | None) -> None:
         for line in section.lines:
@@ -70,48 +59,39 @@ class Core:
             raise section.header.error("no row has the type N. Add one for the objective.")
         self.objective = named.header.known("objective row", _setting(named), free) if named else free[0]
 
-    def _read_columns(self, section: Section) -> list[str]:
-        text, rows, column = [], set[str](), None
+    def _read_columns(self, section: Section) -> None:
+        column = None
         opened: Line | None = None
         for line in section.lines:
             if len(line.words) == 3 and line.words[1].strip("'\"") == "MARKER" and "MARKER" not in self.kinds:
-                marker = line.known("marker", line.words[2].strip("'\""), ["INTEND" if opened else "INTORG"])
+                line.known("marker", line.words[2].strip("'\""), ["INTEND" if opened else "INTORG"])
                 opened, column = None if opened else line, None
-                text.append(f" marker 'MARKER' '{marker}'")
                 continue
             line.expect([3, 5], "column, row, value, and perhaps a second row and value")
             if line.words[0] != column:
-                column, rows = line.words[0], set()
+                column = line.words[0]
                 if column in self.columns:
                     raise line.error(f"the column '{column}' has come before. Keep its lines together.")
                 self.columns[column] = len(self.columns)
+                if opened:
+                    self.integer.add(column)
             for row, word in zip(line.words[1::2], line.words[2::2], strict=True):
-                if line.known("row", row, self.kinds) in rows:
-                    raise line.error(
-                        f"the column '{column}' has a second value in the row '{row}'. Delete one."
-                    )
-                rows.add(row)
-                value = line.value(word)
-                # An entry in a free row is kept as a zero, since it may be all that declares its column.
-                alias, value = (self._alias[row], value) if row in self._alias else ("free", 0.0)
-                text.append(f" c{self.columns[column]} {alias} {value!r}")
+                place = line.known("row", row, self.kinds), column
+                line.assign(
+                    self.entries, place, line.value(word), f"the column '{column}' in the row '{row}'"
+                )
         if opened:
             raise opened.error("this INTORG marker is never closed. Add an INTEND marker.")
-        return text
 
-    def _read_sides(self, section: Section) -> list[str]:
-        values = self.values[section.name]
+    def _read_sides(self, section: Section) -> None:
         for line in section.lines:
             line.expect([2, 3, 4, 5], f"{section.name} name, row, value, and perhaps a second row and value")
             pairs = line.words[len(line.words) % 2 :]
             self._check_set(line, section.name, line.words[0] if len(line.words) % 2 else "")
             for row, word in zip(pairs[::2], pairs[1::2], strict=True):
-                if line.known("row", row, self.kinds if section.name == "RHS" else self.rows) in values:
-                    raise line.error(f"the row '{row}' has a second value in {section.name}. Delete one.")
-                values[row] = self.side(line, section.name, row, word)
-        return [
-            f" set {self._alias[row]} {_text(value)}" for row, value in values.items() if row in self._alias
-        ]
+                line.known("row", row, self.kinds if section.name == "RHS" else self.rows)
+                value = self.side(line, section.name, row, word)
+                line.assign(self.values[section.name], row, value, f"the row '{row}' in {section.name}")
 
     def side(self, line: Line, section: str, row: str, word: str) -> float:
         """A right-hand side or range. It may be infinite only where that lifts the constraint."""
@@ -121,27 +101,28 @@ class Core:
             raise line.error(f"the row '{row}' has no finite right-hand side, so it cannot have a range.")
         return line.value(word, lifts and (section == "RANGES" or row not in self.values["RANGES"]))
 
-    def _read_bounds(self, section: Section) -> list[str]:
-        text, seen, negative = [], set(), []
-        for line in section.lines:
+    def _read_bounds(self, lines: list[Line]) -> None:
+        for line in lines:
             kind = line.known("bound type", line.words[0].upper(), _BOUND_SIDES)
             has_value = kind not in _WITHOUT_VALUE or len(line.words) == 4
             line.expect([2 + has_value, 3 + has_value], "type, bounds name, column" + ", value" * has_value)
             *named, column = line.words[1 : len(line.words) - has_value]
             self._check_set(line, "BOUNDS", "".join(named))
-            at = self.columns[line.known("column", column, self.columns)]
-            for side in _BOUND_SIDES[kind]:
-                if (at, side) in seen:
-                    raise line.error(
-                        f"this bound of '{column}' has been set before. Delete one of the lines."
-                    )
-                seen.add((at, side))
+            line.known("column", column, self.columns)
             value = bound_value(line, kind, line.words[-1]) if has_value else 0.0
-            text.append(f" {kind} set c{at} {'' if kind in _WITHOUT_VALUE else _text(value)}")
-            if kind in ("UP", "UI") and value < 0:
-                negative.append(at)
-        # By the format's custom, a negative upper bound lifts the default lower bound of zero.
-        return [*(f" MI set c{at}" for at in negative if (at, "l") not in seen), *text]
+            implied = (
+                {"lower": 0.0, "upper": 1.0} if kind == "BV" else {"lower": -math.inf, "upper": math.inf}
+            )
+            for side in _BOUND_SIDES[kind]:
+                bound = implied[side] if kind in _WITHOUT_VALUE else value
+                line.assign(self.bounds[side], column, bound, f"the {side} bound of '{column}'")
+            if kind in ("LI", "UI", "BV"):
+                self.integer.add(column)
+        # By the format's custom, a negative upper bound lifts the default lower bound of zero,
+        # and an integer column without bounds is binary.
+        lower, upper = self.bounds.values()
+        lower |= {column: -math.inf for column, high in upper.items() if high < 0 and column not in lower}
+        upper |= dict.fromkeys(self.integer - {*lower, *upper}, 1.0)
 
     def _check_set(self, line: Line, section: str, name: str) -> None:
         if self.set_names.setdefault(section, name) != name:
@@ -152,7 +133,9 @@ class Core:
 def bound_value(line: Line, kind: str, word: str) -> float:
     """A bound's value. It may be infinite only on the side where that means no bound."""
     sides = _BOUND_SIDES[kind]
-    return line.value(word, kind in _WITHOUT_VALUE or sides == ("l" if word.startswith("-") else "u"))
+    return line.value(
+        word, kind in _WITHOUT_VALUE or sides == ("lower" if word.startswith("-") else "upper",)
+    )
 
 
 def _setting(section: Section) -> str:
@@ -165,23 +148,3 @@ def _setting(section: Section) -> str:
 def _is_maximising(section: Section) -> bool:
     senses = "MIN", "MAX", "MINIMIZE", "MAXIMIZE"
     return section.header.known("sense", _setting(section).upper(), senses).startswith("MAX")
-
-
-def _text(value: float) -> str:
-    return repr(max(-1e30, min(value, 1e30)))
-
-
-def _read_by_highs(text: list[str], file: str) -> Any:
-    """HiGHS gets a copy in free format with plain names, since it goes by the suffix and trips over spaces."""
-    import highspy
-
-    text.insert(3, " N free")
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("small_matrix_value", 1e-12)
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder) / "core.mps"
-        copy.write_text("\n".join(text), encoding="ascii")
-        if highs.readModel(str(copy)) == highspy.HighsStatus.kError:
-            raise InputError(f"{file}: HiGHS cannot read this core file. Check its bounds and ranges.")
-    return highs.getLp()

@@ -8,15 +8,16 @@ from epistock.data.tabular.sources import files_in, table_of_file
 from epistock.model.errors import InputError
 
 _KINDS = {"core": (".cor", ".core", ".mps"), "time": (".tim", ".time"), "stochastics": (".sto", ".stoch")}
-_TELLING = (".cor", ".core", ".tim", ".time", ".sto", ".stoch", ".smps")
+SUFFIXES = tuple(suffix for suffixes in _KINDS.values() for suffix in suffixes)
 
 
 def is_smps(path: Path) -> bool:
     """Whether `path` is an SMPS file, or a folder that has some and is no medical case."""
     if not os.path.isdir(path):  # noqa: PTH112 (unlike Path.is_dir, it never raises)
-        return path.suffix.lower() in (*_TELLING, ".mps")
+        return _suffix(path) in (*SUFFIXES, ".smps")
     names = files_in(path)
-    return any(name.lower().endswith(_TELLING) for name in names) and not any(map(table_of_file, names))
+    found = {Path(name).suffix.lower() for name in names} & {*SUFFIXES, ".smps"}
+    return bool(found - {".mps"}) and not any(map(table_of_file, names))
 
 
 def find_triple(path: Path) -> list[Path]:
@@ -29,23 +30,47 @@ def find_triple(path: Path) -> list[Path]:
     elif not path.exists():
         raise InputError(f"{path}: there is no such file. Check the path.")
     else:
-        files = [path.parent / name for name in files_in(path.parent) if Path(name).stem == path.stem]
+        files = [path.parent / name for name in files_in(path.parent)]
     triple = []
     for kind, suffixes in _KINDS.items():
-        found = [file for file in files if file.suffix.lower() in suffixes]
-        if path in found:
-            found = [path]
-        elif len(found) > 1:  # an .mps file beside a .cor file is most likely an extensive form
-            found = [file for file in found if file.suffix.lower() != ".mps"] or found
+        found = [file for file in files if _suffix(file) in suffixes]
+        if path in files:
+            found = [path] if path in found else _nearest_in_name(path, found)
+        # An .mps file beside a .cor file is most likely an extensive form, and NAME.sto.old a backup.
+        found = [file for file in found if file.suffix.lower() in suffixes[:2]] or found
         if not found:
             raise InputError(
-                f"{path}: the {kind} file ({' or '.join(suffixes)}) is missing. "
-                "SMPS needs a core, a time and a stochastics file."
+                f"{path}: the {kind} file ({' or '.join(suffixes)}) is missing. SMPS needs a core, a time and a "
+                "stochastics file, with names that start alike, or an .smps file that lists the three."
             )
         if len(found) > 1:
             raise InputError(
-                f"{path}: both '{found[0].name}' and '{found[1].name}' are {kind} files. Keep one problem in "
-                "a folder, or give the three files one name and pass one of them."
+                f"{path}: both '{found[0].name}' and '{found[1].name}' are {kind} files. "
+                "Pass the one that you mean, or an .smps file that lists the three."
             )
         triple += found
     return triple
+
+
+def _suffix(file: Path) -> str:
+    """Some collections number their stochastics files after the suffix, as in cargo.sto.16."""
+    return (
+        ".sto"
+        if Path(file.stem).suffix.lower() == ".sto" and file.suffix.lower() not in SUFFIXES
+        else file.suffix.lower()
+    )
+
+
+def _nearest_in_name(path: Path, files: list[Path]) -> list[Path]:
+    """The files with the longest name that starts `path`'s, as storm.cor does storm-8.sto, or else the reverse."""
+    name = path.stem.lower()
+    shorter = [file for file in files if _extends(name, file.stem.lower())]
+    longest = max((len(file.stem) for file in shorter), default=0)
+    nearest = [file for file in shorter if len(file.stem) == longest]
+    exact = [file for file in nearest if file.stem == path.stem]
+    return exact or nearest or [file for file in files if _extends(file.stem.lower(), name)]
+
+
+def _extends(name: str, start: str) -> bool:
+    """Whether `name` is `start` with something added. A longer number, as in ssn10 and ssn1, is another name."""
+    return name.startswith(start) and not (start[-1].isdigit() and name[len(start) :][:1].isdigit())

@@ -1,10 +1,10 @@
-"""The text of an SMPS file as sections of lines, each of which knows its place."""
+"""The text of an SMPS file as sections of lines, each with its file and line number."""
 
 import math
 import re
 from collections.abc import Collection, Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from epistock.data.tabular.decoding import read_text
 from epistock.data.tabular.limits import check_file, unreadable
@@ -37,6 +37,11 @@ class Line(NamedTuple):
         if name not in names:
             raise self.error(unknown(what, name[:80], names))
         return name
+
+    def assign(self, values: dict[Any, Any], key: Any, value: Any, what: str) -> None:
+        """Set `values[key]`. Published files repeat entries, which is accepted if the value is the same."""
+        if values.setdefault(key, value) != value:
+            raise self.error(f"{what} has a second value, {value}, after {values[key]}. Delete one.")
 
     def value(self, word: str, may_be_infinite: bool = False) -> float:
         """`word` as a number. In a limit, anything beyond 1e15 means that there is none."""
@@ -96,14 +101,14 @@ def read_sections(path: Path, names: Collection[str], encoding: str | None, fixe
 
 
 def has_spaced_names(paths: Iterable[Path], encoding: str | None) -> bool:
-    """Whether several lines have a space inside a field of the fixed format. One such line is just damage."""
+    """Whether several lines have a space inside a field of the fixed format. A single such line is taken as damage."""
     lines = (text for path in paths for text in _text_of(path, encoding).splitlines())
     matches = filter(None, (_FIXED_FIELDS.fullmatch(text.ljust(61)) for text in lines))
     return sum(any(" " in field.strip() for field in match.groups()) for match in matches) > 1
 
 
 def _text_of(path: Path, encoding: str | None) -> str:
-    """Old files have stray bytes in their comments. Elsewhere such bytes come up as a fault of their line."""
+    """Fall back on Latin-1, since old files have stray bytes in their comments."""
     check_file(path)
     try:
         return read_text(path, encoding)

@@ -22,7 +22,7 @@ class Periods(NamedTuple):
 
 
 def read_periods(sections: list[Section], core: Core) -> Periods:
-    """From either form: where each period starts (implicit), or the period of each row and column."""
+    """Read the implicit form, which says where each period starts, or the explicit one, which lists them all."""
     lines = {name: [line for s in sections if s.name == name for line in s.lines] for name in SECTIONS}
     declared, is_explicit = lines["PERIODS"], bool(lines["ROWS"] or lines["COLUMNS"])
     for line in declared:
@@ -66,12 +66,11 @@ def read_periods(sections: list[Section], core: Core) -> Periods:
 def _listed(
     lines: list[Line], what: str, wanted: dict[str, int], known: dict, periods: list[str], place: Line
 ) -> Array:
-    is_first: dict[str, bool] = {}
+    period_of: dict[str, str] = {}
     for line in lines:
         line.expect([2], f"{what}, period")
-        if line.known(what, line.words[0], known) in is_first:
-            raise line.error(f"the {what} '{line.words[0]}' is listed twice. Delete one of the lines.")
-        is_first[line.words[0]] = line.known("period", line.words[1], periods) == periods[0]
-    for name in (name for name in wanted if name not in is_first):
+        name, period = line.known(what, line.words[0], known), line.known("period", line.words[1], periods)
+        line.assign(period_of, name, period, f"the {what} '{name}'")
+    for name in (name for name in wanted if name not in period_of):
         raise (lines[-1] if lines else place).error(f"the {what} '{name}' has no period. List it too.")
-    return np.array([is_first[name] for name in wanted], bool)
+    return np.array([period_of[name] == periods[0] for name in wanted], bool)

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from epistock.data.smps import core, periods, stochastics
 from epistock.data.smps.files import find_triple
@@ -21,7 +20,7 @@ MOST_LISTED = 100_000
 """With more combinations of outcomes than this, the scenarios must be drawn."""
 
 _MOST_NUMBERS = 500_000_000
-"""Scenarios times the size of the core. Beyond this no solver here would have the memory."""
+"""The limit on the number of scenarios times the size of the core, for the sake of memory."""
 
 
 def read_smps(
@@ -47,7 +46,7 @@ def read_smps(
             model, stages, factors = _parse(files, encoding, fixed=True)
         except InputError:
             raise error from None
-    size = len(model.columns) + len(model.rows) + len(model.lp.a_matrix_.value_)
+    size = len(model.columns) + len(model.rows) + len(model.entries)
     if count is None:
         count = _count_listed(factors, min(MOST_LISTED, _MOST_NUMBERS // size), files[2])
         draws, probability = _list(factors, count)
@@ -71,13 +70,13 @@ def _parse(
 ) -> tuple[core.Core, periods.Periods, list[Factor]]:
     model = core.Core(read_sections(files[0], core.SECTIONS, encoding, fixed))
     stages = periods.read_periods(read_sections(files[1], periods.SECTIONS, encoding, fixed), model)
-    matrix = _matrix(model)
-    for at in np.flatnonzero(stages.first_rows[matrix.row] & ~stages.first_columns[matrix.col]):
-        row, column = list(model.rows)[matrix.row[at]], list(model.columns)[matrix.col[at]]
-        raise stages.line.error(
-            f"the row '{row}' is in the first period, yet holds the column '{column}' of the second. "
-            "Check where the second period starts."
-        )
+    for (row, column), value in model.entries.items():
+        is_early = row in model.rows and stages.first_rows[model.rows[row]]
+        if value and is_early and not stages.first_columns[model.columns[column]]:
+            raise stages.line.error(
+                f"the row '{row}' is in the first period, yet holds the column '{column}' of the second. "
+                "Check where the second period starts."
+            )
     sections = read_sections(files[2], stochastics.SECTIONS, encoding, fixed)
     return model, stages, stochastics.Stochastics(sections, model, stages.names).factors
 
@@ -99,7 +98,7 @@ def _list(factors: list[Factor], count: int) -> tuple[list[Array], Array]:
     for factor in factors:
         stride //= len(factor.outcomes)
         draws.append(np.arange(count) // stride % len(factor.outcomes))
-        probability *= _chances(factor)[draws[-1]]
+        probability *= factor.probability[draws[-1]]
     return draws, probability
 
 
@@ -108,14 +107,10 @@ def _draw(factors: list[Factor], count: int, seed: int) -> list[Array]:
     draws: list[Array] = []
     for factor, rng in zip(factors, np.random.default_rng(seed).spawn(len(factors)), strict=True):
         if factor.law == "DISCRETE":
-            draws.append(rng.choice(len(factor.outcomes), count, p=_chances(factor)))
+            draws.append(rng.choice(len(factor.outcomes), count, p=factor.probability))
         else:
             draws.append(rng.random(count) if factor.law == "UNIFORM" else rng.standard_normal(count))
     return draws
-
-
-def _chances(factor: Factor) -> Array:
-    return np.array(factor.probability) / math.fsum(factor.probability)
 
 
 def _realise(factor: Factor, element: Element, draw: Array, base: float) -> Array:
@@ -130,56 +125,49 @@ def _realise(factor: Factor, element: Element, draw: Array, base: float) -> Arra
         values = listed[0] + draw * (
             listed[1] - listed[0] if factor.law == "UNIFORM" else math.sqrt(listed[1])
         )
-    return (
-        values
-        if factor.operation == "REPLACE"
-        else base + values
-        if factor.operation == "ADD"
-        else base * values
-    )
-
-
-def _matrix(model: core.Core) -> sparse.coo_array:
-    stored = model.lp.a_matrix_
-    arrays = np.array(stored.value_, float), np.array(stored.index_, int), np.array(stored.start_, int)
-    return sparse.csc_array(arrays, (len(model.rows), len(model.columns))).tocoo()
+    if factor.operation == "REPLACE":
+        return values
+    return base + values if factor.operation == "ADD" else base * values
 
 
 def _form(
     model: core.Core, stages: periods.Periods, draws: dict[Factor, Array], probability: Array
 ) -> MatrixForm:
-    lp, matrix, count = model.lp, _matrix(model), len(probability)
-    entries = {place: n for n, place in enumerate(zip(matrix.row.tolist(), matrix.col.tolist(), strict=True))}
+    count = len(probability)
     random = {
         element: f for f in draws for outcome in f.outcomes for element in outcome if element.kind != "unused"
     }
+    # A random entry may be zero, and so absent, in the core.
+    nonzero = [place for place, value in model.entries.items() if value and place[0] in model.rows]
+    places = dict.fromkeys([*nonzero, *((e.row, e.column) for e in random if e.kind == "entry")])
+    entries = {place: n for n, place in enumerate(places)}
 
-    def place(element: Element) -> int:
-        row, column = model.rows.get(element.row, 0), model.columns.get(element.column, 0)
-        if element.kind == "entry":  # it may be zero, and so absent, in the core
-            return entries.setdefault((row, column), len(entries))
-        return row if element.kind in model.values else column
+    def position(element: Element) -> int:
+        if element.kind == "entry":
+            return entries[element.row, element.column]
+        return (
+            model.rows[element.row] if element.kind in model.values else model.columns.get(element.column, 0)
+        )
 
-    places = {element: place(element) for element in random}
     base = {
-        "cost": lp.col_cost_,
-        "lower": lp.col_lower_,
-        "upper": lp.col_upper_,
-        "constant": [-lp.offset_],  # MPS holds it as the objective's right-hand side
-        "entry": np.pad(matrix.data, (0, len(entries) - matrix.nnz)),
+        "cost": [model.entries.get((model.objective, column), 0.0) for column in model.columns],
+        "lower": [model.bounds["lower"].get(column, 0.0) for column in model.columns],
+        "upper": [model.bounds["upper"].get(column, math.inf) for column in model.columns],
+        "constant": [model.values["RHS"].get(model.objective, 0.0)],  # MPS stores it negated
+        "entry": [model.entries.get(place, 0.0) for place in entries],
         "RHS": [model.values["RHS"].get(row, 0.0) for row in model.rows],
         "RANGES": [model.values["RANGES"].get(row, math.nan) for row in model.rows],
     }
     tables = {kind: np.array(values, float)[None] for kind, values in base.items()}
     for element, factor in random.items():
-        kind, at = element.kind, places[element]
+        kind, at = element.kind, position(element)
         given = tables[kind][0, at]
         if len(tables[kind]) < count:
             tables[kind] = np.repeat(tables[kind], count, axis=0)
         tables[kind][:, at] = _realise(factor, element, draws[factor], given)
 
     order = np.argsort(~stages.first_columns, kind="stable")
-    rows, columns = np.array(list(entries), int).reshape(-1, 2).T
+    rows, columns = np.array([(model.rows[r], model.columns[c]) for r, c in entries], int).reshape(-1, 2).T
     row_lower, row_upper = _sides(
         np.array([model.kinds[row] for row in model.rows], str), tables["RHS"], tables["RANGES"]
     )
@@ -191,7 +179,7 @@ def _form(
         plan_size=int(stages.first_columns.sum()),
         probability=probability,
         constant=np.broadcast_to(-sign * tables["constant"][:, 0], count),
-        integer=np.array([int(kind) for kind in lp.integrality_] or [0] * len(order))[order] > 0,
+        integer=np.array([column in model.integer for column in model.columns])[order],
         entry_rows=rows,
         entry_columns=np.argsort(order)[columns],
         column_names=np.array(list(model.columns), object)[order],
@@ -202,7 +190,7 @@ def _form(
 
 
 def _sides(kinds: Array, rhs: Array, ranges: Array) -> tuple[Array, Array]:
-    """The rows' lower and upper sides. A range reaches to the open side, or for an equation by its sign."""
+    """The rows' lower and upper sides. A range closes an inequality's open side, and widens an equation by its sign."""
     has_range = ~np.isnan(ranges)
     width = np.where(has_range, np.abs(ranges), np.where(kinds == "E", 0, np.inf))
     opens_down = (kinds == "L") | ((kinds == "E") & (ranges < 0))

@@ -4,13 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from epistock.data.probabilities import rescaled
 from epistock.data.smps.core import Core, bound_value
 from epistock.data.smps.lines import NUMBER, Line, Section
+from epistock.model.arrays import Array
+from epistock.model.errors import InputError
 
 SECTIONS = ("STOCH", "NAME", "INDEP", "BLOCKS", "SCENARIOS")
 
 _SUM_TOLERANCE = 1.001e-4
-"""Probabilities are often printed to four places."""
+"""A sum this close to 1 is accepted, however many digits were written."""
 
 _BOUNDS = {"LO": ("lower",), "UP": ("upper",), "FX": ("lower", "upper")}
 _OPERATIONS = ("REPLACE", "ADD", "MULTIPLY")
@@ -33,8 +36,10 @@ class Factor:
     operation: str
     law: str = "DISCRETE"
     outcomes: list[dict[Element, float]] = field(default_factory=list)
-    """For a continuous law, two: its parameters."""
-    probability: list[float] = field(default_factory=list)
+    """A continuous law has two entries here, which hold its parameters."""
+    written: list[str] = field(default_factory=list)
+    """The outcomes' probabilities as text, whose digits show how they were rounded."""
+    probability: Array = field(init=False)
     names: dict[str, int] = field(default_factory=dict)
     """The scenarios' own names."""
 
@@ -64,10 +69,10 @@ class Stochastics:
         if not self.factors:
             raise sections[-1].header.error("nothing is random. Add an INDEP, BLOCKS or SCENARIOS section.")
         for factor in (factor for factor in self.factors if factor.law == "DISCRETE"):
-            if abs((total := sum(factor.probability)) - 1) > _SUM_TOLERANCE:
-                raise factor.line.error(
-                    f"the probabilities of {factor.title} add up to {total:.6g}. Make that 1."
-                )
+            what = f"{factor.line.file}, line {factor.line.number}: the probabilities of {factor.title}"
+            if (probability := rescaled(factor.written, what, _SUM_TOLERANCE)) is None:
+                raise InputError(f"{what} add up to {sum(map(float, factor.written)):.6g}. Make that 1.")
+            factor.probability = probability
 
     def _read_independent(self, section: Section, law: str, operation: str) -> None:
         for line in section.lines:
@@ -82,7 +87,7 @@ class Stochastics:
             self._claim(line, factor, changes)
             factor.outcomes.append(changes)
             if law == "DISCRETE":
-                factor.probability.append(_probability(line, line.words[-1]))
+                factor.written.append(_probability(line, line.words[-1]))
                 continue
             first, second = line.value(line.words[start]), line.value(line.words[-1])
             if len(factor.outcomes) > 1:
@@ -97,7 +102,7 @@ class Stochastics:
 
     def _read_outcomes(self, section: Section, law: str, operation: str) -> None:
         opener = "BL" if section.name == "BLOCKS" else "SC"
-        factor, seen = None, set[Element]()
+        factor, seen = None, dict[Element, float]()
         for line in section.lines:
             is_data = (
                 opener in self.core.columns and len(line.words) in (3, 5) and line.words[1] in self.core.kinds
@@ -108,7 +113,7 @@ class Stochastics:
                     if opener == "BL"
                     else self._open_scenario(line, operation)
                 )
-                seen = set()
+                seen = {}
                 continue
             if factor is None:
                 raise line.error(f"data comes before the first {opener} line. Add that line.")
@@ -120,11 +125,8 @@ class Stochastics:
                 entries = [[line.words[0], *line.words[n : n + 2]] for n in range(1, len(line.words), 2)]
             for words in entries:
                 changes = self._changes(line, words, operation)
-                if not seen.isdisjoint(changes):
-                    raise line.error(
-                        f"{' '.join(words[:-1])} is set twice under one {opener} line. Delete one."
-                    )
-                seen.update(changes)
+                for element, value in changes.items():
+                    line.assign(seen, element, value, f"under one {opener} line, {' '.join(words[:-1])}")
                 self._claim(line, factor, changes)
                 factor.outcomes[-1].update(changes)
 
@@ -135,7 +137,7 @@ class Stochastics:
             self._check_period(line, line.words[2])
         factor = self._factor(line.words[1], Factor(line, f"the block {line.words[1]}", operation))
         factor.outcomes.append(dict(factor.outcomes[0]) if factor.outcomes else {})
-        factor.probability.append(_probability(line, line.words[-1]))
+        factor.written.append(_probability(line, line.words[-1]))
         return factor
 
     def _open_scenario(self, line: Line, operation: str) -> Factor:
@@ -152,7 +154,7 @@ class Stochastics:
         parent_at = factor.names.get(parent, factor.names.get(parent.strip("'\"")))
         factor.names[name] = len(factor.outcomes)
         factor.outcomes.append({} if parent_at is None else dict(factor.outcomes[parent_at]))
-        factor.probability.append(_probability(line, line.words[3]))
+        factor.written.append(_probability(line, line.words[3]))
         return factor
 
     def _factor(self, key: object, new: Factor) -> Factor:
@@ -211,12 +213,12 @@ class Stochastics:
         )
 
     def _check_period(self, line: Line, word: str) -> None:
-        """With two stages the period adds nothing, and files are careless about it. A stray number is damage."""
+        """Refuse only a stray number. With two stages the period is redundant, and files often misname it."""
         if NUMBER.fullmatch(word):
             line.known("period", word, self.periods)
 
 
-def _probability(line: Line, word: str) -> float:
-    if not 0 <= (value := line.value(word)) <= 1:
+def _probability(line: Line, word: str) -> str:
+    if not 0 <= line.value(word) <= 1:
         raise line.error(f"a probability must be from 0 to 1, not {word}.")
-    return value
+    return word.lower().replace("d", "e")

@@ -223,6 +223,47 @@ def test_missing_or_doubled_file(shop):
         epistock.load(folder)
 
 
+@pytest.mark.parametrize(
+    ("file", "text", "line"),
+    [
+        ("core", CORE, "    RIGHT     ROOM      100.0          MEET      15.0\n"),
+        ("core", CORE, "    X         MEET      1.0\n"),
+        ("core", CORE, " UP BND       Y         50.0\n"),
+        ("random", BLOCKS, "    Y         COST      3.0\n"),
+    ],
+)
+def test_a_repeated_entry_counts_once_unless_it_differs(shop, file, text, line):
+    once = numbers_of(epistock.load(shop(**{file: text})))
+    assert numbers_of(epistock.load(shop(**{file: edited(line, line * 2, text)}))) == once
+    with pytest.raises(InputError, match=r"line \d+: .* has a second value"):
+        epistock.load(shop(**{file: edited(line, line + line.replace(".0\n", ".5\n"), text)}))
+
+
+def test_rounded_probabilities_are_rescaled_with_a_notice(shop, caplog):
+    random = independent(*(f"RIGHT MEET {demand} 0.1667" for demand in range(10, 70, 10)))
+    assert optimum(shop(random)) == 2 * 40 + 5 * (10 + 20) / 6
+    assert "shop.sto, line 3: the probabilities of RIGHT MEET add up to 1.0002" in caplog.text
+
+
+@pytest.mark.parametrize("pattern", ["shop-{}.sto", "SHOP_{}.STO", "shop{}.stoch", "shop.sto.{}"])
+def test_several_stochastics_files_share_one_core(shop, pattern):
+    folder = shop()
+    (folder / "shop.sto").unlink()
+    (folder / "sh.cor").write_text("another problem")
+    for demand in (8, 27):
+        (folder / pattern.format(demand)).write_text(
+            f"STOCH\n{independent(f'RIGHT MEET {demand} 1')}ENDATA\n"
+        )
+    assert [optimum(folder / pattern.format(demand)) for demand in (8, 27)] == [16, 54]
+    with pytest.raises(InputError, match=r"are stochastics files\. Pass the one"):
+        epistock.load(folder / "shop.cor")
+
+
+def test_a_tiny_entry_is_read(shop):
+    form = epistock.load(shop(core=edited("ROOM      1.0", "ROOM      1e-14"))).form
+    assert form.matrix(0)[0, 0] == 1e-14
+
+
 def numbers_of(problem):
     names = "probability", "constant", "cost", "lower", "upper", "entry_values", "row_lower", "row_upper"
     return [problem.form.plan_size, *(getattr(problem.form, name).tolist() for name in names)]
