@@ -95,8 +95,7 @@ def evaluate(
 
 def export(case: cases.Case, path: cases.Source, **model: Any) -> None:
     """Write the extensive form to an .mps or .lp file, or SMPS to NAME.smps or a folder. `model` is as for `solve`."""
-    from epistock.smps_export import export_smps, source_files
-    from epistock.solvers.highs.export import write_extensive_form
+    from epistock.data.export import export_smps, source_files, write_extensive_form
 
     path = Path(path)
     is_smps = path.suffix.lower() in ("", ".smps") or path.is_dir()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,114 +15,134 @@ def write_smps(form: MatrixForm, scenario_names: Sequence[str], folder: Path, st
     """Write STEM.cor, STEM.tim and STEM.sto, and return their names. All names in `form` must be free of spaces."""
     if not (form.plan_size and form.recourse_size):
         raise InputError("SMPS needs variables in both stages. Export this problem as .mps or .lp instead.")
-    writer, title = _Writer(form), "_".join(stem.split())
+    writer, title = MpsWriter(form), "_".join(stem.split())
+    if len(writer.rows) == writer.first_rows:  # the time file must name a row of the second period
+        writer.rows.append(Row("G", writer.unused_name("EMPTY"), np.zeros(1), -1))
     files = {
-        f"{stem}.cor": ("NAME", writer.core()),
-        f"{stem}.tim": ("TIME", writer.periods()),
-        f"{stem}.sto": ("STOCH", writer.scenarios(scenario_names)),
+        f"{stem}.cor": writer.core(title),
+        f"{stem}.tim": writer.periods(title),
+        f"{stem}.sto": writer.scenarios(title, scenario_names),
     }
-    for name, (header, lines) in files.items():
-        with (folder / name).open("w", encoding="utf-8", newline="\n") as file:
-            file.write(f"{header:<14}{title}\n")
-            file.writelines(f"{line}\n" for line in lines)
-            file.write("ENDATA\n")
+    for name, lines in files.items():
+        write_lines(folder / name, lines)
     return list(files)
 
 
-class _Writer:
+def write_lines(path: Path, lines: Iterable[str]) -> None:
+    """Write UTF-8 text with the same line ends on every system."""
+    with path.open("w", encoding="utf-8", newline="\n") as file:
+        file.writelines(f"{line}\n" for line in lines)
+
+
+def number_text(value: float) -> str:
+    """The shortest text that reads back as `value`. An infinite one is written as 1e30."""
+    return repr(max(-1e30, min(float(value) + 0.0, 1e30))).removesuffix(".0")
+
+
+class Row(NamedTuple):
+    """One side of a constraint. A two-sided one becomes two rows, since few readers take random ranges."""
+
+    kind: str
+    name: str
+    side: Array
+    """The right-hand side in each scenario."""
+    constraint: int
+
+
+class MpsWriter:
+    """The lines of the three files. The core by itself is an ordinary MPS file."""
+
     def __init__(self, form: MatrixForm) -> None:
         self.form, self.columns = form, list(form.column_names)
         self._taken = {*form.column_names, *form.row_names}
-        self.objective, self.rhs, self.bounds = map(self._fresh, ("OBJ", "RHS", "BND"))
+        self.objective, self.rhs, self.bounds = map(self.unused_name, ("OBJ", "RHS", "BND"))
         self.sign = -1 if form.maximise else 1
-        self.rows: list[tuple[str, str, Array]] = []
-        """The type, name and right-hand side by scenario. A two-sided row becomes two, as few read random ranges."""
+        self.rows: list[Row] = []
         self.names_of: list[list[str]] = [[] for _ in form.row_names]
-        self._add_rows(np.flatnonzero(form.is_plan_row))
+        """The names of the rows that each constraint has become."""
+        self._add_rows(form.is_plan_row)
         self.first_rows = len(self.rows)
-        self._add_rows(np.flatnonzero(~form.is_plan_row))
-        if len(self.rows) == self.first_rows:  # the time file must name a row of the second period
-            self.rows.append(("G", self._fresh("EMPTY"), np.zeros(len(form.probability))))
+        self._add_rows(~form.is_plan_row)
 
-    def core(self) -> Iterator[str]:
-        form = self.form
+    def core(self, title: str) -> Iterator[str]:
+        form, matrix = self.form, self.form.matrix(0).tocsc()
+        yield f"NAME          {title}"
         if form.maximise:
             yield from ("OBJSENSE", "    MAX")
-        yield from (
-            "ROWS",
-            f" N  {self.objective}",
-            *(f" {kind}  {name}" for kind, name, _ in self.rows),
-            "COLUMNS",
-        )
-        order = np.argsort(form.entry_columns, kind="stable")
-        starts = np.searchsorted(form.entry_columns[order], np.arange(len(self.columns) + 1))
+        yield from ("ROWS", f" N  {self.objective}", *(f" {row.kind}  {row.name}" for row in self.rows))
+        yield "COLUMNS"
+        starts, rows, values = matrix.indptr.tolist(), matrix.indices.tolist(), matrix.data.tolist()
+        costs, integer = (self.sign * form.cost[0]).tolist(), form.integer.tolist()
         for n, column in enumerate(self.columns):
-            if form.integer[n]:
+            if integer[n]:
                 yield _fields("MARKER", "'MARKER'", "") + "               'INTORG'"
-            yield _fields(column, self.objective, _number(self.sign * form.cost[0, n]))
-            for entry in order[starts[n] : starts[n + 1]]:
-                value = _number(form.entry_values[0, entry])
-                yield from (_fields(column, row, value) for row in self.names_of[form.entry_rows[entry]])
-            if form.integer[n]:
+            yield _fields(column, self.objective, number_text(costs[n]))
+            for entry in range(starts[n], starts[n + 1]):
+                for row in self.names_of[rows[entry]]:
+                    yield _fields(column, row, number_text(values[entry]))
+            if integer[n]:
                 yield _fields("MARKER", "'MARKER'", "") + "               'INTEND'"
         yield "RHS"
         if form.constant.any():
-            yield _fields(self.rhs, self.objective, _number(-self.sign * form.constant[0]))
-        yield from (_fields(self.rhs, name, _number(side[0])) for _, name, side in self.rows)
+            yield _fields(self.rhs, self.objective, number_text(-self.sign * form.constant[0]))
+        yield from (_fields(self.rhs, row.name, number_text(row.side[0])) for row in self.rows)
         yield "BOUNDS"
-        for n, column in enumerate(self.columns):
-            low, high = form.lower[0, n], form.upper[0, n]
+        bounds = zip(self.columns, form.lower[0].tolist(), form.upper[0].tolist(), integer, strict=True)
+        for column, low, high, is_integer in bounds:
             if low != 0 or high < 0:
-                yield _fields(self.bounds, column, *(("", "MI") if low == -np.inf else (_number(low), "LO")))
-            if high < np.inf or form.integer[n]:  # readers take an integer without bounds for binary
-                yield _fields(self.bounds, column, *(("", "PL") if high == np.inf else (_number(high), "UP")))
+                yield _fields(
+                    self.bounds, column, *(("", "MI") if low == -np.inf else (number_text(low), "LO"))
+                )
+            if high < np.inf or is_integer:  # readers take an integer without bounds for binary
+                yield _fields(
+                    self.bounds, column, *(("", "PL") if high == np.inf else (number_text(high), "UP"))
+                )
+        yield "ENDATA"
 
-    def periods(self) -> Iterator[str]:
-        yield "PERIODS       IMPLICIT"
-        starts = (
-            (self.columns[0], self.rows[0][1] if self.first_rows else self.objective),
-            (self.columns[self.form.plan_size], self.rows[self.first_rows][1]),
-        )
-        for stage, (column, row) in enumerate(starts, 1):
-            yield _fields(column, row, f"{'':15}STAGE{stage}")
+    def periods(self, title: str) -> Iterator[str]:
+        yield from (f"TIME          {title}", "PERIODS       IMPLICIT")
+        first_row = self.rows[0].name if self.first_rows else self.objective
+        yield _fields(self.columns[0], first_row, f"{'':15}STAGE1")
+        yield _fields(self.columns[self.form.plan_size], self.rows[self.first_rows].name, f"{'':15}STAGE2")
+        yield "ENDATA"
 
-    def scenarios(self, names: Sequence[str]) -> Iterator[str]:
+    def scenarios(self, title: str, names: Sequence[str]) -> Iterator[str]:
         form, random = self.form, list(self._random())
-        yield "SCENARIOS     DISCRETE"
+        yield from (f"STOCH         {title}", "SCENARIOS     DISCRETE")
         for k, name in enumerate(names):
-            yield _fields(name, "ROOT", f"{_number(form.probability[k]):<13}  STAGE2", "SC")
-            yield from (start + _number(values[k]) for start, values in random)
+            yield _fields(name, "ROOT", f"{number_text(form.probability[k]):<13}  STAGE2", "SC")
+            yield from (start + number_text(values[k]) for start, values in random)
+        yield "ENDATA"
+
+    def unused_name(self, name: str) -> str:
+        while name in self._taken:
+            name += "_"
+        self._taken.add(name)
+        return name
 
     def _random(self) -> Iterator[tuple[str, Array]]:
-        """How the line starts for each number that differs by scenario, and its values."""
+        """For each number that differs by scenario, the start of its line and its values."""
         form = self.form
         for n in _varying(form.cost):
             yield _fields(self.columns[n], self.objective, ""), self.sign * form.cost[:, n]
         for entry in _varying(form.entry_values):
             for row in self.names_of[form.entry_rows[entry]]:
                 yield _fields(self.columns[form.entry_columns[entry]], row, ""), form.entry_values[:, entry]
-        for _, name, side in (("N", self.objective, -self.sign * form.constant), *self.rows):
+        for _, name, side, _ in (Row("N", self.objective, -self.sign * form.constant, -1), *self.rows):
             if (side != side[0]).any():
                 yield _fields(self.rhs, name, ""), side
         for kind, bounds in (("LO", form.lower), ("UP", form.upper)):
-            yield from (
-                (_fields(self.bounds, self.columns[n], "", kind), bounds[:, n]) for n in _varying(bounds)
-            )
+            for n in _varying(bounds):
+                yield _fields(self.bounds, self.columns[n], "", kind), bounds[:, n]
 
-    def _add_rows(self, rows: Array) -> None:
-        for n in rows:
-            low, high = self.form.row_lower[:, n], self.form.row_upper[:, n]
-            sides = [("E", low)] if (low == high).all() else [("G", low), ("L", high)]
-            for kind, side in (pair for pair in sides if np.isfinite(pair[1]).any()):
-                name = self.form.row_names[n]
-                self.names_of[n].append(self._fresh(f"{name}_upper") if self.names_of[n] else name)
-                self.rows.append((kind, self.names_of[n][-1], side))
-
-    def _fresh(self, name: str) -> str:
-        while name in self._taken:
-            name += "_"
-        self._taken.add(name)
-        return name
+    def _add_rows(self, is_wanted: Array) -> None:
+        lower, upper = self.form.row_lower, self.form.row_upper
+        is_equation = (lower == upper).all(axis=0)
+        has_side = [is_equation, *(np.isfinite(side).any(axis=0) & ~is_equation for side in (lower, upper))]
+        for n, kind in np.argwhere(np.column_stack(has_side) & is_wanted[:, None]).tolist():
+            name = self.form.row_names[n]
+            self.names_of[n].append(self.unused_name(f"{name}_upper") if self.names_of[n] else name)
+            self.rows.append(Row("EGL"[kind], self.names_of[n][-1], (lower, lower, upper)[kind][:, n], n))
 
 
 def _varying(values: Array) -> Iterable[int]:
@@ -129,9 +150,5 @@ def _varying(values: Array) -> Iterable[int]:
 
 
 def _fields(first: str, second: str, value: str, code: str = "") -> str:
-    """In the columns of the fixed format, as far as the names are short enough."""
+    """A line in the columns of the fixed format, as far as the names are short enough."""
     return f" {code:<2} {first:<8}  {second:<8}  {value}"
-
-
-def _number(value: float) -> str:
-    return repr(max(-1e30, min(float(value) + 0.0, 1e30))).removesuffix(".0")
