@@ -12,6 +12,7 @@ from epistock.model.errors import InputError, check_number
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.medical.scenarios import Scenarios
+from epistock.model.medical.waves import parse_uncertainty
 from epistock.model.penalties.penalty import PenaltyLike, penalty_by_supply
 from epistock.model.two_stage.mpisppy_import import import_mpisppy
 from epistock.model.two_stage.problem import Problem
@@ -38,6 +39,7 @@ def problem(
     scenarios: ScenariosLike = None,
     seed: int | None = None,
     band: float | None = None,
+    uncertainty: str | None = None,
     penalty: PenaltyLike | Mapping[str, PenaltyLike] | None = None,
     smoothing: float | None = None,
     customize: Callable[[Any], object] | None = None,
@@ -51,6 +53,7 @@ def problem(
             For a `scenario_creator`, how many there are or their names. For SMPS files, how many to draw.
         seed: The seed of the draw, 0 by default.
         band: Patients are drawn within this share of the nominal numbers, 0.1 by default.
+        uncertainty: "band" (the default), "wave", or a wave's parameters as in "wave:size=0.5,timing=7".
         penalty: A name such as "quadratic", a `Penalty`, a function, or a dict of those by supply.
         smoothing: mu of the softplus (14). Without it the problem is the exact one.
         customize: A function that changes each Pyomo scenario model in place.
@@ -61,7 +64,13 @@ def problem(
         raise InputError(
             "reading must be an epistock.data.ReadOptions, such as ReadOptions(encoding='cp1252')."
         )
-    medical = {"band": band, "penalty": penalty, "smoothing": smoothing, "customize": customize}
+    medical = {
+        "band": band,
+        "uncertainty": uncertainty,
+        "penalty": penalty,
+        "smoothing": smoothing,
+        "customize": customize,
+    }
     general = {"scenarios": scenarios, "seed": seed, "model_settings": model_settings or None}
     given = [name for name, value in {**general, **medical}.items() if value is not None]
     recipe = getattr(case, "recipe", None) if isinstance(case, Problem) else None
@@ -88,7 +97,7 @@ def problem(
     instance = case if isinstance(case, Instance) else data.load_case(case, reading)
     built = MedicalProblem(
         instance,
-        _scenarios_for(instance, scenarios, seed, band, reading),
+        _scenarios_for(instance, scenarios, seed, band, uncertainty, reading),
         penalty_by_supply("linear" if penalty is None else penalty, instance.supplies),
         0.0 if smoothing is None else check_number("smoothing", smoothing, 0, 1e9, above=True),
         customize,
@@ -139,14 +148,23 @@ def _general(
 
 
 def _scenarios_for(
-    instance: Instance, wanted: Any, seed: int | None, band: float | None, reading: data.ReadOptions | None
+    instance: Instance,
+    wanted: Any,
+    seed: int | None,
+    band: float | None,
+    uncertainty: str | None,
+    reading: data.ReadOptions | None,
 ) -> Scenarios:
     if wanted is None or isinstance(wanted, Integral | float):
         count = DEFAULT_SCENARIOS if wanted is None else wanted
-        return Scenarios.sample(instance, count, 0 if seed is None else seed, 0.1 if band is None else band)  # type: ignore[arg-type]
-    if band is not None:
+        if band is not None and uncertainty is not None and parse_uncertainty(uncertainty):
+            raise InputError("band has no effect on waves. Leave it out, and set the wave's size or noise.")
+        shape: dict[str, Any] = {"seed": seed, "band": band, "uncertainty": uncertainty}
+        return Scenarios.sample(instance, count, **{name: x for name, x in shape.items() if x is not None})  # type: ignore[arg-type]
+    if band is not None or uncertainty is not None:
+        name = "uncertainty" if band is None else "band"
         raise InputError(
-            "band shapes drawn scenarios, and these are given. Leave it out, or ask for a number."
+            f"{name} shapes drawn scenarios, and these are given. Leave it out, or ask for a number."
         )
     if isinstance(wanted, Scenarios):
         return wanted

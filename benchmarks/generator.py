@@ -8,16 +8,10 @@ from epistock.model.arrays import Array
 from epistock.model.errors import check_count
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.scenarios import Scenarios, check_memory
+from epistock.model.medical.waves import Wave
 
-# Standard deviations of the logarithm of the patients.
-_SEVERITY = 0.25
-_LOCAL = 0.10
-_DAILY = 0.05
-
-_PERSISTENCE = 0.8
-"""The correlation of a hospital's daily noise from one day to the next."""
-_TIMING = 0.1
-"""The standard deviation of the wave's delay, as a share of the horizon."""
+_WAVE = Wave(size=0.25, timing=0.1, local=0.1, noise=0.05)
+"""Its timing is a share of the horizon, so that cases of all lengths are alike."""
 
 
 def epidemic(
@@ -39,17 +33,13 @@ def epidemic(
     ).T
     time = (np.arange(days) + 0.5) / days
 
-    def wave(delay: Array) -> Array:
-        return height[:, None] * (0.3 + 0.7 * np.exp(-0.5 * ((time - peak[:, None] - delay) / 0.25) ** 2))
+    def curve(delays: Array) -> Array:
+        from_peak = time - peak[:, None] - delays[:, None, None, None]
+        return height[:, None] * (0.3 + 0.7 * np.exp(-0.5 * (from_peak / 0.25) ** 2))
 
-    case = _case(wave(np.zeros(1)), supplies, distance, markup)
-    normal = for_scenarios.standard_normal((scenarios, 2 + hospitals * (1 + days)))
-    severity, delay = normal[:, 0, None, None], normal[:, 1, None, None]
-    local, daily = np.split(normal[:, 2:].reshape(scenarios, hospitals, 1 + days), [1], axis=2)
-    for day in range(1, days):
-        daily[..., day] = _PERSISTENCE * daily[..., day - 1] + np.sqrt(1 - _PERSISTENCE**2) * daily[..., day]
-    factor = np.exp(_SEVERITY * severity + _LOCAL * local + _DAILY * daily)
-    return case, Scenarios.of(case, np.round(wave(_TIMING * delay) * factor))
+    case = _case(curve(np.zeros(1))[0, 0], supplies, distance, markup)
+    patients = _WAVE.draw(curve, scenarios, for_scenarios, np.arange(hospitals))[:, 0].round()
+    return case, Scenarios.of(case, patients, origin=f"made-up epidemic waves (seed {seed})")
 
 
 @cache
@@ -99,6 +89,7 @@ def with_hospitals(case: Instance, count: int) -> Instance:
     return case.replace(
         hospitals=[f"H{n + 1}" for n in range(count)],
         hospital_names=(),
+        class_patients=None if case.class_patients is None else case.class_patients[:, rows],
         **{name: getattr(case, name)[rows] for name in own},
         **{name: getattr(case, name) * count / len(case.hospitals) for name in shared},
     )

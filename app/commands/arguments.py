@@ -25,6 +25,12 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         "--band", type=float, metavar="B", help="draw patients within this share of nominal (0.1)"
     )
     group.add_argument(
+        "--uncertainty",
+        metavar="U",
+        help="band (the default) for independent noise, or wave for whole epidemics that vary, "
+        "as in wave:size=0.5,timing=7,chance=0.3",
+    )
+    group.add_argument(
         "--penalty",
         action="append",
         metavar="P",
@@ -43,15 +49,17 @@ def model_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
     if scenarios is not None and scenarios.lstrip("+-").isdecimal():
         scenarios = int(scenarios)
     pairs = [text.rpartition("=") for text in arguments.penalty or ()]
-    return {
+    keywords = {
         "scenarios": scenarios,
         "seed": arguments.seed,
         "band": arguments.band,
+        "uncertainty": arguments.uncertainty,
         "penalty": {supply or "*": penalty for supply, _, penalty in pairs} or None,
         "smoothing": arguments.smoothing,
         "model_settings": _keys_and_values("--set", arguments.set) or None,
         "reading": read_options(arguments),
     }
+    return {name: value for name, value in keywords.items() if value is not None}
 
 
 def add_solver_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,7 +1,7 @@
 """The scenarios xi^k: how many patients each hospital has on each day, and how likely that is."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from epistock.model.arrays import Array, check_labels, check_values
 from epistock.model.errors import InputError, check_count, check_number
 from epistock.model.medical.instance import Instance
+from epistock.model.medical.waves import delayed, parse_uncertainty
 
 _ROUNDING = 5e-7
 """The error of one probability written to six decimals."""
@@ -26,13 +27,18 @@ class Scenarios:
     probability: Array
     """tau_k."""
     patients: Array
-    """xi_it: scenario x hospital x day."""
+    """xi_it, over all classes: scenario x hospital x day."""
     prices: Array | None
     """p_jt(xi): scenario x supply x day. None means the instance's prices in every scenario."""
     labels: tuple[tuple[str, ...], ...]
     """The hospitals, supplies and days that the arrays are ordered by."""
     recipe: dict[str, Any] | None = None
     """The arguments of `sample`, if these scenarios were drawn by it."""
+    class_patients: Array | None = None
+    """The patients as scenario x class x hospital x day, if the case has classes."""
+    classes: tuple[str, ...] = ()
+    origin: str = "given as arrays"
+    """Where they came from. It completes the sentence "The scenarios are ..."."""
 
     @classmethod
     def of(
@@ -42,46 +48,76 @@ class Scenarios:
         probability: Any = None,
         prices: Any = None,
         names: Sequence[object] | None = None,
+        origin: str = origin,
     ) -> "Scenarios":
-        """Scenarios from arrays, or lists of labelled tables. They are equally likely by default."""
+        """Scenarios from arrays, or lists of labelled tables. They are equally likely by default.
+
+        `patients` is scenario x hospital x day, or scenario x class x hospital x day. In a case with classes,
+        totals are divided among the classes as the nominal patients are.
+        """
         if not hasattr(patients, "__len__"):
             raise InputError("patients must hold one hospital x day table for each scenario.")
         labels = check_labels("scenario", range(1, len(patients) + 1) if names is None else names)
         if probability is None:
             probability = 1 / len(labels)
 
-        def stack(name: str, tables: Any, axis: str) -> Array:
-            axes = instance.axes(axis, "day")
+        def stack(name: str, tables: Any, *over: str) -> Array:
+            axes = instance.axes(*over, "day")
             if isinstance(tables, list | tuple):
                 tables = [check_values(f"{name}[{k}]", table, axes) for k, table in enumerate(tables)]
             return check_values(name, tables, {"scenario": labels, **axes})
 
+        if not instance.classes and isinstance(patients, np.ndarray) and patients.shape[1:-2] == (1,):
+            patients = patients[:, 0]
+        by_class: Array | None
+        if instance.classes and _dimensions(patients) == 4:
+            by_class = stack("patients", patients, "class", "hospital")
+            total = by_class.sum(axis=1)
+        else:
+            total = stack("patients", patients, "hospital")
+            by_class = instance.split(total) if instance.classes else None
         return cls(
             labels,
             normalise_probability(check_values("probability", probability, {"scenario": labels})),
-            stack("patients", patients, "hospital"),
+            total,
             None if prices is None else stack("prices", prices, "supply"),
             (instance.hospitals, instance.supplies, instance.days),
+            class_patients=by_class,
+            classes=instance.classes,
+            origin=origin,
         )
 
     @classmethod
     def nominal(cls, instance: Instance) -> "Scenarios":
         """The one scenario in which the nominal numbers come true."""
-        return cls.of(instance, instance.patients[None], names=["nominal"])
+        return cls.of(instance, instance.nominal[None], names=["nominal"], origin="the nominal patients")
 
     @classmethod
-    def sample(cls, instance: Instance, count: int, seed: int = 0, band: float = 0.1) -> "Scenarios":
-        """Each hospital-day independently uniform within `band` of its nominal number.
+    def sample(
+        cls, instance: Instance, count: int, seed: int = 0, band: float = 0.1, uncertainty: str = "band"
+    ) -> "Scenarios":
+        """Draw scenarios around the nominal patients. Scenario k depends on nothing but k and the seed.
 
-        Scenario k takes the k-th stretch of the seed's stream, so it depends on nothing but k and the seed.
+        With the uncertainty "band", each hospital-day is independently uniform within `band` of its nominal
+        number. With "wave", or a text such as "wave:size=0.5,timing=7", the whole epidemic varies.
         """
         count, seed = check_count("scenarios", count), check_count("seed", seed, 0)
-        band = check_number("band", band, 0, 1)
         check_memory(count, _BYTES_PER_CELL * int(np.prod(instance.shape)))
-        uniform = np.random.Generator(np.random.PCG64(seed)).random((count, *instance.patients.shape))
-        uniform = uniform[:, np.argsort(np.argsort(instance.hospitals))]  # by label, whatever the row order
-        drawn = cls.of(instance, instance.patients * (1 + band * (2 * uniform - 1)))
-        return replace(drawn, recipe={"count": count, "seed": seed, "band": band})
+        stream, nominal = np.random.Generator(np.random.PCG64(seed)), instance.nominal
+        order = np.argsort(np.argsort(instance.hospitals))  # by label, whatever the row order
+        recipe: dict[str, Any] = {"count": count, "seed": seed}
+        if wave := parse_uncertainty(uncertainty):
+            patients = wave.draw(
+                lambda days: delayed(nominal, days / instance.period_days), count, stream, order
+            )
+            recipe["uncertainty"] = str(wave)
+            origin = f"epidemic waves drawn around the nominal patients ({wave}; seed {seed})"
+        else:
+            recipe["band"] = band = check_number("band", band, 0, 1)
+            uniform = stream.random((count, 1, *instance.patients.shape))[:, :, order]
+            patients = nominal * (1 + band * (2 * uniform - 1))
+            origin = f"independent noise within {band * 100:g}% of the nominal patients (seed {seed})"
+        return replace(cls.of(instance, patients, origin=origin), recipe=recipe)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -94,29 +130,67 @@ class Scenarios:
         if not self.recipe or self.prices is not None:
             return None
         again = self.sample(instance, **self.recipe)
-        is_same = np.array_equal(again.patients, self.patients) and np.array_equal(
-            again.probability, self.probability
-        )
+        fields = "patients", "class_patients", "probability"
+        is_same = all(np.array_equal(getattr(again, field), getattr(self, field)) for field in fields)
         return self.recipe if is_same else None
+
+    def by_class(self, instance: Instance) -> Array:
+        """The patients as scenario x class x hospital x day. A case without classes has one."""
+        if not instance.classes:
+            return self.patients[:, None]
+        if self.class_patients is None:
+            return instance.split(self.patients)
+        if self.classes != instance.classes:
+            raise InputError(
+                f"The scenarios were made for the classes {', '.join(self.classes)}, and '{instance.name}' has "
+                f"{', '.join(instance.classes)}. Make them again from this case."
+            )
+        return self.class_patients
+
+    def demand(self, instance: Instance, supply: int) -> Array:
+        """d_ijt of one supply: scenario x hospital x day."""
+        if instance.usage is None:
+            return instance.demand_per_patient[supply] * self.patients
+        return np.einsum("c,kcit->kit", instance.usage[supply], self.by_class(instance))
+
+    def describe(self, instance: Instance) -> str:
+        """One sentence on where the scenarios came from, and how widely their total demand ranges."""
+        totals = instance.period_days * self.patients.sum(axis=(1, 2))
+        if len(self) == 1:
+            return f"The only scenario is {self.origin}, with {totals[0]:,.0f} patient-days."
+        mean = np.average(totals, weights=self.probability)
+        low, high = totals[self.probability > 0].min(), totals[self.probability > 0].max()
+        shares = f" ({low / mean - 1:+z.1%} to {high / mean - 1:+z.1%} of the mean)" if mean else ""
+        return (
+            f"The {len(self):,} scenarios are {self.origin}, and their total demand ranges from "
+            f"{low:,.0f} to {high:,.0f} patient-days{shares}."
+        )
 
     def select(self, indices: Array) -> "Scenarios":
         """Some of the scenarios. They keep their probabilities, which may then sum to less than 1."""
-        return Scenarios(
-            tuple(self.names[k] for k in indices),
-            self.probability[indices],
-            self.patients[indices],
-            None if self.prices is None else self.prices[indices],
-            self.labels,
+        names = tuple(self.names[k] for k in indices)
+        return self._mapped(
+            lambda values: values[indices], names=names, probability=self.probability[indices]
         )
 
     def mean(self) -> "Scenarios":
         """The one scenario of expected patients and prices."""
+        return self._mapped(
+            lambda values: np.average(values, axis=0, weights=self.probability)[None],
+            names=("mean",),
+            probability=np.ones(1),
+            origin=f"the mean of {len(self):,} that are {self.origin}",
+        )
 
-        def average(values: Array) -> Array:
-            return np.average(values, axis=0, weights=self.probability)[None]
+    def _mapped(self, function: Callable[[Array], Array], **changes: Any) -> "Scenarios":
+        arrays = {name: getattr(self, name) for name in ("patients", "class_patients", "prices")}
+        changes |= {name: function(values) for name, values in arrays.items() if values is not None}
+        return replace(self, recipe=None, **changes)
 
-        prices = None if self.prices is None else average(self.prices)
-        return Scenarios(("mean",), np.ones(1), average(self.patients), prices, self.labels)
+
+def _dimensions(values: Any) -> int:
+    """Like np.ndim, but a ragged list is no error."""
+    return 1 + _dimensions(values[0]) if isinstance(values, list | tuple) and values else np.ndim(values)
 
 
 def normalise_probability(probability: Array) -> Array:
