@@ -24,6 +24,9 @@ OPTIMAL, INFEASIBLE, UNBOUNDED, FAILED = range(4)
 FEASIBILITY_TOLERANCE = 1e-12
 """A set of nodes that no arc can serve may be out of balance by this share of its demands and supplies."""
 
+_TIE = 4e-15
+"""A reduced cost below this share of the largest potential counts as zero in the dual ratio test."""
+
 _CANDIDATES_PER_PIVOT = 32
 
 
@@ -36,12 +39,15 @@ class Scratch(NamedTuple):
     """The nodes whose arcs may have a negative flow, as a list and as flags."""
     changed: Array
     saved_potential: Array
+    """By place in the listed subtree."""
+    capacity: Array
+    """The residual capacity of the path between a node and the top of that subtree."""
 
 
 def new_scratch(node_count: int, arc_count: int) -> Scratch:
     """Room for the working arrays."""
     candidates, is_candidate, changed = np.zeros((3, node_count), np.uint32)
-    return Scratch(np.zeros(arc_count), candidates, is_candidate, changed, np.zeros(node_count))
+    return Scratch(np.zeros(arc_count), candidates, is_candidate, changed, *np.zeros((2, node_count)))
 
 
 @subroutine
@@ -49,10 +55,18 @@ def list_candidates(tree: Tree, scratch: Scratch) -> int:
     """List the nodes whose arcs have a negative flow, and return their number."""
     count = 0
     for node in range(len(tree.parent) - 1):
-        is_negative = tree.direction[node] * tree.net_demand[node] < -tree.flow_error[node]
-        scratch.candidates[np.uint32(count)], scratch.is_candidate[node] = node, is_negative
-        count += is_negative
+        scratch.is_candidate[node] = False
+        count = _add_candidate(tree, scratch, np.uint32(node), count)
     return count
+
+
+@subroutine
+def _add_candidate(tree: Tree, scratch: Scratch, node: Index, count: int) -> int:
+    is_negative = tree.direction[node] * tree.net_demand[node] < -tree.flow_error[node]
+    is_new = is_negative & (scratch.is_candidate[node] == 0)
+    scratch.candidates[np.uint32(count)] = node  # Writing in any case saves an unpredictable branch.
+    scratch.is_candidate[node] |= is_new
+    return count + int(is_new)
 
 
 @subroutine
@@ -69,61 +83,119 @@ def dual_simplex(
     graph: Graph, tree: Tree, scratch: Scratch, cost: Array, demand: Array, count: int, limit: int
 ) -> tuple[int, int]:
     """Pivot from a dual feasible tree with `count` candidates, until no flow is negative."""
-    candidates, is_candidate, saved = scratch.candidates, scratch.is_candidate, scratch.saved_potential
-    potential, order = tree.potential, tree.order
-    pivots = degenerate = 0
+    potential, saved, order = tree.potential, scratch.saved_potential, tree.order
+    pivots = degenerate = cursor = 0
+    largest = 0.0
     while pivots < limit:
         is_stalled = degenerate > len(potential)
-
-        # The leaving arc, by dual steepest edge: the squared norm of its row is the size of its subtree.
-        top, best, place = np.uint32(0), 0.0, 0
-        while place < count:
-            node = candidates[np.uint32(place)]
-            flow = tree.direction[node] * tree.net_demand[node]
-            if flow < -tree.flow_error[node]:
-                merit = 1.0 / (1.0 + tree.arc[node]) if is_stalled else flow * flow / tree.size[node]
-                if merit >= best:
-                    top, best = node, merit
-                place += 1
-            else:
-                count -= 1
-                candidates[np.uint32(place)], is_candidate[node] = candidates[np.uint32(count)], False
+        top, count, cursor = _choose_leaving(tree, scratch, count, cursor, is_stalled)
         if count == 0:
             return OPTIMAL, pivots
 
-        # The entering arc has the least reduced cost of those that cross the cut in the direction needed.
-        # An infinite potential within the subtree rules out the arcs that do not cross.
+        # Without that arc, the subtree has too little (sign 1) or too much (sign -1). Its potentials move
+        # that way until an arc across the cut has no reduced cost. For the search they are infinite, which
+        # rules out the arcs that do not cross.
         list_subtree(tree, top)
-        size = np.int64(tree.size[top])
-        has_surplus = tree.net_demand[top] < 0
-        sign = -1.0 if has_surplus else 1.0
+        size, sign = np.int64(tree.size[top]), -tree.direction[top]
         for place in range(size):
             saved[place], potential[order[place]] = potential[order[place]], sign * np.inf
-        entering, step = np.uint32(0), np.inf
-        for place in range(size):
-            row = np.uint32(2 * order[place] + has_surplus)
-            for entry in range(np.int64(graph.starts[row]), np.int64(graph.starts[row + 1])):
-                arc = graph.arcs[entry]
-                reduced_cost = cost[arc] + sign * (potential[graph.neighbours[entry]] - saved[place])
-                if reduced_cost <= step and (reduced_cost < step or (is_stalled and arc < entering)):
-                    entering, step = arc, reduced_cost
-        rise = sign * step if 0 < step < np.inf else 0.0
+            largest = max(largest, abs(saved[place]))
+        entering, step = _choose_entering(graph, tree, scratch, cost, top, _TIE * largest, is_stalled)
+        rise = sign * step if step < np.inf else 0.0
         for place in range(size):
             potential[order[place]] = saved[place] + rise
-
         if step == np.inf:
             if _prove_infeasible(tree, demand, size, sign):
                 return INFEASIBLE, pivots
             tree.net_demand[top] = 0.0
             continue
+
         for place in range(exchange(graph, tree, top, entering, scratch.changed)):
-            node = scratch.changed[place]
-            if not is_candidate[node]:
-                candidates[np.uint32(count)], is_candidate[node] = node, True
-                count += 1
+            count = _add_candidate(tree, scratch, scratch.changed[place], count)
         degenerate = 0 if step > 0 else degenerate + 1
         pivots += 1
     return FAILED, pivots
+
+
+@subroutine
+def _choose_leaving(
+    tree: Tree, scratch: Scratch, count: int, cursor: int, is_stalled: bool
+) -> tuple[Index, int, int]:
+    """The best of the next few candidates, the number of candidates that remain, and where to go on.
+
+    Dual steepest edge would divide the squared violation by the subtree's size. A pivot's work grows with
+    that size too, so dividing by it once more is several times faster on large networks.
+    """
+    candidates = scratch.candidates
+    top, best, seen = np.uint32(0), 0.0, 0
+    while seen < count and (seen < _CANDIDATES_PER_PIVOT or is_stalled):
+        cursor = cursor if cursor < count else 0
+        node = candidates[np.uint32(cursor)]
+        violation = -tree.direction[node] * tree.net_demand[node]
+        if violation > tree.flow_error[node]:
+            merit = 1.0 / (1.0 + tree.arc[node]) if is_stalled else violation / tree.size[node]
+            if merit >= best:
+                top, best = node, merit
+            cursor, seen = cursor + 1, seen + 1
+        else:
+            count -= 1
+            candidates[np.uint32(cursor)], scratch.is_candidate[node] = candidates[np.uint32(count)], False
+    return top, count, cursor
+
+
+@subroutine
+def _choose_entering(
+    graph: Graph, tree: Tree, scratch: Scratch, cost: Array, top: Index, tie: float, is_stalled: bool
+) -> tuple[Index, float]:
+    """The ratio test: the arc across the cut with the least reduced cost, and that cost, or infinity.
+
+    Most pivots are degenerate, with many arcs whose reduced cost is at most `tie`. Of these the one enters
+    whose cycle has the most residual capacity, since it drives other flows least far below zero.
+    """
+    sign, needed = -tree.direction[top], abs(tree.net_demand[top])
+    entering, step, best = np.uint32(0), np.inf, -np.inf
+    place = 0
+    while place < tree.size[top] and best < needed:
+        node = tree.order[np.uint32(place)]
+        inside = needed if place == 0 else scratch.capacity[tree.parent[node]]
+        if tree.direction[node] == sign:
+            inside = min(inside, sign * tree.net_demand[node])
+        scratch.capacity[node] = inside
+        if inside <= best:  # No cycle through this node can do better.
+            place += tree.size[node]
+            continue
+        row, own_potential = np.uint32(2 * node + (sign < 0)), scratch.saved_potential[np.uint32(place)]
+        for entry in range(np.int64(graph.starts[row]), np.int64(graph.starts[row + 1])):
+            arc, neighbour = graph.arcs[entry], graph.neighbours[entry]
+            reduced_cost = cost[arc] + sign * (tree.potential[neighbour] - own_potential)
+            if reduced_cost > tie:
+                if reduced_cost < step:
+                    entering, step = arc, reduced_cost
+            elif is_stalled:
+                entering, step = min(arc, entering) if step == 0 else arc, 0.0
+            else:
+                capacity = _residual_capacity(tree, tree.parent[top], neighbour, sign, inside, best)
+                if capacity > best:
+                    entering, step, best = arc, 0.0, capacity
+                    if best >= inside:
+                        break
+        place += 1
+    return entering, step
+
+
+@subroutine
+def _residual_capacity(tree: Tree, start: Index, end: Index, sign: float, most: float, least: float) -> float:
+    """How much the tree can carry from `start` to `end`, or back for sign -1. Exact from `least` to `most`."""
+    while start != end and most > least:
+        if tree.size[start] < tree.size[end]:
+            if tree.direction[start] == sign:
+                most = min(most, sign * tree.net_demand[start])
+            start = tree.parent[start]
+        else:
+            if tree.direction[end] != sign:
+                most = min(most, -sign * tree.net_demand[end])
+            end = tree.parent[end]
+    return most
 
 
 @subroutine
