@@ -5,6 +5,7 @@ import difflib
 import importlib
 import os
 import sys
+import threading
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -34,12 +35,23 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit status."""
+    """Run one command, and return its exit status. Without `argv` it runs this process's own command line."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a label that the console cannot show must not end the run
             stream.reconfigure(errors="backslashreplace")
+    status = _exit_status(list(sys.argv[1:] if argv is None else argv))
+    # A normal exit would wait for a solver that was abandoned at the time limit. MPI needs the normal exit.
+    is_busy = any(thread.name == "epistock-abandonable" for thread in threading.enumerate())
+    if is_busy and argv is None and communicator.launched_as()[1] == 1:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
+    return status
+
+
+def _exit_status(argv: list[str]) -> int:
     try:
-        status = _run(list(sys.argv[1:] if argv is None else argv))
+        status = _run(argv)
         sys.stdout.flush()
         return status
     except InputError as error:

@@ -183,3 +183,15 @@ def test_a_changed_model_judges_plans_by_its_own_limits():
 def test_misuse_from_python_names_the_argument(arguments):
     with pytest.raises(epistock.InputError, match=next(iter(arguments))):
         epistock.solve(small_case(), **arguments)
+
+
+def test_the_process_does_not_wait_for_an_abandoned_solver():
+    script = """
+import sys, threading
+from epistock.cli import main
+threading.Thread(target=threading.Event().wait, name="epistock-abandonable").start()
+sys.exit(main())
+"""
+    command = [sys.executable, "-c", script, "solvers"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120)
+    assert "highs" in done.stdout
