@@ -4,13 +4,13 @@ import os
 import shutil
 import signal
 import tempfile
-import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from epistock.data.smps.files import SUFFIXES
 from epistock.data.tabular.sources import table_of_file
+from epistock.model.atomic_files import flush, handling, replacing, scratch_folder
 from epistock.model.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -23,7 +23,7 @@ def check_destination(path: PathLike, inputs: Iterable[PathLike] = (), files: It
     tables are protected, so that results may be kept beside a case.
     """
     path, files = Path(path), list(files)
-    with _explaining(path):
+    with _explaining_os_errors(path):
         protected = _input_files(inputs)
         _check_file(path, protected, may_be_folder=True)
         for name in files:
@@ -38,33 +38,30 @@ def check_destination(path: PathLike, inputs: Iterable[PathLike] = (), files: It
 
 @contextmanager
 def staged_file(path: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
-    """A temporary path that replaces `path` if the block ends well."""
+    """A temporary path that replaces `path` if the block ends without an error."""
     path = Path(path)
     check_destination(path, inputs)
-    with _explaining(path):
+    with _explaining_os_errors(path):
         _check_file(path, [])
-        with _scratch(path.parent) as scratch, _speaking_of(path, scratch / path.name):
-            yield scratch / path.name
-            _flush(scratch / path.name)
-            path.parent.mkdir(parents=True, exist_ok=True)
-            (scratch / path.name).replace(path)
+        with replacing(path) as staged, _naming_in_errors(path, staged):
+            yield staged
 
 
 @contextmanager
 def staged_folder(path: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
-    """A temporary folder whose files land in `path` if the block ends well. Other files in `path` stay."""
+    """A temporary folder whose files move to `path` if the block succeeds. Other files in `path` stay."""
     path, inputs = Path(path), list(inputs)
     check_destination(path, inputs)
-    with _explaining(path):
+    with _explaining_os_errors(path):
         if os.path.lexists(path) and not path.is_dir():
             raise InputError(f"Cannot write to {path}: it is not a folder. Choose another place.")
-        with _scratch(path) as scratch, _speaking_of(path, scratch / "new"):
+        with scratch_folder(path) as scratch, _naming_in_errors(path, scratch / "new"):
             staged = scratch / "new"
             staged.mkdir()
             yield staged
             names = sorted(str(file.relative_to(staged)) for file in staged.rglob("*") if file.is_file())
             for name in names:
-                _flush(staged / name)
+                flush(staged / name)
             if path.exists():
                 check_destination(path, inputs, names)
                 _replace_together(names, staged, path, backups=scratch)
@@ -99,7 +96,7 @@ def _check_file(path: Path, protected: list[Path], may_be_folder: bool = False) 
 
 
 @contextmanager
-def _explaining(path: Path) -> Iterator[None]:
+def _explaining_os_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -110,42 +107,13 @@ def _explaining(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _speaking_of(path: Path, staged: Path) -> Iterator[None]:
-    """Errors from within name the place that the user chose, not the temporary one."""
+def _naming_in_errors(path: Path, staged: Path) -> Iterator[None]:
+    """Make errors name the path that the user chose instead of the temporary one."""
     try:
         yield
     except InputError as error:
         error.args = (str(error).replace(str(staged), str(path)),)
         raise
-
-
-@contextmanager
-def _scratch(near: Path) -> Iterator[Path]:
-    """A hidden folder on the same file system as `near`, from where a rename is atomic."""
-    parent = next(folder for folder in (near.absolute(), *near.absolute().parents) if folder.exists())
-    folder = Path(tempfile.mkdtemp(prefix=".epistock-", dir=parent))
-
-    def clean_up_and_die(number: int, _: object) -> None:
-        shutil.rmtree(folder, ignore_errors=True)
-        signal.signal(number, signal.SIG_DFL)
-        signal.raise_signal(number)
-
-    is_main = threading.current_thread() is threading.main_thread()
-    would_die_at_once = is_main and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
-    if would_die_at_once:
-        signal.signal(signal.SIGTERM, clean_up_and_die)
-    try:
-        yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
-        if would_die_at_once:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
-
-def _flush(file: Path) -> None:
-    """Some file systems only report a full disk here, and without it a crash could leave an empty file."""
-    with file.open("ab") as opened:
-        os.fsync(opened.fileno())
 
 
 def _replace_together(names: list[str], staged: Path, folder: Path, backups: Path) -> None:
@@ -177,16 +145,9 @@ def _replace_together(names: list[str], staged: Path, folder: Path, backups: Pat
 def _postponing_signals() -> Iterator[None]:
     """Hold Ctrl-C and `kill` back for a moment, so that the files of two runs are not mixed."""
     received: list[int] = []
-    is_main = threading.current_thread() is threading.main_thread()  # No other may set handlers.
-    handlers = {
-        number: signal.signal(number, lambda caught, _: received.append(caught))
-        for number in (signal.SIGINT, signal.SIGTERM)
-        if is_main and signal.getsignal(number) is not None
-    }
     try:
-        yield
+        with handling([signal.SIGINT, signal.SIGTERM], received.append):
+            yield
     finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
         for caught in received:
             signal.raise_signal(caught)

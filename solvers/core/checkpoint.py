@@ -1,4 +1,4 @@
-"""Save a method's state now and then, so that a long run can be resumed."""
+"""Save a method's state at intervals, so that a long run can be resumed."""
 
 import os
 import zipfile
@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from epistock.model.arrays import Array
+from epistock.model.atomic_files import replacing, scratch_folder
 from epistock.model.errors import InputError
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers.backend import Options, option
@@ -111,21 +112,14 @@ class Checkpoint:
         return arrays
 
     def _write(self, path: Path, arrays: Mapping[str, Array] | None) -> None:
-        """Write beside `path` and rename, so that a crash leaves the last checkpoint whole. None only tries."""
-        target = path.resolve()
-        staged = target.with_name(f".{target.name}.{os.getpid()}.part")
+        """Replace the file in one step. With None for `arrays`, only test that it could be written."""
         mark = np.array([str(FORMAT), self.solver, self.fingerprint])
         try:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                with staged.open("wb") as file:
-                    np.savez(file, **{**(arrays or {}), _MARK: mark})  # type: ignore[arg-type]
-                    file.flush()
-                    os.fsync(file.fileno())
-                if arrays is not None:
-                    staged.replace(target)
-            finally:
-                staged.unlink(missing_ok=True)
+            if arrays is None:
+                with scratch_folder(path.resolve().parent):
+                    return
+            with replacing(path.resolve()) as staged, staged.open("wb") as file:
+                np.savez(file, **{**arrays, _MARK: mark})  # type: ignore[arg-type]
         except OSError as error:
             raise InputError(
                 f"Cannot write the checkpoint '{path}': {error.strerror}. Give the option checkpoint another path."
