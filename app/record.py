@@ -3,8 +3,6 @@
 import json
 import math
 import platform
-from contextlib import suppress
-from importlib import metadata
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -12,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import epistock
+from epistock.benchmarks.machine import library_versions
 from epistock.cases import Source
 from epistock.data.tabular.faults import notice
 from epistock.model.errors import InputError
@@ -23,7 +22,6 @@ from epistock.solvers.result import Result
 
 FORMAT_VERSION = 1
 _LABELS = "name", "hospitals", "hospital_names", "supplies", "kinds", "days"
-_PACKAGES = "numpy", "scipy", "pandas", "pyomo", "highspy", "numba", "mpi-sppy", "cyipopt", "cyipopt-wheels"
 
 
 def to_json(record: Any, indent: int | None = None) -> str:
@@ -45,15 +43,15 @@ def to_json(record: Any, indent: int | None = None) -> str:
 
 def record_of(result: Result) -> dict[str, Any]:
     """What `result.json` holds."""
-    versions = {"epistock": epistock.__version__, "python": platform.python_version()}
-    for package in _PACKAGES:
-        with suppress(metadata.PackageNotFoundError):
-            versions[package] = metadata.version(package)
     return {
         "format_version": FORMAT_VERSION,
         **result.to_dict(),
         "settings": result.settings,
-        "versions": versions,
+        "versions": {
+            "epistock": epistock.__version__,
+            "python": platform.python_version(),
+            **library_versions(),
+        },
         "history": result.history.to_dict("list"),
         "problem": _describe(result.problem),
     }

@@ -1,4 +1,4 @@
-"""Run what a suite still lacks, one run after another."""
+"""Does the runs of a suite that are not saved yet, one after another."""
 
 import hashlib
 import json
@@ -36,7 +36,7 @@ class _Cell:
     contestant: Contestant
     key: dict[str, Any]
     conditions: dict[str, Any]
-    """What must be the same for a saved run to count as one of this cell's."""
+    """The values that a saved run must have to count for this cell."""
 
 
 class Harness:
@@ -56,7 +56,7 @@ class Harness:
         self.redo, only = set(redo), only or redo
         if store.about.get("name", suite.name) != suite.name:
             raise InputError(f"{store.folder} holds the suite '{store.about['name']}'. Choose another --out.")
-        # Every problem is posed and every option read now, so that a slip is not found an hour from now.
+        # Every problem is posed and every option read now, so that a mistake is found before the first run.
         posed = [self._identify(task) for task in suite.tasks]
         problems = list(dict.fromkeys(task.label for task in suite.tasks))
         solvers = [each.label for each in suite.contestants]
@@ -92,10 +92,10 @@ class Harness:
         }
 
     def run(self, max_runs: int | None = None) -> None:
-        """Do the missing runs, and first forget those that are to be redone."""
+        """Drop the saved runs that are stale or to be redone, and do the missing ones."""
         cells = [cell for task in self.tasks for cell in task]
         for cell in cells:
-            self._forget_stale(cell, is_redone=bool({cell.task.label, cell.contestant.label} & self.redo))
+            self._drop_stale(cell, is_redone=bool({cell.task.label, cell.contestant.label} & self.redo))
         self.store.save()
         for number, cell in enumerate(self._due()):
             if number == max_runs:
@@ -120,7 +120,7 @@ class Harness:
         if entry.ranks > 1 and not backend.uses_mpi:
             raise InputError(f"Solver '{entry.label}': {backend.name} does not use MPI. Leave out ranks.")
         if isinstance(entry.solver, str) and ":" not in entry.solver:
-            entry = replace(entry, solver=backend)  # a fresh process knows nothing that was registered here
+            entry = replace(entry, solver=backend)  # a fresh process lacks the backends registered here
         options = json.dumps(entry.options, sort_keys=True, default=str)
         return entry, {
             "backend": backend.name,
@@ -129,8 +129,8 @@ class Harness:
             "workers": entry.workers,
         }
 
-    def _forget_stale(self, cell: _Cell, is_redone: bool) -> None:
-        """Rows that measured nothing go, and so do those stopped by a limit that has been raised."""
+    def _drop_stale(self, cell: _Cell, is_redone: bool) -> None:
+        """Drop rows that measured nothing, and rows stopped by a limit that has since been raised."""
         rows, rules = self.store.of(**cell.key), self.rules
         stale = (
             rows["verdict"].isin(["skipped", "not_installed"])
@@ -148,7 +148,7 @@ class Harness:
             self.store.drop(rows[stale])
 
     def _due(self) -> Iterator[_Cell]:
-        """Solvers take turns within a task, so that a slow spell of the machine does not fall on one alone."""
+        """The runs to do. Solvers take turns within a task, so that a slow period affects all of them."""
         for cells in self.tasks:
             for _ in range(self.rules.repeats):
                 for cell in cells:
@@ -162,10 +162,10 @@ class Harness:
 
     def _reason_to_skip(self, cell: _Cell) -> str | None:
         rows, rules = self.store.of(problem=cell.task.label, solver=cell.contestant.label), self.rules
-        beaten = (rows["verdict"].isin(_OUT_OF_TIME) & (rows["time_limit"] >= rules.time_limit)) | (
+        hit_limit = (rows["verdict"].isin(_OUT_OF_TIME) & (rows["time_limit"] >= rules.time_limit)) | (
             (rows["verdict"] == "memory_limit") & (rows["memory_limit_gb"] >= rules.memory_gb)
         )
-        smaller = rows.loc[beaten & (rows["size"] < cell.task.size), "size"]
+        smaller = rows.loc[hit_limit & (rows["size"] < cell.task.size), "size"]
         if rules.skip_after_limit and len(smaller):
             return f"Not run, since it reached a limit at {smaller.min():,} {cell.task.axis}."
         return None

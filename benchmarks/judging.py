@@ -1,4 +1,4 @@
-"""One evaluator scores every plan, and every claim is held against it and against all the other plans."""
+"""Evaluates every plan in the same way, and checks each run's claims against all the evaluated plans."""
 
 import math
 from typing import Any
@@ -31,23 +31,25 @@ def score(problem: Problem, plan: Array) -> dict[str, Any]:
 def judge(runs: pd.DataFrame) -> pd.DataFrame:
     """`runs`, each with its verdict, the reason for it, and its plan's distance from the best one."""
     runs = runs.assign(verdict="", reason="", above_best=math.nan)
-    for _, rivals in runs.groupby(["problem", "size", "data"]):
-        sign = -1 if (rivals["sense"] == "max").any() else 1
-        best = (sign * rivals["evaluated"]).min()
-        for at, run in rivals.iterrows():
+    for _, same_problem in runs.groupby(["problem", "size", "data"]):
+        sign = -1 if (same_problem["sense"] == "max").any() else 1
+        best = (sign * same_problem["evaluated"]).min()
+        for at, run in same_problem.iterrows():
             runs.loc[at, ["verdict", "reason"]] = _verdict(run, sign, best)
-        runs.loc[rivals.index, "above_best"] = (sign * rivals["evaluated"] - best) / max(1.0, abs(best))
+        runs.loc[same_problem.index, "above_best"] = (sign * same_problem["evaluated"] - best) / max(
+            1.0, abs(best)
+        )
     return runs
 
 
 def _verdict(run: Any, sign: int, best: float) -> tuple[str, str]:
-    """`best` is the least cost of any plan, in terms of the minimisation. A missing number refutes nothing."""
-    slack = TOLERANCE * max(1.0, abs(best))
+    """`best` is the least cost of any plan, in terms of the minimisation. Comparisons with NaN are false."""
+    tolerance = TOLERANCE * max(1.0, abs(best))
     if run.evaluation == "infeasible":
         return "wrong", "The evaluator finds its plan infeasible."
-    if sign * run.objective < sign * run.evaluated_bound - slack:
+    if sign * run.objective < sign * run.evaluated_bound - tolerance:
         return "wrong", f"It claims {run.objective:,.2f} for a plan that is worth {run.evaluated:,.2f}."
-    if sign * run.bound > best + slack:
+    if sign * run.bound > best + tolerance:
         return "wrong", f"It claims the bound {run.bound:,.2f}, but a plan achieves {sign * best:,.2f}."
     if run.status == "infeasible" and math.isfinite(best):
         return "wrong", "It claims that there is no feasible plan, but one was found."

@@ -15,6 +15,7 @@ import psutil
 _LIBRARIES = (
     "numpy",
     "scipy",
+    "pandas",
     "pyomo",
     "highspy",
     "numba",
@@ -23,6 +24,15 @@ _LIBRARIES = (
     "cyipopt",
     "cyipopt-wheels",
 )
+
+
+def library_versions() -> dict[str, str]:
+    """The version of each installed library that affects results or times."""
+    versions = {}
+    for name in _LIBRARIES:
+        with suppress(importlib.metadata.PackageNotFoundError):
+            versions[name] = importlib.metadata.version(name)
+    return versions
 
 
 def memory_gb() -> float:
@@ -39,16 +49,13 @@ def mpiexec() -> str | None:
 
 
 def describe() -> dict[str, str]:
-    """The columns that say where a row comes from."""
-    versions = [f"Python {platform.python_version()}"]
-    for name in _LIBRARIES:
-        with suppress(importlib.metadata.PackageNotFoundError):
-            versions.append(f"{name} {importlib.metadata.version(name)}")
+    """The columns of a run that describe the machine and the software."""
+    versions = {"Python": platform.python_version(), **library_versions()}
     return {
         "version": importlib.metadata.version("epistock") + _commit(),
         "cpu": _cpu(),
         "system": f"{platform.system()} {platform.machine()}, {memory_gb():.0f} GB",
-        "libraries": ", ".join(versions),
+        "libraries": ", ".join(f"{name} {version}" for name, version in versions.items()),
     }
 
 
@@ -61,7 +68,7 @@ def _cpu() -> str:
 
 
 def _commit() -> str:
-    """+COMMIT in a checkout, with .modified if the code that is measured has changed since."""
+    """In a git checkout, +COMMIT, followed by .modified if the measured code has uncommitted changes."""
     root = Path(__file__).resolve().parents[1]
     if not (root / ".git").exists():
         return ""

@@ -156,7 +156,7 @@ def _styles(store: Store) -> dict[str, dict[str, Any]]:
             "marker": _MARKERS[at % len(_MARKERS)],
             "linestyle": _DASHES[at % len(_DASHES)],
         }
-        for at, solver in enumerate(dict.fromkeys([*store.about["solvers"], *store.runs["solver"]]))
+        for at, solver in enumerate(store.order("solver"))
         if solver in present
     }
 

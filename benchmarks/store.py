@@ -66,6 +66,10 @@ class Store:
         """The rows that have these values."""
         return self.runs[(self.runs[list(values)] == pd.Series(values)).all(axis=1)]
 
+    def order(self, column: str) -> list[str]:
+        """The labels in the column "problem" or "solver": the suite's own first, then any from earlier runs."""
+        return list(dict.fromkeys([*self.about[f"{column}s"], *self.runs[column]]))
+
     def add(self, row: dict[str, Any], history: pd.DataFrame | None = None) -> Any:
         """Save one more run. Returns its row, with the verdict so far."""
         self.runs = judge(pd.concat([self.runs, _typed([row], COLUMNS)], ignore_index=True))
@@ -77,7 +81,7 @@ class Store:
         return self.runs.iloc[-1]
 
     def drop(self, rows: pd.DataFrame) -> None:
-        """Forget these runs. The files change at the next save."""
+        """Remove these runs. The files change at the next save."""
         self.runs = judge(self.runs.drop(rows.index))
         self.history = self.history.merge(self.runs[KEY])
 

@@ -37,12 +37,12 @@ _SOLVER_KEYS = ("label", "solver", "options", "ranks", "workers")
 
 @dataclass(frozen=True)
 class Rules:
-    """What holds for every solver alike. Times are in seconds."""
+    """The limits and settings that apply to every solver. Times are in seconds."""
 
     gap: float = 1e-6
     time_limit: float = 600.0
     grace: float | None = None
-    """How long after the time limit a run may take to price its last plan, before it is killed."""
+    """How long after the time limit a run may take to evaluate its last plan, before it is killed."""
     setup_limit: float = 300.0
     """For the imports, the warm-up and any compilation."""
     memory_gb: float = field(default_factory=lambda: round(0.75 * memory_gb(), 1))

@@ -6,29 +6,19 @@ import pandas as pd
 
 from epistock.benchmarks.store import Store
 
-_MEDIANS = [
-    "seconds",
-    "build_seconds",
-    "solve_seconds",
-    "certificate_seconds",
-    "process_seconds",
-    "iterations",
-]
+_MEDIANS = "seconds", "build_seconds", "solve_seconds", "certificate_seconds", "process_seconds", "iterations"
 
 
 def summarise(store: Store) -> pd.DataFrame:
     """Medians and ranges, in the suite's order. One bad run among the repeats decides the verdict."""
-    ranks = {
-        column: {label: at for at, label in enumerate(dict.fromkeys([*listed, *store.runs[column]]))}
-        for column, listed in (("problem", store.about["problems"]), ("solver", store.about["solvers"]))
-    }
+    problems, solvers = store.order("problem"), store.order("solver")
     rows = [_summary(runs) for _, runs in store.runs.groupby(["problem", "size", "solver"])]
-    rows.sort(key=lambda row: (ranks["problem"][row["problem"]], row["size"], ranks["solver"][row["solver"]]))
+    rows.sort(key=lambda row: (problems.index(row["problem"]), row["size"], solvers.index(row["solver"])))
     return pd.DataFrame(rows)
 
 
 def task_title(row: Any) -> str:
-    """Such as "wuhan, 1,000 scenarios"."""
+    """A title such as "wuhan, 1,000 scenarios"."""
     return f"{row['problem']}, {row['size']:,} {row['axis']}"
 
 

@@ -1,4 +1,4 @@
-"""The outside of one timed run: start a worker, and hold it to the limits on cores, time and memory."""
+"""Starts the worker process of one timed run, and enforces the limits on cores, time and memory."""
 
 import os
 import pickle
@@ -21,14 +21,14 @@ from epistock.model.errors import InputError
 from epistock.solvers.parallel.communicator import SWITCH
 
 _POLL = 0.05
-_POLLS_PER_CENSUS = 10
-"""Looking for new child processes is the dear part of watching, so it is done less often."""
+_POLLS_PER_SCAN = 10
+"""Scanning for new child processes is slow, so it is not done at every poll."""
 _TIME_TO_EXIT = 10.0
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
 def supervise(job: Job, rules: Rules, tick: Callable[[float | None], None]) -> dict[str, Any]:
-    """The worker's report, or one that says why there is none. `tick` gets the seconds on the clock."""
+    """The worker's report, or one that says why there is none. `tick` is called with the elapsed seconds."""
     entry = job.contestant
     launcher = [mpiexec() or "", "-n", str(entry.ranks)] if entry.ranks > 1 else []
     if launcher and not launcher[0]:
@@ -46,22 +46,22 @@ def supervise(job: Job, rules: Rules, tick: Callable[[float | None], None]) -> d
         start = time.perf_counter()
         with (folder / "log").open("wb") as log:
             process = psutil.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment)
-        family = {process}
+        tree = {process}
         try:
             with suppress(AttributeError, psutil.Error):  # macOS cannot pin a process
                 process.cpu_affinity(process.cpu_affinity()[: entry.ranks * entry.workers])
-            seen = _watch(process, family, folder, rules, tick)
+            usage = _watch(process, tree, folder, rules, tick)
         finally:
-            _end(process, family)
-        seen["process_seconds"] = time.perf_counter() - start
+            _kill_tree(process, tree)
+        usage["process_seconds"] = time.perf_counter() - start
         output = (folder / "log").read_text("utf-8", "replace")
-        if (folder / REPORT).exists() and "status" not in seen:
+        if (folder / REPORT).exists() and "status" not in usage:
             report = pickle.loads((folder / REPORT).read_bytes())
-            memory = max(seen["memory_gb"], report.get("memory_gb", 0))
-            return {**seen, **report, "memory_gb": memory, "log": output}
-    last_words = next(iter(output.strip().splitlines()[-1:]), "")
-    message = f"The process ended with status {process.returncode}. {last_words}".strip()
-    return {"status": "crashed", "message": message, **seen, "log": output}
+            memory = max(usage["memory_gb"], report.get("memory_gb", 0))
+            return {**usage, **report, "memory_gb": memory, "log": output}
+    last_line = next(iter(output.strip().splitlines()[-1:]), "")
+    message = f"The process ended with status {process.returncode}. {last_line}".strip()
+    return {"status": "crashed", "message": message, **usage, "log": output}
 
 
 def _pickled(job: Job) -> bytes:
@@ -75,36 +75,38 @@ def _pickled(job: Job) -> bytes:
 
 
 def _watch(
-    process: Any, family: set[Any], folder: Path, rules: Rules, tick: Callable[[float | None], None]
+    process: Any, tree: set[Any], folder: Path, rules: Rules, tick: Callable[[float | None], None]
 ) -> dict[str, Any]:
     """Wait until the worker ends or breaks a limit."""
-    seen: dict[str, Any] = {"memory_gb": 0.0}
-    launched, started, reported, polls = time.perf_counter(), None, None, 0
+    usage: dict[str, Any] = {"memory_gb": 0.0}
+    launched, started, polls = time.perf_counter(), None, 0
     while process.poll() is None:
         now, polls = time.perf_counter(), polls + 1
-        if polls % _POLLS_PER_CENSUS == 0:
-            family.update(_descendants(process))
+        if polls % _POLLS_PER_SCAN == 0:
+            tree.update(_descendants(process))
             tick(None if started is None else now - started)
         if started is None and (folder / STARTED).exists():
-            started, seen["memory_gb"] = now, 0.0
-        if reported is None and (folder / REPORT).exists():
-            reported = now
-        if reported is not None:
-            if now - reported > _TIME_TO_EXIT:
-                break
-        else:
-            seen["memory_gb"] = max(seen["memory_gb"], sum(map(_resident, family)) / 1e9)
-            if started is not None:
-                seen["seconds"] = now - started
-            if seen["memory_gb"] > rules.memory_gb:
-                return {**seen, "status": "memory_limit", "message": f"Killed above {rules.memory_gb:g} GB."}
-            if started is None and now - launched > rules.setup_limit:
-                message = f"Still warming up after {rules.setup_limit:g} s."
-                return {**seen, "status": "killed", "message": message}
-            if started is not None and now - started > rules.kill_after:
-                return {**seen, "status": "killed", "message": f"No answer after {rules.kill_after:g} s."}
+            started, usage["memory_gb"] = now, 0.0
+        if (folder / REPORT).exists():
+            tree.update(_descendants(process))
+            with suppress(psutil.TimeoutExpired):
+                process.wait(_TIME_TO_EXIT)
+            break
+        usage["memory_gb"] = max(usage["memory_gb"], sum(map(_resident, tree)) / 1e9)
+        if started is not None:
+            usage["seconds"] = now - started
+        if usage["memory_gb"] > rules.memory_gb:
+            return {**usage, "status": "memory_limit", "message": f"Killed above {rules.memory_gb:g} GB."}
+        if started is None and now - launched > rules.setup_limit:
+            return {
+                **usage,
+                "status": "killed",
+                "message": f"Still warming up after {rules.setup_limit:g} s.",
+            }
+        if started is not None and now - started > rules.kill_after:
+            return {**usage, "status": "killed", "message": f"No answer after {rules.kill_after:g} s."}
         time.sleep(_POLL)
-    return seen
+    return usage
 
 
 def _resident(process: Any) -> int:
@@ -119,9 +121,9 @@ def _descendants(process: Any) -> list[Any]:
     return []
 
 
-def _end(process: Any, family: set[Any]) -> None:
-    """Leave nothing running that would slow the next run. MPI ranks are not in their launcher's group."""
-    for member in family.union(_descendants(process)):
+def _kill_tree(process: Any, tree: set[Any]) -> None:
+    """Kill the worker and its descendants one by one, since MPI ranks are not in their launcher's group."""
+    for member in tree.union(_descendants(process)):
         with suppress(psutil.Error):
             member.kill()
     process.wait()

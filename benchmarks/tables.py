@@ -25,12 +25,14 @@ _LATEX = {
 
 
 def outcome(verdict: str, seconds: float, gap: float, unit: str = "") -> str:
-    """A bare time only for a run that met the gap. Any other says first what became of it."""
+    """The time of a run that met the gap. For any other run, the verdict comes first."""
     if verdict == "optimal":
-        return _figure(seconds) + unit
+        return _seconds_text(seconds) + unit
     text = verdict.replace("_", " ")
     if verdict in _TIMED and math.isfinite(seconds):
-        text += f" at {_figure(seconds)}{unit}, " + (f"gap {gap:.1e}" if math.isfinite(gap) else "no gap")
+        text += f" at {_seconds_text(seconds)}{unit}, " + (
+            f"gap {gap:.1e}" if math.isfinite(gap) else "no gap"
+        )
     return text
 
 
@@ -80,7 +82,7 @@ def _times(store: Store, summary: pd.DataFrame) -> Grid:
     cells = {(row["solver"], task_title(row)): _cell(row) for row in summary.to_dict("records")}
     titles = [task_title(task) for task in tasks]
     grid = [["Solver", *titles]]
-    for solver in dict.fromkeys([*store.about["solvers"], *summary["solver"]]):
+    for solver in store.order("solver"):
         grid.append([solver, *(cells.get((solver, title), "not run") for title in titles)])
     for row in store.about["published"]:
         times = [
@@ -98,7 +100,7 @@ def _cell(row: Any) -> str:
     if row["runs_alike"] < row["runs"]:
         return f"{text} (in {row['runs_alike']} of {row['runs']} runs)"
     if row["runs"] > 1 and row["verdict"] in ("optimal", *_TIMED):
-        return f"{text} ({_figure(row['fastest'])}-{_figure(row['slowest'])})"
+        return f"{text} ({_seconds_text(row['fastest'])}-{_seconds_text(row['slowest'])})"
     return text
 
 
@@ -118,7 +120,7 @@ def _details(rows: pd.DataFrame) -> Grid:
             [
                 *(row["solver"], row["verdict"].replace("_", " "), str(row["runs"])),
                 f"{row['ranks']} x {row['workers']}",
-                *(_figure(row[name]) for name in phases),
+                *(_seconds_text(row[name]) for name in phases),
                 *(
                     format(row[name], form) if math.isfinite(row[name]) else ""
                     for name, form in numbers.items()
@@ -132,7 +134,7 @@ def _notes(store: Store, summary: pd.DataFrame) -> list[str]:
     explained = summary[summary["reason"] != ""].to_dict("records")
     return [
         *_conditions(store),
-        f"Libraries: {_each(store.runs['libraries'])}.",
+        f"Libraries: {_joined(store.runs['libraries'])}.",
         *(f"{row['solver']} on {task_title(row)}: {row['reason']}" for row in explained),
     ]
 
@@ -140,21 +142,22 @@ def _notes(store: Store, summary: pd.DataFrame) -> list[str]:
 def _conditions(store: Store) -> list[str]:
     runs = store.runs
     gap, time, memory = (
-        _each(f"{value:g}" for value in runs[name]) for name in ("gap_asked", "time_limit", "memory_limit_gb")
+        _joined(f"{value:g}" for value in runs[name])
+        for name in ("gap_asked", "time_limit", "memory_limit_gb")
     )
     return [
         f"Gap {gap}, time limit {time} s, memory limit {memory} GB, "
-        f"cores per run {_each(map(str, runs['ranks'] * runs['workers']))}.",
-        f"Measured on {_each(runs['cpu'])} ({_each(runs['system'])}) with epistock {_each(runs['version'])}.",
+        f"cores per run {_joined(map(str, runs['ranks'] * runs['workers']))}.",
+        f"Measured on {_joined(runs['cpu'])} ({_joined(runs['system'])}) with epistock {_joined(runs['version'])}.",
         *dict.fromkeys(f"Other hardware: {row['source']}" for row in store.about["published"]),
     ]
 
 
-def _each(values: Iterable[str]) -> str:
+def _joined(values: Iterable[str]) -> str:
     return " / ".join(dict.fromkeys(values))
 
 
-def _figure(seconds: float) -> str:
+def _seconds_text(seconds: float) -> str:
     """Three significant digits at most, down to the millisecond."""
     if not math.isfinite(seconds):
         return ""

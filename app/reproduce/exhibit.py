@@ -1,4 +1,4 @@
-"""One of the paper's tables or figures as we find it, and the solves that they all draw on."""
+"""A reproduced table or figure of the paper, and the solves that all of them share."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
@@ -41,7 +41,7 @@ class Finding:
 
     @property
     def reason(self) -> str:
-        """What to say about a difference. Nothing, if there is none."""
+        """The explanation of the difference, or an empty string if the two agree."""
         told = " ".join(filter(None, [self.why, self.guess and f"A guess: {self.guess}"]))
         return "" if self.agrees else told or "We do not know why."
 
@@ -100,7 +100,7 @@ class Solves:
         """Where the paper's own method stops, with the paper's parameters."""
 
         def run() -> Result:
-            # Its own runner, since stopping short of a certificate is what this method is expected to do.
+            # A separate runner, so that this method's expected lack of a certificate is no caveat of the study.
             runner = replace(self.runner, solver="phm", options=ALGORITHM_1)
             problem = cases.problem(self.case(name), scenarios=scenarios, seed=self.seed)
             # One iteration first, so that no timed run includes compiling or loading the kernel.

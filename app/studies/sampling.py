@@ -32,7 +32,7 @@ def sampling_error(
 ) -> Study:
     """Confidence intervals for the true optimum, and for a plan's true cost and optimality gap.
 
-    Each replication draws as many scenarios afresh as the problem has, solves them, and prices the plan.
+    Each replication draws as many scenarios afresh as the problem has, solves them, and evaluates the plan.
 
     Args:
         plan: The plan to judge, as `evaluate` takes it. By default the one that `solve` finds.
@@ -56,7 +56,7 @@ def sampling_error(
         sample = draw(seed)
         best = runner.plan(sample)
         cost = runner.evaluate(sample, judged.first_stage.to_numpy()).objective
-        # The proven bound stands for the optimum, so an inexact solve only widens the intervals.
+        # The proven bound is used in place of the optimum, so an inexact solve only widens the intervals.
         bound = best.lower_bound if sign > 0 else best.upper_bound
         bound, cost = -sign * math.inf if bound is None else bound, sign * math.inf if cost is None else cost
         rows.append((seed, bound, cost, max(0.0, sign * (cost - bound))))

@@ -10,7 +10,7 @@ import pandas as pd
 from epistock.model.two_stage.problem import Problem
 
 _OF_NEAR_EQUALS = ("values", "intervals")
-"""Tables whose point is small differences, and which get four more digits."""
+"""These tables compare nearly equal numbers, so they get four more digits."""
 
 
 def amount(value: float, scale: float | None = None) -> str:
@@ -33,7 +33,7 @@ def at_most(bound: float) -> str:
 
 
 def percent(share: float) -> str:
-    """A share as a percentage. One that is small but real keeps two significant digits."""
+    """A share as a percentage. A small one above rounding error keeps two significant digits."""
     if not math.isfinite(share):
         return amount(share)
     if 1e-8 <= abs(share) < 1e-2:

@@ -103,7 +103,7 @@ def _list(factors: list[Factor], count: int) -> tuple[list[Array], Array]:
 
 
 def _draw(factors: list[Factor], count: int, seed: int) -> list[Array]:
-    """Outcomes, or standard variates. Each factor has its own stream, so a larger sample extends a smaller."""
+    """Draw outcomes or standard variates. Each factor has its own stream, so a larger sample extends a smaller one."""
     draws: list[Array] = []
     for factor, rng in zip(factors, np.random.default_rng(seed).spawn(len(factors)), strict=True):
         if factor.law == "DISCRETE":

@@ -1,4 +1,4 @@
-"""Examine a user's penalty function: is it convex and non-decreasing, and where are its kinks?"""
+"""Checks that a user's penalty function is convex and non-decreasing, and finds its kinks."""
 
 import inspect
 from dataclasses import dataclass
@@ -15,11 +15,11 @@ _SHARES = np.unique(np.concatenate([[0], np.geomspace(1e-7, 1, 300), np.linspace
 """Where a function is examined, as shares of the largest shortage."""
 
 _DEMANDS = np.geomspace(1e-3, 1e7, 31)
-_NEAR = 1e-10
+_KINK_TOLERANCE = 1e-10
 
 
 def checked(function: Any, name: str) -> Curve:
-    """`function` as a curve of (shortage, demand), once it has passed on everyday values."""
+    """`function` as a curve of (shortage, demand), after a check of its shape at typical demands."""
     curve = function if _takes_demand(function) else _IgnoreDemand(function)
     demands = np.array([1.0, 30.0, 1000.0])
     try:
@@ -34,10 +34,10 @@ def checked(function: Any, name: str) -> Curve:
     return curve
 
 
-def check_shape(piece: Term, name: str, demands: Array, largest: Array, must_be_finite: bool = True) -> None:
+def check_shape(term: Term, name: str, demands: Array, largest: Array, must_be_finite: bool = True) -> None:
     """Refuse a curve that falls, jumps or bends down, for shortages up to `largest` at each of `demands`."""
     shortage = np.outer(largest, _SHARES)
-    jet = piece.outer(shortage, demands[:, None])
+    jet = term.outer(shortage, demands[:, None])
 
     def refuse(where: Array, reason: str) -> None:
         if where.any():
@@ -60,21 +60,21 @@ def check_shape(piece: Term, name: str, demands: Array, largest: Array, must_be_
 
 
 def split_kinks(curve: Curve) -> tuple[Term, ...] | None:
-    """`curve` as straight pieces, one for each kink, plus a curve without kinks.
+    """`curve` as a smooth term plus one hinge term for each kink.
 
-    Newton's method stalls at a kink, but a piece's start is a constraint, which every backend handles
-    exactly. None means that some kink is not of that form: a fixed step at offset + share x demand.
+    Newton's method stalls at a kink, but a hinge becomes a constraint, which every backend handles exactly.
+    Returns None unless each kink is a fixed step in slope at offset + share x demand.
     """
     with np.errstate(all="ignore"):
         found = [_kinks_at(curve, demand) for demand in _DEMANDS]
         if len({len(kinks) for kinks in found}) > 1:
             return None
         hinges = []
-        for track in np.array(found).reshape(len(found), len(found[0]), 2).transpose(1, 2, 0):
-            at, step = track
-            share = _tidy((at[-1] - at[0]) / (_DEMANDS[-1] - _DEMANDS[0]), 1e-15)
-            offset = _tidy(at[0] - share * _DEMANDS[0], 1e-11 * at[0])
-            hinge = Term(_tidy(step[0], 0, digits=8), share, offset)
+        for kink in np.array(found).reshape(len(found), len(found[0]), 2).transpose(1, 2, 0):
+            at, step = kink
+            share = _rounded((at[-1] - at[0]) / (_DEMANDS[-1] - _DEMANDS[0]), 1e-15)
+            offset = _rounded(at[0] - share * _DEMANDS[0], 1e-11 * at[0])
+            hinge = Term(_rounded(step[0], 0, digits=8), share, offset)
             if not (
                 np.allclose(hinge.threshold(_DEMANDS), at, 1e-11, 0) and np.allclose(step, step[0], 1e-7, 0)
             ):
@@ -83,7 +83,7 @@ def split_kinks(curve: Curve) -> tuple[Term, ...] | None:
         rest = Term(curve=_WithoutKinks(curve, tuple(hinges)) if hinges else curve)
         shortage = np.outer(30 * _DEMANDS + 1e4, _SHARES)
         jet = rest.outer(shortage, _DEMANDS[:, None])
-        slope = _tidy(jet.slope[0, 0], 1e-50)
+        slope = _rounded(jet.slope[0, 0], 1e-50)
         scale = 1e-7 * (slope + sum(hinge.slope for hinge in hinges))
         if (np.abs(jet.value - slope * shortage) <= scale * shortage + 1e-50).all():
             rest = Term(slope)
@@ -109,7 +109,7 @@ def _kinks_at(curve: Curve, demand: float) -> list[tuple[float, float]]:
         same = sides(middle)[branch, each] == start
         low, high = np.where(same, middle, low), np.where(same, high, middle)
     at = np.sort(high)
-    at = at[np.diff(at, prepend=0) > _NEAR * at]
+    at = at[np.diff(at, prepend=0) > _KINK_TOLERANCE * at]
     before, after = (
         differentiate(curve, at * (1 + side), np.full_like(at, demand)) for side in (-1e-13, 1e-13)
     )
@@ -118,7 +118,7 @@ def _kinks_at(curve: Curve, demand: float) -> list[tuple[float, float]]:
     return list(zip(at[real], step[real], strict=True))
 
 
-def _tidy(number: float, zero: float, digits: int = 12) -> float:
+def _rounded(number: float, zero: float, digits: int = 12) -> float:
     return 0.0 if abs(number) <= zero else float(f"{number:.{digits}g}")
 
 
@@ -150,10 +150,12 @@ class _WithoutKinks:
     def __call__(self, shortage: Any, demand: Any) -> Any:
         thresholds = [hinge.threshold(demand) for hinge in self.hinges]
         if isinstance(shortage, Jet):
-            # Optima sit right on kinks, where rounding could put the two slopes on different sides.
+            # At a kink, rounding could put the curve and the hinge on different sides, so step past it.
             for at in thresholds:
-                on_kink = np.abs(shortage.value - at) < _NEAR * at
-                shortage = Jet(np.where(on_kink, at * (1 + _NEAR), shortage.value), *shortage.parts[1:])
+                on_kink = np.abs(shortage.value - at) < _KINK_TOLERANCE * at
+                shortage = Jet(
+                    np.where(on_kink, at * (1 + _KINK_TOLERANCE), shortage.value), *shortage.parts[1:]
+                )
         hinges = (
             h.slope * np.maximum(shortage - at, 0) for h, at in zip(self.hinges, thresholds, strict=True)
         )

@@ -1,8 +1,8 @@
-"""Run one numpy formula on other things than numbers: on derivatives, or on Pyomo expressions.
+"""Operator overloading that gives a numpy formula's derivatives, or its Pyomo expression.
 
 A penalty is written once, as `lambda shortage, demand: ...`. Called with a `Jet` it gives its first
 two derivatives (forward mode). Called with a `Symbol` it gives a Pyomo expression. Pyomo's own
-differentiation is of no use here: it is scalar, and cannot pass through `maximum` or `where`.
+differentiation works on scalars only, and cannot handle `maximum` or `where`.
 """
 
 import operator
@@ -68,10 +68,10 @@ class Jet(_Tracer):
     def __init__(self, value: Any, slope: Any = 0.0, curvature: Any = 0.0, branches: Any = None) -> None:
         self.value, self.slope, self.curvature = value, slope, curvature
         self.branches: list[Any] | None = branches
-        """If a list, it collects both sides' difference at each comparison: kinks lie at their zeros."""
+        """If given, this list collects a - b for each comparison of a with b. Kinks lie where one is zero."""
 
     def chain(self, value: Any, slope: Any, curvature: Any) -> "Jet":
-        """f(self), given f and its derivatives at `self.value`."""
+        """The chain rule: f(self), given f and its derivatives at `self.value`."""
         return Jet(
             value, slope * self.slope, curvature * self.slope**2 + slope * self.curvature, self.branches
         )

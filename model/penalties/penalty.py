@@ -17,15 +17,15 @@ from epistock.model.penalties.term import Curve, Term
 class Penalty:
     """A convex, non-decreasing function of the shortage M, which may also depend on the day's demand.
 
-    The contract: a penalty is a sum of pieces, each a line or a curve that starts at a threshold.
-    Smoothing replaces every piece's max(M - threshold, 0) with the softplus (14). Make one with
+    A penalty is a sum of terms (`pieces`), each a line or a curve that starts at a threshold.
+    Smoothing replaces every term's max(M - threshold, 0) with the softplus (14). Make one with
     `linear`, `quadratic`, `cubic`, `piecewise` or `from_function`.
     """
 
     name: str
     pieces: tuple[Term, ...]
     has_kinked_curve: bool = False
-    """True if a curve's slope jumps at places that could not be split off as pieces."""
+    """True if a curve's slope jumps at places that could not be split off as terms."""
 
     @classmethod
     def linear(cls) -> "Penalty":
@@ -74,7 +74,7 @@ class Penalty:
         """The penalty of `shortage`, which may be negative (a surplus)."""
         shortage, demand = np.broadcast_arrays(np.asarray(shortage, float), np.asarray(demand, float))
         mu = smoothing or 0.0
-        costs = (piece.cost(shortage - piece.threshold(demand), demand, mu) for piece in self.pieces)
+        costs = (term.cost(shortage - term.threshold(demand), demand, mu) for term in self.pieces)
         return sum(costs, np.zeros(shortage.shape))
 
     def __repr__(self) -> str:
@@ -83,7 +83,7 @@ class Penalty:
     @property
     def is_piecewise_linear(self) -> bool:
         """Whether the unsmoothed model is an LP."""
-        return all(piece.curve is None for piece in self.pieces)
+        return all(term.curve is None for term in self.pieces)
 
 
 def _square(shortage: Any, demand: Any) -> Any:

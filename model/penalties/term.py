@@ -1,4 +1,4 @@
-"""One term of a penalty, exact or smoothed. Backends know penalties through this class alone."""
+"""One term of a penalty, exact or smoothed. Backends use penalties only through this class."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from epistock.model.penalties.derivatives import Jet, Symbol, differentiate, unw
 Curve = Callable[[Any, Any], Any]
 
 SMOOTHING_REACH = 40.0
-"""Beyond this many mu from zero, the softplus equals max(., 0) to within 1e-17 mu."""
+"""Farther than this many times mu from zero, the softplus equals max(., 0) to within 1e-17 mu."""
 
 LEAST_DEMAND = 1e-6
 """A curve sees at least this demand, so that formulas such as shortage**2 / demand stay finite."""
@@ -38,7 +38,7 @@ class Term:
     curve: Curve | None = None
 
     def threshold(self, demand: Any) -> Any:
-        """The shortage at which this piece starts to count."""
+        """The shortage at which this term starts to count."""
         return self.offset + self.share * demand if self.share else self.offset
 
     def cost(self, excess: Array, demand: Array, mu: float) -> Array:
@@ -46,16 +46,15 @@ class Term:
         unmet = softplus(excess, mu)
         if self.curve is None:
             return self.slope * unmet
-        return self.outer(unmet, demand, derivatives=False).value + np.zeros_like(
-            unmet
-        )  # it may be a constant
+        # The zeros give a constant curve the shape of its argument.
+        return self.outer(unmet, demand, derivatives=False).value + np.zeros_like(unmet)
 
     def outer(self, unmet: Array, demand: Array, derivatives: bool = True) -> Jet:
         """The outer function at `unmet` >= 0, with its derivatives from the right."""
         if self.curve is None:
             return Jet(self.slope * unmet, np.full_like(unmet, self.slope), np.zeros_like(unmet))
-        # Just off zero, where formulas such as x * sqrt(x) have no derivative. The branch of a
-        # `where` that is not taken may also be undefined, hence the silence.
+        # Zero is avoided, since formulas such as x * sqrt(x) have no derivative there. Warnings are off
+        # because the branch of a `where` that is not taken may be undefined.
         unmet, demand = np.maximum(unmet, 1e-100), np.maximum(demand, LEAST_DEMAND)
         with np.errstate(all="ignore"):
             return differentiate(self.curve, unmet, demand) if derivatives else Jet(self.curve(unmet, demand))
@@ -65,8 +64,8 @@ class Term:
         outer = self.outer(softplus(excess, mu), demand)
         if not mu:
             return outer
-        rising = expit(excess / mu)
-        return Jet(excess, rising, rising * expit(-excess / mu) / mu).chain(*outer.parts)
+        sigmoid = expit(excess / mu)
+        return Jet(excess, sigmoid, sigmoid * expit(-excess / mu) / mu).chain(*outer.parts)
 
     def split_derivatives(self, t: Array, w: Array, demand: Array, mu: float) -> tuple[Array, ...]:
         """The term as a function of a split, excess = t - w with t, w >= 0, whose least value is `cost`.
@@ -80,50 +79,50 @@ class Term:
         if not mu:
             (value, slope, curvature), zero = self.outer(t, demand).parts, np.zeros_like(t)
             return value, slope, zero, curvature, zero, zero
-        bend = expit((-t - w) / mu)
+        sigmoid = expit((-t - w) / mu)
         value, slope, curvature = self.outer(t + softplus(-t - w, mu), demand).parts
-        rest = 1 - bend
-        turn = slope * bend * rest / mu
-        second = turn + curvature * rest**2, turn - curvature * rest * bend, turn + curvature * bend**2
-        return value, slope * rest, -slope * bend, *second
+        by_t, by_w = 1 - sigmoid, -sigmoid  # the derivatives of the outer function's argument
+        inner = slope * sigmoid * by_t / mu
+        second = inner + curvature * by_t**2, inner + curvature * by_t * by_w, inner + curvature * by_w**2
+        return value, slope * by_t, slope * by_w, *second
 
     def best_response(
-        self, price: Array, demand: Array, mu: float, low: Any, high: Array
+        self, dual: Array, demand: Array, mu: float, low: Any, high: Array
     ) -> tuple[Array, Array]:
-        """The excess in [low, high] that minimises cost - price x excess, and a lower bound on that minimum.
+        """The excess in [low, high] that minimises cost - dual x excess, and a lower bound on that minimum.
 
-        This is the convex conjugate, which turns multipliers into a bound on the optimum.
+        The minimum is minus the convex conjugate. It is this term's part of the Lagrangian dual bound.
         """
         if self.curve is not None:
-            return self._search(price, demand, mu, low, high)
+            return self._safeguarded_newton(dual, demand, mu, low, high)
         if mu and self.slope:
-            best = np.clip(mu * logit(np.clip(price / self.slope, 0, 1)), low, high)
+            best = np.clip(mu * logit(np.clip(dual / self.slope, 0, 1)), low, high)
         else:
-            best = np.where(price > self.slope, high, np.where(price < 0, low, np.clip(0, low, high)))
-        return best, self.cost(best, demand, mu) - price * best
+            best = np.where(dual > self.slope, high, np.where(dual < 0, low, np.clip(0, low, high)))
+        return best, self.cost(best, demand, mu) - dual * best
 
-    def _search(self, price: Array, demand: Array, mu: float, low: Any, high: Array) -> tuple[Array, Array]:
-        """Newton's method inside a shrinking bracket. The tangent at any point of it gives a valid bound."""
-        shape = price.shape
-        price, demand, low, high = (a.flatten() for a in np.broadcast_arrays(price, demand, low, high))
-        best, bound = np.empty(price.size), np.empty(price.size)
-        todo, point = np.arange(price.size), low.copy()
+    def _safeguarded_newton(
+        self, dual: Array, demand: Array, mu: float, low: Any, high: Array
+    ) -> tuple[Array, Array]:
+        """Newton's method, safeguarded by bisection. The tangent at any iterate gives a valid bound."""
+        shape = dual.shape
+        dual, demand, low, high = (a.flatten() for a in np.broadcast_arrays(dual, demand, low, high))
+        best, bound = np.empty(dual.size), np.empty(dual.size)
+        todo, point = np.arange(dual.size), low.copy()
         for iteration in range(100):
             jet = self.derivatives(point, demand, mu)
-            tilt = jet.slope - price
-            low, high = np.where(tilt <= 0, point, low), np.where(tilt >= 0, point, high)
-            slack = np.abs(tilt) * (high - low)
-            best[todo], bound[todo] = point, jet.value - price * point - slack
+            gradient = jet.slope - dual
+            low, high = np.where(gradient <= 0, point, low), np.where(gradient >= 0, point, high)
+            error = np.abs(gradient) * (high - low)
+            best[todo], bound[todo] = point, jet.value - dual * point - error
             with np.errstate(all="ignore"):
-                newton = point - tilt / jet.curvature
-            trust = (newton > low) & (newton < high) & (iteration % 4 != 3)
-            open_ = slack > 1e-12 * (np.abs(jet.value) + np.abs(price) * (np.abs(point) + 1e-3))
-            if not open_.any():
+                newton = point - gradient / jet.curvature
+            takes_newton = (newton > low) & (newton < high) & (iteration % 4 != 3)
+            active = error > 1e-12 * (np.abs(jet.value) + np.abs(dual) * (np.abs(point) + 1e-3))
+            if not active.any():
                 break
-            point = np.where(trust, newton, (low + high) / 2)
-            todo, point, price, demand, low, high = (
-                a[open_] for a in (todo, point, price, demand, low, high)
-            )
+            point = np.where(takes_newton, newton, (low + high) / 2)
+            todo, point, dual, demand, low, high = (a[active] for a in (todo, point, dual, demand, low, high))
         return best.reshape(shape), bound.reshape(shape)
 
     def expression(self, excess: Any, demand: Any, mu: float) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 
 
 def import_mpisppy(alone: bool = False) -> None:
-    """Import it silently. A process that is `alone` gets mpi-sppy's own stand-in for MPI."""
+    """Import mpi-sppy silently. If the process is `alone`, mpi-sppy uses its mock of MPI."""
     if "mpisppy" in sys.modules:
         return
     hide = alone and "mpi4py.MPI" not in sys.modules
@@ -27,7 +27,7 @@ def import_mpisppy(alone: bool = False) -> None:
 
 
 def _from_real_mpi(name: str) -> Any:
-    """The stand-in lacks names that mpi-sppy's hubs and spokes import. Only those start MPI."""
+    """Start MPI after all if a name is needed that the mock lacks, as mpi-sppy's hubs and spokes do."""
     if not name.startswith("_"):
         with suppress(ImportError):
             return getattr(importlib.import_module("mpi4py.MPI"), name)
@@ -36,7 +36,7 @@ def _from_real_mpi(name: str) -> Any:
 
 @contextmanager
 def without_log_files() -> Iterator[None]:
-    """Modules of mpi-sppy that are imported inside open no log file in the working directory."""
+    """Keep the mpi-sppy modules that the block imports from opening log files in the working directory."""
     import_mpisppy()
     log: Any = importlib.import_module("mpisppy.log")
     original = log.setup_logger

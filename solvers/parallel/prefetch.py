@@ -1,4 +1,4 @@
-"""Running several iterators side by side, while their items come out as if they ran one after another."""
+"""Prefetching: run several iterators in threads, and yield their items in the order of a serial run."""
 
 from collections.abc import Generator, Iterable
 from concurrent.futures import Executor
