@@ -17,7 +17,7 @@ from numba.extending import register_jitable
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Division by zero gives inf rather than an exception, without which the loops could not be vectorised.
-_FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
+_FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}, "no_cfunc_wrapper": True}
 
 
 def compiled(function: Function) -> Function:
@@ -31,7 +31,7 @@ def compiled(function: Function) -> Function:
 
 def subroutine(function: Function) -> Function:
     """A part of a compiled function. It cannot allocate arrays, and so need not count references to them."""
-    result: Function = register_jitable(**_FLAGS, _nrt=False, no_cfunc_wrapper=True)(function)
+    result: Function = register_jitable(**_FLAGS, _nrt=False)(function)
     return result
 
 

@@ -18,6 +18,7 @@ from epistock.solvers.network.simplex_pivots import (
     INFEASIBLE,
     OPTIMAL,
     UNBOUNDED,
+    Limits,
     Scratch,
     dual_simplex,
     list_candidates,
@@ -41,7 +42,11 @@ _PRECISION = 2 * float(np.finfo(float).eps)
 """The rounding error allowed for, as a share of the terms that make up a flow or a potential."""
 
 _ROUNDS = 16
-_PIVOTS_PER_ARC = 50
+_PIVOTS_PER_ARC = 30
+_DEGENERATE_PIVOTS_PER_ARC = 3
+
+_LARGEST_COST = 1e200
+"""Potentials must stay finite."""
 
 
 def new_graph(tails: Array, heads: Array, node_count: int) -> Graph:
@@ -93,17 +98,20 @@ def solve(
         potential: scenario x node, written. For an infeasible scenario these are Farkas multipliers:
             they rise along no arc, and potential . demand > 0.
         status: By scenario, int8, written: OPTIMAL, INFEASIBLE, UNBOUNDED (with a feasible flow), or FAILED
-            (at the pivot limit, or for numbers that are not finite).
+            (at the pivot limit, or for a demand that is not finite).
     """
     count, node_count, arc_count = len(status), len(graph.first_tree), len(graph.tails)
     if cost.shape not in ((1, arc_count), (count, arc_count)):
         raise ValueError(f"cost must be 1 x {arc_count} or {count} x {arc_count}, not {cost.shape}.")
     if any(each.shape != (count, node_count) for each in (demand, tree, flow, potential)):
         raise ValueError(f"demand, tree, flow and potential must be {count} x {node_count}.")
+    if not -_LARGEST_COST < cost.min(initial=0) <= cost.max(initial=0) < _LARGEST_COST:
+        raise ValueError("Every cost must be finite.")
     # Another type or layout would be compiled anew.
     cost, demand = np.require(cost, float, ["C", "W"]), np.require(demand, float, ["C", "W"])
     basis, scratch = new_tree(node_count), new_scratch(node_count, arc_count)
-    return _solve_all(graph, basis, scratch, cost, demand, tree, flow, potential, status)
+    limits = Limits(_PIVOTS_PER_ARC * (arc_count + 100), _DEGENERATE_PIVOTS_PER_ARC * arc_count)
+    return _solve_all(graph, basis, scratch, limits, cost, demand, tree, flow, potential, status)
 
 
 @compiled
@@ -111,6 +119,7 @@ def _solve_all(
     graph: Graph,
     tree: Tree,
     scratch: Scratch,
+    limits: Limits,
     cost: Array,
     demand: Array,
     arcs: Array,
@@ -126,7 +135,9 @@ def _solve_all(
         elif not load(graph, tree, arcs[k]):
             load(graph, tree, graph.first_tree)
         is_dual_feasible = goes_on and len(cost) == 1 and status[k - 1] == OPTIMAL
-        status[k], pivots = _solve_one(graph, tree, scratch, cost[k % len(cost)], demand[k], is_dual_feasible)
+        status[k], pivots = _solve_one(
+            graph, tree, scratch, limits, cost[k % len(cost)], demand[k], is_dual_feasible
+        )
         total += pivots
         for node in range(ground + 1):
             arcs[k, node], potential[k, node] = tree.arc[node], tree.potential[node]
@@ -136,11 +147,16 @@ def _solve_all(
 
 @subroutine
 def _solve_one(
-    graph: Graph, tree: Tree, scratch: Scratch, cost: Array, demand: Array, is_dual_feasible: bool
+    graph: Graph,
+    tree: Tree,
+    scratch: Scratch,
+    limits: Limits,
+    cost: Array,
+    demand: Array,
+    is_dual_feasible: bool,
 ) -> tuple[int, int]:
     """Pivots gather rounding errors, so each round starts afresh from the tree, and the last makes no pivot."""
-    ground, limit = np.uint32(len(tree.parent) - 1), _PIVOTS_PER_ARC * (len(cost) + 100)
-    total, precision = 0, _PRECISION
+    ground, total, precision = np.uint32(len(tree.parent) - 1), 0, _PRECISION
     for round_number in range(_ROUNDS):
         if round_number > 3:  # By now the pivots are chasing rounding errors.
             precision *= 2
@@ -154,9 +170,9 @@ def _solve_one(
             if not is_dual_feasible:
                 shift_costs(graph, tree, cost, scratch.shifted_cost)
             dual_cost = cost if is_dual_feasible else scratch.shifted_cost
-            status, pivots = dual_simplex(graph, tree, scratch, dual_cost, demand, count, limit)
+            status, pivots = dual_simplex(graph, tree, scratch, dual_cost, demand, count, limits)
         if status == OPTIMAL and pivots == 0:
-            status, pivots = primal_simplex(graph, tree, scratch, cost, precision, limit)
+            status, pivots = primal_simplex(graph, tree, scratch, cost, precision, limits)
         total += pivots
         if pivots == 0 or status == INFEASIBLE:
             return status, total

@@ -1,7 +1,7 @@
 """The dual and the primal network simplex (Ahuja, Magnanti and Orlin, sections 11.9 and 11.5).
 
-Each returns a status and its number of pivots. Each turns to Bland's rule, which cannot cycle, for as long as
-a run of degenerate pivots is longer than the number of nodes.
+Each returns a status and its number of pivots. After too many degenerate pivots in a row, each turns to
+Bland's rule until it makes progress. That rule is slow, but cannot cycle.
 """
 
 from typing import NamedTuple
@@ -28,6 +28,13 @@ _TIE = 4e-15
 """A reduced cost below this share of the largest potential counts as zero in the dual ratio test."""
 
 _CANDIDATES_PER_PIVOT = 32
+
+
+class Limits(NamedTuple):
+    """The most pivots in one call, and the most degenerate ones in a row before Bland's rule takes over."""
+
+    pivots: int
+    patience: int
 
 
 class Scratch(NamedTuple):
@@ -80,15 +87,15 @@ def shift_costs(graph: Graph, tree: Tree, cost: Array, shifted_cost: Array) -> N
 
 @subroutine
 def dual_simplex(
-    graph: Graph, tree: Tree, scratch: Scratch, cost: Array, demand: Array, count: int, limit: int
+    graph: Graph, tree: Tree, scratch: Scratch, cost: Array, demand: Array, count: int, limits: Limits
 ) -> tuple[int, int]:
     """Pivot from a dual feasible tree with `count` candidates, until no flow is negative."""
     potential, saved, order = tree.potential, scratch.saved_potential, tree.order
     pivots = degenerate = cursor = 0
     largest = 0.0
-    while pivots < limit:
-        is_stalled = degenerate > len(potential)
-        top, count, cursor = _choose_leaving(tree, scratch, count, cursor, is_stalled)
+    while pivots < limits.pivots:
+        is_stalled = degenerate >= limits.patience
+        top, count, cursor = _choose_leaving(tree, scratch, count, 0 if is_stalled else cursor, is_stalled)
         if count == 0:
             return OPTIMAL, pivots
 
@@ -216,14 +223,14 @@ def _prove_infeasible(tree: Tree, demand: Array, size: Index, sign: float) -> bo
 
 @subroutine
 def primal_simplex(
-    graph: Graph, tree: Tree, scratch: Scratch, cost: Array, precision: float, limit: int
+    graph: Graph, tree: Tree, scratch: Scratch, cost: Array, precision: float, limits: Limits
 ) -> tuple[int, int]:
     """Pivot from a tree with a feasible flow, until no reduced cost is negative."""
     potential, error = tree.potential, tree.potential_error
     block = int(np.sqrt(len(cost))) + 1
     pivots = degenerate = start = 0
-    while pivots < limit:
-        is_stalled = degenerate > len(potential)
+    while pivots < limits.pivots:
+        is_stalled = degenerate >= limits.patience
 
         # The entering arc is the best one of the next block of arcs that has any.
         entering, best, seen = np.uint32(0), 0.0, 0
@@ -233,8 +240,8 @@ def primal_simplex(
             for index in range(start, end):
                 arc = np.uint32(index)
                 tail, head = graph.tails[arc], graph.heads[arc]
-                reduced_cost = cost[arc] - (potential[head] - potential[tail]) + (error[head] + error[tail])
-                if reduced_cost < best:
+                reduced_cost = cost[arc] - (potential[head] - potential[tail])
+                if reduced_cost < best and reduced_cost < -(error[head] + error[tail]):
                     entering, best = arc, reduced_cost
             seen += end - start
             start = end if end < len(cost) else 0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from scipy.optimize import linprog
+from scipy.optimize import linear_sum_assignment, linprog
 
 from epistock.solvers.network import simplex
 
@@ -81,6 +81,13 @@ def test_a_case_solved_by_hand():
     assert solution.potential.tolist() == [[2, 3, 4, 0], [0, 1, 2, 0], [9, 10, 4, 0]]
 
 
+@pytest.fixture(params=["usual rules", "Bland's rule"])
+def rule(request, monkeypatch):
+    if request.param == "Bland's rule":
+        monkeypatch.setattr(simplex, "_DEGENERATE_PIVOTS_PER_ARC", 0)
+
+
+@pytest.mark.usefixtures("rule")
 def test_statuses_and_optima_are_those_of_highs():
     seen = set()
     for seed in range(120):
@@ -119,12 +126,30 @@ def badly_scaled(seed):
     return graph, cost, demand, [tree, np.full(nodes, -1)] * 2
 
 
+@pytest.mark.usefixtures("rule")
 def test_badly_scaled_problems_are_solved():
     for seed in range(200):
         graph, cost, demand, start = badly_scaled(seed)
         solution = solve(graph, cost, demand, start)
         assert np.all(solution.status == simplex.OPTIMAL)
         assert_proven(graph, cost, demand, solution)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_degenerate_assignment_takes_few_pivots(seed):
+    rng, side = np.random.default_rng(seed), 80
+    workers, jobs = np.divmod(np.arange(side * side), side)
+    cost = [workers * jobs, rng.integers(3, size=side * side), 0 * jobs][seed].astype(float)
+    solution = solve(simplex.new_graph(workers, side + jobs, 2 * side), cost, np.repeat([-1.0, 1], side))
+    table = cost.reshape(side, side)
+    assert solution.status[0] == simplex.OPTIMAL
+    assert cost @ solution.flow[0] == table[linear_sum_assignment(table)].sum()
+    assert solution.pivots < side * side
+
+
+def test_the_pivot_limit_is_reported(monkeypatch):
+    monkeypatch.setattr(simplex, "_PIVOTS_PER_ARC", 0)
+    assert np.all(solve(*badly_scaled(0)).status == simplex.FAILED)
 
 
 def test_a_huge_limit_does_not_blur_small_amounts():
@@ -186,3 +211,5 @@ def test_bad_graphs_and_shapes_are_refused():
         simplex.new_graph([1], [2], 3)
     with pytest.raises(ValueError, match="cost must be"):
         solve(simplex.new_graph([1], [0], 2), [1.0, 2], [1.0, 0])
+    with pytest.raises(ValueError, match="finite"):
+        solve(simplex.new_graph([1], [0], 2), [np.nan], [1.0, 0])
