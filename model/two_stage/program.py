@@ -175,10 +175,3 @@ def lagrangian(
 
 def _product(matrix: sparse.sparray) -> Product:
     return lambda vector, absolute: (abs(matrix) if absolute else matrix) @ vector
-
-
-def least_terms(reduced: Array, size: Array, lower: Array, upper: Array, point: Array) -> Array:
-    """The least of each reduced cost x column. One that is zero but for rounding in `size` is charged at `point`."""
-    best = np.where(reduced > 0, lower, upper)
-    loose = 1e-8 * size + 1e-13 * size.max(axis=-1, keepdims=True, initial=0)
-    return reduced * np.where(np.abs(reduced) <= np.where(np.isinf(best), loose, 1e-13 * size), point, best)

@@ -1,11 +1,14 @@
 """The `benders` backend: the L-shaped method of Van Slyke and Wets (1969), stabilised.
 
-method.py       the loop: try plans, gather cuts from all ranks, solve the masters
-block.py        one independent block's scenarios, and what a pass over them finds
-subproblems.py  the scenario LPs in HiGHS
-cuts.py         from multipliers to cuts that are valid
-master.py       the cutting-plane model of the expected cost
-planner.py      which plan to try next: the trust region, rays and integers
+algorithm.py        the steps of the method, and its start
+stages.py           a problem taken apart into blocks, and each block into its stages
+decomposition.py    all blocks together, and what the ranks tell each other
+block.py            one block's best plan, and the choice of its next trial
+master.py           the cutting-plane model of the expected cost
+trust_region.py     the box around the best plan
+subproblems.py      a pass over the scenarios, which gives a cost and cuts
+highs_subsolver.py  the scenario problems in HiGHS
+reporting.py        steps for the driver, and checkpoints
 """
 
 from collections.abc import Iterator

@@ -1,108 +1,115 @@
-"""A run of `benders`: find a start or resume, then report each iteration to the driver."""
+"""The L-shaped method (Birge and Louveaux, section 5.1), with groups of cuts and a trust region."""
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from itertools import islice
 
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.model.errors import InputError
-from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.model.two_stage.problem import Problem
-from epistock.solvers.backend import Candidate, Step, Stop
-from epistock.solvers.benders.block import first_stage, second_stage
-from epistock.solvers.benders.cuts import FEASIBILITY_CUT, Cuts
-from epistock.solvers.benders.decomposition import Decomposition, Stages
-from epistock.solvers.core.blocks import common_blocks
+from epistock.solvers.backend import Step, Stop
+from epistock.solvers.benders import reporting
+from epistock.solvers.benders.decomposition import Decomposition
+from epistock.solvers.benders.stages import Stages, take_apart
+from epistock.solvers.benders.subproblems import Trial
 from epistock.solvers.core.checkpoint import Checkpoint
-from epistock.solvers.core.run import Run, relative_gap
+from epistock.solvers.core.run import Run
 from epistock.solvers.highs.lp import Lp
 
-_WIDE, _NARROW = 0.1, 0.01
+_WIDE_RADIUS, _NARROW_RADIUS = 0.1, 0.01
 """The trust region's first radius, around the plan for one scenario and around that for a sample."""
-_THINNING, _LEAST_SAMPLE, _SAMPLE_PASSES = 10, 10, 50
+_SAMPLE_GROWTH, _SMALLEST_SAMPLE, _MOST_SAMPLE_PASSES, _SAMPLE_GAP = 10, 10, 50, 1e-6
+
+
+def l_shaped(method: Decomposition) -> Iterator[Stop | None]:
+    """Iterate on every block whose gap is open. After each iteration, yield why the method must stop, or None."""
+    method.solve_masters([block for block in method.blocks if not block.proposal.trial])
+    while True:
+        # 1. Solve every scenario's subproblem at the trial plan. Its expected cost is an upper bound.
+        evaluations = method.solve_subproblems(method.open_blocks())
+
+        for block, found in evaluations.items():
+            block.update_incumbent(found)
+            if block in method.own_blocks:
+                # 2. Add feasibility cuts for infeasible scenarios, and optimality cuts for groups of the others.
+                block.add_cuts(found)
+                # 3. Compare the actual with the predicted reduction, and move or resize the trust region.
+                if not found.trial.is_ray:
+                    block.region.update(found.trial.plan, found.cost, found.trial.predicted_reduction)
+
+        # 4. Solve the master problem. It gives the next trial plan and a lower bound.
+        method.solve_masters(list(evaluations))
+
+        # 5. The caller ends the loop once the bounds are close enough.
+        yield method.reason_to_stop()
 
 
 def solve(problem: Problem, run: Run) -> Iterator[Step]:
-    """The steps of the method."""
+    """Start or resume the method, and report each iteration to the driver."""
     checkpoint = Checkpoint(problem, run, "benders")
     saved = checkpoint.load()
     with run.timing("build"):
         form = problem.form
-        is_contradictory = (form.lower > form.upper).any() or (form.row_lower > form.row_upper).any()
-        blocks = common_blocks(form, run.comm, run.options.split)
-        firsts = [first_stage(block.form, run.comm) for block in blocks]
-        stages = [
-            Stages(b, first, second_stage(b.form, first)) for b, first in zip(blocks, firsts, strict=True)
-        ]
-    if any(run.comm.gather(is_contradictory)):
+        stages = take_apart(form, run)
+    if any(run.comm.gather((form.lower > form.upper).any() or (form.row_lower > form.row_upper).any())):
         yield Step(stop="infeasible")
         return
-    method = _resumed(stages, form, saved, run) if saved else _started(stages, form.probability, run)
-
-    gap = run.gap
-    try:
-        while True:
-            tracks = method.unfinished(gap)
-            stop = method.verdict or method.iterate(tracks, gap)
-            stop = method.verdict or stop
-            if not stop and not any(track.advice.trial and track.gap > 0 for track in method.tracks):
-                stop = "residual_test"
+    method = (
+        reporting.resume(stages, form.probability, saved, run)
+        if saved
+        else _start(stages, form.probability, run)
+    )
+    with suppress(GeneratorExit):
+        for stop in l_shaped(method):
             if checkpoint.due():
-                checkpoint.save(_state(method, stages))
-            yield _step(method, stages, form, stop)
+                checkpoint.save(reporting.state(method))
+            yield reporting.step(method, form, stop)
             if stop:
                 break
-            while gap and not method.unfinished(gap):  # the certificate is not content, so aim lower
-                gap = gap / 10 if gap > 1e-16 else 0.0
-    except GeneratorExit:
-        pass
-    checkpoint.save(_state(method, stages))
+            while method.gap and not method.open_blocks():  # the certificate found a wider gap, so aim lower
+                method.gap = method.gap / 10 if method.gap > 1e-16 else 0.0
+    checkpoint.save(reporting.state(method))
 
 
-def _started(stages: Sequence[Stages], probability: Array, run: Run) -> Decomposition:
+def _start(stages: Sequence[Stages], probability: Array, run: Run) -> Decomposition:
     """Begin at the plan for one scenario, improved by the method itself on ever larger samples."""
-    comm, choice = run.comm, run.options.start
-    starts: list[Array | None] = [None] * len(stages)
+    comm, choice, activity = run.comm, run.options.start, run.activity
+    starts: list[Trial | None] = [None] * len(stages)
     if choice != "master":
-        starts = comm.broadcast([_plan_for_one(stage, run) for stage in stages] if comm.rank == 0 else starts)
+        starts = comm.broadcast(
+            run.map(lambda stage: _plan_for_one(stage, run), stages) if comm.rank == 0 else starts
+        )
     shares = comm.gather(probability)
     offset, everyone = sum(map(len, shares[: comm.rank])), np.concatenate(shares)
-    sizes = [len(everyone) // _THINNING**power for power in (3, 2, 1)] if choice == "sample" else []
-    radius, accuracy, subproblems, gap = _WIDE, math.inf, 0, max(run.gap, 1e-6)
-    activity = run.activity
-    for size in (size for size in sizes if size >= _LEAST_SAMPLE):
+    sizes = [len(everyone) // _SAMPLE_GROWTH**power for power in (3, 2, 1)] if choice == "sample" else []
+    radius, subproblems = _WIDE_RADIUS, 0
+    for size in (size for size in sizes if size >= _SMALLEST_SAMPLE):
         run.activity = f"finding a start on {size} scenarios"
         weights = _sample(everyone, size)[offset : offset + len(probability)]
-        sample = _aimed(Decomposition(stages, weights, starts, radius, run), accuracy)
-        for _ in range(_SAMPLE_PASSES):
-            tracks = sample.unfinished(gap)
-            is_done = not tracks or sample.verdict or relative_gap(sample.cost, sample.bound) <= gap
-            if is_done or sample.iterate(tracks, gap):
+        sample = Decomposition(stages, weights, starts, radius, run)
+        sample.gap = max(run.gap, _SAMPLE_GAP)
+        for stop in islice(l_shaped(sample), _MOST_SAMPLE_PASSES):
+            if stop or not sample.open_blocks():
                 break
         subproblems += sample.subproblems
         if math.isfinite(sample.cost):
-            starts, radius, accuracy = [track.plan for track in sample.tracks], _NARROW, sample.tolerance / 2
+            accuracy, radius = sample.tolerance / len(stages) / 2, _NARROW_RADIUS
+            starts = [Trial(block.plan, accuracy=accuracy) for block in sample.blocks]
     run.activity = activity
-    method = _aimed(Decomposition(stages, probability, starts, radius, run), accuracy)
+    method = Decomposition(stages, probability, starts, radius, run)
     method.subproblems = subproblems
     return method
 
 
-def _aimed(method: Decomposition, accuracy: float) -> Decomposition:
-    for track in method.tracks:
-        if track.advice.trial:
-            track.advice = replace(track.advice, trial=replace(track.advice.trial, accuracy=accuracy))
-    return method
-
-
-def _plan_for_one(stage: Stages, run: Run) -> Array | None:
+def _plan_for_one(stage: Stages, run: Run) -> Trial | None:
+    """The best plan for the likeliest scenario, if there is one."""
     form = stage.block.form
     likeliest = replace(form.select(np.array([form.probability.argmax()])), probability=np.ones(1))
     point = Lp(likeliest.extensive(), run.must_stop).solve_to(1e-4).point
-    return None if point is None else point[: form.plan_size]
+    return None if point is None else Trial(point[: form.plan_size])
 
 
 def _sample(probability: Array, size: int) -> Array:
@@ -111,80 +118,3 @@ def _sample(probability: Array, size: int) -> Array:
     draws = (np.arange(size) + np.arange(size) * 0.618034 % 1) / size
     drawn = np.searchsorted(np.cumsum(probability)[:-1], draws * probability.sum(), side="right")
     return np.bincount(drawn, minlength=len(probability)) / size
-
-
-def _step(method: Decomposition, stages: Sequence[Stages], form: MatrixForm, stop: Stop | None) -> Step:
-    if stop in ("infeasible", "unbounded"):
-        return Step(stop=stop)
-    plan, recourse = np.zeros(form.plan_size), None
-    for stage, track in zip(stages, method.tracks, strict=True):
-        plan[stage.block.plan_columns] = track.plan
-    if math.isfinite(method.cost):
-        recourse = np.empty((len(form.probability), form.recourse_size))
-        for stage, track in zip(stages, method.tracks, strict=True):
-            recourse[:, stage.block.recourse_columns] = np.concatenate(track.recourse)
-    cost = math.inf if recourse is None else method.cost
-    cuts = [track.findings.cuts for track in method.tracks if track.findings]
-    barriers = sum(int((each.group == FEASIBILITY_CUT).sum()) for each in cuts)
-    residuals = {
-        "open_blocks": len(cuts),
-        "optimality_cuts": sum(len(each.group) for each in cuts) - barriers,
-        "feasibility_cuts": barriers,
-        "subproblems": method.subproblems,
-    }
-    state = _watched(method, stages, plan) if method.run.is_watched else {}
-    return Step(
-        Candidate(plan, cost, recourse, is_priced=not form.convex), method.bound, residuals, state, stop
-    )
-
-
-def _watched(method: Decomposition, stages: Sequence[Stages], plan: Array) -> dict[str, Any]:
-    """docs/benders.md describes these."""
-    iterate, cuts = plan.copy(), []
-    for n, (stage, track) in enumerate(zip(stages, method.tracks, strict=True)):
-        if track.tried is None or track.findings is None:
-            continue
-        columns = stage.block.plan_columns
-        if not track.tried.is_ray:
-            iterate[columns] = track.tried.plan
-        for group, intercept, own in zip(*track.findings.cuts, strict=True):
-            slope = np.zeros(len(plan))
-            slope[columns] = own
-            kind = "feasibility" if group == FEASIBILITY_CUT else "optimality"
-            cuts.append(
-                {"kind": kind, "block": n, "group": int(group), "intercept": float(intercept), "slope": slope}
-            )
-    return {"plan": plan, "iterate": iterate, "cuts": cuts}
-
-
-def _layout(method: Decomposition, stages: Sequence[Stages]) -> Array:
-    """What the meaning of a cut depends on: the groups, and the columns of each block."""
-    return np.concatenate([[method.group_count], *([-1, *stage.block.plan_columns] for stage in stages)])
-
-
-def _state(method: Decomposition, stages: Sequence[Stages]) -> dict[str, Array]:
-    """The cuts and the best plan. Bounds and costs are worked out anew from them."""
-    if method.run.options.checkpoint is None:
-        return {}
-    mine = {"layout": _layout(method, stages), "accuracy": np.array(method.tolerance / 2)}
-    for n, track in enumerate(method.tracks):
-        if track.planner:
-            own = {"plan": track.plan, "radius": track.planner.radius, **track.planner.master.cuts._asdict()}
-            mine |= {f"{n}.{name}": np.asarray(value) for name, value in own.items()}
-    return {name: value for share in method.run.comm.gather(mine) for name, value in share.items()}
-
-
-def _resumed(stages: Sequence[Stages], form: MatrixForm, saved: dict[str, Array], run: Run) -> Decomposition:
-    plans = [saved.get(f"{n}.plan", np.zeros(0)) for n in range(len(stages))]
-    fits = [len(plan) for plan in plans] == [len(stage.first.cost) for stage in stages]
-    method = Decomposition(stages, form.probability, plans, _WIDE, run) if fits else None
-    if method is None or not np.array_equal(saved["layout"], _layout(method, stages)):
-        raise InputError(
-            f"The cuts in the checkpoint '{run.options.checkpoint}' are for other groups or blocks. Resume with "
-            "the options preset, cuts, groups and split that it was saved with, or give checkpoint another path."
-        )
-    for n, track in enumerate(method.tracks):
-        if track.planner:
-            track.planner.master.add(Cuts(*(saved[f"{n}.{name}"] for name in Cuts._fields)))
-            track.planner.radius = float(saved[f"{n}.radius"])
-    return _aimed(method, float(saved["accuracy"]))

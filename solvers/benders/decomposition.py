@@ -1,161 +1,128 @@
-"""The L-shaped method on all blocks at once. Every rank prices its own scenarios, and solves some of the masters."""
+"""All blocks together. Every rank evaluates its own scenarios, and solves the masters of some blocks."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.model.two_stage.matrix_form import Block, MatrixForm
-from epistock.model.two_stage.program import Program
 from epistock.solvers.backend import Stop
-from epistock.solvers.benders.block import Batch, Findings, Trial
-from epistock.solvers.benders.master import Master
-from epistock.solvers.benders.trust_region import Advice, Planner
+from epistock.solvers.benders.block import BlockSearch
+from epistock.solvers.benders.cuts import Cuts
+from epistock.solvers.benders.stages import Stages
+from epistock.solvers.benders.subproblems import Batch, Evaluation, Trial
 from epistock.solvers.core.run import Run
 
 _LINEAR_BATCH, _CURVED_BATCH = 64, 8
-_FEASIBILITY_CUTS = 20
-"""The most that one pass adds to a master."""
-
-
-@dataclass(frozen=True, eq=False)
-class Stages:
-    """A block, taken apart."""
-
-    block: Block
-    first: Program
-    second: MatrixForm
-
-
-@dataclass(eq=False)
-class Track:
-    """How far one block has got. It is the same on all ranks, but for the batches, recourse and planner."""
-
-    first: Program
-    batches: list[Batch]
-    planner: Planner | None
-    """Only on the rank that owns this block's master."""
-    plan: Array
-    """The best plan, or the start until one is known to be feasible."""
-    advice: Advice
-    cost: float = math.inf
-    recourse: list[Array] = field(default_factory=list)
-    tried: Trial | None = None
-    findings: Findings | None = None
-    """Of the latest pass, if this block took part."""
-
-    @property
-    def gap(self) -> float:
-        """The absolute gap, or 0 once the block is known to be unbounded."""
-        return 0.0 if self.advice.stop == "unbounded" else self.cost - self.advice.bound
+_MOST_FEASIBILITY_CUTS = 20
+"""How many one pass may add to a master."""
+_GAP_SHARE = 0.8
+"""The blocks aim at this share of the gap asked for, which leaves the certificate room for rounding."""
 
 
 class Decomposition:
-    """All methods are collective."""
+    """The state of the method. All methods are collective."""
 
     def __init__(
         self,
         stages: Sequence[Stages],
         weights: Array,
-        starts: Sequence[Array | None],
+        starts: Sequence[Trial | None],
         radius: float,
         run: Run,
     ) -> None:
         """`weights` take the place of the probabilities of this rank's scenarios. Zero leaves one out."""
-        self.run, comm = run, run.comm
+        self.stages, self.run, self.gap, comm = stages, run, run.gap, run.comm
         used = np.flatnonzero(weights)
         counts = comm.gather(len(used))
-        self.group_count = run.options.group_count(sum(counts))
+        self.scenario_count, self.group_count = sum(counts), run.options.group_count(sum(counts))
         groups = (sum(counts[: comm.rank]) + np.arange(len(used))) * self.group_count // sum(counts)
-        self.tolerance = math.inf
-        """The absolute error that each block may have."""
+        self.blocks = [
+            BlockSearch(stage.first, self.group_count, start, radius, run)
+            for stage, start in zip(stages, starts, strict=True)
+        ]
+        self.own_blocks = self.blocks[comm.rank :: comm.size]
+        """Those whose masters this rank solves."""
+        self.evaluations: dict[BlockSearch, Evaluation] = {}
+        """Those of the latest pass."""
         self.subproblems = 0
-        self._count = sum(counts)
-        self.tracks = []
-        for n, (stage, start) in enumerate(zip(stages, starts, strict=True)):
-            first, second = stage.first, replace(stage.second, probability=weights)
+        self._batches = {}
+        for block, stage in zip(self.blocks, stages, strict=True):
+            second = replace(stage.second, probability=weights)
             size = _CURVED_BATCH if second.convex else _LINEAR_BATCH
-            pieces = max(math.ceil(len(used) / size), math.ceil(run.workers / len(stages)))
-            parts = [part for part in np.array_split(np.arange(len(used)), pieces) if len(part)]
-            batches = [Batch(second.select(used[part]), groups[part]) for part in parts]
-            planner = None
-            if n % comm.size == comm.rank:
-                master = Master(first, self.group_count, run.must_stop)
-                planner = Planner(master, start, radius, run.options.trust_region)
-            plan = np.clip(np.zeros(len(first.cost)) if start is None else start, first.lower, first.upper)
-            advice = Advice(Trial(plan) if start is not None and first.is_feasible(plan) else None)
-            self.tracks.append(Track(first, batches, planner, plan, advice))
-        self._consult([track for track in self.tracks if track.advice.trial is None])
+            count = max(math.ceil(len(used) / size), math.ceil(run.workers / len(stages)))
+            shares = [share for share in np.array_split(np.arange(len(used)), count) if len(share)]
+            self._batches[block] = [Batch(second.select(used[share]), groups[share]) for share in shares]
 
     @property
     def cost(self) -> float:
         """The expected cost of the best plan."""
-        costs = [track.cost for track in self.tracks]
+        costs = [block.cost for block in self.blocks]
         return math.inf if math.inf in costs else sum(costs)
 
     @property
     def bound(self) -> float:
         """A lower bound on the optimum."""
-        return sum(track.advice.bound for track in self.tracks)
+        return sum(block.proposal.bound for block in self.blocks)
 
     @property
-    def verdict(self) -> Stop | None:
-        """Infeasible or unbounded, once that is proved."""
-        stops = [track.advice.stop for track in self.tracks]
+    def tolerance(self) -> float:
+        """The absolute gap that all blocks together may have."""
+        known = sum(block.cost for block in self.blocks if math.isfinite(block.cost))
+        return _GAP_SHARE * self.gap * max(1.0, abs(known))
+
+    def open_blocks(self) -> list[BlockSearch]:
+        """The blocks that need a pass. Those are skipped whose gaps together fit within the tolerance."""
+        by_gap = sorted(self.blocks, key=lambda block: block.gap)
+        gaps = np.cumsum([max(block.gap, 0) for block in by_gap])
+        allowed = self.tolerance if math.isfinite(self.cost) else 0.0
+        return [
+            block for block, gap in zip(by_gap, gaps, strict=True) if gap > allowed and block.proposal.trial
+        ]
+
+    def solve_subproblems(self, blocks: Sequence[BlockSearch]) -> dict[BlockSearch, Evaluation]:
+        """Evaluate each block's trial on all scenarios. A block is left out if the run had to stop first."""
+        run, most = self.run, min(self.group_count, _MOST_FEASIBILITY_CUTS)
+        trials = {block: trial for block in blocks if (trial := block.proposal.trial)}
+        jobs = [(batch, trial) for block, trial in trials.items() for batch in self._batches[block]]
+        answers = iter(run.map(lambda job: job[0].evaluate(job[1], run.must_stop), jobs))
+        mine = []
+        for block, trial in trials.items():
+            done = list(filter(None, [next(answers) for _ in self._batches[block]]))
+            block.latest_recourse = [recourse for _, recourse in done]
+            terms = block.first.cost * trial.plan * (run.comm.rank == 0)
+            plan_cost = Evaluation(trial, terms.sum(), np.abs(terms).sum(), *[Cuts.none(len(terms))] * 2)
+            is_whole = len(done) == len(self._batches[block])
+            mine.append(
+                Evaluation.join([plan_cost, *(found for found, _ in done)], most) if is_whole else None
+            )
+        self.evaluations = {
+            block: Evaluation.join(shares, most) if len(shares) > 1 else shares[0]
+            for block, *shares in zip(trials, *run.comm.gather(mine), strict=True)
+            if all(shares)
+        }
+        self.subproblems += self.scenario_count * len(self.evaluations)
+        return self.evaluations
+
+    def solve_masters(self, blocks: Sequence[BlockSearch]) -> None:
+        """Give each block its next proposal, on all ranks."""
+        total, each = self.tolerance, self.tolerance / len(self.blocks)
+        mine = self.run.map(
+            lambda block: block.solve_master(each, total) if block in self.own_blocks else None, blocks
+        )
+        for block, *proposals in zip(blocks, *self.run.comm.gather(mine), strict=True):
+            block.proposal = next(filter(None, proposals))
+
+    def reason_to_stop(self) -> Stop | None:
+        """A proof of infeasibility or unboundedness, a limit that any rank has reached, or the lack of any trial."""
+        limits, stops = (
+            self.run.comm.gather(self.run.must_stop()),
+            [block.proposal.stop for block in self.blocks],
+        )
         if "infeasible" in stops:
             return "infeasible"
-        return "unbounded" if "unbounded" in stops and self.cost < math.inf else None
-
-    def unfinished(self, gap: float) -> list[Track]:
-        """The blocks that need a pass. Those rest whose errors together leave room in the relative `gap`."""
-        room = 0.8 * gap * max(1.0, abs(self.cost)) if math.isfinite(self.cost) else 0.0
-        by_gap = sorted(self.tracks, key=lambda track: track.gap)
-        errors = np.cumsum([max(track.gap, 0) for track in by_gap])
-        return [
-            track for track, error in zip(by_gap, errors, strict=True) if error > room and track.advice.trial
-        ]
-
-    def iterate(self, tracks: Sequence[Track], gap: float) -> Stop | None:
-        """One pass over the scenarios for `tracks`, then their masters. Returns why it broke off, if it did."""
-        run = self.run
-        most = min(self.group_count, _FEASIBILITY_CUTS)
-        trials = [track.advice.trial for track in tracks if track.advice.trial]
-        jobs = [
-            (batch, trial) for track, trial in zip(tracks, trials, strict=True) for batch in track.batches
-        ]
-        answers = iter(run.map(lambda job: job[0].examine(job[1], run.must_stop), jobs))
-        mine, recourses = [], []
-        for track, trial in zip(tracks, trials, strict=True):
-            done = list(filter(None, [next(answers) for _ in track.batches]))
-            is_whole = len(done) == len(track.batches)
-            mine.append(Findings.join([findings for findings, _ in done], trial, most) if is_whole else None)
-            recourses.append([recourse for _, recourse in done])
-        shares, stops = zip(*run.comm.gather((mine, run.must_stop())), strict=True)
-
-        for track in self.tracks:
-            track.findings = None
-        for track, trial, recourse, *parts in zip(tracks, trials, recourses, *shares, strict=True):
-            if None in parts:
-                continue
-            track.tried, track.findings = trial, Findings.join(parts, trial, most)
-            self.subproblems += self._count
-            cost = track.first.cost @ trial.plan + track.findings.cost
-            if cost < track.cost and not trial.is_ray and track.first.is_feasible(trial.plan):
-                track.plan, track.cost, track.recourse = trial.plan, float(cost), recourse
-        known = [track.cost for track in self.tracks if math.isfinite(track.cost)]
-        self.tolerance = gap * max(1.0, abs(sum(known))) / len(self.tracks)
-        self._consult([track for track in tracks if track.findings])
-        return next(filter(None, [*stops, *run.comm.gather(run.must_stop())]), None)
-
-    def _consult(self, tracks: Sequence[Track]) -> None:
-        def consult(track: Track) -> Advice | None:
-            if track.planner is None:
-                return None
-            if track.tried and track.findings:
-                track.planner.learn(track.tried, track.findings)
-            return track.planner.advise(track.cost, self.tolerance)
-
-        for track, *advices in zip(tracks, *self.run.comm.gather(self.run.map(consult, tracks)), strict=True):
-            track.advice = next(filter(None, advices))
+        if "unbounded" in stops and self.cost < math.inf:
+            return "unbounded"
+        can_go_on = any(block.proposal.trial and block.gap > 0 for block in self.blocks)
+        return next(filter(None, limits), None if can_go_on else "residual_test")

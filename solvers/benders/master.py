@@ -1,23 +1,35 @@
 """The master problem: the first stage, and for each group of scenarios the highest of its cuts."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
+import highspy
 import numpy as np
 from scipy import sparse
 
 from epistock.model.arrays import Array
-from epistock.model.errors import SolverError
-from epistock.model.two_stage.program import Program
+from epistock.model.two_stage.program import Program, lagrangian, recession
 from epistock.solvers.backend import Stop
-from epistock.solvers.benders.cuts import FEASIBILITY_CUT, Cuts, homogeneous
-from epistock.solvers.benders.subproblems import MustStop
+from epistock.solvers.benders.cuts import FEASIBILITY_CUT, Cuts
+from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.highs.lp import Lp, Outcome
+from epistock.solvers.highs.session import Status, load_linear_part, new_highs, run_highs
+
+_TYPICAL_VALUE = 1e3
+"""The size that columns are scaled to. It makes the absolute tolerances of HiGHS relative ones of 1e-12."""
+_ROUNDING = 1e-15
+_WARM_OPTIONS = {
+    "presolve": "off",
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 1,  # Devex, since exact weights are costly to renew after new rows
+}
 
 
-@dataclass(frozen=True, eq=False)
-class Minimum:
-    """The master's solution. The bound is valid for the true cost of all plans that it could choose from."""
+class Minimum(NamedTuple):
+    """A solution of the master. The bound holds for all plans, also those outside the box that was searched."""
 
     plan: Array | None = None
     bound: float = -math.inf
@@ -25,147 +37,171 @@ class Minimum:
 
 
 class Master:
-    """Its columns are the plan, then each group's cost as  reference + unit x column.
+    """Its columns are the plan and then theta, the cost of each group. Its rows are the plan's and then the cuts."""
 
-    Costs of 1e12 would drown the absolute tolerances of HiGHS, hence the reference and the unit.
-    """
-
-    def __init__(self, first: Program, group_count: int, must_stop: MustStop) -> None:
+    def __init__(self, first: Program, group_count: int, must_stop: Deadline) -> None:
         self.first, self.group_count, self.must_stop = first, group_count, must_stop
         self.cuts = Cuts.none(len(first.cost))
-        self.tolerance = 1e-8
-        self._lp: Lp | None = None
-        self._reference, self._unit = np.zeros(group_count), 1.0
-        self._origin, self._scale = np.zeros(len(first.cost)), np.ones(len(first.cost))
+        self.implied_bounds = first.implied_bounds()
+        self._has_cut = np.zeros(group_count, bool)
+        self._highs: highspy.Highs | None = None
+        self._column_scale, self._theta_scale = np.ones(len(first.cost)), 1.0
+        self._row_scale = np.zeros(0)
+        self._transposed = first.matrix.T, abs(first.matrix).T
 
-    def estimates(self, plan: Array) -> Array:
-        """The highest cut of each group at `plan`, or -inf for a group that has none."""
-        highest = np.full(self.group_count + 1, -math.inf)  # the last takes the feasibility cuts
-        np.maximum.at(highest, self.cuts.group, self.cuts.at(plan))
-        return highest[:-1]
+    def estimate(self, plan: Array) -> float:
+        """The expected cost of `plan` according to the cuts."""
+        return float(self.first.cost @ plan + self._theta(plan)[:-1].sum())
 
-    def value(self, plan: Array) -> float:
-        """The model's estimate of the expected cost of `plan`."""
-        return float(self.first.cost @ plan + self.estimates(plan).sum())
+    def sensitivity(self, plan: Array) -> tuple[Array, float]:
+        """The absolute marginal costs of each variable at `plan`, and the size of the terms of its cost."""
+        theta = self._theta(plan)
+        active = self.cuts.pick((self.cuts.at(plan) >= theta[self.cuts.group]) & (self.cuts.group >= 0))
+        ties = np.bincount(active.group)[active.group]
+        marginal = np.abs(self.first.cost) + (1 / ties) @ np.abs(active.slope)
+        return marginal, float(marginal @ np.abs(plan) + np.abs(theta[:-1][self._has_cut]).sum())
 
     def add(self, cuts: Cuts, plan: Array | None = None) -> int:
-        """Add `cuts`, less those that tell nothing new at `plan`. Returns how many were added."""
+        """Add `cuts`, except those that the master already meets at `plan`. Returns how many were added."""
         if plan is not None:
-            known = np.append(self.estimates(plan), 0.0)[cuts.group]
-            noise = 1e-14 * (np.abs(cuts.intercept) + np.abs(cuts.slope) @ np.abs(plan))
-            cuts = cuts.pick(cuts.at(plan) - noise > known)
-        if len(np.setdiff1d(cuts.group, [FEASIBILITY_CUT, *self.cuts.group])):
-            self._lp = None  # a group's first cut frees its column
+            noise = 10 * _ROUNDING * (np.abs(cuts.intercept) + np.abs(cuts.slope) @ np.abs(plan))
+            cuts = cuts.pick(cuts.at(plan) - noise > self._theta(plan)[cuts.group])
+        groups = cuts.group[cuts.group != FEASIBILITY_CUT]
+        if not self._has_cut[groups].all():  # a group's first cut frees its theta
+            self._has_cut[groups], self._highs = True, None
         self.cuts = Cuts.join([self.cuts, cuts])
-        if self._lp is not None and len(cuts.group):
-            rows, lower = self._rows(cuts)
-            upper = np.full(len(lower), np.inf)
-            starts, columns = rows.indptr.astype(np.int32), rows.indices.astype(np.int32)
-            self._lp.highs.addRows(len(lower), lower, upper, rows.nnz, starts, columns, rows.data)
-            self._lp.program = _with_rows(self._lp.program, rows, lower)
         return len(cuts.group)
 
-    def focus(self, origin: Array, scale: Array) -> None:
-        """Be most accurate for plans that differ from `origin` by about `scale`."""
-        self._origin, self._scale, self._lp = origin, scale, None
+    def rescale(self, plan_scale: Array, cost_scale: float) -> None:
+        """Be accurate for plans and costs of about these sizes."""
+        self._column_scale = _power_of_two(plan_scale / _TYPICAL_VALUE)
+        self._theta_scale = float(_power_of_two(max(cost_scale, 1.0) / self.group_count / _TYPICAL_VALUE))
+        self._highs = None
 
-    def minimise(self, lower: Array | float = -math.inf, upper: Array | float = math.inf) -> Minimum:
-        """The best plan in a box, with integers relaxed."""
-        lower, upper = np.maximum(lower, self.first.lower), np.minimum(upper, self.first.upper)
-        try:
-            outcome = self._solve_in(lower, upper)
-        except SolverError:  # the simplex method is stuck, which the interior-point method rarely is
-            self._lp, program = None, self._program()
-            program.lower[: len(lower)], program.upper[: len(upper)] = lower, upper
-            outcome = Lp(program, solver="ipx").solve()
-        if outcome.stop == "unbounded":
-            self._lp = None
-        return self._minimum(outcome)
+    def solve_warm(self, lower: Array | float = -math.inf, upper: Array | float = math.inf) -> Minimum:
+        """The best plan in a box, with integers relaxed, from the last basis. It may fail to find a plan."""
+        first, scale, size = self.first, self._column_scale, len(self.first.cost)
+        lower, upper = np.maximum(lower, first.lower), np.minimum(upper, first.upper)
+        highs = self._loaded()
+        highs.changeColsBounds(size, np.arange(size, dtype=np.int32), lower / scale, upper / scale)
+        answer = run_highs(highs, self.must_stop)
+        if answer.status != Status.kOptimal or answer.point is None or answer.duals is None:
+            self._highs = None
+            return Minimum(stop=self.must_stop())
+        plan = np.clip(scale * answer.point[:size], lower, upper)
+        duals = self._theta_scale * answer.duals / self._row_scale
+        return Minimum(plan, self._lagrangian_bound(duals, plan))
 
-    def minimise_whole(self, error: float) -> Minimum:
-        """The best plan with whole numbers where they are required, to within `error`."""
-        self._lp = None
-        integer = np.concatenate([self.first.integer, np.zeros(self.group_count, bool)])
-        program = replace(self._program(), integer=integer)
-        lp = Lp(program, self.must_stop, mip_rel_gap=0.0, mip_feasibility_tolerance=1e-7)
-        lp.highs.setOptionValue("mip_abs_gap", min(lp.scale * error / self._unit, 1e15))
+    def solve(self, integer_error: float | None = None) -> Minimum:
+        """The best plan, or a proof that there is none. Integers are relaxed unless an error is allowed for them."""
+        program = self._program(np.ones(len(self.first.cost)))[0]
+        if integer_error is None:
+            return self._minimum(Lp(program, self.must_stop).solve_to(1e-11))
+        program.integer[: len(self.first.cost)] = self.first.integer
+        lp = Lp(program, self.must_stop, mip_feasibility_tolerance=1e-7)
+        lp.set_gap(absolute=integer_error / self._theta_scale)
         return self._minimum(lp.solve())
 
     def ray(self) -> Array | None:
-        """A direction in which the model falls without end."""
-        self._lp = None
-        program = self._program()
-        reach = np.concatenate([self._scale, np.full(self.group_count, np.inf)])
-        directions = replace(
-            program,
-            lower=np.maximum(homogeneous(program.lower), -reach),
-            upper=np.minimum(homogeneous(program.upper), reach),
-            row_lower=homogeneous(program.row_lower),
-            row_upper=homogeneous(program.row_upper),
-        )
-        outcome = Lp(directions).solve()
-        return outcome.point[: len(self._scale)] if outcome.point is not None and outcome.cost < 0 else None
+        """A direction in which the master is unbounded."""
+        cone, size = recession(self._program(self._column_scale)[0]), len(self.first.cost)
+        cone.lower[:size] = np.maximum(cone.lower[:size], -_TYPICAL_VALUE)
+        cone.upper[:size] = np.minimum(cone.upper[:size], _TYPICAL_VALUE)
+        found = Lp(cone, self.must_stop).solve()
+        return self._column_scale * found.point[:size] if found.point is not None and found.cost < 0 else None
 
-    def any_plan(self) -> Minimum:
+    def feasible_plan(self) -> Minimum:
         """A plan that no feasibility cut excludes, whatever it costs."""
         bare = Master(replace(self.first, cost=np.zeros_like(self.first.cost)), 1, self.must_stop)
         bare.add(self.cuts.pick(self.cuts.group == FEASIBILITY_CUT))
-        return bare.minimise_whole(0) if self.first.integer.any() else bare.minimise()
+        return bare.solve(0.0 if self.first.integer.any() else None)
 
-    def _solve_in(self, lower: Array, upper: Array) -> Outcome:
-        if self._lp is None:
-            tolerances = {f"{side}_feasibility_tolerance": self.tolerance for side in ("primal", "dual")}
-            self._lp = Lp(self._program(), None, presolve="off", small_matrix_value=1e-12, **tolerances)
-        lp, size = self._lp, len(lower)
-        lp.program.lower[:size], lp.program.upper[:size] = lower, upper
-        if (lower <= upper).all():
-            lp.highs.changeColsBounds(size, np.arange(size, dtype=np.int32), lower, upper)
-        return lp.solve()
+    def _theta(self, plan: Array) -> Array:
+        """Each group's highest cut at `plan`. A last entry of zero is the limit of the feasibility cuts."""
+        theta = np.full(self.group_count + 1, -math.inf)
+        np.maximum.at(theta, self.cuts.group, self.cuts.at(plan))
+        theta[FEASIBILITY_CUT] = 0
+        return theta
+
+    def _lagrangian_bound(self, duals: Array, plan: Array) -> float:
+        """The least cost of any plan under the mean of each group's cuts, weighted by their multipliers."""
+        first, height = self.first, len(self.first.row_lower)
+        active = np.flatnonzero(duals[height:] > 0)
+        cuts, weight = self.cuts.pick(active), duals[height + active]
+        total = np.bincount(cuts.group + 1, weight, self.group_count + 1)
+        total[0] = 1  # feasibility cuts may have any weight
+        if not total.all():
+            return -math.inf
+        weight /= total[cuts.group + 1]
+
+        def transposed_times(duals: Array, absolute: bool) -> Array:
+            slope = np.abs(cuts.slope) if absolute else -cuts.slope
+            return self._transposed[absolute] @ duals[:height] + duals[height:] @ slope
+
+        # The weights of a group add up to 1, so its theta cancels.
+        lower, upper = np.append(first.row_lower, cuts.intercept), np.append(first.row_upper, np.inf * weight)
+        rows = replace(first, row_lower=lower, row_upper=upper)
+        duals = np.append(duals[:height], weight)
+        bound = lagrangian(rows, transposed_times, lambda: self.implied_bounds, duals, plan)[0]
+        return float(bound - _ROUNDING * weight @ np.abs(cuts.intercept))
 
     def _minimum(self, outcome: Outcome) -> Minimum:
-        if outcome.stop or outcome.point is None:
-            return Minimum(stop=outcome.stop)
-        is_complete = np.isin(np.arange(self.group_count), self.cuts.group).all()
-        bound = self._reference.sum() + self._unit * outcome.bound if is_complete else -math.inf
-        return Minimum(outcome.point[: len(self._scale)], float(bound))
+        bound = self._theta_scale * outcome.bound if self._has_cut.all() else -math.inf
+        plan = None if outcome.stop or outcome.point is None else outcome.point[: len(self.first.cost)]
+        return Minimum(plan, bound, outcome.stop)
 
-    def _program(self) -> Program:
-        """The master from scratch. This also chooses the reference and the unit."""
-        first, count = self.first, self.group_count
-        estimates = self.estimates(self._origin)
-        has_cut = np.isfinite(estimates)
-        highest = self.cuts.at(self._origin) >= np.append(estimates, np.inf)[self.cuts.group]
-        swing = (np.abs(first.cost) + np.abs(self.cuts.slope[highest]).sum(axis=0)) @ self._scale
-        self._reference = np.where(has_cut, estimates, 0.0)
-        self._unit = 2.0 ** round(math.log2(swing / count / 1e3)) if swing > 0 else 1.0
-        free = np.where(has_cut, np.inf, 0.0)
-        program = Program(
-            cost=np.concatenate([first.cost / self._unit, np.ones(count)]),
-            lower=np.concatenate([first.lower, -free]),
-            upper=np.concatenate([first.upper, free]),
-            integer=np.zeros(len(first.cost) + count, bool),
-            matrix=sparse.hstack(
-                [first.matrix, sparse.csr_array((len(first.row_lower), count))], format="csr"
-            ),
-            row_lower=first.row_lower,
-            row_upper=first.row_upper,
+    def _loaded(self) -> highspy.Highs:
+        """The solver that is kept from one iteration to the next, with the latest cuts."""
+        if self._highs is None:
+            self._highs, (program, self._row_scale) = (
+                new_highs(**_WARM_OPTIONS),
+                self._program(self._column_scale),
+            )
+            load_linear_part(self._highs, program)
+        new = self.cuts.pick(slice(len(self._row_scale) - len(self.first.row_lower), None))
+        if count := len(new.group):
+            (values, columns, starts), lower, scale = self._rows(new, self._column_scale)
+            self._highs.addRows(count, lower, np.full(count, np.inf), len(values), starts, columns, values)
+            self._row_scale = np.concatenate([self._row_scale, scale])
+        return self._highs
+
+    def _program(self, column_scale: Array) -> tuple[Program, Array]:
+        """The master in scaled columns, and what each row was divided by."""
+        first, free = self.first, np.where(self._has_cut, np.inf, 0.0)
+        own = first.matrix
+        entries, row = (
+            own.data * column_scale[own.indices],
+            np.repeat(np.arange(own.shape[0]), np.diff(own.indptr)),
         )
-        return _with_rows(program, *self._rows(self.cuts))
+        largest = np.zeros(own.shape[0])
+        np.maximum.at(largest, row, np.abs(entries))
+        (values, columns, starts), lower, cut_scale = self._rows(self.cuts, column_scale)
+        scale, join = _power_of_two(largest), np.append
+        values, starts = join(entries / scale[row], values), join(own.indptr[:-1], own.nnz + starts)
+        shape = len(scale) + len(lower), len(first.cost) + len(free)
+        program = Program(
+            cost=join(first.cost * column_scale / self._theta_scale, np.ones(len(free))),
+            lower=join(first.lower / column_scale, -free),
+            upper=join(first.upper / column_scale, free),
+            integer=np.zeros(shape[1], bool),
+            matrix=sparse.csr_array((values, join(own.indices, columns), starts), shape),
+            row_lower=join(first.row_lower / scale, lower),
+            row_upper=join(first.row_upper / scale, np.full(len(lower), np.inf)),
+        )
+        return program, join(scale, cut_scale)
 
-    def _rows(self, cuts: Cuts) -> tuple[sparse.csr_array, Array]:
-        """The cuts as  rows . columns >= lower."""
-        costed = np.flatnonzero(cuts.group != FEASIBILITY_CUT)
-        unit = np.where(cuts.group == FEASIBILITY_CUT, 1.0, self._unit)
-        shape = len(unit), self.group_count
-        own = sparse.csr_array((np.ones(len(costed)), (costed, cuts.group[costed])), shape)
-        rows = sparse.hstack([sparse.csr_array(-cuts.slope / unit[:, None]), own], format="csr")
-        return rows, (cuts.intercept - np.append(self._reference, 0.0)[cuts.group]) / unit
+    def _rows(self, cuts: Cuts, column_scale: Array) -> tuple[tuple[Array, Array, Array], Array, Array]:
+        """The cuts as compressed rows of  theta - slope . plan >= intercept,  their lower limits and divisors."""
+        theta = np.where(cuts.group == FEASIBILITY_CUT, 0.0, self._theta_scale)
+        table = np.column_stack([-cuts.slope * column_scale, theta])
+        scale = _power_of_two(np.abs(table).max(axis=1))
+        row, column = np.nonzero(table)
+        values = table[row, column] / scale[row]
+        column += np.where(column == len(column_scale), cuts.group[row], 0)
+        starts = np.searchsorted(row, np.arange(len(table) + 1))
+        return (values, column.astype(np.int32), starts.astype(np.int32)), cuts.intercept / scale, scale
 
 
-def _with_rows(program: Program, rows: sparse.csr_array, lower: Array) -> Program:
-    return replace(
-        program,
-        matrix=sparse.vstack([program.matrix, rows], format="csr"),
-        row_lower=np.concatenate([program.row_lower, lower]),
-        row_upper=np.concatenate([program.row_upper, np.full(len(lower), np.inf)]),
-    )
+def _power_of_two(sizes: Array | float) -> Array:
+    """The next power of two, or 1 for zero. Scaling by it does not round."""
+    return np.ldexp(1.0, np.frexp(sizes)[1])

@@ -5,11 +5,12 @@ import json
 import signal
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 
 import epistock
-from epistock.solvers.benders.subproblems import LinearBatch
-from support import assert_certified, random_problem, reference, solve
+from epistock.solvers.benders.highs_subsolver import LinearBatch
+from support import assert_certified, random_problem, reference, small_case, solve
 
 
 def benders(problem, watch=None, gap=1e-6, time_limit=None, **options):
@@ -102,6 +103,28 @@ def test_a_start_from_a_sample_saves_passes():
     sampled, plain = benders(problem), benders(problem, start="scenario")
     assert_certified(sampled, solve(problem, solver="highs").objective)
     assert sampled.history["subproblems"].iloc[-1] < plain.history["subproblems"].iloc[-1]
+
+
+def test_transport_far_dearer_than_the_penalty():
+    # The one patient goes without at 0.1, since storing costs 1 and delivering 1e8.
+    limits = {"storage_limit": 1, "purchase_limits": 1, "donation_limits": 1, "capacities": 1}
+    costs = {"reserve_prices": 1, "prices": 1, "penalties": 0.1, "distance_km": 1, "transport_per_km": 1e8}
+    case = small_case(patients=1, **limits, **costs)
+    problem = epistock.problem(case, scenarios=epistock.Scenarios.of(case, np.ones((1, 1, 1))))
+    assert_certified(benders(problem), 0.1)
+
+
+def test_a_value_at_risk_of_billions_beside_the_stock():
+    def cvar(m):
+        m.eta, m.tail = pyo.Var(), pyo.Var(within=pyo.NonNegativeReals)
+        m.tail_row = pyo.Constraint(
+            expr=m.tail >= m.transport_cost + m.purchase_cost + m.penalty_cost - m.eta
+        )
+        m.total_cost.expr = m.storage_cost + m.eta + m.tail / 0.4
+        m.first_stage.append(m.eta)
+
+    problem = epistock.problem("wuhan", scenarios=5, customize=cvar)
+    assert_certified(benders(problem), solve(problem, solver="highs", gap=1e-9).objective)
 
 
 def test_a_gap_of_zero_ends(small):

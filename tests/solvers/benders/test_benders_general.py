@@ -113,3 +113,17 @@ class TestByHand:
         result = solve(problem, solver="benders", options=options)
         assert_certified(result, 11.5)
         assert result.first_stage.tolist() == [2]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_units_of_the_plan_do_not_matter(seed):
+    # Independent newsvendors under one row that never binds. Each stocks its middle demand.
+    rng = np.random.default_rng(seed)
+    unit, money = 10.0 ** rng.integers(-6, 10, 3), 10.0 ** rng.integers(-3, 6, 3)
+    demand = rng.integers(1, 99, (3, 3))
+    matrix = np.block([[np.diag(unit), np.eye(3)], [unit, np.ones(3)]])
+    sides = np.column_stack([demand, np.zeros(3)])
+    problem = dense(3, [1 / 3] * 3, matrix, cost=[*(money * unit), *(2 * money)], row_lower=sides)
+    stock = np.median(demand, axis=0)
+    optimum = money @ (stock + 2 * np.maximum(demand - stock, 0).mean(axis=0))
+    assert_certified(solve(problem, solver="benders", options=VARIANTS[seed % 3]), optimum)
