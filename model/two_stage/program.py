@@ -19,8 +19,11 @@ Model = TypeVar("Model", "Program", "MatrixForm")
 Product = Callable[[Array, bool], Array]
 """Multiplies by a matrix, or by its absolute values if the flag is set."""
 
-FEASIBILITY = 1e-7
+FEASIBILITY = 1e-9
 """How far a row may be violated, relative to the size of its terms."""
+
+_PROOF = 1e-13
+"""The relative margin by which a proof of infeasibility or unboundedness must beat rounding."""
 
 _ROUNDING, _CANCELLATION = 1e-14, 1e-11
 """A reduced cost counts as zero below this share of its terms, on a bounded and on an unbounded column."""
@@ -66,9 +69,40 @@ class Program:
         limits = self.lower, self.upper, self.row_lower, self.row_upper
         return bool(meets_constraints(point, self.integer, limits, _product(self.matrix), noise_floor(point)))
 
+    def meets_rows_exactly(self, point: Array) -> bool:
+        """Whether no row is violated by more than the rounding of its own terms."""
+        activity, room = self.matrix @ point, _PROOF * (abs(self.matrix) @ np.abs(point))
+        return bool(((activity >= self.row_lower - room) & (activity <= self.row_upper + room)).all())
+
     def dual_bound(self, duals: Array, point: Array) -> float:
         """The Lagrangian lower bound of any row multipliers, which are positive on a row's lower side."""
         return float(lagrangian(self, _product(self.matrix.T), self.implied_bounds, duals, point)[0])
+
+    def is_refuted_by(self, multipliers: Array) -> bool:
+        """Whether these row multipliers prove that no point is feasible, by Farkas's lemma."""
+        loose: dict[str, Any] = {
+            name: getattr(self, name) + sign * _PROOF * np.abs(getattr(self, name))
+            for name, sign in (("lower", -1), ("upper", 1), ("row_lower", -1), ("row_upper", 1))
+        }
+        free = replace(self, cost=np.zeros_like(self.cost), constant=0.0, convex=(), **loose)
+        return free.dual_bound(multipliers, np.clip(0.0, self.lower, self.upper)) > 0
+
+    def falls_along(self, ray: Array) -> bool:
+        """Whether a feasible point can move along `ray` without end, and gets cheaper all the way."""
+        cone = recession(self)
+        ray = np.clip(ray, cone.lower, cone.upper)
+        return cone.meets_rows_exactly(ray) and bool(
+            self.cost @ ray < -_PROOF * (np.abs(self.cost) @ np.abs(ray))
+        )
+
+    def with_cost_at_most(self, limit: float) -> "Program":
+        """This linear program with one more row, which limits the objective."""
+        return replace(
+            self,
+            matrix=sparse.vstack([self.matrix, sparse.csr_array(self.cost[None])], format="csr"),
+            row_lower=np.append(self.row_lower, -np.inf),
+            row_upper=np.append(self.row_upper, limit - self.constant),
+        )
 
     def implied_bounds(self) -> tuple[Array, Array]:
         """The column bounds, with upper bounds tightened by what single rows allow."""
@@ -105,7 +139,7 @@ def recession(model: Model) -> Model:
 
 def noise_floor(values: Array) -> float:
     """The rounding error that computing with `values` may leave in a number that should be zero."""
-    return 1e-6
+    return float(min(1e-11 + 1e-14 * max(values.max(initial=0), -values.min(initial=0)), 1e-6))
 
 
 def meets_constraints(
@@ -119,13 +153,13 @@ def meets_constraints(
         holds, points = holds & (np.abs(points - rounded) <= 1e-5).all(axis=-1), rounded
     activity = times(points, False)
     excess = np.maximum(row_lower - activity, activity - row_upper)
-    # In a row of tiny coefficients the noise is as tiny.
-    noise = floor * np.minimum(1, times(np.ones_like(points[:1] if points.ndim > 1 else points), True))
-    if (excess > noise).any():
-        holds &= (excess <= noise + FEASIBILITY * times(np.abs(points), True)).all(axis=-1)
+    sizes = np.abs(points)
+    excess -= FEASIBILITY * times(sizes, True)
+    if (excess > 0).any():  # a zero carries no noise, and a tiny coefficient passes on little
+        holds &= (excess <= np.minimum(floor, times(np.minimum(sizes, floor), True))).all(axis=-1)
     if (points < lower).any() or (points > upper).any():
         excess = np.maximum(lower - points, points - upper)
-        holds &= (excess <= floor + FEASIBILITY * np.abs(points)).all(axis=-1)
+        holds &= (excess <= floor + FEASIBILITY * sizes).all(axis=-1)
     return np.asarray(holds)
 
 

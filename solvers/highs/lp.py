@@ -1,45 +1,50 @@
-"""One program in HiGHS, with its convex terms replaced by tangents."""
+"""One program in HiGHS, with its convex terms replaced by tangents and every answer verified."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from epistock.model.arrays import Array
-from epistock.model.errors import SolverError
 from epistock.model.two_stage.program import Program
-from epistock.solvers.backend import Stop
 from epistock.solvers.core.deadline import Deadline
-from epistock.solvers.core.run import relative_gap
-from epistock.solvers.highs.session import Answer, Status, load_linear_part, new_highs, run_highs, set_options
+from epistock.solvers.highs.mip import Mip
+from epistock.solvers.highs.outcome import Outcome as Outcome
+from epistock.solvers.highs.refinement import ACCURACY, solve_by_refinement
+from epistock.solvers.highs.scaling import objective_scale
+from epistock.solvers.highs.session import (
+    SMALLEST_ENTRY,
+    Status,
+    load_linear_part,
+    new_highs,
+    run_highs,
+    set_options,
+)
 from epistock.solvers.highs.tangents import Tangents
 
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """One solve. `cost` is the point's true cost and `bound` a valid bound, whatever HiGHS believes."""
-
-    stop: Stop | None = None
-    point: Array | None = None
-    duals: Array | None = None
-    cost: float = math.inf
-    bound: float = -math.inf
+_STEEPEST = 1e15
+"""HiGHS takes costs from 1e20 up for infinite. Lowering a slope keeps the envelope below the curve."""
 
 
 class Lp:
-    """A program that can be solved, refined and solved again from where it was."""
+    """A program that can be solved, refined and solved again from where it was.
+
+    `highs` holds it in its own units, with the objective multiplied by `scale`. Whoever changes its rows or
+    bounds there must change `program` too, since answers are verified against that.
+    """
 
     def __init__(self, program: Program, deadline: Deadline | None = None, **options: Any) -> None:
-        self.program, self.deadline = program, deadline
-        self.scale = _objective_scale(program)
+        self.program, self.deadline, self.options = program, deadline, options
+        self.scale = objective_scale(program)
         self.highs = new_highs(**options)
         self.is_strict = False
         load_linear_part(self.highs, program, self.scale)
         self.envelopes = [
             Tangents(t, program.lower[t.columns], program.upper[t.columns]) for t in program.convex
         ]
-        self.link_rows = [self._link(envelope) for envelope in self.envelopes]
+        self.link_rows = [self.add_links(each.term.columns, each.lower) for each in self.envelopes]
         for envelope, rows in zip(self.envelopes, self.link_rows, strict=True):
             for points in envelope.first_points():
                 self._add_tangents(envelope, rows, np.arange(len(points)), points)
@@ -55,37 +60,58 @@ class Lp:
 
     def solve(self, with_bound: bool = True) -> Outcome:
         """Solve the current approximation. After a warm start, the bound can take longer than the solve."""
-        highs, program = self.highs, self.program
-        if (program.lower > program.upper).any():
+        program = self.program
+        if (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any():
             return Outcome("infeasible")
-        answer = self._run()
-        status = answer.status
-        if status in (Status.kInfeasible, Status.kUnbounded):
-            return Outcome("infeasible" if status == Status.kInfeasible else "unbounded")
-        stop = None
-        if self.deadline and status in (Status.kInterrupt, Status.kTimeLimit):
-            stop = self.deadline() or "time_limit"
-        point = duals = None
-        cost, bound = math.inf, -math.inf
-        if answer.point is not None:
-            found = np.clip(answer.point[: len(program.cost)], program.lower, program.upper)
-            found[program.integer] = np.round(found[program.integer])
-            # HiGHS may doubt a point that is good enough. Its cost and the bound are ours, and will tell.
-            if status == Status.kOptimal or program.is_feasible(found):
-                point, cost = found, program.value(found)
-            if answer.duals is not None and with_bound:
-                duals = answer.duals[: len(program.row_lower)] / self.scale
-                bound = program.dual_bound(duals, found)
-        if point is None and stop is None and len(program.cost):
-            raise SolverError(
-                f"HiGHS failed: {highs.modelStatusToString(status)}. Check the scale of the data."
+        if not len(program.cost):  # HiGHS calls this "empty" whatever the rows say
+            nothing, duals, cost = program.cost, np.zeros(len(program.row_lower)), program.constant
+            return (
+                Outcome(None, nothing, duals, cost, cost)
+                if program.is_feasible(nothing)
+                else Outcome("infeasible")
             )
         if program.integer.any():
-            bound = answer.mip_bound / self.scale
-        return Outcome(stop, point, duals, cost, bound)
+            relative, absolute = (self.highs.getOptionValue(f"mip_{kind}_gap")[1] for kind in ("rel", "abs"))
+            found = Mip(
+                self._linear(), self.deadline, (relative, absolute / self.scale), self.options
+            ).solve()
+            return Outcome(found.stop, bound=found.bound).with_point(program, found.point)
+
+        answer = run_highs(self.highs, self.deadline)
+        outcome = self._verified(answer.point, answer.duals, self.scale, with_bound)
+        if answer.stop:
+            return replace(outcome, stop=answer.stop)
+        is_sound = outcome.point is not None and (outcome.bound > -math.inf or not with_bound)
+        if answer.status == Status.kOptimal and not self.is_strict:
+            if is_sound:
+                return outcome
+            self._tighten()
+            return self.solve(with_bound=with_bound)
+        linear = self._linear()
+        if answer.point is not None and answer.duals is not None and is_sound:
+            bound = linear.dual_bound(answer.duals / self.scale, answer.point)
+            if Outcome(bound=bound).with_point(linear, answer.point).is_within(ACCURACY, ACCURACY):
+                return outcome
+        found = solve_by_refinement(linear, self.deadline)
+        refined = self._verified(found.point, found.duals, 1.0, with_bound)
+        if found.stop in ("infeasible", "unbounded"):
+            return found
+        if refined.point is None and outcome.point is not None:
+            return replace(outcome, stop=self.deadline() if self.deadline else None)
+        return replace(refined, stop=found.stop or (None if refined.point is not None else "residual_test"))
 
     def refine(self, outcome: Outcome, tolerance: float) -> bool:
         """Prepare a solve that comes closer, aiming at an absolute error of `tolerance`. False if none can."""
+        if self.add_tangents_at(outcome, tolerance):
+            return True
+        if self.is_strict:
+            return False
+        self._tighten()
+        self.set_gap(absolute=tolerance / 2)
+        return True
+
+    def add_tangents_at(self, outcome: Outcome, tolerance: float) -> bool:
+        """Add tangents where the envelope misses more than its share of `tolerance`. Returns whether any was."""
         assert outcome.point is not None
         added = False
         each = tolerance / max(1, sum(len(rows) for rows in self.link_rows))
@@ -96,67 +122,75 @@ class Lp:
             if len(cells):
                 self._add_tangents(envelope, rows, cells, values[cells])
                 added = True
-        if added or self.is_strict:
-            return added
-        self.is_strict = True
-        set_options(self.highs, primal_feasibility_tolerance=1e-10, dual_feasibility_tolerance=1e-10)
-        self.set_gap(absolute=tolerance / 2)
-        return True
+        return added
 
     def solve_to(self, gap: float) -> Outcome:
         """Solve and refine until the relative gap is at most `gap`, or can shrink no further."""
         self.set_gap(gap / 2, gap / 2)
-        while True:
-            outcome = self.solve()
-            if outcome.stop or relative_gap(outcome.cost, outcome.bound) <= gap:
-                return outcome
+        outcome = self.solve()
+        while not outcome.stop and not outcome.is_within(gap, gap):
             if not self.refine(outcome, gap * max(1, abs(outcome.cost)) / 2):
-                return outcome
+                break
+            before, outcome = outcome, self.solve()
+            if outcome.stop not in ("infeasible", "unbounded") and outcome.point is None:
+                return replace(before, stop=self.deadline() if self.deadline else None)
+        return outcome
 
-    def _run(self) -> Answer:
-        highs, program, is_mip = self.highs, self.program, bool(self.program.integer.any())
-        if not len(program.cost):  # HiGHS calls this "empty" whatever the rows say
-            return Answer(Status.kOptimal if program.is_feasible(program.cost) else Status.kInfeasible)
-        answer = run_highs(highs, self.deadline, is_mip)
-        settled = Status.kOptimal, Status.kInfeasible, Status.kUnbounded, Status.kInterrupt, Status.kTimeLimit
-        if answer.status not in settled:  # a stale basis or presolve is the usual cause
-            highs.clearSolver()
-            highs.setOptionValue("presolve", "off")
-            answer = run_highs(highs, self.deadline, is_mip)
-        if answer.status != Status.kUnboundedOrInfeasible:
-            return answer
-        count = highs.getNumCol()
-        highs.changeColsCost(count, np.arange(count, dtype=np.int32), np.zeros(count))
-        status = run_highs(highs, self.deadline, is_mip).status
-        return Answer(Status.kUnbounded if status == Status.kOptimal else status)
+    def add_links(self, columns: Array, start: Array) -> Array:
+        """Add the rows  column = start + its segments, so far without segments. Returns their numbers."""
+        count, first = len(columns), self.highs.getNumRow()
+        each = np.arange(count, dtype=np.int32)
+        self.highs.addRows(count, start, start, count, each, columns.astype(np.int32), np.ones(count))
+        return first + each
 
-    def _link(self, envelope: Tangents) -> Array:
-        """Add the rows  v - its segments = its lower bound."""
-        count, first = len(envelope.lower), self.highs.getNumRow()
-        starts, columns = np.arange(count, dtype=np.int32), envelope.term.columns.astype(np.int32)
-        self.highs.addRows(count, envelope.lower, envelope.lower, count, starts, columns, np.ones(count))
-        return first + starts
+    def add_segments(self, links: Array, slopes: Array, lengths: Array, sign: float = 1.0) -> Array:
+        """Add a linear piece of cost to each of these links, upwards or downwards. Returns the new columns."""
+        count, first = len(links), self.highs.getNumCol()
+        each, costs = np.arange(count, dtype=np.int32), np.minimum(self.scale * slopes, _STEEPEST)
+        self.highs.addCols(count, costs, np.zeros(count), lengths, count, each, links, np.full(count, -sign))
+        return first + each
 
     def _add_tangents(self, envelope: Tangents, rows: Array, cells: Array, points: Array) -> None:
-        count, first = len(cells), self.highs.getNumCol()
-        starts, zeros = np.arange(count, dtype=np.int32), np.zeros(count)
-        costs = np.minimum(self.scale * envelope.slopes(cells, points), _STEEPEST)
-        self.highs.addCols(count, costs, zeros, zeros, count, starts, rows[cells], -np.ones(count))
-        envelope.add(cells, points, first + starts)
+        added = self.add_segments(rows[cells], envelope.slopes(cells, points), np.zeros(len(cells)))
+        envelope.add(cells, points, added)
         segments, lengths = envelope.lengths(cells)
         self.highs.changeColsBounds(
             len(segments), segments.astype(np.int32), np.zeros(len(segments)), lengths
         )
 
+    def _tighten(self) -> None:
+        self.is_strict = True
+        set_options(self.highs, primal_feasibility_tolerance=1e-10, dual_feasibility_tolerance=1e-10)
 
-_STEEPEST = 1e15
-"""HiGHS takes costs from 1e20 up for infinite. Lowering a slope keeps the envelope below the curve."""
+    def _verified(self, point: Array | None, duals: Array | None, scale: float, with_bound: bool) -> Outcome:
+        program = self.program
+        outcome = Outcome().with_point(program, point)
+        if point is None or duals is None or not with_bound:
+            return outcome
+        duals = duals[: len(program.row_lower)] / scale
+        near = np.clip(point[: len(program.cost)], program.lower, program.upper)
+        return replace(outcome, duals=duals, bound=program.dual_bound(duals, near))
 
-
-def _objective_scale(program: Program) -> float:
-    """A power of two that makes a typical cost about 100, since the tolerances of HiGHS are absolute."""
-    costs = np.abs(np.concatenate([program.cost, *(term.weight for term in program.convex)]))
-    costs = costs[costs > 0]
-    if not len(costs):
-        return 1.0
-    return float(2.0 ** np.round(np.log2(min(100 / np.median(costs), 1e9 / costs.max()))))
+    def _linear(self) -> Program:
+        """The linear program that HiGHS holds, segments included, with the numbers that HiGHS has dropped."""
+        program = self.program
+        if self.highs.getNumCol() == len(program.cost):
+            return program
+        self.highs.ensureColwise()
+        held, (height, width) = self.highs.getLp(), program.matrix.shape
+        entries, shape = held.a_matrix_, (held.num_row_, held.num_col_)
+        dropped = sparse.csr_array(
+            program.matrix.multiply(abs(program.matrix) > SMALLEST_ENTRY) - program.matrix
+        )
+        dropped.resize(shape)
+        return Program(
+            constant=held.offset_ / self.scale,
+            cost=np.array(held.col_cost_) / self.scale,
+            lower=np.concatenate([program.lower, held.col_lower_[width:]]),
+            upper=np.concatenate([program.upper, held.col_upper_[width:]]),
+            integer=np.concatenate([program.integer, np.zeros(shape[1] - width, bool)]),
+            matrix=sparse.csc_array((entries.value_, entries.index_, entries.start_), shape).tocsr()
+            - dropped,
+            row_lower=np.concatenate([program.row_lower, held.row_lower_[height:]]),
+            row_upper=np.concatenate([program.row_upper, held.row_upper_[height:]]),
+        )

@@ -3,7 +3,7 @@
 import atexit
 import math
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import highspy
@@ -12,9 +12,12 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.model.errors import SolverError
 from epistock.model.two_stage.program import Program
-from epistock.solvers.core.deadline import Deadline, DeadlineError
+from epistock.solvers.core.deadline import Deadline, DeadlineError, Reason
 
 Status: TypeAlias = highspy.HighsModelStatus
+
+SMALLEST_ENTRY = 1e-12
+"""HiGHS drops matrix entries up to this size, and its option goes no lower."""
 
 _LONG_FROM = 20_000
 """An LP with fewer entries is over so soon that watching it for Ctrl-C would cost more than it saves."""
@@ -31,12 +34,14 @@ class Answer:
     point: Array | None = None
     duals: Array | None = None
     mip_bound: float = -math.inf
+    stop: Reason | None = None
 
 
 def new_highs(**options: Any) -> highspy.Highs:
     """A silent HiGHS with one thread, unless `options` say otherwise."""
     highs = highspy.Highs()
-    set_options(highs, **{"output_flag": False, "threads": 1, "small_matrix_value": 1e-12, **options})
+    thresholds = {"small_matrix_value": SMALLEST_ENTRY, "large_matrix_value": math.inf}
+    set_options(highs, **{"output_flag": False, "threads": 1, **thresholds, **options})
     _match_scheduler(highs)
     return highs
 
@@ -68,28 +73,32 @@ def load_linear_part(highs: highspy.Highs, program: Program, scale: float = 1.0)
         program.integer.astype(np.int32),
     )
     if status == highspy.HighsStatus.kError:
-        raise SolverError("HiGHS rejects the model: it has a number that is undefined or beyond 1e15.")
+        raise SolverError(
+            "HiGHS rejects the model: it has a number that is undefined, or a demand beyond 1e20."
+        )
 
 
 def run_highs(highs: highspy.Highs, deadline: Deadline | None, is_mip: bool = False) -> Answer:
     """Run until HiGHS ends or the deadline comes. After the deadline, `highs` must not be used again."""
     answer = Answer(Status.kInterrupt)
     if deadline and deadline():
-        return answer
+        return replace(answer, stop=deadline())
     if deadline:  # the clock of HiGHS adds up all runs of one object
         highs.setOptionValue("time_limit", deadline.remaining + (0 if is_mip else highs.getRunTime()))
     if deadline and (is_mip or highs.getNumNz() >= _LONG_FROM):
         if not _run_watched(highs, deadline, answer):
-            return answer
+            return replace(answer, stop=deadline())
     else:
         _match_scheduler(highs)
         highs.run()
-    solution = highs.getSolution()
+    solution, status = highs.getSolution(), highs.getModelStatus()
+    is_cut_short = status in (Status.kInterrupt, Status.kTimeLimit)
     return Answer(
-        highs.getModelStatus(),
+        status,
         np.array(solution.col_value) if solution.value_valid else None,
         np.array(solution.row_dual) if solution.dual_valid else None,
         highs.getInfo().mip_dual_bound if is_mip else -math.inf,
+        (deadline() or "time_limit") if deadline and is_cut_short else None,
     )
 
 

@@ -1,0 +1,167 @@
+"""Mixed-integer programs, with a guard against the tolerances of HiGHS.
+
+HiGHS takes 1e-7 for a whole number, which a big coefficient turns into a real amount. So its point is
+rounded and completed, and if that spoils it, the search branches on the column that is to blame.
+"""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from epistock.model.arrays import Array
+from epistock.model.two_stage.program import Program
+from epistock.solvers.core.deadline import Deadline
+from epistock.solvers.highs.outcome import Outcome
+from epistock.solvers.highs.refinement import solve_by_refinement
+from epistock.solvers.highs.scaling import equilibrate, magnitudes, objective_scale
+from epistock.solvers.highs.session import Status, load_linear_part, new_highs, run_highs
+
+_FEW_INTEGERS, _MOST_NODES = 12, 100
+"""A badly scaled program this small is searched with LP bounds, which unlike those of HiGHS can be proved."""
+
+_COMPLETION_SECONDS = 0.3
+"""The time for completing the last point after the deadline."""
+
+
+class Mip:
+    """A linear program with integer columns, to be solved to a relative or an absolute gap."""
+
+    def __init__(
+        self, program: Program, deadline: Deadline | None, gaps: tuple[float, float], options: dict[str, Any]
+    ) -> None:
+        self.deadline, self.gaps, self.options = deadline, gaps, options
+        lower = np.where(program.integer, np.ceil(program.lower - 1e-9), program.lower)
+        upper = np.where(program.integer, np.floor(program.upper + 1e-9), program.upper)
+        self.program = replace(program, lower=lower, upper=upper)
+        self.is_badly_scaled = _is_badly_scaled(program)
+        self.best = Outcome()
+
+    def solve(self) -> Outcome:
+        """The best verified point and a bound."""
+        if not self.is_badly_scaled:
+            return self._branch_and_bound(self._ask_highs, _MOST_NODES)
+        is_small = self.program.integer.sum() <= _FEW_INTEGERS
+        proved = self._branch_and_bound(self._relax, _MOST_NODES if is_small else 1)
+        if proved.stop not in (None, "residual_test") or self._cannot_improve(proved.bound):
+            return proved
+        claimed = self._branch_and_bound(self._ask_highs_twice, _MOST_NODES)
+        return replace(claimed, bound=max(claimed.bound, proved.bound))
+
+    @property
+    def _reachable_gaps(self) -> tuple[float, float]:
+        """The gaps asked for, with room for rounding."""
+        return 1.01 * self.gaps[0] + 1e-10, 1.01 * self.gaps[1] + 1e-10
+
+    def _branch_and_bound(self, solve_node: Callable[[Program], Outcome], most_nodes: int) -> Outcome:
+        """Best bound first. `solve_node` gives a bound and a point that need not be integer."""
+        order = itertools.count()
+        nodes, closed, stop = [(-math.inf, next(order), self.program)], math.inf, None
+        for _ in range(most_nodes):
+            if stop or not nodes or self._cannot_improve(nodes[0][0]):
+                break
+            bound, _, node = heapq.heappop(nodes)
+            found = Outcome("infeasible") if (node.lower > node.upper).any() else solve_node(node)
+            if found.stop == "infeasible":
+                continue
+            if found.stop == "unbounded":  # the relaxation is, so any integer point proves it
+                free = replace(self.program, cost=np.zeros_like(node.cost))
+                return Outcome(Mip(free, self.deadline, self.gaps, self.options).solve().stop or "unbounded")
+            bound, stop = max(bound, found.bound), None if found.stop == "residual_test" else found.stop
+            children = []
+            if found.point is not None:
+                point = np.clip(found.point, node.lower, node.upper)
+                self._offer(point, bound)
+                children = [] if self._cannot_improve(bound) else _branch(node, point)
+            for child in children:
+                heapq.heappush(nodes, (bound, next(order), child))
+            if not children:
+                closed = min(closed, bound)
+        bound = min(closed, self.best.cost, *(node[0] for node in nodes))
+        if self.best.point is None:
+            return (
+                Outcome("infeasible") if bound == math.inf else Outcome(stop or "residual_test", bound=bound)
+            )
+        return replace(self.best, stop=stop, bound=bound)
+
+    def _cannot_improve(self, bound: float) -> bool:
+        return replace(self.best, bound=bound).is_within(*self._reachable_gaps)
+
+    def _offer(self, point: Array, bound: float) -> None:
+        """Round `point`. Unless that is surely good enough, fix its integers and solve for the other columns."""
+        program, integer = self.program, self.program.integer
+        self.best = self.best.with_point(program, point)
+        if (self.is_badly_scaled or not self._cannot_improve(bound)) and not integer.all():
+            lower, upper = (
+                np.where(integer, np.round(point), side) for side in (program.lower, program.upper)
+            )
+            deadline = Deadline(_COMPLETION_SECONDS) if self.deadline and self.deadline() else self.deadline
+            fixed = replace(program, lower=lower, upper=upper, integer=np.zeros_like(integer))
+            self.best = self.best.with_point(program, solve_by_refinement(fixed, deadline).point)
+
+    def _relax(self, node: Program) -> Outcome:
+        return solve_by_refinement(replace(node, integer=np.zeros_like(node.integer)), self.deadline)
+
+    def _ask_highs(self, node: Program) -> Outcome:
+        claim = self._run(node, 0)
+        return self._relax(node) if claim.stop == "residual_test" else claim
+
+    def _ask_highs_twice(self, node: Program) -> Outcome:
+        """The weaker claim of two differently scaled runs, or the LP bound if a known point refutes either."""
+        claims = []
+        for passes in (6, 0 if magnitudes(node.matrix.data).min() > 1e-9 else 1):
+            claims.append(claim := self._run(_cheaper_than(node, self.best.cost), passes))
+            if claim.stop not in (None, "infeasible", "residual_test"):
+                break
+            if claim.point is not None:
+                self._offer(claim.point, claim.bound)
+        bound, cost, point = max(each.bound for each in claims), self.best.cost, self.best.point
+        is_refuted = point is not None and bound > cost + 1e-7 * (1 + abs(cost)) and node.is_feasible(point)
+        weaker = min(claims, key=lambda each: each.bound)
+        if is_refuted or weaker.stop == "residual_test":
+            return self._relax(node)
+        return replace(claims[-1], bound=weaker.bound) if self.deadline and self.deadline() else weaker
+
+    def _run(self, node: Program, passes: int) -> Outcome:
+        scaled, _, columns = equilibrate(node, passes)
+        scale = objective_scale(scaled)
+        gaps = {"mip_rel_gap": self.gaps[0], "mip_abs_gap": min(scale * self.gaps[1], 1e15)}
+        highs = new_highs(**{**self.options, **gaps})
+        load_linear_part(highs, scaled, scale)
+        answer = run_highs(highs, self.deadline, is_mip=True)
+        if answer.status == Status.kInfeasible:
+            return Outcome("infeasible", bound=math.inf)
+        if answer.status != Status.kOptimal and not answer.stop:
+            return Outcome("residual_test")
+        point = None if answer.point is None else columns * answer.point
+        return Outcome(answer.stop, point, bound=answer.mip_bound / scale)
+
+
+def _is_badly_scaled(program: Program) -> bool:
+    entries, costs = magnitudes(program.matrix.data, np.ones(1)), magnitudes(program.cost)
+    amounts = magnitudes(program.lower, program.upper, program.row_lower, program.row_upper)
+    has_odd_amounts = amounts.max() > 1e8 or amounts.min() < 1e-3
+    return bool(entries.max() > 1e6 * entries.min() or costs.max() > 1e7 * costs.min() or has_odd_amounts)
+
+
+def _branch(node: Program, point: Array) -> list[Program]:
+    """The two halves of `node` around the column whose fraction moves a row the most, if there is a fraction."""
+    weight = 1 + abs(node.matrix).sum(axis=0)
+    errors = np.where(node.integer, weight * np.abs(point - np.round(point)), 0)
+    if not errors.any():
+        return []
+    is_chosen = np.arange(len(point)) == errors.argmax()
+    return [
+        replace(node, upper=np.where(is_chosen, np.floor(point), node.upper)),
+        replace(node, lower=np.where(is_chosen, np.ceil(point), node.lower)),
+    ]
+
+
+def _cheaper_than(node: Program, cost: float) -> Program:
+    """`node` with the bounds that hold where it costs at most about `cost`. They let presolve shrink a big M."""
+    upper = node.with_cost_at_most(cost + 0.01 * (1 + abs(cost))).implied_bounds()[1]
+    return replace(node, upper=np.clip(np.ceil(upper + 0.01 * np.abs(upper)), node.lower, node.upper))
