@@ -200,7 +200,7 @@ from epistock.solvers.parallel.communicator import world
 
 def creator(name):
     '''Only the last scenario joins the two products, and the plan that suits the others fails it.'''
-    built.append(name)
+    built.add(name)
     k = int(name[-1])
     m = pyo.ConcreteModel()
     m.x = pyo.Var([0, 1], bounds=(0, 50))
@@ -212,11 +212,11 @@ def creator(name):
     m.first_stage, m._mpisppy_probability = [m.x], (0.25, 0.5, 0.25)[k]
     return m
 
-built, found = [], {}
+built, found = set(), {}
 for name, case, count in (("farmer", "farmer", int(sys.argv[1])), ("uneven", creator, 3)):
     result = epistock.solve(case, scenarios=count, solver="ph", gap=1e-4, progress=False)
     found[name] = [result.status, result.objective, len(result.history), len(result.second_stage)]
-found["built"] = world().gather(built)
+found["built"] = world().gather(sorted(built))
 if world().rank == 0:
     print(json.dumps(found))
 """
@@ -243,7 +243,8 @@ def test_ranks_match_the_serial_run(ranks, count, tmp_path):
 @needs_mpi
 def test_error_in_one_ranks_subproblem_ends_the_job(tmp_path):
     script = (
-        "import epistock; from epistock.solvers import lp, comm\n"
+        "import epistock; from epistock.solvers.highs import lp\n"
+        "from epistock.solvers.parallel import communicator\n"
         "def fail(*a, **k): raise epistock.SolverError('no luck here')\n"
         "def watch(row, step):\n"
         "    if communicator.world().rank == 1: lp.Lp.solve = fail\n"
