@@ -5,118 +5,150 @@ from typing import Any
 
 import numpy as np
 
-from epistock.data.tabular.days import is_day, order_days
-from epistock.data.tabular.faults import Problems, listed, notice, quoted
-from epistock.data.tabular.joining import MISSING, define_axis, locate, match_axis, read_grid, report_missing
-from epistock.data.tabular.labels import cell_text, describe_unknown, is_total, label_key
-from epistock.data.tabular.layouts import Axis, Layout, find_layout
+from epistock.data.tabular.extras import without_extras
+from epistock.data.tabular.faults import Problems, listed, notice
+from epistock.data.tabular.joining import (
+    MISSING,
+    define_axis,
+    define_days,
+    locate,
+    match_axis,
+    read_grid,
+    report_missing,
+)
+from epistock.data.tabular.labels import cell_text, describe_unknown, label_key
+from epistock.data.tabular.layouts import (
+    Axis,
+    find_layout,
+    flat_layout,
+    layout_of,
+    long_value_column,
+    other_columns,
+)
 from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sheets import Sheet
-from epistock.data.tabular.sources import OPTIONAL
+from epistock.data.tabular.sources import USUAL
 from epistock.data.tabular.tables import find_table
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
-from epistock.model.medical.instance import LIMITS, PARAMETERS, Instance
+from epistock.model.medical.instance import CLASS_PARAMETERS, LIMITS, PARAMETERS, Instance
 from epistock.model.medical.shortage import RULES
 
-DAILY_LIMITS = {"purchase_limits": "purchase_limit", "donation_limits": "donation_limit"}
-"""The optional tables of limits by day, and the column of `supplies` that each stands in for."""
+SHORT_FORMS = {
+    "usage": "demand_per_patient",
+    "reserve_prices": "reserve_price",
+    "penalties": "penalty",
+    "capacities": "capacity",
+    "prices": "price",
+    "purchase_limits": "purchase_limit",
+    "donation_limits": "donation_limit",
+}
+"""The tables that a column of `supplies` can stand in for, and that column."""
 
-GRIDS = ("patients", *(name for name, axes in PARAMETERS.items() if len(axes) == 2 and name != "patients"))
-"""The tables over two axes. Patients come first because they define the days."""
+GRIDS = {
+    name: axes
+    for name, axes in (PARAMETERS | CLASS_PARAMETERS).items()
+    if axes.count("supply") == len(axes) - 1 == 1
+}
+"""The tables over the supplies and one more axis."""
 
 _COLUMNS = {
-    "hospitals": ("name", "distance_km"),
-    "supplies": ("kind", "demand_per_patient", "transport_per_km", "storage_limit", *DAILY_LIMITS.values()),
+    "hospital": ("name", "distance_km"),
+    "supply": ("kind", "unit", "transport_per_km", "storage_limit", *SHORT_FORMS.values()),
 }
+_TEXT_COLUMNS = ("name", "kind", "unit")
 
 
 def build_instance(
-    name: str, given: Mapping[str, Sheet | None], options: ReadOptions, problems: Problems
+    source: str,
+    given: Mapping[str, Sheet | None],
+    options: ReadOptions,
+    problems: Problems,
+    suffix: str,
+    **fields: Any,
 ) -> Instance:
-    """Build a case from its tables. A table that could not be opened is None.
+    """Build a case from its tables and further `fields`. A table that could not be opened is None.
 
-    All tables are checked first, so that one error lists every problem.
+    All tables are checked first, so that one error lists every problem. `suffix` ends the tables' names.
     """
-    axes = {axis: Axis(axis) for axis in ("hospital", "supply", "day")}
-    fields: dict[str, Any] = {}
-    optional = ["name", *(column for table, column in DAILY_LIMITS.items() if table in given)]
+    axes = {axis: Axis(axis) for axis in ("hospital", "supply", "day", "class")}
+    optional = [
+        "name",
+        "unit",
+        *(column for table, column in SHORT_FORMS.items() if table in (*given, *USUAL)),
+    ]
     sheets = {table: sheet for table, sheet in given.items() if sheet is not None}
+    columns: dict[str, Any] = {}
     for table, axis in (("hospitals", "hospital"), ("supplies", "supply")):
         if table in sheets:
             with problems.catching(sheets[table].source):
-                axes[axis], columns = _read_list(
-                    sheets[table], axis, _COLUMNS[table], optional, options, problems
-                )
-                fields |= columns
+                axes[axis], found = _read_list(sheets[table], axis, optional, options, problems)
+                columns |= found
+    if "patients" in sheets:
+        with problems.catching(sheets["patients"].source):
+            fields |= _read_patients(sheets["patients"], axes, "usage" in given, options, problems)
 
-    for table in (table for table in GRIDS if table in sheets):
-        with problems.catching(sheets[table].source):
-            first, second = PARAMETERS[table]
-            found = find_table(sheets[table], (first, second), problems)
-            layout = find_layout(found, axes[first], axes[second])
-            if table == "patients":
-                axes["day"] = _define_days(layout, options, problems)
-            fields[table] = read_grid(
-                layout,
-                (axes[first], axes[second]),
-                options,
-                problems,
-                is_limit=table in LIMITS,
-                all_rows=table not in OPTIONAL,
-            )
-    problems.raise_if_any()
-
-    for table in OPTIONAL:
-        default = (
-            fields.pop(DAILY_LIMITS[table]) if table in DAILY_LIMITS else np.ones(len(axes["supply"].labels))
-        )
+    for table, names in GRIDS.items():
+        over, column = [axes[name] for name in names], SHORT_FORMS.get(table)
+        default = columns.get(column) if column else np.ones(len(axes["supply"].labels))
         if table in sheets:
-            fields[table] = _complete(
-                sheets[table].source, table, fields[table], default, axes["supply"], problems
-            )
-        else:
-            fields[table] = np.repeat(default[:, None], len(axes["day"].labels), axis=1)
+            with problems.catching(sheets[table].source):
+                values = _read_table(sheets[table], table, over, options, problems)
+                if values.size and default is not None:
+                    fields[table] = _complete(sheets[table].source, table, values, default, over, problems)
+        elif table not in given and default is not None:
+            if table in USUAL and np.isnan(default).all():
+                mend = f"Add it, or give supplies a column '{column}'."
+                problems.add(source, f"{source}: the table '{table}{suffix}' is missing. {mend}")
+            elif table in USUAL and np.isnan(default).any():
+                lacking = listed(axes["supply"].select(np.isnan(default)).labels)
+                place = sheets["supplies"].source
+                problems.add(place, f"{place}: there is no {column} for {lacking}. Give a number.")
+            fields[table] = _spread(default, over)
     problems.raise_if_any()
+
+    if not axes["class"].labels:
+        fields |= {"usage": None, "demand_per_patient": columns["demand_per_patient"]}
     hospitals = tuple(axes["hospital"].labels)
     return Instance(
-        name=name,
         hospitals=hospitals,
+        hospital_names=tuple(text or label for text, label in zip(columns["name"], hospitals, strict=True)),
         supplies=tuple(axes["supply"].labels),
         days=tuple(axes["day"].labels),
-        kinds=tuple(fields.pop("kind")),
-        hospital_names=tuple(
-            text or label for text, label in zip(fields.pop("name"), hospitals, strict=True)
-        ),
+        classes=tuple(axes["class"].labels),
+        kinds=columns["kind"],
+        units=columns["unit"],
+        **{name: columns[name] for name in ("distance_km", "transport_per_km", "storage_limit")},
         **fields,
     )
 
 
 def _read_list(
-    sheet: Sheet,
-    axis_name: str,
-    columns: Sequence[str],
-    optional: Sequence[str],
-    options: ReadOptions,
-    problems: Problems,
+    sheet: Sheet, axis_name: str, optional: Sequence[str], options: ReadOptions, problems: Problems
 ) -> tuple[Axis, dict[str, Any]]:
-    """The labels that `hospitals` or `supplies` introduces, and its columns. The first of them is text."""
-    table = find_table(sheet, (axis_name,), problems)
+    """Read the labels of `hospitals` or `supplies`, and its columns. An absent number is NaN."""
+    columns, table = _COLUMNS[axis_name], find_table(sheet, (axis_name,), problems)
     column_axis = Axis("column", columns)
     layout = find_layout(table, Axis(axis_name), column_axis)
+    layout = without_extras(layout, (Axis(axis_name), column_axis), options)
+    table = layout.table
     axis, positions = define_axis(table, axis_name, layout.labellings[0], problems)
     if not axis.labels:
         return axis, {}
     column_positions = match_axis(table, column_axis, layout.labellings[1], options, problems)
     located = locate(layout, (axis, column_axis), (positions, column_positions), problems)
-    present, is_optional = located != MISSING, np.isin(columns, optional)
+    present, is_optional, is_text = (
+        located != MISSING,
+        np.isin(columns, optional),
+        np.isin(columns, _TEXT_COLUMNS),
+    )
     report_missing(table.source, (axis, column_axis), ~present & ~is_optional, problems)
 
     rows, value_columns = np.divmod(located, layout.shape[1])
     table_columns = layout.value_columns[value_columns]
-    which = np.broadcast_to(np.arange(len(columns)), located.shape)
-    numeric = present & (which > 0)
+    numeric = present & ~is_text
+    which = np.nonzero(numeric)[1]
     numbers = np.full(located.shape, np.nan)
     numbers[numeric] = read_numbers(
         table,
@@ -124,62 +156,96 @@ def _read_list(
         table_columns[numeric],
         options,
         problems,
-        is_limit=np.array([column.endswith("_limit") for column in columns])[which[numeric]],
-        may_be_empty=is_optional[which[numeric]],
+        is_limit=np.array([column.endswith(("_limit", "capacity")) for column in columns])[which],
+        may_be_empty=is_optional[which],
     )
-    texts = [""] * len(axis.labels)
-    for i in np.flatnonzero(present[:, 0]):
-        cell = rows[i, 0], table_columns[i, 0]
-        texts[i] = cell_text(table.cells[cell])
-        if columns[0] == "kind":
-            texts[i] = label_key(texts[i])
-            if texts[i] not in RULES:
-                fault = describe_unknown("kind", texts[i], list(RULES))
-                problems.add(table.source, f"{table.place(*cell)}: {fault}")
-    return axis, {columns[0]: texts, **dict(zip(columns[1:], numbers.T[1:], strict=True))}
+    found: dict[str, Any] = {
+        column: [""] * len(axis.labels) if is_text[n] else numbers[:, n] for n, column in enumerate(columns)
+    }
+    for i, n in np.argwhere(present & is_text):
+        cell = rows[i, n], table_columns[i, n]
+        text = cell_text(table.cells[cell])
+        if columns[n] == "kind" and (text := label_key(text)) not in RULES:
+            problems.add(table.source, f"{table.place(*cell)}: {describe_unknown('kind', text, list(RULES))}")
+        found[columns[n]][i] = text
+    return axis, found
 
 
-def _define_days(layout: Layout, options: ReadOptions, problems: Problems) -> Axis:
-    """The days of the patients table in the order of time. There are none if that cannot be told."""
-    table, labelling = layout.table, layout.labellings[1]
-    named = [
-        (text, cell)
-        for text, cell in zip(labelling.texts, labelling.first_cells, strict=True)
-        if text and not is_total(text)  # Those are reported when the table is joined to its days.
-    ]
-    unknowns = [(text, cell) for text, cell in named if not is_day(text)]
-    advice = "Number the days (D1, D2) or give dates (2020-02-10), so that their order is certain."
-    messages = (f"{table.place(*cell)}: {quoted(text)} is not a day. {advice}" for text, cell in unknowns)
-    problems.add_many(table.source, messages, len(unknowns))
-    if not named:
-        problems.add(table.source, f"{table.source}: the table has no days. {advice}")
-    elif not unknowns:
-        try:
-            return Axis("day", order_days([text for text, _ in named], options.date_order))
-        except InputError as error:
-            problems.add(table.source, f"{table.place(*named[0][1])}: {error}")
-    return Axis("day")
+def _read_patients(
+    sheet: Sheet, axes: dict[str, Axis], has_usage: bool, options: ReadOptions, problems: Problems
+) -> dict[str, Any]:
+    """Read the fields that `patients` gives, and put its days and classes into `axes`."""
+    table = find_table(sheet, ("hospital", "day"), problems)
+    names, usual = ["class", "hospital", "day"], ("patients", "value")
+    of_class, *others = columns = [table.axis_column(name) for name in names]
+    if of_class is None and not (has_usage and None not in others and len(table.header) > 3):
+        if has_usage:
+            raise InputError(
+                f"{sheet.source}: there is no column 'class', which the table usage needs. Add it."
+            )
+        names, layout = names[1:], find_layout(table, axes["hospital"], axes["day"], usual)
+    elif columns.count(None) > 1:
+        raise InputError(
+            f"{sheet.source}: beside 'class' there must be a column 'hospital' or 'day'. Name it."
+        )
+    elif None in columns:
+        layout = layout_of(table, columns, other_columns(table, *columns))
+    else:
+        layout = layout_of(table, columns, long_value_column(table, *columns, names=usual))
+    layout = without_extras(layout, [axes[name] for name in names], options)
+    axes["day"], period = define_days(layout.table, layout.labellings[-1], options, problems)
+    if period > 1:
+        notice(
+            f"{sheet.source}: each period lasts {period} days, so what is given for a day holds for a period."
+        )
+    if "class" in names:  # Its faults are reported when the table is joined to these labels.
+        axes["class"], _ = define_axis(layout.table, "class", layout.labellings[0], Problems())
+        if not axes["class"].labels:
+            raise InputError(f"{sheet.source}: the column 'class' names no class. Fill it in, or delete it.")
+    patients = read_grid(layout, [axes[name] for name in names], options, problems)
+    return {"class_patients" if "class" in names else "patients": patients, "period_days": period}
+
+
+def _read_table(
+    sheet: Sheet, name: str, axes: Sequence[Axis], options: ReadOptions, problems: Problems
+) -> Array:
+    """Read one of GRIDS. The supplies that it leaves out are NaN."""
+    table = find_table(sheet, GRIDS[name], problems)
+    reading: dict[str, Any] = {"is_limit": name in LIMITS, "may_omit": "supply"}
+    if layout := flat_layout(table, axes):
+        supplies = [axis for axis in axes if axis.name == "supply"]
+        values = read_grid(layout, supplies, options, problems, **reading)
+        return _spread(values, axes) if len(values) else values
+    layout = find_layout(table, axes[0], axes[1], (name, SHORT_FORMS.get(name, "weight"), "value"))
+    return read_grid(layout, axes, options, problems, **reading)
+
+
+def _spread(by_supply: Array, axes: Sequence[Axis]) -> Array:
+    """Repeat one value for each supply along the other axis."""
+    column = by_supply[:, None] if axes[0].name == "supply" else by_supply
+    return np.broadcast_to(column, [len(axis.labels) for axis in axes])
 
 
 def _complete(
-    source: str, table: str, given: Array, default: Array, supplies: Axis, problems: Problems
+    source: str, table: str, given: Array, default: Array, axes: Sequence[Axis], problems: Problems
 ) -> Array:
-    """An optional table, with `default` for the supplies that it leaves out."""
-    left_out = np.isnan(given[:, 0])  # A supply has either all its days or none.
+    """Fill in `default` for the supplies that a table leaves out."""
+    along = int(axes[0].name == "supply")
+    left_out, spread = np.array(np.isnan(given).all(axis=along)), _spread(default, axes)
 
     def named(which: Array) -> str:
-        return listed(supplies.select(which).labels)
+        return listed(axes[1 - along].select(which).labels)
 
-    column = DAILY_LIMITS.get(table)
+    column = SHORT_FORMS.get(table)
+    if problems.count(source):  # A cell that could not be read is NaN too.
+        return given
     if (unset := left_out & np.isnan(default)).any():
         problems.add(
-            source, f"{source}: there is nothing for supply {named(unset)}. Add rows, or give a {column}."
+            source, f"{source}: there is nothing for supply {named(unset)}. Add it, or give a {column}."
         )
     elif left_out.any():
-        notice(f"{source} has no row for {named(left_out)}, so {f'the {column}' if column else '1'} is used.")
-    if (
-        column
-        and (overruled := ~left_out & ~np.isnan(default) & (given != default[:, None]).all(axis=1)).any()
-    ):
-        notice(f"{source} replaces the {column} of {named(overruled)} on every day.")
-    return np.where(left_out[:, None], default[:, None], given)
+        used = f"the {column}" if column else "1"
+        notice(f"{source} has no {'row' if along else 'column'} for {named(left_out)}, so {used} is used.")
+    if column and (overruled := ~left_out & ~np.isnan(default) & (given != spread).all(axis=along)).any():
+        notice(f"{source} replaces the {column} of {named(overruled)} for every {axes[along].name}.")
+    return np.where(np.isnan(given), spread, given)

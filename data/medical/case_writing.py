@@ -6,42 +6,65 @@ from pathlib import Path
 import pandas as pd
 
 from epistock.data.medical.case_reading import CASES, case_from_tables, same_data
-from epistock.data.medical.case_tables import DAILY_LIMITS, GRIDS
+from epistock.data.medical.case_tables import GRIDS, SHORT_FORMS
+from epistock.data.medical.scenario_files import scenario_table
 from epistock.data.staging import PathLike, staged_folder
 from epistock.data.tabular.csv_writing import write_table
-from epistock.data.tabular.sources import TABLES
+from epistock.data.tabular.sources import TABLES, USUAL
 from epistock.data.tabular.workbook_writing import is_workbook_name, write_workbook
 from epistock.model.errors import InputError
 from epistock.model.medical.instance import Instance
 
 
 def case_to_tables(instance: Instance) -> dict[str, pd.DataFrame]:
-    """The tables of a case, by name. Optional tables appear only where the case needs them."""
-    tables = {name: instance.table(name) for name in GRIDS}
+    """The tables of a case, by name. Optional tables appear only where the case needs them.
+
+    In a case with settings, any table that only repeats one value for each supply becomes a column of supplies.
+    """
+    tables = {name: instance.table(name) for name in GRIDS if getattr(instance, name) is not None}
     tables["hospitals"] = pd.DataFrame(
         {"name": instance.hospital_names, "distance_km": instance.table("distance_km")}
     )
-    columns = {
-        name: instance.table(name) for name in ("demand_per_patient", "transport_per_km", "storage_limit")
-    }
-    for table, column in DAILY_LIMITS.items():
-        limits = getattr(instance, table)
-        if (limits == limits[:, :1]).all():
-            columns[column] = tables.pop(table).iloc[:, 0]
-    tables["supplies"] = pd.DataFrame({"kind": instance.kinds, **columns})
+    tables["patients"] = instance.table("patients")
+    columns = {"kind": instance.kinds, **({"unit": instance.units} if instance.units else {})}
+    names = ["demand_per_patient", "transport_per_km", "storage_limit"]
+    if instance.classes:
+        rows = pd.MultiIndex.from_product([instance.hospitals, instance.classes], names=["hospital", "class"])
+        by_row = instance.nominal.swapaxes(0, 1).reshape(len(rows), -1)
+        tables["patients"], names = pd.DataFrame(by_row, rows, list(instance.days)), names[1:]
+    columns |= {name: instance.table(name) for name in names}
+    for name, column in SHORT_FORMS.items():
+        if name != "usage" and (instance.settings or name not in USUAL):
+            by_supply = tables[name] if GRIDS[name][0] == "supply" else tables[name].T
+            if (by_supply.nunique(axis=1) == 1).all():
+                columns[column] = by_supply.iloc[:, 0]
+                del tables[name]
+    tables["supplies"] = pd.DataFrame(columns)
     if (instance.penalty_weights == 1).all():
         del tables["penalty_weights"]
-    return {name: tables[name] for name in TABLES if name in tables}
+    if instance.settings:
+        tables["settings"] = (
+            pd.Series(instance.settings, dtype=object).rename_axis("setting").to_frame("value")
+        )
+    tables = {name: tables[name] for name in TABLES if name in tables}
+    if instance.own_scenarios is not None:
+        name = Path(instance.settings["scenarios"]).stem
+        tables["settings"].loc["scenarios", "value"] = name
+        tables[name] = scenario_table(instance.own_scenarios, instance).set_index("scenario")
+    return tables
 
 
 def write_case(instance: Instance, path: PathLike) -> None:
     """Write a case to a new or empty folder, or to a new workbook if `path` ends in .xlsx."""
-    path = Path(path)
-    if os.path.lexists(path) and not _is_empty_folder(path):
-        raise InputError(f"{path} exists already, and is left as it is. Choose a new name.")
     tables = case_to_tables(instance)
     _check_reads_back(instance, tables)
-    guide = (CASES / "README.md").read_text(encoding="utf-8")
+    write_tables(tables, Path(path), (CASES / "README.md").read_text(encoding="utf-8"))
+
+
+def write_tables(tables: dict[str, pd.DataFrame], path: Path, guide: str) -> None:
+    """Write the tables of a case, with a `guide` to them as its README. Nothing is overwritten."""
+    if os.path.lexists(path) and not _is_empty_folder(path):
+        raise InputError(f"{path} exists already, and is left as it is. Choose a new name.")
     if is_workbook_name(path):
         title, *lines = guide.splitlines()
         notes = pd.DataFrame(index=pd.Index(lines, name=title))
@@ -67,5 +90,5 @@ def _check_reads_back(instance: Instance, tables: dict[str, pd.DataFrame]) -> No
         copy = case_from_tables(tables)
     except InputError as error:
         raise InputError(f"{refusal} {error}") from None
-    if not same_data(copy, instance):
+    if not same_data(copy.replace(settings=instance.settings), instance):
         raise InputError(f"{refusal} Name the days in the order of time, and trim spaces around labels.")

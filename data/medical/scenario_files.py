@@ -13,19 +13,20 @@ from epistock.data.medical.tidy_scenarios import read_tidy_scenarios
 from epistock.data.probabilities import rescaled
 from epistock.data.staging import PathLike
 from epistock.data.tabular.csv_writing import write_table
-from epistock.data.tabular.faults import Problems, listed, quoted
+from epistock.data.tabular.extras import without_extras
+from epistock.data.tabular.faults import Problems, listed, notice, quoted
 from epistock.data.tabular.joining import MISSING, define_axis, locate, match_axis, report_missing
 from epistock.data.tabular.labels import name_key
 from epistock.data.tabular.layouts import (
     Axis,
     Layout,
-    column_labelling,
-    header_labelling,
+    layout_of,
     long_value_column,
     other_columns,
 )
 from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.options import ReadOptions
+from epistock.data.tabular.sheets import Sheet
 from epistock.data.tabular.sources import read_sheet
 from epistock.data.tabular.tables import HEADER, Table, find_table
 from epistock.data.tabular.workbook_writing import EXCEL_ROWS, is_workbook_name, write_workbook
@@ -35,40 +36,55 @@ from epistock.model.medical.instance import Instance
 from epistock.model.medical.scenarios import Scenarios, normalise_probability
 
 _PROBABILITY = ("probability", "probabilities", "prob")
+_AXES = ("scenario", "day", "hospital", "supply", "class")
 
 
 def read_scenarios(
-    path: PathLike | pd.DataFrame, instance: Instance, options: ReadOptions | None = None
+    path: PathLike | pd.DataFrame | Sheet, instance: Instance, options: ReadOptions | None = None
 ) -> Scenarios:
     """The scenarios in a CSV file, a workbook or a DataFrame.
 
-    The columns are scenario, optional probability, hospital and one for each day. A row that fills the
-    optional column supply, instead of hospital, gives that supply's prices in the scenario.
+    The columns are scenario, optional probability, hospital, optional class and one for each day. A row that
+    fills the optional column supply, instead of hospital, gives that supply's prices in the scenario.
     """
     options, problems = options or ReadOptions(), Problems()
-    if isinstance(path, str | os.PathLike):
-        tidy = read_tidy_scenarios(Path(path), instance, options)
-        if tidy is not None:
-            return tidy
+    file = Path(path) if isinstance(path, str | os.PathLike) else None
+    origin = f"from {file.name if file else 'a table'}"
+    if file and not instance.classes and (tidy := read_tidy_scenarios(file, instance, options)):
+        return replace(tidy, origin=origin)
     sheet = read_sheet(path, ("scenarios", "scenario"), options)
     with problems.catching(sheet.source):
         table = find_table(sheet, ("scenario", "hospital"), problems)
         names, patients, probability, prices = _read_arrays(table, instance, options, problems)
     problems.raise_if_any()
-    return Scenarios.of(instance, patients, probability, prices, names.labels)
+    if instance.classes and patients.ndim == 3:
+        notice(f"{sheet.source} has no column 'class', so its patients are divided as the nominal ones are.")
+    if patients.ndim == 4 and not instance.classes:
+        notice(f"The case has no classes, so those of {sheet.source} are added up.")
+        patients = patients.sum(axis=1)
+    return Scenarios.of(instance, patients, probability, prices, names.labels, origin)
 
 
 def _read_arrays(
     table: Table, instance: Instance, options: ReadOptions, problems: Problems
 ) -> tuple[Axis, Array, Array | None, Array | None]:
     of_probability = table.column(*_PROBABILITY)
-    layout = _find_layout(table, of_probability)
-    by_scenario, _, by_hospital, *by_supply = layout.labellings
-    scenarios, scenario_at = define_axis(table, "scenario", by_scenario, problems)
-    hospitals, supplies = Axis("hospital", instance.hospitals), Axis("supply", instance.supplies)
-    days = Axis("day", instance.days)
+    axes = {"scenario": Axis("scenario")}
+    axes |= {name: Axis(name, labels) for name, labels in instance.axes(*_AXES[1:]).items()}
+    names, layout = _find_layout(table, of_probability)
+    layout = without_extras(layout, [axes[name] for name in names], options, lenient=False)
+    table, by = layout.table, dict(zip(names, layout.labellings, strict=True))
+    scenarios, scenario_at = define_axis(table, "scenario", by["scenario"], problems)
+    hospitals, supplies, days = axes["hospital"], axes["supply"], axes["day"]
     day_at = _match_days(layout, days, options, problems)
-    hospital_at = match_axis(table, hospitals, by_hospital, options, problems, blanks=bool(by_supply))
+    hospital_at = match_axis(table, hospitals, by["hospital"], options, problems, blanks="supply" in by)
+    over, positions = [scenarios, hospitals, days], [scenario_at, hospital_at, day_at]
+    if "class" in by:
+        classes = (
+            axes["class"] if instance.classes else define_axis(table, "class", by["class"], Problems())[0]
+        )
+        over.insert(1, classes)
+        positions.insert(1, match_axis(table, classes, by["class"], options, problems, blanks="supply" in by))
 
     columns = np.array([*layout.value_columns, *([] if of_probability is None else [of_probability])])
     is_probability = columns == of_probability
@@ -88,45 +104,41 @@ def _read_arrays(
         return scenarios, numbers, None, None
     values = numbers[:, ~is_probability].ravel()
 
-    located = locate(layout, (scenarios, hospitals, days), (scenario_at, hospital_at, day_at), problems)
-    report_missing(table.source, (scenarios, hospitals, days), located == MISSING, problems)
+    located = locate(layout, over, positions, problems)
+    report_missing(table.source, over, located == MISSING, problems)
     probability = prices = None
     if of_probability is not None:
         probability = _probabilities(
             table, of_probability, numbers[:, -1], scenarios, scenario_at[:, 0], problems
         )
-    if by_supply:
+    if "supply" in by:
         _check_one_subject(layout, problems)
-        supply_at = match_axis(table, supplies, by_supply[0], options, problems, blanks=True)
+        supply_at = match_axis(table, supplies, by["supply"], options, problems, blanks=True)
         at = locate(layout, (scenarios, supplies, days), (scenario_at, supply_at, day_at), problems)
         # A supply must be priced in every scenario or in none. In none, it keeps the case's prices.
         priced = np.flatnonzero((at != MISSING).any(axis=(0, 2)))
         if len(priced):
-            axes = scenarios, supplies.select(priced), days
-            report_missing(table.source, axes, at[:, priced] == MISSING, problems)
+            over = [scenarios, supplies.select(priced), days]
+            report_missing(table.source, over, at[:, priced] == MISSING, problems)
             prices = np.where(at == MISSING, instance.prices, values[at])
     return scenarios, values[located], probability, prices
 
 
-def _find_layout(table: Table, of_probability: int | None) -> Layout:
-    """The layout, labelled by scenario, day, hospital and, if there is such a column, supply."""
-    scenario, day, hospital, supply = map(table.axis_column, ("scenario", "day", "hospital", "supply"))
+def _find_layout(table: Table, of_probability: int | None) -> tuple[list[str], Layout]:
+    """Return the axes that the table has, in the order of _AXES, and its layout over them."""
+    scenario, day, hospital, supply, _ = found = [table.axis_column(name) for name in _AXES]
     if scenario is None or (hospital is None and (day is None or supply is not None)):
         raise InputError(
             f"{table.source}, row {table.row_number(HEADER)}: there is no column "
             f"'{'scenario' if scenario is None else 'hospital'}' among {listed(table.header)}. "
             "A scenario file has the columns scenario, optional probability, hospital, and one for each day."
         )
-    taken = scenario, of_probability, hospital, supply, day
     is_long = day is not None and hospital is not None
-    columns = long_value_column(table, *taken) if is_long else other_columns(table, *taken)
+    columns = (long_value_column if is_long else other_columns)(table, of_probability, *found)
     if not len(columns):
         raise InputError(f"{table.source}: the table has no numbers of patients. Add a column for each day.")
-    labellings = [
-        header_labelling(table, columns) if column is None else column_labelling(table, column)
-        for column in (scenario, day, hospital, *([] if supply is None else [supply]))
-    ]
-    return Layout(table, columns, tuple(labellings))
+    present = [n for n, column in enumerate(found) if n < 3 or column is not None]
+    return [_AXES[n] for n in present], layout_of(table, [found[n] for n in present], columns)
 
 
 def _match_days(layout: Layout, days: Axis, options: ReadOptions, problems: Problems) -> Array:
@@ -145,7 +157,7 @@ def _match_days(layout: Layout, days: Axis, options: ReadOptions, problems: Prob
 def _check_one_subject(layout: Layout, problems: Problems) -> None:
     """Check that each row names either a hospital, for patients, or a supply, for prices."""
     table = layout.table
-    hospital, supply = (labelling.first_cells[0][1] for labelling in layout.labellings[2:])
+    hospital, supply = (labelling.first_cells[0][1] for labelling in layout.labellings[2:4])
     rows = np.flatnonzero((table.cells[:, hospital] == "") == (table.cells[:, supply] == ""))
     mend = "fill in either the hospital, for a row of patients, or the supply, for a row of prices."
     problems.add_many(
@@ -203,15 +215,18 @@ def _as_written(cell: str | float, value: float) -> str:
     return str(cell).replace(",", ".") if is_decimal else f"{value:.12g}"
 
 
-def write_scenarios(scenarios: Scenarios, instance: Instance, path: PathLike) -> None:
-    """Write scenarios in the form that `read_scenarios` reads: CSV, or a workbook if `path` ends in .xlsx."""
+def scenario_table(scenarios: Scenarios, instance: Instance) -> pd.DataFrame:
+    """The scenarios as a table in the form that `read_scenarios` reads."""
     if scenarios.labels != (instance.hospitals, instance.supplies, instance.days):
         raise InputError("These scenarios were made for a case with other hospitals, supplies or days.")
-    values, subjects = scenarios.patients, {"hospital": list(instance.hospitals)}
+    values = scenarios.by_class(instance).swapaxes(1, 2).reshape(len(scenarios), -1, len(instance.days))
+    subjects = {"hospital": [hospital for hospital in instance.hospitals for _ in instance.nominal]}
+    if instance.classes:
+        subjects["class"] = list(instance.classes) * len(instance.hospitals)
     if scenarios.prices is not None:
+        subjects = {axis: texts + [""] * len(instance.supplies) for axis, texts in subjects.items()}
+        subjects["supply"] = [""] * values.shape[1] + list(instance.supplies)
         values = np.concatenate([values, scenarios.prices], axis=1)
-        subjects["hospital"] += [""] * len(instance.supplies)
-        subjects["supply"] = [""] * len(instance.hospitals) + list(instance.supplies)
     count, rows_each, _ = values.shape
     labels = {
         "scenario": np.repeat(np.array(scenarios.names, dtype=object), rows_each),
@@ -219,7 +234,12 @@ def write_scenarios(scenarios: Scenarios, instance: Instance, path: PathLike) ->
         **{axis: texts * count for axis, texts in subjects.items()},
     }
     by_day = pd.DataFrame(values.reshape(count * rows_each, -1), columns=list(instance.days))
-    frame = pd.concat([pd.DataFrame(labels), by_day], axis=1)
+    return pd.concat([pd.DataFrame(labels), by_day], axis=1)
+
+
+def write_scenarios(scenarios: Scenarios, instance: Instance, path: PathLike) -> None:
+    """Write scenarios in the form that `read_scenarios` reads: CSV, or a workbook if `path` ends in .xlsx."""
+    frame = scenario_table(scenarios, instance)
     if not is_workbook_name(Path(path)):
         write_table(frame, path, index=False)
     elif len(frame) < EXCEL_ROWS:

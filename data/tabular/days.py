@@ -10,18 +10,31 @@ from epistock.data.tabular.faults import listed, notice, quoted
 from epistock.data.tabular.labels import label_key, match_labels
 from epistock.model.errors import InputError
 
-_MONTHS = "january february march april may june july august september october november december"
+_MONTHS = (
+    "january february march april may june july august september october november december",
+    "januar februar märz april mai juni juli august september oktober november dezember",
+    "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+    "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+    "gennaio febbraio marzo aprile maggio giugno luglio agosto settembre ottobre novembre dicembre",
+    "janeiro fevereiro março abril maio junho julho agosto setembro outubro novembro dezembro",
+)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
-_MIDNIGHT = re.compile(r"[ t](0?0:00(:00(\.0+)?)?(z|[+-]\d\d:?\d\d)?|12:00(:00)? ?am)$")
+_TIME = re.compile(
+    r",?[ t](\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?) ?(z|utc|[+-]\d\d(:?\d\d)?)?$", re.IGNORECASE
+)
+_ISO_WEEK = re.compile(r"(\d{4})-?w(\d\d?)")
+_WORDS_FOR_WEEK = {"w", "wk", "week", "kw", "woche", "semaine", "semana", "settimana", "第周"}
 _NUMBERED = re.compile(r"(\D*?)[ .#(+\u2212-]*(\d{1,7})(?:\.0)?\)?(\D*)")
 _MINUS = re.compile(r"\u2212|(^|[ _(-])-(?=\d)")
 _DASHES = dict.fromkeys([*range(0x2010, 0x2015), 0xFF0D], "-")
 _WORDS_FOR_DAY = {"", "d", "day", "t", "x", "第天", "第日", "天"}
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.]|年) ?(\d\d?)(?:[-/.]|月) ?(\d\d?)[日.]?|(\d{4})(\d\d)(\d\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.] ?(\d\d?)(?:[-/.] ?(\d{4}|\d\d)?)?")
-_DAY_MONTH = re.compile(r"(?P<day>\d\d?)(st|nd|rd|th)?[-/. ]*(?P<month>[a-z]+)[-/., ]*(?P<year>\d{4}|\d\d)?")
+_DAY_MONTH = re.compile(
+    r"(?P<day>\d\d?)(st|nd|rd|th)?[-/. ]*(?P<month>[^\W\d]+)[-/., ]*(?P<year>\d{4}|\d\d)?"
+)
 _MONTH_DAY = re.compile(
-    r"(?P<month>[a-z]+)[-/. ]*(?P<day>\d\d?)(st|nd|rd|th)?([-/., ]+(?P<year>\d{4}|\d\d))?"
+    r"(?P<month>[^\W\d]+)[-/. ]*(?P<day>\d\d?)(st|nd|rd|th)?([-/., ]+(?P<year>\d{4}|\d\d))?"
 )
 
 
@@ -46,36 +59,69 @@ def is_day(text: str) -> bool:
     return any(_meaning(text, order) is not None for order in _orders(None))
 
 
-def order_days(texts: Sequence[str], date_order: str | None) -> list[str]:
-    """Sort days by time, keeping one spelling of each. A gap between them is an error."""
+class GapError(InputError):
+    """Days are missing. `after` is the day before the first gap."""
+
+    after = ""
+
+
+def order_days(texts: Sequence[str], date_order: str | None) -> tuple[list[str], int]:
+    """Sort days by time, keeping one spelling of each, and return them with the days that each one lasts.
+
+    They must be a day, a week, a fortnight or a month apart, without a gap.
+    """
     readings = [_meanings(texts, order) for order in _orders(date_order)]
-    timelines = [timeline for reading in readings for timeline in _timelines(reading)]
+    times = day_numbers(texts, date_order)
+    first_text = dict(zip(reversed(times), reversed(texts), strict=True))
+    period, gaps = _period_and_gaps(times)
+    if gaps:
+        between = "; ".join(f"{quoted(first_text[a])} and {quoted(first_text[b])}" for a, b in gaps[:5])
+        message = f"days are missing between {between}. Add them, or number the periods D1, D2, ..."
+        if readings[0] != readings[-1] and all(None not in reading for reading in readings):
+            message += (
+                " The dates are also ambiguous: say whether the day or the month comes first, "
+                "with --date-order dmy or --date-order mdy."
+            )
+        error = GapError(message)
+        error.after = first_text[gaps[0][0]]
+        raise error
+    days = [_without_time(first_text[time]) for time in sorted(first_text)]
+    if _counts_down([_meaning(text, "dmy") for text in texts]):
+        notice(
+            f"The days run from {quoted(days[0])} to {quoted(days[-1])}. "
+            "If that is backwards, write them as plain numbers, with a minus sign where they have one."
+        )
+    is_week = isinstance(first := readings[0][0], _Numbered) and first.word in _WORDS_FOR_WEEK
+    return days, 7 * period if is_week else period
+
+
+def day_numbers(texts: Sequence[str], date_order: str | None) -> list[int]:
+    """Number the days, so that the difference of two numbers is the time between them."""
+    timelines = [times for order in _orders(date_order) for times in _timelines(_meanings(texts, order))]
     if not timelines:
         raise InputError(
             f"the days {listed(texts)} are not all written in the same way"
             f"{f' as --date-order {date_order} says' if date_order else ''}. "
             "Use numbered days (D1, D2) or dates (2020-02-10) throughout."
         )
-    # Of the readings of 01/02, 02/02, 03/02, only one has days that follow each other.
-    times = min(timelines, key=lambda timeline: max(timeline) - min(timeline))
-    first_text = dict(zip(reversed(times), reversed(texts), strict=True))
-    gaps = [(before, after) for before, after in pairwise(sorted(first_text)) if after - before > 1]
-    if not gaps:
-        days = [first_text[time] for time in sorted(first_text)]
-        if _counts_down([_meaning(text, "dmy") for text in texts]):
-            notice(
-                f"The days run from {quoted(days[0])} to {quoted(days[-1])}. "
-                "If that is backwards, write them as plain numbers, with a minus sign where they have one."
-            )
-        return days
-    between = "; ".join(f"{quoted(first_text[a])} and {quoted(first_text[b])}" for a, b in gaps[:5])
-    message = f"days are missing between {between}. Add them, or number the periods D1, D2, ..."
-    if readings[0] != readings[-1] and all(None not in reading for reading in readings):
-        message += (
-            " The dates are also ambiguous: say whether the day or the month comes first, "
-            "with --date-order dmy or --date-order mdy."
-        )
-    raise InputError(message)
+    # Of the readings of 01/02, 02/02, 03/02, take the one whose days follow each other most closely.
+    return min(timelines, key=lambda times: (bool(_period_and_gaps(times)[1]), max(times) - min(times)))
+
+
+def _period_and_gaps(times: Sequence[int]) -> tuple[int, list[tuple[int, int]]]:
+    pairs = list(pairwise(sorted(set(times))))
+    steps = [after - before for before, after in pairs]
+    if len(steps) > 1 and all(28 <= step <= 31 for step in steps):
+        return 30, []
+    period = min(steps) if steps and min(steps) in (7, 14) else 1
+    return period, [(before, after) for before, after in pairs if after - before != period]
+
+
+def _without_time(text: str) -> str:
+    """Drop the hour at which a day's figures were reported. Midnight stays, as stored cases have it."""
+    time = _TIME.search(text)
+    is_midnight = time and re.fullmatch(r"[0:.]+|12:00(:00)? ?am", time[1].lower())
+    return text[: time.start()] if time and not is_midnight else text
 
 
 def match_days(texts: Sequence[str], days: Sequence[str], date_order: str | None) -> list[int]:
@@ -127,9 +173,13 @@ def _meaning(text: str, order: str) -> _Meaning:
         return None
     text = text.translate(_DASHES)
     is_negative, has_hyphen = _MINUS.search(text), re.search(r"- ?\d", text)
-    text = _MIDNIGHT.sub("", label_key(text.replace("_", "-")))
+    text = _TIME.sub("", label_key(text.replace("_", "-")))
     if re.fullmatch(r"[3-7]\d{4}", text):  # A spreadsheet's count of days, left when a date loses its format.
         date = datetime.date(1899, 12, 30) + datetime.timedelta(int(text))
+        return _Date(date.year, date.month, date.day)
+    if (found := _ISO_WEEK.fullmatch(text)) and int(found[1]) > 1 and 1 <= int(found[2]) <= 53:
+        first_monday = datetime.date.fromisocalendar(min(int(found[1]), 9998), 1, 1)
+        date = first_monday + datetime.timedelta(weeks=int(found[2]) - 1)
         return _Date(date.year, date.month, date.day)
     dated = _WEEKDAY.sub("", text)
     if found := _YEAR_FIRST.fullmatch(dated):
@@ -141,7 +191,7 @@ def _meaning(text: str, order: str) -> _Meaning:
         day, month = found.group(1, 2) if order == "dmy" else found.group(2, 1)
         return _date(found[3], month, day)
     if found := _DAY_MONTH.fullmatch(dated) or _MONTH_DAY.fullmatch(dated):
-        for number, name in enumerate(_MONTHS.split(), 1):
+        for number, name in (each for names in _MONTHS for each in enumerate(names.split(), 1)):
             if len(found["month"]) >= 3 and name.startswith(found["month"]):
                 return _date(found["year"], str(number), found["day"])
     if found := _NUMBERED.fullmatch(text):

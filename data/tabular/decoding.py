@@ -28,7 +28,7 @@ def read_text(path: Path, encoding: str | None) -> str:
         raw = path.read_bytes()
     except OSError as error:
         raise unreadable(path, error) from None
-    not_text = InputError(f"{path}: this is not a text table. Save it as CSV or as an .xlsx workbook.")
+    not_text = InputError(f"{path}: this is not a text table. Save it as CSV or as a workbook.")
     if raw.startswith(_NOT_TEXT):
         raise not_text
     encoding = _unicode_form(raw) or encoding or _guess_code_page(raw, path)

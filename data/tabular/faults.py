@@ -24,6 +24,10 @@ class Problems:
     def __len__(self) -> int:
         return self._counts.total()
 
+    def count(self, source: str) -> int:
+        """How many faults the file `source` has."""
+        return self._counts[source]
+
     def add(self, source: str, message: str) -> None:
         """Note one fault of the file `source`."""
         self.add_many(source, [message], 1)

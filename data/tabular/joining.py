@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epistock.data.tabular.days import is_day
+from epistock.data.tabular.days import GapError, is_day, order_days
+from epistock.data.tabular.extras import without_extras
 from epistock.data.tabular.faults import Problems, listed, quoted
 from epistock.data.tabular.labels import describe_unknown, is_total, label_key
 from epistock.data.tabular.layouts import Axis, Labelling, Layout
@@ -14,6 +15,7 @@ from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.tables import HEADER, Table
 from epistock.model.arrays import Array
+from epistock.model.errors import InputError
 
 MISSING = -1
 
@@ -32,6 +34,33 @@ def define_axis(table: Table, name: str, labelling: Labelling, problems: Problem
             labels.append(text)
         positions.append(position.get(key, MISSING))
     return Axis(name, labels), np.array(positions)[labelling.codes]
+
+
+def define_days(
+    table: Table, labelling: Labelling, options: ReadOptions, problems: Problems
+) -> tuple[Axis, int]:
+    """Make the axis of days, in the order of time, and return it with the length of each in days."""
+    named = {
+        text: cell
+        for text, cell in zip(labelling.texts, labelling.first_cells, strict=True)
+        if text and not is_total(text)  # Those are reported when the table is joined to its days.
+    }
+    others = [text for text in named if not is_day(text)]
+    advice = "Number the days (D1, D2) or give dates (2020-02-10), so that their order is certain."
+    if others:
+        more = f", nor are {listed(others[1:])}" if others[1:] else ""
+        fault = f"{quoted(others[0])} is not a day{more}. {advice}"
+        problems.add(table.source, f"{table.place(*named[others[0]])}: {fault}")
+    elif not named:
+        problems.add(table.source, f"{table.source}: the table has no days. {advice}")
+    else:
+        try:
+            days, period = order_days(list(named), options.date_order)
+            return Axis("day", days), period
+        except InputError as error:
+            cell = named[error.after if isinstance(error, GapError) else next(iter(named))]
+            problems.add(table.source, f"{table.place(*cell)}: {error}")
+    return Axis("day"), 1
 
 
 def match_axis(
@@ -86,7 +115,7 @@ def _report_repeats(layout: Layout, repeats: Array, originals: Array, problems: 
     in_other_row = rows != first_rows
 
     def about_row(row: int, first_row: int) -> str:
-        down = [each for each in layout.labellings if each.first_cells[0][0] != HEADER]
+        down = [each for each in layout.labellings if each.column is not None]
         labels = [text for each in down if (text := each.texts[each.codes[row, 0]])]
         return (
             f"{table.place(row, down[0].first_cells[0][1])}: {listed(labels)} appears twice, first in row "
@@ -138,23 +167,38 @@ def read_grid(
     *,
     is_limit: bool = False,
     is_computed: bool = False,
-    all_rows: bool = True,
+    may_omit: str = "",
 ) -> Array:
-    """Read a table of numbers over two axes. Without `all_rows`, rows may be left out, and are NaN."""
-    table = layout.table
-    rows = np.arange(len(table.cells))[:, None]
-    values = read_numbers(
-        table, rows, layout.value_columns, options, problems, is_limit=is_limit, is_computed=is_computed
-    )
-    if not all(axis.labels for axis in axes):  # The table that defines them has a problem of its own.
-        return np.empty((0, 0))
+    """Read a table of numbers over `axes`. Labels of the axis `may_omit` may be left out, and are NaN."""
+    layout = without_extras(layout, axes, options)
+    table, is_labelled = layout.table, np.ones(layout.shape, bool)
+    # An axis has no labels if the table that defines it has a problem of its own.
     positions = [
         match_axis(table, axis, labelling, options, problems)
         for axis, labelling in zip(axes, layout.labellings, strict=True)
+        if all(axis.labels for axis in axes)
     ]
+    for position in positions:  # An unknown label has been reported once. Its cells need not be too.
+        is_labelled &= position != MISSING
+    rows, columns = np.nonzero(is_labelled)
+    values = np.full(layout.shape, np.nan)
+    values[is_labelled] = read_numbers(
+        table,
+        rows,
+        layout.value_columns[columns],
+        options,
+        problems,
+        is_limit=is_limit,
+        is_computed=is_computed,
+    )
+    if not positions:
+        return np.empty((0,) * len(axes))
     located = locate(layout, axes, positions, problems)
-    missing = located == MISSING
-    needed = np.flatnonzero(all_rows | ~missing.all(axis=1))
-    if len(needed):
-        report_missing(table.source, (axes[0].select(needed), axes[1]), missing[needed], problems)
-    return np.where(missing, np.nan, values.ravel()[located])
+    missing, needed = located == MISSING, list(axes)
+    for number, axis in enumerate(axes):
+        if axis.name == may_omit:
+            given = ~np.moveaxis(missing, number, 0).reshape(len(axis.labels), -1).all(axis=1)
+            missing, needed[number] = missing.compress(given, number), axis.select(given)
+    if missing.size:
+        report_missing(table.source, needed, missing, problems)
+    return np.where(located == MISSING, np.nan, values.ravel()[located])

@@ -1,5 +1,6 @@
 """Compare labels and column names, and keep spreadsheets from running labels as formulas."""
 
+import difflib
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -10,8 +11,10 @@ from epistock.model.errors import unknown
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 _TOTAL = re.compile(
-    r"((grand|sub)[ -]?)?totals?( \(.*\)| general| général| of .*)?:?"
-    r"|(sum|summe|gesamt|gesamtergebnis|all hospitals|all supplies|合计|总计|小计):?"
+    r"(((grand|sub)[ -]?)?totals?( \(.*\)| general| général| of .*)?|all hospitals|all supplies"
+    r"|sum|summe|summa|suma|somme|somma|soma|gesamt|gesamtsumme|gesamtergebnis|insgesamt|totale|totali|totaux|totaal"
+    r"|totalt|i alt|yhteensä|razem|celkem|összesen|toplam|jumlah|σύνολο|итого|всего|разом|المجموع"
+    r"|合计|总计|小计|合計|總計|計|합계) ?:?"
 )
 
 AXIS_NAMES = {
@@ -19,6 +22,8 @@ AXIS_NAMES = {
     "supply": {"supply", "supplies", "supply_id"},
     "day": {"day", "days", "date"},
     "scenario": {"scenario", "scenarios", "scenario_id"},
+    "class": {"class", "classes", "patient_class"},
+    "setting": {"setting", "settings"},
     "column": {"column", "variable", "parameter", "attribute"},
 }
 """The headers that mark a column of labels."""
@@ -46,6 +51,11 @@ def is_total(label: str) -> bool:
     return _TOTAL.fullmatch(label_key(label)) is not None
 
 
+def looks_like(text: str, names: Sequence[str]) -> bool:
+    """Whether a header may be one of `names`, misspelt."""
+    return bool(difflib.get_close_matches(name_key(text), list(map(name_key, names)), cutoff=0.75))
+
+
 def match_labels(texts: Sequence[str], labels: Sequence[str]) -> list[int]:
     """The position of each text among `labels`, or -1."""
     exact = {label: i for i, label in enumerate(labels)}
@@ -56,7 +66,7 @@ def match_labels(texts: Sequence[str], labels: Sequence[str]) -> list[int]:
 def describe_unknown(axis: str, text: str, labels: Sequence[str] = ()) -> str:
     """Explain why `text` is not a label of `axis`, and how to correct it."""
     if not text:
-        return f"the {axis} is empty. Name it in every row (unmerge merged cells), or delete the row."
+        return f"the {axis} is empty. Name it in every row, or delete the row."
     if is_total(text):
         return f"{quoted(text)} looks like a total, not a {axis}. Delete totals from the table."
     message = str(unknown(axis, quoted(text)[1:-1], labels))

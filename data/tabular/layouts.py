@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from epistock.data.tabular.days import match_days
-from epistock.data.tabular.faults import listed
-from epistock.data.tabular.labels import cell_text, match_labels, name_key
-from epistock.data.tabular.tables import HEADER, Table
+from epistock.data.tabular.days import is_day, match_days
+from epistock.data.tabular.faults import listed, notice
+from epistock.data.tabular.labels import cell_text, looks_like, match_labels, name_key
+from epistock.data.tabular.tables import HEADER, Table, has_numbers
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 
@@ -29,7 +29,7 @@ class Axis:
         """The position of each text among the labels, or -1."""
         if self.name == "day":
             return match_days(texts, self.labels, date_order)
-        if self.name == "column":
+        if self.name in ("column", "setting"):
             texts = [name_key(text) for text in texts]
         return match_labels(texts, self.labels)
 
@@ -44,6 +44,12 @@ class Labelling:
     """Indices into `texts`, which broadcast over the table's rows x value columns."""
     first_cells: list[tuple[int, int]]
     """The row and column where each text first stands."""
+
+    @property
+    def column(self) -> int | None:
+        """The column that the labels run down, or None if they are in the header."""
+        row, column = self.first_cells[0]
+        return None if row == HEADER else column
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,25 +84,57 @@ def other_columns(table: Table, *taken: int | None) -> Array:
     return np.array([column for column in range(len(table.header)) if column not in taken], dtype=int)
 
 
-def long_value_column(table: Table, *taken: int | None) -> Array:
-    """Return the value column of a long table. It may have any name."""
-    columns = other_columns(table, *taken)
+def constant_labelling(text: str) -> Labelling:
+    """One label for all values, which the table itself does not give."""
+    return Labelling([text], np.zeros((1, 1), int), [(HEADER, 0)])
+
+
+def layout_of(table: Table, label_columns: Sequence[int | None], value_columns: Array) -> Layout:
+    """The layout whose labels run down `label_columns`. None stands for the header."""
+    labellings = (
+        header_labelling(table, value_columns) if column is None else column_labelling(table, column)
+        for column in label_columns
+    )
+    return Layout(table, value_columns, tuple(labellings))
+
+
+def long_value_column(table: Table, *taken: int | None, names: Sequence[str] = ()) -> Array:
+    """Return the value column of a long table: the only one with numbers, or else the one in `names`."""
+    others = columns = other_columns(table, *taken)
+    if len(columns) > 1:
+        columns = columns[[has_numbers(table.cells[:, column]) for column in columns]]
+    if len(columns) > 1 and sum(named := [name_key(table.header[c]) in names for c in columns]) == 1:
+        columns = columns[named]
     if len(columns) != 1:
         labels = [table.header[column] for column in taken if column is not None]
         raise InputError(
             f"{table.source}, row {table.row_number(HEADER)}: beside {listed(labels)} there must be exactly "
-            f"one column, for the values. Found: {listed([table.header[c] for c in columns]) or 'none'}. "
+            f"one column, for the values. Found: {listed([table.header[c] for c in others]) or 'none'}. "
             "Correct misspelt headers, and delete other columns."
         )
+    if skipped := [table.header[column] for column in others if column not in columns]:
+        notice(f"{table.source}: skipped {listed(skipped)}. The values are in '{table.header[columns[0]]}'.")
     return columns
 
 
-def find_layout(table: Table, first: Axis, second: Axis) -> Layout:
-    """The layout of a table over two axes."""
+def flat_layout(table: Table, axes: Sequence[Axis]) -> Layout | None:
+    """The layout of a table with one value for each supply, which holds for all hospitals or days."""
+    if len(table.header) != 2 or (supply := table.axis_column("supply")) is None:
+        return None
+    (other,) = (axis for axis in axes if axis.name != "supply")
+    header = table.header[1 - supply]
+    if is_day(header) or other.positions([header])[0] >= 0 or looks_like(header, other.labels):
+        return None
+    return Layout(table, np.array([1 - supply]), (column_labelling(table, supply),))
+
+
+def find_layout(table: Table, first: Axis, second: Axis, names: Sequence[str] = ()) -> Layout:
+    """The layout of a table over two axes. `names` are the usual headers of its values, if it is long."""
     of_first, of_second = table.axis_column(first.name), table.axis_column(second.name)
     if of_first is not None and of_second is not None:
-        labellings = column_labelling(table, of_first), column_labelling(table, of_second)
-        return Layout(table, long_value_column(table, of_first, of_second), labellings)
+        return layout_of(
+            table, (of_first, of_second), long_value_column(table, of_first, of_second, names=names)
+        )
 
     label_column = of_first or of_second or 0
     columns = other_columns(table, label_column)

@@ -21,7 +21,7 @@ def check_file(path: Path) -> None:
     except (OSError, ValueError) as error:
         raise unreadable(path, error) from None
     if not stat.S_ISREG(status.st_mode):
-        raise InputError(f"{path}: this is not a file. Give a CSV file or an .xlsx workbook.")
+        raise InputError(f"{path}: this is not a file. Give a CSV file or a workbook.")
     check_bytes(str(path), status.st_size)
 
 

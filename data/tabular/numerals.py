@@ -65,9 +65,12 @@ def read_numbers(
     is_limit, is_probability, may_be_empty = map(np.asarray, (is_limit, is_probability, may_be_empty))
 
     def report(where: Array, fault: str, at_most: int | None = None) -> None:
-        found = np.argwhere(where)[:at_most]
+        found, more = np.argwhere(where)[:at_most], ""
+        for line, numbers in (("row", rows), ("column", columns)):
+            if len(found) > 2 and np.ptp(numbers[where]) == 0:  # Faults along one line have one cause.
+                found, more = found[:1], f" The same holds for {len(found) - 1:,} more cells of this {line}."
         messages = (
-            f"{table.place(rows[at], columns[at])}: {fault.replace('CELL', quoted(cell_text(cells[at])))}"
+            f"{table.place(rows[at], columns[at])}: {fault.replace('CELL', quoted(cell_text(cells[at])))}{more}"
             for at in map(tuple, found)
         )
         problems.add_many(table.source, messages, len(found))
@@ -95,7 +98,9 @@ def read_numbers(
     if is_computed:
         values = without_rounding_errors(values)
     advice = (
-        "" if table.sheet.separator else " (a formula counts only once a spreadsheet has saved its value)"
+        ""
+        if table.sheet.separator
+        else " (a formula counts only once a spreadsheet has saved a number for it)"
     )
     report(empty & ~may_be_empty & ~is_limit, f"the cell is empty{advice}. Give a number, or 0 for none.")
     report(

@@ -11,12 +11,12 @@ from epistock.data.tabular.labels import name_key
 from epistock.data.tabular.limits import unreadable
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sheets import Sheet, frame_sheet
-from epistock.data.tabular.workbook_reading import WORKBOOK_SUFFIXES, is_workbook, read_workbook
+from epistock.data.tabular.workbook_reading import WORKBOOK_SUFFIXES, Workbook, is_workbook
 from epistock.model.errors import InputError
 
-REQUIRED = ("hospitals", "supplies", "reserve_prices", "penalties", "capacities", "patients", "prices")
-OPTIONAL = ("purchase_limits", "donation_limits", "penalty_weights")
-TABLES = REQUIRED + OPTIONAL
+USUAL = ("hospitals", "supplies", "reserve_prices", "penalties", "capacities", "patients", "prices")
+TABLES = (*USUAL, "purchase_limits", "donation_limits", "penalty_weights", "usage", "settings")
+REQUIRED = ("hospitals", "supplies", "patients")
 
 _READABLE = (".csv", ".tsv", ".txt", *WORKBOOK_SUFFIXES)
 _IGNORED_PREFIXES = (
@@ -36,23 +36,19 @@ _IGNORED_PREFIXES = (
 def read_sheet(source: object, titles: Sequence[str], options: ReadOptions) -> Sheet:
     """One table from a path or a DataFrame. A workbook gives its only sheet, or the one in `titles`."""
     if not isinstance(source, str | os.PathLike):
-        return frame_sheet(titles[0], source)
+        return source if isinstance(source, Sheet) else frame_sheet(titles[0], source)
     path = Path(source)
     if not is_workbook(path):
         return read_csv(path, options)
-
-    def choose(present: list[str]) -> list[str]:
-        chosen = [title for title in present if name_key(title) in titles]
-        chosen = chosen or [title for title in present if not name_key(title).startswith(("note", "readme"))]
-        if len(chosen) != 1:
-            raise InputError(
-                f"{path}: exactly one sheet must be named '{titles[0]}'. "
-                f"The sheets that hold something are: {listed(present) or 'none'}."
-            )
-        return chosen
-
-    (sheet,) = read_workbook(path, choose).values()
-    return sheet
+    book = Workbook(path)
+    chosen = [title for title in book.titles if name_key(title) in titles]
+    chosen = chosen or [title for title in book.titles if not name_key(title).startswith(("note", "readme"))]
+    if len(chosen) != 1:
+        raise InputError(
+            f"{path}: exactly one sheet must be named '{titles[0]}'. "
+            f"The sheets that hold something are: {listed(book.titles) or 'none'}."
+        )
+    return book.sheet(chosen[0])
 
 
 def files_in(folder: Path) -> list[str]:
@@ -67,20 +63,24 @@ def files_in(folder: Path) -> list[str]:
         raise unreadable(folder, error) from None
 
 
+def table_name(name: str, kind: str) -> str:
+    """The name of the table in a file, sheet or DataFrame. It is empty for a file that holds no table."""
+    if kind != "file":
+        return name_key(name)
+    return name_key(Path(name).stem) if Path(name).suffix.lower() in _READABLE else ""
+
+
 def table_of_file(name: str) -> str | None:
     """The case table that a file of this name holds, if any."""
-    path = Path(name)
-    table = name_key(path.stem)
-    return table if table in TABLES and path.suffix.lower() in _READABLE else None
+    return table if (table := table_name(name, "file")) in TABLES else None
 
 
-def find_tables(source: str, names: Iterable[str], kind: str, problems: Problems) -> dict[str, str]:
-    """For each table, which of `names` holds it. `kind` is file, sheet or table."""
-    found: dict[str, str] = {}
+def find_tables(source: str, names: Iterable[str], kind: str, problems: Problems) -> dict[str, str | None]:
+    """For each table, which of `names` holds it, or None if it is misspelt. `kind` is file, sheet or table."""
+    found: dict[str, str | None] = {}
     others = []
     for name in names:
-        table = table_of_file(name) if kind == "file" else name_key(name)
-        if table is None or table not in TABLES:
+        if (table := table_name(name, kind)) not in TABLES:
             others.append(name)
         elif found.setdefault(table, name) != name:
             problems.add(source, f"{source}: both '{found[table]}' and '{name}' hold {table}. Remove one.")
@@ -92,11 +92,12 @@ def find_tables(source: str, names: Iterable[str], kind: str, problems: Problems
             continue
         if (meant := _intended_table(stem, absent)) is not None:
             absent.remove(meant)
+            found[meant] = None
             mend = f"Save it as '{meant}{suffix}', or take it out of the case."
             problems.add(source, f"{source}: the {kind} '{name}' looks like the table {meant}. {mend}")
         elif kind == "table":
             problems.add(source, f"{source}: unknown table '{name}'. Choose from: {', '.join(TABLES)}.")
-        elif kind == "sheet" or Path(name).suffix.lower() in (*_READABLE, ".xls", ".ods"):
+        elif table_name(name, kind):
             notice(f"{source}: the {kind} '{name}' is not one of a case's tables, and was not read.")
     for table in absent:
         if table in REQUIRED:
@@ -107,5 +108,8 @@ def find_tables(source: str, names: Iterable[str], kind: str, problems: Problems
 def _intended_table(stem: str, absent: Sequence[str]) -> str | None:
     """Return the missing table that a name such as "price" or "prices (1)" was probably meant to be."""
     nearest = difflib.get_close_matches(stem, TABLES, n=1, cutoff=0.75)
-    nearest = nearest or [table for table in TABLES if table in stem or (len(stem) > 4 and stem in table)]
+    distinctive = [table for table in TABLES if table not in ("usage", "settings")]
+    nearest = nearest or [
+        table for table in distinctive if table in stem or (len(stem) > 4 and stem in table)
+    ]
     return next((table for table in nearest if table in absent), None)

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epistock.data.tabular.faults import Problems, quoted
-from epistock.data.tabular.labels import AXIS_NAMES, cell_text, name_key
+from epistock.data.tabular.faults import Problems, notice, quoted
+from epistock.data.tabular.labels import AXIS_NAMES, cell_text, is_total, name_key
 from epistock.data.tabular.sheets import Sheet
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
@@ -18,7 +18,7 @@ HEADER = -1
 _TITLE_ROWS = 50
 _NOTE_COLUMNS = {"note", "notes", "comment", "comments", "remark", "remarks"}
 _NOTE_LINE = re.compile(r"#|```|(source|notes?)\s*:", re.IGNORECASE)
-_NUMBER = re.compile(r"[\d.,]+")
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?|inf", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +61,15 @@ class Table:
         """The column that holds the labels of `axis`."""
         return self.column(*AXIS_NAMES[axis])
 
+    def with_rows(self, rows: Array) -> "Table":
+        """The table of some of the rows, chosen by a mask or by position."""
+        return replace(self, cells=self.cells[rows], sheet_rows=self.sheet_rows[rows])
+
+
+def has_numbers(cells: Array) -> bool:
+    """Whether any of the cells is a plain number."""
+    return any(_NUMBER.fullmatch(str(cell)) for cell in cells.flat)
+
 
 def find_table(sheet: Sheet, axes: Sequence[str], problems: Problems) -> Table:
     """The table in `sheet`, without titles, notes, and empty rows and columns."""
@@ -74,6 +83,7 @@ def find_table(sheet: Sheet, axes: Sequence[str], problems: Problems) -> Table:
     above, rows = rows[rows < header_row], rows[rows > header_row]
     _check_titles(sheet, above, filled, header_row, problems)
     rows = np.setdiff1d(rows, _skipped_rows(sheet, rows, widths, header_row), assume_unique=True)
+    rows = _without_footnotes(sheet, rows, widths, header_row)
     if not len(rows):
         raise InputError(f"{sheet.source}: there are no rows under the header. Fill the table in.")
 
@@ -127,7 +137,7 @@ def _check_titles(sheet: Sheet, above: Array, filled: Array, header_row: int, pr
     """Report data above the header, where sorting can put it. It must not be skipped as a title."""
     for row in above:
         cells = sheet.cells[row, filled[header_row]]
-        if len(cells) > 2 and (cells != "").all() and any(_NUMBER.fullmatch(str(cell)) for cell in cells):
+        if len(cells) > 2 and (cells != "").all() and has_numbers(cells):
             problems.add(
                 sheet.source,
                 f"{sheet.source}, row {row + sheet.first_row}: this looks like data, but the header is below "
@@ -143,6 +153,25 @@ def _skipped_rows(sheet: Sheet, rows: Array, widths: Array, header_row: int) -> 
     if not isinstance(header[first], str) or not name_key(header[first])[:1].isalpha():
         return notes
     return notes + [row for row in rows[cells[rows, first] == header[first]] if (cells[row] == header).all()]
+
+
+def _without_footnotes(sheet: Sheet, rows: Array, widths: Array, header_row: int) -> Array:
+    """Drop the lines of text under the table. They are told by their shape, so any language will do."""
+    end = len(rows)
+    for at in range(len(rows) - 1, 0, -1):
+        cells = sheet.cells[rows[at]]
+        if widths[rows[at]] >= widths[header_row] or has_numbers(cells):
+            break
+        text = " ".join(filter(None, map(str, cells)))
+        is_sentence = len(text.encode()) > 30 or text[0] in "*†(" or text.endswith((".", "。"))
+        is_set_apart = rows[at] - rows[at - 1] > 1
+        if is_set_apart or (widths[rows[at]] == 1 and (is_sentence or is_total(text))):
+            end = at
+    if end < len(rows):
+        notice(
+            f"{sheet.source}: the text from row {rows[end] + sheet.first_row} on was skipped as a footnote."
+        )
+    return rows[:end]
 
 
 def _is_row_numbers(cells: Array) -> bool:

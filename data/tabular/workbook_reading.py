@@ -1,19 +1,19 @@
-"""Read the cells of a workbook."""
+"""Read the cells of a workbook: .xlsx, .xls, .ods and their relatives."""
 
+import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
-from epistock.data.tabular.limits import check_bytes, check_file, unreadable
+from epistock.data.tabular.limits import check_bytes, check_cells, check_file, unreadable
 from epistock.data.tabular.sheets import Sheet, plain_cell, rectangle
+from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 
-WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
-_EXCEL_ROWS = 1_048_576
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 
 
 def is_workbook(path: Path) -> bool:
@@ -21,51 +21,75 @@ def is_workbook(path: Path) -> bool:
     return path.suffix.lower() in WORKBOOK_SUFFIXES
 
 
-def read_workbook(path: Path, choose: Callable[[list[str]], list[str]]) -> dict[str, Sheet]:
-    """Sheets by title. `choose` picks from the titles of the sheets that hold something."""
-    import openpyxl
+class Workbook:
+    """An open workbook. `titles` are those of the sheets that hold something."""
 
-    check_file(path)
-    with _explaining_damage(path), path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # They are about styles and extensions, which we do not read.
-        with zipfile.ZipFile(file) as archive:
-            check_bytes(f"{path} (unpacked)", sum(part.file_size for part in archive.infolist()))
-        with closing(openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)) as book:
-            sheets = {}
-            for title in choose([sheet.title for sheet in book.worksheets if any(_rows(sheet))]):
-                source = f"{path}, sheet '{title}'"
-                sheets[title] = Sheet(source, rectangle(source, _rows(book[title])))
-            return sheets
+    def __init__(self, path: Path) -> None:
+        from python_calamine import CalamineWorkbook
 
+        check_file(path)
+        self._path, self._has_padded_numbers = path, False
+        with self._explaining_damage():
+            self._content = path.read_bytes()
+            if zipfile.is_zipfile(io.BytesIO(self._content)):
+                with zipfile.ZipFile(io.BytesIO(self._content)) as archive, suppress(KeyError):
+                    check_bytes(f"{path} (unpacked)", sum(part.file_size for part in archive.infolist()))
+                    self._has_padded_numbers = bool(
+                        re.search(b'formatCode="00+"', archive.read("xl/styles.xml"))
+                    )
+            self._book = CalamineWorkbook.from_filelike(io.BytesIO(self._content))
+            self.titles = [title for title in self._book.sheet_names if not self._is_empty(title)]
 
-@contextmanager
-def _explaining_damage(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except PermissionError as error:
-        raise unreadable(path, error) from None
-    except Exception as error:  # A damaged file can raise nearly anything in the zip, XML and cell parsers.
-        raise InputError(
-            f"{path}: this is not a readable .xlsx workbook ({error}). "
-            "Open it in a spreadsheet and save it again as .xlsx, without a password."
-        ) from None
+    def sheet(self, title: str) -> Sheet:
+        """The cells of one sheet."""
+        source = f"{self._path}, sheet '{title}'"
+        with self._explaining_damage():
+            sheet = self._book.get_sheet_by_name(title)
+            last_row, last_column = sheet.end or (0, 0)
+            check_cells(source, (last_row + 1) * (last_column + 1))
+            rows = sheet.to_python(skip_empty_area=False)
+            cells = rectangle(source, (list(map(plain_cell, row)) for row in rows))
+            if self._has_padded_numbers:
+                self._pad_numbers(title, cells)
+            for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+                if top <= last_row and left <= last_column:
+                    # A merged cell holds for all its rows. Text across columns is a title, and stays one cell.
+                    is_number = isinstance(cells[top, left], float)
+                    cells[top : bottom + 1, left : (right if is_number else left) + 1] = cells[top, left]
+        return Sheet(source, cells)
 
+    def _is_empty(self, title: str) -> bool:
+        with suppress(Exception):  # A sheet that cannot be read matters only if it is asked for.
+            return self._book.get_sheet_by_name(title).end is None
+        return False
 
-def _rows(sheet: Any) -> Iterator[list[str | float]]:
-    sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the table short.
-    for number, row in enumerate(sheet.iter_rows(), 1):
-        if number > _EXCEL_ROWS:
-            raise ValueError(f"sheet '{sheet.title}' has more rows than Excel allows")
-        cells = [_cell(cell) for cell in row]
-        while cells and cells[-1] == "":  # Formatting often reaches far beyond the table.
-            cells.pop()
-        yield cells
+    def _pad_numbers(self, title: str, cells: Array) -> None:
+        """Read 7 as 007 where the user sees that. Calamine does not give the formats of cells."""
+        import openpyxl
 
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # They are about styles and extensions, which we do not read.
+            book = openpyxl.load_workbook(io.BytesIO(self._content), read_only=True, data_only=True)
+            with closing(book):
+                for row in book[title].iter_rows(max_row=len(cells), max_col=cells.shape[1]):
+                    for cell in row:
+                        if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
+                            cells[cell.row - 1, cell.column - 1] = str(cell.value).zfill(
+                                len(cell.number_format)
+                            )
 
-def _cell(cell: Any) -> str | float:
-    value = cell.value
-    if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
-        return str(value).zfill(len(cell.number_format))  # The user sees 007, not 7.
-    return plain_cell(value)
+    @contextmanager
+    def _explaining_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, KeyboardInterrupt, MemoryError):
+            raise
+        except PermissionError as error:
+            raise unreadable(self._path, error) from None
+        except BaseException as error:  # A damaged file can raise anything, even a panic of the Rust parser.
+            mend = "Open it in a spreadsheet and save it again, without a password."
+            if "limit exceeded" in str(error):
+                mend = "Delete stray cells far from the table."
+            raise InputError(
+                f"{self._path}: this is not a readable {self._path.suffix.lower()} workbook ({error}). {mend}"
+            ) from None

@@ -92,7 +92,7 @@ class Instance:
     own_scenarios: "Scenarios | None" = None
     """The scenarios in the table that `settings` names."""
     scenario_table: str = ""
-    """Where the case keeps a table of scenarios, so that a run that does not use it can say so."""
+    """The case's file or sheet of scenarios, so that a run that does not use it can say so."""
 
     def __post_init__(self) -> None:
         def store(field: str, value: object) -> None:

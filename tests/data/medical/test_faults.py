@@ -6,7 +6,7 @@ import pytest
 
 from epistock import data
 from epistock.data.tabular import limits
-from epistock.data.tabular.sources import REQUIRED
+from epistock.data.tabular.sources import USUAL
 from epistock.model.errors import InputError
 from epistock.model.medical.scenarios import Scenarios
 
@@ -77,7 +77,7 @@ def test_rows_are_numbered_as_in_a_spreadsheet(editable):
     assert "prices.csv, row 4, column 'D1'" in editable.error()
 
 
-@pytest.mark.parametrize("table", REQUIRED)
+@pytest.mark.parametrize("table", USUAL)
 def test_duplicate_rows(editable, table):
     rows = editable.rows(table)
     editable.save(table, [*rows, [rows[1][0].swapcase(), *rows[1][1:]]])
@@ -85,7 +85,7 @@ def test_duplicate_rows(editable, table):
     assert "appears twice, first in row 2" in editable.error()
 
 
-@pytest.mark.parametrize("table", REQUIRED)
+@pytest.mark.parametrize("table", USUAL)
 def test_duplicate_columns(editable, table):
     editable.save(table, [[*row, row[2]] for row in editable.rows(table)])
     assert "appears twice, first in column 3" in editable.error()
@@ -127,7 +127,7 @@ def test_days_without_a_certain_order(editable, name, fault):
         "penalty_weight.csv",
         "penality weights.csv",
         "weights.csv",
-        "penalty_weights.xls",
+        "penalty_weights.numbers",
         "penalty_weights.csv.csv",
     ],
 )

@@ -4,7 +4,7 @@ import datetime
 
 import pytest
 
-from epistock.data.tabular.sources import REQUIRED
+from epistock.data.tabular.sources import USUAL
 
 
 def long(rows, second):
@@ -32,21 +32,21 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_shapes(editable, original, assert_same_case, form):
-    for table in REQUIRED:
+    for table in USUAL:
         editable.save(table, FORMS[form](editable.rows(table)))
     assert_same_case(editable.load(), original)
 
 
 def test_long_format(editable, original, assert_same_case):
     seconds = ["variable", "variable", "supply", "supply", "supply", "day", "day"]
-    for table, second in zip(REQUIRED, seconds, strict=True):
+    for table, second in zip(USUAL, seconds, strict=True):
         header, *rows = long(editable.rows(table), second)
         editable.save(table, [header, *sorted(rows, key=lambda row: row[1])])
     assert_same_case(editable.load(), original)
 
 
 def test_letter_case_and_words(editable, original, assert_same_case):
-    for table in REQUIRED[2:]:
+    for table in USUAL[2:]:
         rows = editable.rows(table)
         editable.save(table, [[cell.swapcase().replace("_", " ") for cell in row] for row in rows])
     editable.save("patients", [["HOSPITAL", *original.days], *editable.rows("patients")[1:]])
@@ -58,7 +58,7 @@ def test_letter_case_and_words(editable, original, assert_same_case):
 
 @pytest.mark.parametrize("separator", ";\t|")
 def test_separators_with_decimal_commas(editable, original, assert_same_case, separator):
-    for table in REQUIRED:
+    for table in USUAL:
         rows = [[cell.replace(".", ",") for cell in row] for row in editable.rows(table)]
         editable.save(table, [["Wuhan, 2020"], *rows], separator)
     assert_same_case(editable.load(), original)
