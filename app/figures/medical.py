@@ -12,6 +12,8 @@ from epistock.figures import canvas, hospitals
 from epistock.figures.canvas import COLOURS
 from epistock.model.errors import InputError
 from epistock.model.medical.instance import Instance
+from epistock.model.medical.scenarios import Scenarios
+from epistock.model.two_stage.problem import Problem
 from epistock.solvers.result import Result
 from epistock.studies.daily import Daily, daily, ratio
 from epistock.studies.runner import medical_problem
@@ -37,6 +39,40 @@ def patients(case: Instance | Result, scenario: object = None) -> Figure:
         raise InputError("patients takes a loaded medical case, or a result and perhaps a scenario.")
     names, _, days = canvas.names_of(case)
     return hospitals.lines_or_heat(title, {"": counts}, names, days, "day", "patients")
+
+
+def scenarios(posed: Result | Problem) -> Figure:
+    """A fan chart of the patients in all hospitals, for the scenarios of a result or a problem."""
+    problem: Any = posed.problem if isinstance(posed, Result) else posed
+    if not isinstance(getattr(problem, "scenarios", None), Scenarios):
+        raise InputError(
+            "scenarios takes the result of a medical case, or what `epistock.problem` gives for one."
+        )
+    case, probability = problem.instance, problem.probability
+    totals = problem.scenarios.by_class(case).sum(axis=2)
+    figure, axes = canvas.panels(
+        totals.shape[1], "Patients in all hospitals, over the scenarios", (4.4, 3.0), 3
+    )
+    days, names = canvas.shown(case.days, "day"), canvas.shown(case.classes, "class") or [""]
+    time = np.arange(len(days)) if len(days) > 1 else np.array([-0.3, 0.3])
+    for c, ax in enumerate(axes):
+        levels = [0.5, 0, 1, 0.05, 0.95, 0.25, 0.75]
+        quantiles = np.quantile(totals[:, c], levels, axis=0, weights=probability, method="inverted_cdf")
+        median, *edges = np.broadcast_to(quantiles, (len(levels), len(time)))
+        handles: list[Artist] = [
+            ax.fill_between(time, low, high, color=colour, linewidth=0)
+            for low, high, colour in zip(
+                edges[::2], edges[1::2], ("#DDEBF5", "#A9CFE8", COLOURS[4]), strict=True
+            )
+        ]
+        handles += ax.plot(time, median, color="#003F63", linewidth=1.6)
+        handles += ax.plot(time, np.resize(case.nominal[c].sum(axis=0), len(time)), "k--", linewidth=1.1)
+        canvas.label(ax, names[c], "day", "patients")
+        canvas.category_axis(ax, days, 46)
+        canvas.amount_axis(ax)
+        ax.set(xlim=time[[0, -1]], ylim=(0, None))
+    canvas.legend(figure, handles, ["all scenarios", "90%", "50%", "median", "nominal"], 5)
+    return canvas.finished(figure)
 
 
 def storage(result: Result) -> Figure:
