@@ -3,6 +3,7 @@ from . import benchmarks as benchmarks, data as data, figures as figures, model 
 from .api import evaluate as evaluate, export as export, solve as solve
 from .benchmarking import bench as bench
 from .cases import load as load, problem as problem
+from .epidemics import init as init, scenarios as scenarios
 from .model.errors import (
     CannotSolveError as CannotSolveError,
     InputError as InputError,

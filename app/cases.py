@@ -8,6 +8,8 @@ from typing import Any
 
 from epistock import data
 from epistock.data import python_models, smps
+from epistock.data.medical.published import read_published
+from epistock.data.tabular.faults import notice
 from epistock.model.errors import InputError, check_number
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.problem import MedicalProblem
@@ -40,6 +42,9 @@ def problem(
     seed: int | None = None,
     band: float | None = None,
     uncertainty: str | None = None,
+    patients: Any = None,
+    column: Mapping[str, str] | None = None,
+    stay: float | None = None,
     penalty: PenaltyLike | Mapping[str, PenaltyLike] | None = None,
     smoothing: float | None = None,
     customize: Callable[[Any], object] | None = None,
@@ -48,12 +53,18 @@ def problem(
 ) -> Problem:
     """The stochastic program for a case. Its `scenario_model()` is the Pyomo model, and `form` the matrices.
 
+    A case's table `settings` replaces the defaults of scenarios, uncertainty and penalty.
+
     Args:
         scenarios: How many to draw (20 by default), "nominal", a scenario file, or `Scenarios`.
             For a `scenario_creator`, how many there are or their names. For SMPS files, how many to draw.
         seed: The seed of the draw, 0 by default.
         band: Patients are drawn within this share of the nominal numbers, 0.1 by default.
         uncertainty: "band" (the default), "wave", or a wave's parameters as in "wave:size=0.5,timing=7".
+        patients: A published table (file or DataFrame) that replaces the case's patients. It is itself the
+            scenario, or a forecast's scenarios, unless others are drawn around it.
+        column: Its headers by role, where they do not tell: "hospital", "day", "patients" or "patients:CLASS".
+        stay: Its counts are admissions, who occupy a bed for this many days.
         penalty: A name such as "quadratic", a `Penalty`, a function, or a dict of those by supply.
         smoothing: mu of the softplus (14). Without it the problem is the exact one.
         customize: A function that changes each Pyomo scenario model in place.
@@ -67,10 +78,12 @@ def problem(
     medical = {
         "band": band,
         "uncertainty": uncertainty,
+        "patients": patients,
         "penalty": penalty,
         "smoothing": smoothing,
         "customize": customize,
     }
+    check_patient_arguments(patients, column, stay)
     general = {"scenarios": scenarios, "seed": seed, "model_settings": model_settings or None}
     given = [name for name, value in {**general, **medical}.items() if value is not None]
     recipe = getattr(case, "recipe", None) if isinstance(case, Problem) else None
@@ -95,14 +108,20 @@ def problem(
     if customize is not None and not callable(customize):
         raise InputError("customize must be a function that takes the Pyomo scenario model.")
     instance = case if isinstance(case, Instance) else data.load_case(case, reading)
+    draw = {"seed": seed, "band": band, "uncertainty": uncertainty}
+    draw = {name: value for name, value in draw.items() if value is not None}
+    published = {"source": patients, "column": column, "stay": stay}
+    if penalty is None or isinstance(penalty, Mapping):
+        penalty = {"*": instance.settings.get("penalty", "linear"), **(penalty or {})}
     built = MedicalProblem(
-        instance,
-        _scenarios_for(instance, scenarios, seed, band, uncertainty, reading),
-        penalty_by_supply("linear" if penalty is None else penalty, instance.supplies),
+        *_case_and_scenarios(instance, scenarios, draw, published, reading),
+        penalty_by_supply(penalty, instance.supplies),
         0.0 if smoothing is None else check_number("smoothing", smoothing, 0, 1e9, above=True),
         customize,
     )
     built.check_penalties()
+    if built.instance.classes:
+        notice("The model takes the classes' mean usage for every patient.")
     return built
 
 
@@ -147,32 +166,66 @@ def _general(
     return python_models.load_python_model(path, scenarios, seed, settings or {}, recipe)
 
 
-def _scenarios_for(
+def check_patient_arguments(patients: Any, column: Any, stay: Any) -> None:
+    """Refuse the arguments that say how to read `patients` if there is no such table."""
+    if patients is None and (column or stay is not None):
+        raise InputError(
+            f"{'column' if column else 'stay'} says how to read patients. Give --patients FILE too."
+        )
+
+
+def _case_and_scenarios(
     instance: Instance,
     wanted: Any,
-    seed: int | None,
-    band: float | None,
-    uncertainty: str | None,
+    draw: dict[str, Any],
+    published: dict[str, Any],
     reading: data.ReadOptions | None,
-) -> Scenarios:
-    if wanted is None or isinstance(wanted, Integral | float):
-        count = DEFAULT_SCENARIOS if wanted is None else wanted
-        if band is not None and uncertainty is not None and parse_uncertainty(uncertainty):
-            raise InputError("band has no effect on waves. Leave it out, and set the wave's size or noise.")
-        shape: dict[str, Any] = {"seed": seed, "band": band, "uncertainty": uncertainty}
-        return Scenarios.sample(instance, count, **{name: x for name, x in shape.items() if x is not None})  # type: ignore[arg-type]
-    if band is not None or uncertainty is not None:
-        name = "uncertainty" if band is None else "band"
+) -> tuple[Instance, Scenarios]:
+    """Choose the scenarios. `draw` holds those of seed, band and uncertainty that the user gave."""
+    is_count = isinstance(wanted, Integral | float)
+    shaping = [name for name in ("band", "uncertainty") if name in draw]
+    if shaping and not (is_count or wanted is None):
         raise InputError(
-            f"{name} shapes drawn scenarios, and these are given. Leave it out, or ask for a number."
+            f"{shaping[0]} shapes drawn scenarios, and these are given. Leave it out, or ask for a number."
         )
+    is_random = False
+    if published["source"] is not None:
+        count = wanted if is_count and not shaping else None
+        table = read_published(**published, options=reading, count=count, seed=draw.get("seed", 0))
+        instance, paths = table.placed_in(instance)
+        if not (is_count or wanted is None or (isinstance(wanted, str) and wanted == "nominal")):
+            raise InputError("patients and these scenarios both say what happens. Give one of the two.")
+        if not shaping and (wanted is None or (is_count and table.is_forecast)):
+            wanted, is_random = paths, "seed" in paths.origin or is_count
+    elif wanted is None and not shaping:
+        wanted = instance.own_scenarios or instance.settings.get("scenarios")
+    if wanted is None:
+        own = instance.settings.get("scenarios")
+        wanted = own if isinstance(own, Integral) else DEFAULT_SCENARIOS
+
+    is_drawn = isinstance(wanted, Integral | float)
+    if instance.scenario_table and (is_drawn or (isinstance(wanted, str) and wanted == "nominal")):
+        mend = "Name it in the table settings, or pass it as --scenarios." * (instance.own_scenarios is None)
+        notice(
+            f"The case's table '{instance.scenario_table}' is not used for these scenarios. {mend}".strip()
+        )
+    if is_drawn:
+        if "band" not in draw:
+            draw = {"uncertainty": instance.settings.get("uncertainty", "band"), **draw}
+        elif parse_uncertainty(draw.get("uncertainty", "band")):
+            raise InputError("band has no effect on waves. Leave it out, and set the wave's size or noise.")
+        return instance, Scenarios.sample(instance, wanted, **draw)
+    if "seed" in draw and not is_random:
+        notice("The seed has no effect on these scenarios, because they are given and not drawn.")
+    return instance, _given_scenarios(instance, wanted, reading)
+
+
+def _given_scenarios(instance: Instance, wanted: Any, reading: data.ReadOptions | None) -> Scenarios:
     if isinstance(wanted, Scenarios):
         return wanted
-    if not isinstance(wanted, str | os.PathLike):
-        return data.read_scenarios(wanted, instance, reading)
-    if wanted == "nominal":
+    if isinstance(wanted, str) and wanted == "nominal":
         return Scenarios.nominal(instance)
-    if not Path(wanted).exists():
+    if isinstance(wanted, str | os.PathLike) and not Path(wanted).exists():
         raise InputError(
             f"scenarios must be a whole number, 'nominal' or a file, and there is no file '{wanted}'."
         )

@@ -23,6 +23,7 @@ COMMANDS = (
     "reproduce",
     "bench",
     "init",
+    "scenarios",
     "export",
     "solvers",
 )

@@ -15,8 +15,8 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         default="wuhan",
         metavar="CASE",
-        help="wuhan (the default), wuhan-case2, wuhan-case3, wuhan-ample, wuhan-backlog, farmer, a case folder, "
-        "a workbook, a folder of SMPS files, or a Python file with a scenario_creator",
+        help="wuhan (the default), wuhan-case2, wuhan-case3, wuhan-ample, wuhan-backlog, region (made up), farmer, "
+        "a case folder, a workbook, a folder of SMPS files, or a Python file with a scenario_creator",
     )
     group = parser.add_argument_group("the problem")
     group.add_argument("--scenarios", metavar="N|FILE|nominal", help="how many to draw (20), or which to use")
@@ -40,7 +40,35 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--set", action="append", metavar="KEY=VALUE", help="one of a Python model file's own settings"
     )
+    add_patient_arguments(parser)
     add_reading_arguments(parser)
+
+
+def add_patient_arguments(parser: argparse.ArgumentParser) -> None:
+    """--patients, and the flags that say how to read it."""
+    group = parser.add_argument_group("published patients")
+    group.add_argument(
+        "--patients", metavar="FILE", help="a long table of patients, or a forecast hub's file"
+    )
+    group.add_argument(
+        "--column",
+        action="append",
+        metavar="ROLE=NAME",
+        help="which column holds the hospital, day, patients or patients:CLASS, if the headers do not tell",
+    )
+    group.add_argument(
+        "--stay", type=float, metavar="DAYS", help="the counts are admissions, who stay this long"
+    )
+
+
+def patient_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of those flags."""
+    column = _keys_and_values(
+        "--column", arguments.column, " The roles are hospital, day, patients and patients:CLASS."
+    )
+    if len(column) < len(arguments.column or ()):
+        raise InputError("--column gives one role twice. For several classes, write patients:CLASS=NAME.")
+    return {"patients": arguments.patients, "column": column or None, "stay": arguments.stay}
 
 
 def model_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -57,6 +85,7 @@ def model_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
         "penalty": {supply or "*": penalty for supply, _, penalty in pairs} or None,
         "smoothing": arguments.smoothing,
         "model_settings": _keys_and_values("--set", arguments.set) or None,
+        **patient_arguments(arguments),
         "reading": read_options(arguments),
     }
     return {name: value for name, value in keywords.items() if value is not None}
@@ -93,5 +122,5 @@ def _keys_and_values(flag: str, texts: list[str] | None, advice: str = "") -> di
 
 def input_paths(arguments: argparse.Namespace) -> list[Path]:
     """The files and folders that the command reads, which it must never overwrite."""
-    named = (getattr(arguments, name, None) for name in ("case", "scenarios", "plan"))
+    named = (getattr(arguments, name, None) for name in ("case", "scenarios", "plan", "patients"))
     return [Path(name) for name in named if name and Path(name).exists()]

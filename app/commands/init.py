@@ -1,24 +1,29 @@
-"""Write an editable copy of a case, to fill in with your own hospitals."""
+"""Write a case to edit: a copy of another, or a new one around a published table of patients."""
 
 import argparse
 
+import epistock
+from epistock.commands.arguments import add_patient_arguments, patient_arguments
 from epistock.commands.reading import add_reading_arguments, read_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("path", metavar="DIR", help="a new folder, or NAME.xlsx for a workbook")
-    parser.add_argument(
-        "--from", dest="case", default="wuhan", metavar="CASE", help="the case to copy (wuhan)"
-    )
+    parser.add_argument("--from", dest="case", metavar="CASE", help="the case to copy (wuhan)")
+    add_patient_arguments(parser)
     add_reading_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epistock import data
+    from epistock.data import BUNDLED
 
-    data.write_case(data.load_case(arguments.case, read_options(arguments)), arguments.path)
+    epistock.init(
+        arguments.path, arguments.case, **patient_arguments(arguments), reading=read_options(arguments)
+    )
     # Bare, the name of a bundled case would not mean the copy.
-    path = f"./{arguments.path}" if arguments.path in data.BUNDLED else arguments.path
+    path = f"./{arguments.path}" if arguments.path in BUNDLED else arguments.path
     argument = f'"{path}"' if " " in path else path
+    if arguments.patients and not arguments.case:
+        print("The supplies, prices, limits and distances are assumptions. Replace them with your own.")
     print(f"Written to {path}. Edit its tables, then run: epistock solve {argument}")
     return 0

@@ -1,0 +1,32 @@
+"""Write a case's scenarios to a file: drawn, read from a forecast, or reduced to fewer."""
+
+import argparse
+
+from epistock.commands.arguments import add_model_arguments, add_solver_arguments
+from epistock.commands.studying import study_arguments
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", required=True, metavar="FILE", help="the scenario file to write: .csv or .xlsx"
+    )
+    parser.add_argument(
+        "--reduce",
+        type=int,
+        metavar="N",
+        help="keep N scenarios, and solve to see what that changes in the plan's cost",
+    )
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    add_model_arguments(parser)
+    add_solver_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from epistock.epidemics import posed_scenarios
+
+    problem, effect = posed_scenarios(
+        arguments.case, arguments.reduce, arguments.out, study_arguments(arguments)
+    )
+    print(f"{problem.scenarios.describe(problem.instance)} {effect}".strip())
+    print(f"Written to {arguments.out}")
+    return 0

@@ -1,0 +1,109 @@
+"""Start a case from published patients, and make or reduce a set of scenarios."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from epistock import cases, data
+from epistock.data.medical.published import read_published
+from epistock.data.medical.starter import write_starter
+from epistock.data.tabular.faults import notice
+from epistock.model.errors import InputError
+from epistock.model.medical.problem import MedicalProblem
+from epistock.model.medical.reduction import reduce_scenarios
+from epistock.model.medical.scenarios import Scenarios
+from epistock.studies.runner import Runner, split_arguments
+from epistock.studies.wording import amount, percent
+
+
+def init(
+    path: cases.Source,
+    case: cases.Source | None = None,
+    *,
+    patients: Any = None,
+    column: Mapping[str, str] | None = None,
+    stay: float | None = None,
+    reading: data.ReadOptions | None = None,
+) -> None:
+    """Write a case to edit, as a new folder or as NAME.xlsx.
+
+    Args:
+        case: The case to copy, "wuhan" by default. With `patients`, the case whose other tables are kept.
+        patients: A published table of patients. Without `case`, it gets a short list of made-up supplies.
+        column, stay, reading: How to read that table, as for `problem`.
+    """
+    cases.check_patient_arguments(patients, column, stay)
+    published = None if patients is None else read_published(patients, column, stay, reading)
+    if published and case is None:
+        write_starter(published, Path(path))
+        return
+    instance = data.load_case(case or "wuhan", reading)
+    if published:
+        instance, paths = published.placed_in(instance)
+        settings = {**instance.settings, "scenarios": "scenarios"}
+        if published.is_forecast:
+            instance = instance.replace(settings=settings, own_scenarios=paths)
+        elif instance.own_scenarios is not None:  # They were made for the patients that have been replaced.
+            instance = instance.replace(
+                settings={**settings, "scenarios": cases.DEFAULT_SCENARIOS}, own_scenarios=None
+            )
+    data.write_case(instance, path)
+
+
+def scenarios(
+    case: cases.Case = "wuhan",
+    *,
+    reduce: int | None = None,
+    out: cases.Source | None = None,
+    **arguments: Any,
+) -> Scenarios:
+    """The scenarios that `solve` would use with these arguments. They are written to `out`, if it is given.
+
+    With `reduce`, only that many are kept, with new probabilities. Both sets are then solved, and a notice says
+    how much more the plan for the kept ones costs on all of them.
+    """
+    problem, effect = posed_scenarios(case, reduce, out, arguments)
+    if effect:
+        notice(effect)
+    return problem.scenarios
+
+
+def posed_scenarios(
+    case: cases.Case, reduce: int | None, out: cases.Source | None, arguments: Mapping[str, Any]
+) -> tuple[MedicalProblem, str]:
+    """Do the work of `scenarios`. Return the problem that holds them, and what a reduction has cost."""
+    runner, model = split_arguments(arguments)
+    problem, effect = cases.problem(case, **model), ""
+    if not isinstance(problem, MedicalProblem):
+        raise InputError(
+            f"'{problem.name}' has no patients, so it has no scenario file. Export it as SMPS instead."
+        )
+    if out is not None:
+        named = case, model.get("scenarios"), model.get("patients")
+        inputs = [Path(name) for name in named if isinstance(name, str | Path) and Path(name).exists()]
+        if problem.instance.own_scenarios is not None and isinstance(case, str | Path):
+            inputs.append(Path(case, problem.instance.scenario_table))
+        data.check_destination(out, inputs)
+    if reduce is not None:
+        problem, effect = _reduced(problem, reduce, runner)
+    if out is not None:
+        data.write_scenarios(problem.scenarios, problem.instance, out)
+    return problem, effect
+
+
+def _reduced(problem: MedicalProblem, count: int, runner: Runner) -> tuple[MedicalProblem, str]:
+    kept, total = reduce_scenarios(problem.scenarios, problem.instance, count), len(problem.scenarios)
+    if len(kept) == total:
+        return problem, f"There are only {total:,} scenarios, so all are kept."
+    reduced = replace(problem, scenarios=kept)
+    cost = runner.evaluate(problem, runner.plan(reduced).first_stage.to_numpy()).objective
+    if cost is None:
+        return reduced, "The plan for these is infeasible in some of the others."
+    best = runner.plan(problem).objective
+    assert best is not None
+    effect = (
+        f"On all {total:,} scenarios, the plan for these {len(kept):,} costs {amount(cost)}, which is "
+        f"{percent(max(0, cost / best - 1) if best else 0)} more than the best plan's {amount(best)}."
+    )
+    return reduced, " ".join([effect, *runner.caveats])
