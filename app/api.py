@@ -12,7 +12,7 @@ from epistock import cases, data
 from epistock.data.first_stage import read_first_stage
 from epistock.model.arrays import Array, overlay
 from epistock.model.errors import InputError, unknown
-from epistock.model.medical.deliveries import check_storage, feasible_storage
+from epistock.model.medical.deliveries import check_storage
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers import solve as solving
@@ -20,16 +20,7 @@ from epistock.solvers.backend import Backend, Step
 from epistock.solvers.parallel.communicator import together
 from epistock.solvers.result import Result
 
-_MODEL_ARGUMENTS = (
-    "scenarios",
-    "seed",
-    "band",
-    "penalty",
-    "smoothing",
-    "customize",
-    "model_settings",
-    "reading",
-)
+_MODEL_ARGUMENTS = tuple(inspect.signature(cases.problem).parameters)[1:]
 
 
 @together()
@@ -44,6 +35,7 @@ def solve(
     fair: bool = True,
     progress: bool = True,
     watch: Callable[[dict[str, Any], Step], object] | None = None,
+    on_plan: Callable[[Result], object] | None = None,
     **model: Any,
 ) -> Result:
     """The best storage plan and deliveries, with a certificate.
@@ -52,12 +44,13 @@ def solve(
         case: A bundled name, a path, a loaded case, or a `problem`.
         solver: A name from `backends()`, a `Backend`, or "auto".
         gap: The status is optimal only if the certified relative gap is at most this.
-        time_limit: Seconds after which the best plan so far is priced and returned.
+        time_limit: Seconds after which the best plan so far is evaluated and returned.
         workers: Threads to use; by default every core, or one for each MPI rank.
         options: The solver's own options, as `epistock solvers` lists them.
         fair: Choose, among the cheapest deliveries for the plan, those that spread shortages most evenly.
         progress: Report on stderr once a run has taken a few seconds.
         watch: Called as `watch(row, step)` after each iteration, with its row of the history.
+        on_plan: Called with a first result as soon as the plan is certified, before the fair deliveries.
         **model: scenarios, seed, band, penalty, smoothing, customize and reading, as `problem` takes them.
     """
     return solving.solve(
@@ -70,6 +63,7 @@ def solve(
         fair=fair,
         progress=progress,
         watch=watch,
+        on_plan=on_plan,
     )
 
 
@@ -82,6 +76,7 @@ def evaluate(
     workers: int | None = None,
     fair: bool = True,
     progress: bool = True,
+    on_plan: Callable[[Result], object] | None = None,
     **model: Any,
 ) -> Result:
     """The cost and the cheapest deliveries of a given plan. The other arguments are those of `solve`.
@@ -90,7 +85,9 @@ def evaluate(
     """
     problem = _problem(case, model, evaluate)
     values = _plan_values(problem, plan, model.get("reading"))
-    return solving.evaluate(problem, values, gap=gap, workers=workers, fair=fair, progress=progress)
+    return solving.evaluate(
+        problem, values, gap=gap, workers=workers, fair=fair, progress=progress, on_plan=on_plan
+    )
 
 
 def export(case: cases.Case, path: cases.Source, **model: Any) -> None:
@@ -119,15 +116,12 @@ def _problem(case: cases.Case, model: dict[str, Any], caller: Callable[..., Any]
 
 
 def _plan_values(problem: Problem, plan: Any, reading: data.ReadOptions | None) -> Array:
-    if isinstance(problem, MedicalProblem) and (
-        problem.customize is None or problem.form.plan_size == problem.instance.capacities.size
-    ):
+    if isinstance(problem, MedicalProblem) and problem.form.plan_size == problem.instance.capacities.size:
         storage = data.read_plan(
             plan.storage if isinstance(plan, Result) else plan, problem.instance, reading
         )
         if problem.customize is None:  # a changed model has limits of its own
             check_storage(problem.instance, storage)
-            storage = feasible_storage(problem.instance, storage)
         return storage.ravel()
     names = problem.plan_names
     plan = plan.first_stage if isinstance(plan, Result) else plan

@@ -1,7 +1,8 @@
 """A result on disk: a folder of files, or one workbook. Nothing is ever left half-written."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -9,51 +10,73 @@ import pandas as pd
 from epistock import data
 from epistock.cases import Source
 from epistock.model.errors import InputError
-from epistock.model.medical.problem import MedicalProblem
 from epistock.record import record_of, to_json
+from epistock.solvers.core.deadline import Deadline, DeadlineError
 from epistock.solvers.parallel.communicator import launched_as
 from epistock.solvers.result import Result
 
-TABLES = "storage", "deliveries", "first_stage", "second_stage"
+FILES = "storage.csv", "deliveries.csv", "first_stage.csv", "second_stage.csv", "report.html"
 
 
 def save(result: Result, path: Source, inputs: Iterable[Source] = ()) -> None:
     """Write `result` to a folder, or to a workbook if `path` ends in .xlsx. `inputs` are never overwritten."""
     if not isinstance(result, Result):
         raise InputError(f"save takes a Result and then a path, not a {type(result).__name__} first.")
-    if launched_as()[0] > 0:  # under MPI every rank has the result, and the first one writes it
-        return
-    path, inputs, tables = Path(path), list(inputs), _tables(result)
-    if path.suffix.lower() == ".xlsx":
-        with data.staged_file(path, inputs) as staged:
-            data.write_workbook({"summary": _summary(result), **tables}, staged)
-        return
-    from epistock.report.result_page import report_of  # late, since matplotlib is slow to load
+    save_parts(result, Path(path), list(inputs), Deadline())
 
-    # An earlier run's tables must not pass for this run's. One that this run read is the user's to keep.
-    earlier = [
-        path / f"{name}.csv" for name in TABLES if name not in tables and (path / "result.json").exists()
-    ]
+
+def save_parts(result: Result, path: Path, inputs: Sequence[Source], deadline: Deadline) -> list[str]:
+    """Save the plan, and as many of the slower parts as are done by the `deadline`. Returns those left out."""
+    if launched_as()[0] > 0:  # under MPI every rank has the result, and the first one writes it
+        return []
+    has_plan = result.objective is not None
+    plan = result._solution.plan_tables() if has_plan else {}
+
+    def second_stage() -> dict[str, pd.DataFrame]:
+        return result._solution.recourse_tables() if has_plan else {}
+
+    if path.suffix.lower() == ".xlsx":
+        sheets = {"summary": _summary(result), **plan}
+        with suppress(DeadlineError), data.staged_file(path, inputs) as staged:
+            deadline.wait_for(lambda: data.write_workbook(sheets | second_stage(), staged))
+            return []
+        with data.staged_file(path, inputs) as staged:
+            data.write_workbook(sheets, staged)
+        return ["the second stage"]
+
+    def write_second_stage(folder: Path) -> None:
+        _write_tables(second_stage(), folder)
+
+    def write_report(folder: Path) -> None:
+        from epistock.report.result_page import report_of  # late, since matplotlib is slow to load
+
+        (folder / "report.html").write_text(report_of(result), encoding="utf-8", errors="replace")
+
+    slow = {"the second stage": write_second_stage, "the report": write_report}
+    had_result = (path / "result.json").exists()
     with data.staged_folder(path, inputs) as folder:
         (folder / "result.json").write_text(to_json(record_of(result), indent=1) + "\n", encoding="utf-8")
-        for name, table in tables.items():
-            data.write_table(table, folder / f"{name}.csv", index=table.index.name is not None)
-        (folder / "report.html").write_text(report_of(result), encoding="utf-8", errors="replace")
-    for file in earlier:
+        _write_tables(plan, folder)
+        with suppress(DeadlineError):
+            for name, write in list(slow.items()):
+                # Each is written apart, so that one that is given up leaves no half of a file.
+                (apart := folder.parent / name).mkdir()
+                deadline.wait_for(partial(write, apart))
+                for file in apart.iterdir():
+                    file.rename(folder / file.name)
+                del slow[name]
+        written = {file.name for file in folder.iterdir()}
+    # An earlier run's files must not pass for this run's. One that this run read is the user's to keep.
+    for file in (path / name for name in FILES if had_result and name not in written):
         with suppress(OSError):
             if not any(map(file.samefile, inputs)):
                 file.unlink()
+    return list(slow)
 
 
-def _tables(result: Result) -> dict[str, pd.DataFrame]:
-    if result.objective is None:
-        return {}
-    if not isinstance(result.problem, MedicalProblem):
-        return {"first_stage": result.first_stage.to_frame(), "second_stage": result.second_stage}
-    tables = {"storage": result.storage, "deliveries": result.deliveries}
-    if len(result.first_stage) > result.storage.size:
-        tables["first_stage"] = result.first_stage.to_frame()
-    return tables
+def _write_tables(tables: dict[str, pd.DataFrame], folder: Path) -> None:
+    for name, table in tables.items():
+        data.write_table(table, folder / f"{name}.csv", index=table.index.name is not None)
 
 
 def _summary(result: Result) -> pd.DataFrame:

@@ -14,14 +14,11 @@ from epistock.benchmarks.machine import library_versions
 from epistock.cases import Source
 from epistock.data.tabular.faults import notice
 from epistock.model.errors import InputError
-from epistock.model.medical.instance import PARAMETERS, Instance
-from epistock.model.medical.problem import MedicalProblem
+from epistock.model.medical.instance import Instance
 from epistock.model.medical.scenarios import Scenarios
-from epistock.model.penalties.penalty import Penalty, as_penalty
-from epistock.solvers.result import Result
+from epistock.solvers.result import EVALUATE, Result
 
 FORMAT_VERSION = 1
-_LABELS = "name", "hospitals", "hospital_names", "supplies", "kinds", "days"
 
 
 def to_json(record: Any, indent: int | None = None) -> str:
@@ -53,7 +50,7 @@ def record_of(result: Result) -> dict[str, Any]:
             **library_versions(),
         },
         "history": result.history.to_dict("list"),
-        "problem": _describe(result.problem),
+        "problem": result.problem.record(),
     }
 
 
@@ -87,31 +84,12 @@ def rerun(path: Source, **changes: Any) -> Result:
     case = changes.pop("case", case)
     if not isinstance(changes.get("scenarios", 0), Integral):
         model = {name: value for name, value in model.items() if name not in ("seed", "band")}
-    if solver == "evaluate":
+    if solver == EVALUATE:
         kept = {name: settings[name] for name in ("gap", "workers", "fair")}
         return epistock.evaluate(case, plan, **{**model, **kept, **changes})
     if changes.get("solver", solver) != solver:
         settings["options"] = {}
     return epistock.solve(case, **{**model, "solver": solver, **settings, **changes})
-
-
-def _describe(problem: Any) -> dict[str, Any]:
-    if not isinstance(problem, MedicalProblem):
-        return problem.recipe
-    case, scenarios = problem.instance, problem.scenarios
-    listed = {name: getattr(scenarios, name) for name in ("names", "probability", "patients", "prices")}
-    is_nominal = scenarios.prices is None and np.array_equal(scenarios.patients, case.patients[None])
-    stored = "nominal" if is_nominal and scenarios.names == ("nominal",) else listed
-    not_stored = {"penalty": not all(map(_has_formula, problem.penalties)), "customize": problem.customize}
-    return {
-        "case": {name: getattr(case, name) for name in (*_LABELS, *PARAMETERS)},
-        "scenarios": scenarios.recipe_for(case) or stored,
-        "penalty": {
-            supply: penalty.name for supply, penalty in zip(case.supplies, problem.penalties, strict=True)
-        },
-        "smoothing": problem.mu or None,
-        "not_stored": [name for name, used in not_stored.items() if used],
-    }
 
 
 def _restore(described: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -125,10 +103,3 @@ def _restore(described: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     else:
         model = {"scenarios": Scenarios.of(case, **stored)}
     return case, {**model, "penalty": described["penalty"], "smoothing": described["smoothing"]}
-
-
-def _has_formula(penalty: Penalty) -> bool:
-    try:
-        return as_penalty(penalty.name) == penalty
-    except InputError:
-        return False

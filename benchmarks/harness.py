@@ -18,9 +18,7 @@ from epistock.benchmarks.supervisor import supervise
 from epistock.benchmarks.tables import outcome
 from epistock.benchmarks.worker import Job
 from epistock.model.errors import InputError, unknown
-from epistock.model.medical.problem import MedicalProblem
-from epistock.model.two_stage.problem import Problem
-from epistock.solvers.core.fingerprint import fingerprint
+from epistock.solvers.core.checkpoint import fingerprint
 from epistock.solvers.parallel.communicator import Communicator
 
 _OUT_OF_TIME = ("time_limit", "killed")
@@ -110,7 +108,7 @@ class Harness:
             problem = task.problem(self.pose)
         except InputError as error:
             raise InputError(f"Problem '{task.label}': {error}") from None
-        digest = fingerprint(_prepared(problem), Communicator())
+        digest = fingerprint(problem, Communicator())
         return replace(task, size=task.size or len(problem.scenario_names)), digest[:12]
 
     def _check(self, entry: Contestant) -> tuple[Contestant, dict[str, Any]]:
@@ -201,7 +199,7 @@ class Harness:
             row["plan"] = hashlib.sha256(plan.tobytes()).hexdigest()[:12]
             same = self.store.of(data=row["data"], plan=row["plan"], version=row["version"])
             known = same[_SCORES].to_dict("records")
-            row.update(known[0] if known else score(_prepared(cell.task.problem(self.pose)), plan))
+            row.update(known[0] if known else score(cell.task.problem(self.pose), plan))
         saved = self.store.add(row, history)
         if log and saved.verdict == "crashed":
             with data.staged_file(self.store.folder / "last-crash.log") as staged:
@@ -213,9 +211,3 @@ class Harness:
     def _say(self, line: str) -> None:
         if self.progress:
             print("\r\x1b[K" * sys.stderr.isatty() + line, file=sys.stderr, flush=True)
-
-
-def _prepared(problem: Problem) -> Problem:
-    if not isinstance(problem, MedicalProblem):
-        problem.prepare(range(len(problem.scenario_names)), Communicator().gather)
-    return problem

@@ -17,7 +17,7 @@ from epistock.model.errors import CannotSolveError, NotInstalledError, WrongBoun
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.medical.scenarios import Scenarios
 from epistock.model.two_stage.problem import Problem
-from epistock.solvers.core.evaluation import PRICING_GAP, suits_kernel
+from epistock.solvers.core.evaluation import expected_cost, network_obstacle
 from epistock.solvers.core.run import Run
 from epistock.solvers.parallel.communicator import world
 from epistock.solvers.solve import solve
@@ -61,8 +61,7 @@ def _measure(job: Job, folder: Path) -> dict[str, Any]:
     message = ""
     try:
         tiny = _tiny(problem, job.pose, comm.size)
-        if suits_kernel(problem):
-            _load_kernel(tiny)
+        _load_kernels(tiny)
         solve(tiny, backend, options=brief, **settings)
     except Exception as error:  # only the real problem counts for or against a solver
         message = f"The time may include start-up, since the warm-up failed: {error}"
@@ -100,12 +99,11 @@ def _tiny(problem: Problem, pose: Pose, ranks: int) -> Problem:
     return replace(problem, instance=replace(case), scenarios=Scenarios.of(case, patients))
 
 
-def _load_kernel(tiny: Any) -> None:
-    """The certificate prices a large problem's plans on the compiled kernel, but not a tiny one's."""
-    from epistock.solvers.network import dispatch
-
-    with Run().active() as run:
-        dispatch.price(tiny, np.zeros(tiny.instance.capacities.shape), run, PRICING_GAP)
+def _load_kernels(tiny: Problem) -> None:
+    """The certificate evaluates a large problem's plans on the compiled kernels, but not a tiny one's."""
+    if network_obstacle(tiny) is None:
+        with Run().active() as run:
+            expected_cost(tiny, np.zeros(tiny.form.plan_size), tiny.second_stages, run, 1e-6)
 
 
 def _status_of(error: Exception) -> str:

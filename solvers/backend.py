@@ -1,20 +1,18 @@
 """The contract between a backend and the rest: what it declares, and what it reports."""
 
-import dataclasses
 import importlib.util
 import math
-import typing
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 from epistock.model.arrays import Array
-from epistock.model.errors import CannotSolveError, InputError, NotInstalledError, unknown
+from epistock.model.errors import CannotSolveError, NotInstalledError
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.two_stage.problem import Feature
-
-if TYPE_CHECKING:
-    from epistock.solvers.core.run import Run
+from epistock.model.two_stage.solution import Recourse
+from epistock.solvers.core.run import Run
+from epistock.solvers.options import Options as Options, option as option, read_options
 
 Stop = Literal["time_limit", "iteration_limit", "interrupted", "residual_test", "infeasible", "unbounded"]
 
@@ -27,7 +25,7 @@ class Candidate:
     """The first stage. For the medical model, hospital x supply (flattened or not)."""
     cost: float = math.inf
     """The backend's own figure for the expected cost, if it has one. It decides when to certify."""
-    recourse: Array | Deliveries | None = None
+    recourse: Array | Deliveries | Recourse | None = None
     """The second stage in this process's scenarios: scenario x column of the matrix form, or deliveries."""
     is_priced: bool = False
     """Whether the recourse is already the cheapest one for the plan."""
@@ -48,20 +46,6 @@ class Step:
     """Set if the method cannot or will not go on."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """The options that every backend has. A backend adds its own in a subclass, made with `option`."""
-
-    max_iterations: int | None = field(
-        default=None, metadata={"help": "stop after this many iterations", "low": 1}
-    )
-
-
-def option(default: Any, help: str, low: float = 0, high: float = math.inf) -> Any:
-    """A field of an `Options` subclass. A number must lie between `low` and `high`."""
-    return field(default=default, metadata={"help": help, "low": low, "high": high})
-
-
 @dataclass(frozen=True)
 class Backend:
     """A solution method.
@@ -72,7 +56,7 @@ class Backend:
     """
 
     name: str
-    run: Callable[[Any, "Run"], Iterable[Step]]
+    run: Callable[[Any, Run], Iterable[Step]]
     summary: str = ""
     handles: frozenset[Feature] = frozenset()
     options: type[Options] = Options
@@ -80,6 +64,10 @@ class Backend:
     """Optional modules that it needs, each with the way to install it."""
     uses_mpi: bool = False
     """If true, each MPI rank runs it on a share of the scenarios, and `run.comm` joins them."""
+    may_handle: frozenset[Feature] = frozenset()
+    """The features that it takes in some problems only. `obstacle` tells which."""
+    obstacle: Callable[[Any], str | None] | None = None
+    """Given a problem, the reason to refuse it, or None."""
 
     @property
     def is_installed(self) -> bool:
@@ -88,65 +76,23 @@ class Backend:
 
     def check(self, features: frozenset[Feature], alternatives: Iterable["Backend"] = ()) -> None:
         """Raise unless this backend is installed and handles these features."""
-        if lacking := features - self.handles:
-            able = ", ".join(other.name for other in alternatives if features <= other.handles)
-            raise CannotSolveError(
-                f"The solver '{self.name}' does not handle {' or '.join(sorted(lacking))}."
-                + (" If it can, say so in its `handles`." if not self.handles else "")
-                + (f" Choose one that does: {able}." if able else "")
-            )
+        if lacking := features - self.handles - self.may_handle:
+            advice = " If it can, say so in its `handles`." if not self.handles else ""
+            able = [other for other in alternatives if features <= other.handles | other.may_handle]
+            raise self.refusal(f"does not handle {' or '.join(sorted(lacking))}.{advice}", able)
         for module, advice in self.requires.items():
             if importlib.util.find_spec(module) is None:
                 raise NotInstalledError(
                     f"The solver '{self.name}' needs {module}, which is missing. {advice}"
                 )
 
+    def refusal(self, reason: str, able: Iterable["Backend"]) -> CannotSolveError:
+        """The error that says why this backend refuses a problem, and which ones are `able` to solve it."""
+        names = ", ".join(other.name for other in able)
+        return CannotSolveError(
+            f"The solver '{self.name}' {reason}" + f" Choose one that does: {names}." * bool(names)
+        )
+
     def read_options(self, given: Mapping[str, Any]) -> Options:
         """Its options, from values or from their text on the command line."""
-        fields = {each.name: each for each in dataclasses.fields(self.options)}
-        types = typing.get_type_hints(self.options)
-        values = {}
-        for key, value in given.items():
-            name = key.replace("-", "_")
-            if name not in fields:
-                raise unknown(f"option of the solver {self.name},", key, fields)
-            values[name] = _convert(name, value, types[name], fields[name].metadata)
-        return self.options(**values)
-
-
-_TRUTH = {
-    "true": True,
-    "yes": True,
-    "on": True,
-    "1": True,
-    "false": False,
-    "no": False,
-    "off": False,
-    "0": False,
-}
-
-
-def _convert(name: str, value: Any, kind: Any, limits: Mapping[str, Any]) -> Any:
-    text = str(value).strip()
-    if type(None) in typing.get_args(kind):
-        if value is None:
-            return None
-        kind = typing.get_args(kind)[0]
-    if typing.get_origin(kind) is Literal or kind is bool:
-        choices = _TRUTH if kind is bool else {choice: choice for choice in typing.get_args(kind)}
-        if text.lower() not in choices:
-            raise unknown(f"value of the option {name},", value, choices)
-        return choices[text.lower()]
-    if kind not in (int, float):
-        return text if kind is str else value
-    low, high = limits.get("low", -math.inf), limits.get("high", math.inf)
-    try:
-        number = float(text)
-    except ValueError:
-        number = math.nan
-    if not (math.isfinite(number) and low <= number <= high) or (kind is int and not number.is_integer()):
-        wanted = f"of at least {low:g}" + (f" and at most {high:g}" if math.isfinite(high) else "")
-        raise InputError(
-            f"The option {name} must be a {'whole ' * (kind is int)}number {wanted}, not '{value}'."
-        )
-    return kind(number)
+        return read_options(self.options, given, self.name)

@@ -5,8 +5,9 @@ from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers import benders, highs, ipopt, ph, phm, schur
 from epistock.solvers.backend import Backend
 from epistock.solvers.core.evaluation import suits_kernel
+from epistock.solvers.parallel.communicator import Communicator
 
-_BUILT_IN = (
+BUILT_IN = (
     highs.BACKEND,
     benders.BACKEND,
     phm.BACKEND,
@@ -14,7 +15,7 @@ _BUILT_IN = (
     ph.BACKEND,
     schur.BACKEND,
 )
-_registered = {backend.name: backend for backend in _BUILT_IN}
+_registered = {backend.name: backend for backend in BUILT_IN}
 
 
 def backends() -> dict[str, Backend]:
@@ -26,7 +27,7 @@ def register(backend: Backend) -> Backend:
     """Make `backend` available under its name. Registering a name again replaces the earlier one."""
     if not isinstance(backend, Backend):
         raise InputError(f"register takes an epistock.Backend, not {type(backend).__name__}.")
-    if backend.name in ("auto", *(built_in.name for built_in in _BUILT_IN)):
+    if backend.name in ("auto", *(built_in.name for built_in in BUILT_IN)):
         raise InputError(f"The name '{backend.name}' is taken by a built-in solver. Choose another.")
     _registered[backend.name] = backend
     return backend
@@ -41,8 +42,23 @@ def find(solver: str | Backend) -> Backend:
     return _registered[solver]
 
 
-def choose(problem: Problem, features: frozenset[Feature], ranks: int) -> Backend:
-    """The backend that should be fastest on this problem."""
-    if ranks > 1 and features <= benders.BACKEND.handles:
-        return benders.BACKEND
-    return schur.BACKEND if suits_kernel(problem) else highs.BACKEND
+def check(backend: Backend, problem: Problem, features: frozenset[Feature], comm: Communicator) -> None:
+    """Raise unless `backend` can solve `problem`, and name those that can. This is collective."""
+
+    def obstacle(each: Backend) -> str | None:
+        return each.obstacle and next(filter(None, comm.gather(each.obstacle(problem))), None)
+
+    able = (b for b in backends().values() if features <= b.handles | b.may_handle and not obstacle(b))
+    backend.check(features, able)
+    if reason := obstacle(backend):
+        raise backend.refusal(f"does not handle this problem: {reason}.", able)
+
+
+def choose(problem: Problem, features: frozenset[Feature], comm: Communicator) -> list[Backend]:
+    """The backends that `auto` tries in turn, the fastest first. This is collective."""
+    if comm.size > 1 and features <= benders.BACKEND.handles:
+        return [benders.BACKEND]
+    order = [highs, benders]
+    if comm.size == 1 and suits_kernel(problem):
+        order = [schur, benders, highs]
+    return [each.BACKEND for each in order if features <= each.BACKEND.handles | each.BACKEND.may_handle]

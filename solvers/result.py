@@ -1,17 +1,20 @@
 """What a solve returns, whichever backend ran."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.model.medical.deliveries import Deliveries
-from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.problem import Problem
-from epistock.solvers import summary
+from epistock.model.two_stage.solution import Recourse, Solution
+from epistock.solvers.summary import Summary
+
+EVALUATE = "evaluate"
+"""Stands in place of a solver's name when the plan was given."""
 
 _ADVICE = {
     "optimal": "",
@@ -33,6 +36,8 @@ class Result:
     status: str
     """optimal, time_limit, iteration_limit, interrupted, residual_test, infeasible or unbounded."""
     solver: str
+    solvers_tried: tuple[str, ...] = ()
+    """The backends that ran, in order. `auto` goes on to another if one stalls."""
     settings: dict[str, Any]
     """The gap, limits and options that the run was given."""
     history: pd.DataFrame
@@ -46,7 +51,8 @@ class Result:
     """The parts of the objective. For the medical model: storage, transport, purchase and penalty."""
     _bound: float | None = None
     _plan: pd.Series | None = None
-    _recourse: pd.DataFrame | Deliveries | None = None
+    _recourse: tuple[Recourse, Array] | None = None
+    """With the names of its columns."""
 
     @property
     def objective(self) -> float | None:
@@ -71,101 +77,106 @@ class Result:
         return abs(self.objective - self._bound) / max(1.0, abs(self.objective))
 
     @property
+    def is_evaluation(self) -> bool:
+        """Whether the plan was given. The bound and the gap are then about this plan's cost."""
+        return self.solver == EVALUATE
+
+    @property
     def advice(self) -> str:
         """What to do about a status other than optimal."""
-        if self.solver == "evaluate" and self.status == "infeasible":
+        if self.is_evaluation and self.status == "infeasible":
             return "This plan breaks a constraint, or leaves some scenario without a feasible second stage."
         return _ADVICE[self.status]
 
     @property
     def first_stage(self) -> pd.Series:
         """The value of every first-stage variable, by its name in the model."""
-        if self._plan is None:
-            raise InputError(f"This result has no plan: its status is {self.status}. {self.advice}")
-        return self._plan.copy()
+        return self._solution.first_stage.copy()
 
     @property
     def second_stage(self) -> pd.DataFrame:
         """scenario x variable. For the medical model, the same as `deliveries`."""
-        return self._recourse if isinstance(self._recourse, pd.DataFrame) else self.deliveries
+        return self._solution.second_stage
 
     @property
     def storage(self) -> pd.DataFrame:
         """x_ij: hospital x supply."""
-        problem = self._medical("storage")
-        return problem.instance.labelled(
-            problem.storage_of(self.first_stage.to_numpy()), "hospital", "supply"
-        )
+        return pd.DataFrame(self._medical("storage"), copy=True)
+
+    @property
+    def left_over(self) -> pd.DataFrame:
+        """The expected stock that is never drawn: hospital x supply."""
+        return pd.DataFrame(self._medical("left_over"))
 
     @property
     def delivery_arrays(self) -> Deliveries:
         """y, z and s as arrays: scenario x hospital x supply x day."""
-        self._medical("deliveries")
-        assert isinstance(self._recourse, Deliveries)
-        return self._recourse
+        arrays: Deliveries = self._medical("delivery_arrays")
+        return arrays
 
     @cached_property
     def deliveries(self) -> pd.DataFrame:
         """One row for each scenario, hospital, supply and day. `shortage` is max(M, 0) of (1) or (31)."""
-        problem, arrays = self._medical("deliveries"), self.delivery_arrays
-        axes = {"scenario": problem.scenario_names, **problem.instance.axes("hospital", "supply", "day")}
-        supplies = range(len(problem.instance.supplies))
-        amounts = {
-            "demand": np.stack([problem.demand(j) for j in supplies], axis=2),
-            "purchased": arrays.purchased,
-            "donated": arrays.donated,
-            "from_stock": arrays.from_stock,
-            "shortage": np.stack([np.maximum(problem.shortage(j, arrays), 0) for j in supplies], axis=2),
-        }
-        index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
-        return pd.DataFrame({name: values.ravel() for name, values in amounts.items()}, index).reset_index()
+        return pd.DataFrame(self._medical("deliveries"))
 
     @cached_property
     def unmet(self) -> pd.DataFrame:
         """By supply, the expected demand over all hospitals and days, and how much of it is never met."""
-        problem, rows = self._medical("unmet"), []
-        likely = problem.probability > 0
-        for j, rule in enumerate(problem.instance.rules):
-            short = np.maximum(problem.shortage(j, self.delivery_arrays), 0)
-            short = short[:, :, -1:] if rule.demand_accumulates else short  # a backlog may be met later
-            totals = (amount[likely].sum(axis=(1, 2)) for amount in (problem.demand(j), short))
-            rows.append([problem.probability[likely] @ total for total in totals])
-        table = pd.DataFrame(rows, pd.Index(problem.instance.supplies, name="supply"), ["demand", "unmet"])
-        return table.assign(share=(table["unmet"] / table["demand"].where(table["demand"] > 0)).fillna(0.0))
+        return pd.DataFrame(self._medical("unmet"))
 
-    @cached_property
+    @property
     def unsmoothed_objective(self) -> float | None:
         """The cost of the same plan and deliveries under the exact penalty. Without smoothing, `objective`."""
-        problem = self.problem
-        if not (isinstance(problem, MedicalProblem) and problem.mu and self.objective is not None):
-            return self.objective
-        likely = np.flatnonzero(problem.probability > 0)
-        deliveries = Deliveries(*(amounts[likely] for amounts in self.delivery_arrays.arrays))
-        exact = replace(problem.select(likely), mu=0.0).costs(self.storage.to_numpy(), deliveries)
-        return self.objective - self.costs["penalty"] + exact["penalty"]
+        return None if self.objective is None else self.objective - self._solution.smoothing_cost
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        is_medical, found = isinstance(self.problem, MedicalProblem), self._plan is not None
         names = "status", "solver", "sense", "objective", "lower_bound", "upper_bound", "gap"
         record = {name: getattr(self, name) for name in names}
-        record["costs"] = dict(self.costs) or None
-        record["storage"] = self.storage.to_dict("index") if is_medical and found else None
-        if found and (not is_medical or len(self.first_stage) > self.storage.size):
-            record["first_stage"] = self.first_stage.to_dict()
-        if getattr(self.problem, "mu", 0):
+        record |= {"solvers_tried": list(self.solvers_tried), "costs": dict(self.costs) or None}
+        record |= self._solution.json_items() if self.costs else {"storage": None}
+        if self.problem.is_smoothed:
             record["unsmoothed_objective"] = self.unsmoothed_objective
         return {**record, "iterations": len(self.history), "seconds": dict(self.seconds)}
 
     def __repr__(self) -> str:
-        return summary.as_text(self)
+        return self._summary().as_text()
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self)
+        return self._summary().as_html()
 
-    def _medical(self, wanted: str) -> MedicalProblem:
-        if not isinstance(self.problem, MedicalProblem):
-            raise InputError(f"Only the medical model has `{wanted}`. Use `first_stage` and `second_stage`.")
-        if self._plan is None:
-            raise InputError(f"This result has no {wanted}: its status is {self.status}. {self.advice}")
-        return self.problem
+    @cached_property
+    def _solution(self) -> Solution:
+        if self._plan is None or self._recourse is None:
+            raise InputError(f"This result has no plan: its status is {self.status}. {self.advice}")
+        return self.problem.solution(self._plan, *self._recourse)
+
+    def _medical(self, table: str) -> Any:
+        if not hasattr(type(self._solution), table):
+            raise InputError(f"Only the medical model has `{table}`. Use `first_stage` and `second_stage`.")
+        return getattr(self._solution, table)
+
+    def _summary(self) -> Summary:
+        title = f"{self.problem.name}: {', '.join(self.problem.details)}"
+        solvers = " then ".join(self.solvers_tried) or self.solver
+        verdict = f"Status: {self.status} ({solvers}, {self.seconds['total']:.1f} s)."
+        if self.objective is None:
+            return Summary(title, {}, f"{verdict} {self.advice}")
+        amounts = {name.replace("_", " "): value for name, value in self.costs.items()} | {
+            "total": self.objective
+        }
+        if self.problem.is_smoothed:
+            amounts["total, unsmoothed"] = self.unsmoothed_objective or 0.0
+        digits = 0 if abs(self.objective) >= 1e6 else 2 if abs(self.objective) >= 100 else 6
+        costs = pd.DataFrame({"amount": {name: f"{value:z,.{digits}f}" for name, value in amounts.items()}})
+        proof = "There is no bound on how far this plan is from the best."
+        if self.gap is not None:
+            rivals = "no deliveries for this plan are" if self.is_evaluation else "no plan is"
+            margin = self.gap * max(1.0, abs(self.objective))
+            allowance = f" by more than {margin:{',.2f' if margin >= 1 else '.1g'}}" * (
+                margin >= 1 or self.gap > 1e-12
+            )
+            proof = f"Gap {self.gap:.1e}: {rivals} better{allowance}."
+        return Summary(
+            title, self._solution.summary_tables(costs), f"{verdict} {proof} {self.advice}".rstrip()
+        )

@@ -1,25 +1,29 @@
 """One `solve` for every backend, and `evaluate` for a given plan."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import nullcontext
+from dataclasses import fields
+from functools import partial
+from importlib import import_module
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.model.errors import InputError, check_count, check_number
+from epistock.model.errors import InputError, SolverError, check_count, check_number
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers import registry
 from epistock.solvers.backend import Backend, Candidate, Step
-from epistock.solvers.core.driver import Search
-from epistock.solvers.core.evaluation import price
+from epistock.solvers.core.certificate import Certified, certify
+from epistock.solvers.core.deadline import DeadlineError
+from epistock.solvers.core.driver import Search, Watch, abandonable
 from epistock.solvers.core.outcome import result_fields
 from epistock.solvers.core.progress import showing_progress
 from epistock.solvers.core.run import Run, usable_cores
-from epistock.solvers.parallel.communicator import together, world
-from epistock.solvers.result import Result
+from epistock.solvers.parallel.communicator import Communicator, together, world
+from epistock.solvers.result import EVALUATE, Result
 
 
 @together()
@@ -33,96 +37,151 @@ def solve(
     options: Mapping[str, Any] | None = None,
     fair: bool = True,
     progress: bool = True,
-    watch: Callable[[dict[str, Any], Step], object] | None = None,
+    watch: Watch | None = None,
+    on_plan: Callable[[Result], object] | None = None,
 ) -> Result:
     """Solve `problem` to a certified relative `gap`. Under MPI every rank calls this, and gets the result."""
     if not isinstance(options, Mapping | None):
         raise InputError(f"options must be a dict, such as {{'max_iterations': 10}}, not {options!r}.")
-    if watch is not None and not callable(watch):
-        raise InputError("watch must be a function that takes a row of the history and a step.")
+    for name, function, takes in (
+        ("watch", watch, "a row of the history and a step"),
+        ("on_plan", on_plan, "a result"),
+    ):
+        if function is not None and not callable(function):
+            raise InputError(f"{name} must be a function that takes {takes}.")
     for name, switch in (("fair", fair), ("progress", progress)):
         if switch not in (True, False):
             raise InputError(f"{name} must be True or False, not {switch!r}.")
     everyone = world()
     if workers is None:
         workers = usable_cores() if everyone.size == 1 else 1
+    time_limit = None if time_limit == math.inf else time_limit
     run = Run(
         gap=check_number("gap", gap, 0),
-        time_limit=math.inf if time_limit in (None, math.inf) else check_number("time_limit", time_limit, 0),
+        time_limit=math.inf if time_limit is None else check_number("time_limit", time_limit, 0),
         workers=check_count("workers", workers),
         is_watched=watch is not None,
     )
     backend = None if solver == "auto" else registry.find(solver)
     if backend:
         run.options = backend.read_options(options or {})
-    history: list[dict[str, float]] = []
-    with run.active(), ExitStack() as stack:
-        if progress and everyone.rank == 0:
-            stack.enter_context(showing_progress(run, history))
-        with run.timing("build"):
-            problem.prepare(
-                _until_interrupted(everyone.share(len(problem.scenario_names)), run), everyone.gather
-            )
-            # A scenario that cannot happen must not constrain the plan, however extreme its data.
-            likely = np.flatnonzero(problem.probability > 0)
-            comm = everyone.leading(len(likely) if backend is None or backend.uses_mpi else 1)
-        result = None
-        if comm is not None:
-            run.comm = comm
+    search, tried = Search(problem, run), list[str]()
+
+    def outcome() -> dict[str, Any]:
+        chosen = {field.name: getattr(run.options, field.name) for field in fields(run.options)}
+        settings = {"gap": gap, "time_limit": time_limit, "workers": workers, "fair": fair, "options": chosen}
+        name = tried[-1] if tried else backend.name if backend else "auto"
+        return {
+            "solver": name,
+            "solvers_tried": tuple(tried),
+            "settings": settings,
+            **result_fields(problem, search),
+        }
+
+    is_shown = progress and everyone.rank == 0
+    with run.active(), showing_progress(run, search.history) if is_shown else nullcontext():
+        try:
             with run.timing("build"):
-                mine = likely[comm.share(len(likely))]
-                local = problem if len(mine) == len(problem.probability) else problem.select(mine)
-                features = frozenset().union(*comm.gather(local.features))
+                candidates = _prepare(search, backend, everyone)
+        except DeadlineError:
+            if run.interrupted:  # there is no plan to return yet
+                raise KeyboardInterrupt from None
+            search.status, candidates = "time_limit", []
+        for number, candidate in enumerate(candidates):
             if backend is None:
-                backend = registry.choose(local, features, comm.size)
-                try:
-                    run.options = backend.read_options(options or {})
-                except InputError as error:
-                    raise InputError(
-                        f"{error} This solver was chosen by auto: name the one you mean."
-                    ) from None
-            backend.check(features, registry.backends().values())
-            if not backend.uses_mpi and comm.size > 1:  # `auto` found nothing that shares the work
-                comm, local = comm.leading(1), problem.select(likely)
-        if comm is not None and backend is not None:
-            run.comm = comm
-            search = Search(local, run, history)
-            with run.timing("solve"):
-                search.follow(backend.run(local, run), watch)
-            limit = time_limit if math.isfinite(run.time_limit) else None
-            settings = {"gap": gap, "time_limit": limit, "workers": workers, "fair": fair}
-            chosen = {**settings, "options": _given(run.options)}
-            result = result_fields(problem, search, backend.name, chosen, fair=fair)
-        # The problem stays out of the broadcast: every rank has it, and a user's function may not pickle.
-        # So does the recourse, which is large, if every rank took part and so has it too.
-        kept = {}
-        if result and run.comm.size == everyone.size and "_recourse" in result:
-            kept["_recourse"] = result.pop("_recourse")
-        fields = everyone.broadcast(result)
-    assert fields is not None
-    return Result(problem=problem, **fields, **kept)
+                run.options = _options_for_auto(candidate, options or {}, is_first=not number)
+            tried.append(candidate.name)
+            _follow(search, candidate, watch, may_fail=candidate is not candidates[-1])
+            if search.status != "residual_test":
+                break
+        if search.best and any(run.comm.gather(on_plan is not None)):
+            early = Result(problem=problem, **outcome())
+            if on_plan:
+                on_plan(early)
+        if fair and candidates:
+            search.make_fair()
+        found = outcome()
+        # The problem is not sent: every rank has it, and a user's function may not pickle.
+        if any(everyone.gather(not candidates)):
+            found = everyone.broadcast(found)
+    return Result(problem=problem, **found)
 
 
 def evaluate(problem: Problem, plan: Array, **settings: Any) -> Result:
     """The cost and the cheapest deliveries of `plan`. The bound and gap are about this plan's cost."""
 
     def steps(local: Problem, run: Run) -> Iterator[Step]:
-        exact = _within_bounds(local, plan) if Feature.GENERAL in local.features else plan
-        exact = run.comm.broadcast(exact)
-        priced = price(local, exact, run)
-        stop = next(filter(None, run.comm.gather(priced.stop)), None)
-        candidate = None if stop else Candidate(exact, recourse=priced.recourse, is_priced=True)
-        yield Step(candidate, run.comm.sum(priced.bound), stop=stop)
+        found = certify(local, Candidate(_within_bounds(local, plan)), run)
+        if not isinstance(found, Certified):
+            yield Step(stop=found)
+        elif np.allclose(found.plan, plan, rtol=1e-5, atol=1e-5):
+            yield Step(found, found.bound)
+        else:  # the certificate had to change more than rounding errors
+            yield Step(stop="infeasible")
 
-    return solve(problem, Backend("evaluate", steps, handles=frozenset(Feature), uses_mpi=True), **settings)
+    return solve(problem, Backend(EVALUATE, steps, handles=frozenset(Feature), uses_mpi=True), **settings)
 
 
-def _until_interrupted(scenarios: Array, run: Run) -> Iterator[int]:
-    """While models are still being built there is no plan to return, so Ctrl-C breaks off."""
-    for scenario in scenarios.tolist():
-        if run.interrupted:
-            raise KeyboardInterrupt
-        yield scenario
+def _prepare(search: Search, backend: Backend | None, everyone: Communicator) -> list[Backend]:
+    """Give `search` this rank's scenarios, compiled. Returns the backends to try, or none if this rank is idle."""
+    problem, run = search.problem, search.run
+
+    def build(part: Problem, scenarios: Array, comm: Communicator) -> None:
+        def gather(value: Any) -> list[Any]:
+            values, reasons = zip(*comm.gather((value, run.must_return())), strict=True)
+            for reason in filter(None, reasons):
+                raise DeadlineError(reason)
+            return list(values)
+
+        part.prepare(takewhile(lambda _: not run.must_return(), scenarios.tolist()), gather)
+
+    def share(comm: Communicator | None) -> frozenset[Feature]:
+        if comm is None:
+            return frozenset()
+        mine, run.comm = likely[comm.share(len(likely))], comm
+        search.problem = local = problem if len(mine) == len(problem.probability) else problem.select(mine)
+        build(local, np.arange(len(mine)), comm)
+        form = local.form if comm.size > 1 else run.must_return.wait_for(lambda: local.form)
+        run.maximise = form.maximise
+        return frozenset().union(*comm.gather(local.features))
+
+    import_module("pyomo.environ")
+    run.must_return.postpone(run.overtime)  # loading a library must not use up all the time
+    build(problem, everyone.share(len(problem.scenario_names)), everyone)
+    # A scenario that cannot happen must not constrain the plan, however extreme its data.
+    likely = np.flatnonzero(problem.probability > 0)
+    features = share(comm := everyone.leading(len(likely) if backend is None or backend.uses_mpi else 1))
+    if comm is None:
+        return []
+    if backend:
+        registry.check(backend, search.problem, features, comm)
+        return [backend]
+    candidates = registry.choose(search.problem, features, comm)
+    if comm.size > 1 and not candidates[0].uses_mpi:
+        share(comm := comm.leading(1))
+    return candidates if comm else []
+
+
+def _follow(search: Search, backend: Backend, watch: Watch | None, may_fail: bool) -> None:
+    run = search.run
+    start = partial(backend.run, search.problem, run)
+    # Users' own backends stay in their thread, and MPI ranks must not leave each other waiting.
+    is_abandonable = backend in registry.BUILT_IN and run.comm.size == 1
+    try:
+        with run.timing("solve"):
+            search.follow(abandonable(start, run) if is_abandonable else start(), watch)
+    except SolverError:
+        if not may_fail:
+            raise
+
+
+def _options_for_auto(backend: Backend, given: Mapping[str, Any], is_first: bool) -> Any:
+    if not is_first:
+        given = {key: value for key, value in given.items() if key.replace("-", "_") == "max_iterations"}
+    try:
+        return backend.read_options(given)
+    except InputError as error:
+        raise InputError(f"{error} This solver was chosen by auto: name the one you mean.") from None
 
 
 def _within_bounds(problem: Problem, plan: Array) -> Array:
@@ -136,7 +195,3 @@ def _within_bounds(problem: Problem, plan: Array) -> Array:
             f"It must be {'a whole number ' * bool(form.integer[at])}from {lower[at]:g} to {upper[at]:g}."
         )
     return allowed
-
-
-def _given(options: Any) -> dict[str, Any]:
-    return {field.name: getattr(options, field.name) for field in dataclasses.fields(options)}

@@ -82,5 +82,6 @@ def test_the_reference_page_has_every_command_and_public_name():
 def test_the_table_of_solvers_follows_their_declarations():
     text = (ROOT / "docs" / "solvers.md").read_text(encoding="utf-8")
     for name, backend in epistock.backends().items():
-        marks = ["yes" if feature in backend.handles else "no" for feature in epistock.Feature]
+        words = dict.fromkeys(backend.handles, "yes") | dict.fromkeys(backend.may_handle, "if a network")
+        marks = [words.get(feature, "no") for feature in epistock.Feature]
         assert f"| `{name}` | {' | '.join(marks)} | {'yes' if backend.uses_mpi else 'no'} |" in text

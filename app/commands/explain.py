@@ -38,14 +38,13 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _explain(arguments: argparse.Namespace) -> "Study":
-    from epistock.model.medical.problem import MedicalProblem
     from epistock.studies.runner import split_arguments
     from epistock.studies.study import combined
     from epistock.studies.wording import described
 
     runner, model = split_arguments(study_arguments(arguments))
     problem = epistock.problem(arguments.case, **model)
-    wanted = arguments.only or (STUDIES if isinstance(problem, MedicalProblem) else ["prices"])
+    wanted = arguments.only or (STUDIES if problem.shortfalls else ["prices"])
     fair = "fairness" in wanted
     if arguments.plan:
         result = runner.judge(problem, arguments.plan, model["reading"], fair)

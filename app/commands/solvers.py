@@ -24,6 +24,8 @@ def run(arguments: argparse.Namespace) -> int:
         if not about["installed"]:
             print(f"  not installed. {about['install']}")
         print(f"  handles the medical LP, {', '.join(about['handles'])}{'; runs under MPI' * about['mpi']}")
+        if about["may_handle"]:
+            print(f"  handles some {', '.join(about['may_handle'])}, and says why if it cannot")
         for key, option in about["options"].items():
             choices = "|".join(option["choices"]) or "VALUE"
             default = "" if option["default"] is None else f" (default {str(option['default']).lower()})"
@@ -41,6 +43,7 @@ def describe(backend: "epistock.Backend") -> dict[str, Any]:
         "installed": backend.is_installed,
         "install": " ".join(backend.requires.values()),
         "handles": [str(feature) for feature in epistock.Feature if feature in backend.handles],
+        "may_handle": sorted(backend.may_handle),
         "mpi": backend.uses_mpi,
         "options": {
             field.name: {

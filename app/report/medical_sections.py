@@ -90,12 +90,17 @@ def _named(case: Instance, table: pd.DataFrame) -> pd.DataFrame:
 
 def _stock(result: Result, case: Instance) -> str:
     plan = _named(case, result.storage)
-    sums = pd.DataFrame([plan.sum().to_numpy(), case.storage_limit], ["Total", "Storage limit"], plan.columns)
+    rows = {
+        "Total": plan.sum(),
+        "Expected left over": result.left_over.sum(),
+        "Storage limit": case.storage_limit,
+    }
+    sums = pd.DataFrame(np.array(list(rows.values())), list(rows), plan.columns)
     table = pd.concat([plan, sums]).rename_axis("hospital")
     digits = 1 if table[np.isfinite(table)].iloc[:-1].max(axis=None) >= 10 else 3
     texts = table.map(lambda value: f"{value:z,.{digits}f}" if np.isfinite(value) else "∞")
     content = page.paragraph("Units to hold at each hospital before the epidemic.") + page.table(
-        texts, totals=2
+        texts, totals=3
     )
     if len(result.first_stage) > plan.size:
         others = result.first_stage.iloc[plan.size :].to_frame()
@@ -109,7 +114,7 @@ def _costs(result: Result, money: str) -> str:
     costs = pd.Series({**parts, "Total": result.objective})
     table = pd.DataFrame({money: costs, "share": costs / (result.objective or 1)})
     note = "Averages over the scenarios. Penalties put a price on unmet demand; they are not money paid."
-    if getattr(result.problem, "mu", 0) and result.unsmoothed_objective is not None:
+    if result.problem.is_smoothed and result.unsmoothed_objective is not None:
         note += f" Without smoothing the total is {amount(result.unsmoothed_objective)}."
     return page.paragraph(note) + page.table(table, totals=1)
 

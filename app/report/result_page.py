@@ -18,14 +18,17 @@ from epistock.studies.wording import amount, at_most, currency, described
 def report_of(result: Result) -> str:
     """report.html, as text."""
     problem = result.problem
-    lead = page.paragraph(_setting(result), "soft")
+    is_medical = isinstance(problem, MedicalProblem)
+    setting = [described(problem), *(f"{name}: {count}" for name, count in problem.sizes.items())]
+    setting += problem.details[1:] + ["a given plan, not optimised"] * result.is_evaluation
+    lead = page.paragraph(" · ".join(setting), "soft")
     if result.status != "optimal":
         lead += page.paragraph(f"Status: {result.status}. {result.advice}", "alert")
     sections: dict[str, str] = {}
     with canvas.for_browser():
         if result.objective is None:
             lead += page.paragraph("This run found no plan.")
-        elif isinstance(problem, MedicalProblem):
+        elif is_medical:
             cards, sections = medical_sections.build(result, _certificate(result))
             lead += page.cards(cards)
         else:
@@ -37,24 +40,14 @@ def report_of(result: Result) -> str:
         if result.objective is not None:
             sections["Shadow prices"] = _prices(result)
         sections["Convergence"] = _convergence(result)
-    kind = "Stock plan" if isinstance(problem, MedicalProblem) else "Plan"
+    kind = "Stock plan" if is_medical else "Plan"
     return page.document(f"{kind} for {problem.name}", lead, sections)
-
-
-def _setting(result: Result) -> str:
-    problem, parts = result.problem, [described(result.problem)]
-    if isinstance(problem, MedicalProblem):
-        names = "hospitals", "supplies", "days"
-        parts += [f"{name}: {count}" for name, count in zip(names, problem.instance.shape, strict=True)]
-        parts.append(f"{' and '.join(dict.fromkeys(p.name for p in problem.penalties))} penalty")
-        parts += [f"smoothing {problem.mu:g}"] * bool(problem.mu)
-    return " · ".join(parts + ["a given plan, not optimised"] * (result.solver == "evaluate"))
 
 
 def _certificate(result: Result) -> str:
     if result.lower_bound is None or result.upper_bound is None:
         return "There is no bound on how far this is from the best."
-    rivals = "No second stage for this plan" if result.solver == "evaluate" else "No plan"
+    rivals = "No second stage for this plan" if result.is_evaluation else "No plan"
     return f"{rivals} is better by more than {at_most(abs(result.upper_bound - result.lower_bound))}."
 
 

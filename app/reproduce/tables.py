@@ -7,13 +7,11 @@ import pandas as pd
 
 from epistock import cases
 from epistock.model.arrays import Array
-from epistock.model.medical.deliveries import feasible_storage
-from epistock.model.medical.problem import MedicalProblem
+from epistock.model.two_stage.matrix_form import named
 from epistock.reproduce import published
 from epistock.reproduce.exhibit import OTHER_DRAW, Exhibit, Finding, Solves, compared
 from epistock.reproduce.published import CASES
 from epistock.solvers.result import Result
-from epistock.studies.sensitivity import named
 from epistock.studies.value import frozen_costs
 from epistock.studies.wording import amount, percent
 
@@ -22,11 +20,13 @@ def table_6(solves: Solves) -> Exhibit:
     """The size of the model, counted in its matrix form."""
     form = cases.problem(solves.case("Case 1"), scenarios=2).form
     # The paper counts before the penalty is linearised, and has the capacities (5) as rows.
-    variables = form.plan_size, form.recourse_size - named(form.column_names, "unmet").sum()
+    is_slack = named(form.column_names, "unmet_slack")
+    is_added = named(form.column_names, "unmet") | is_slack
+    variables = form.plan_size, form.recourse_size - is_added.sum()
     capacities = np.isfinite(form.plan_bounds[1]).sum()
     own_rows = ~form.is_plan_row & ~named(form.row_names, "unmet_covers_shortage")
     rows = form.is_plan_row.sum() + capacities, own_rows.sum()
-    signs = (form.lower[0] == 0) & ~named(form.column_names, "unmet")
+    signs = (form.lower[0] == 0) & ~is_added
     ours = {
         "SP variables": variables,
         "SP functional constraints": rows,
@@ -43,7 +43,7 @@ def table_6(solves: Solves) -> Exhibit:
         "in",
     )
     same = int((table["difference"] == 0).sum())
-    note = f"As an LP, with theta of (30), a scenario has {form.recourse_size:,} variables."
+    note = f"As an LP, with theta of (30), a scenario has {form.recourse_size - is_slack.sum():,} variables."
     finding = Finding("The sizes of the SP and the SVI", f"{same} of 8 counts are equal", same == len(table))
     return Exhibit("Problem size", [finding], table, note=note)
 
@@ -81,8 +81,7 @@ def table_9(solves: Solves) -> Exhibit:
     findings = []
     for name in CASES:
         nominal, best = solves.optimum(name, "nominal", fair=True), solves.optimum(name, solves.scenarios)
-        assert isinstance(best.problem, MedicalProblem)
-        ours = {"VI": nominal.costs, "SVI": best.costs, "frozen": frozen_costs(best.problem, nominal)}
+        ours = {"VI": nominal.costs, "SVI": best.costs, "frozen": frozen_costs(best, nominal)}
         for model, costs in ours.items():
             total, *parts = published.TABLE_9[name, model]
             theirs = zip(
@@ -94,7 +93,7 @@ def table_9(solves: Solves) -> Exhibit:
         replanned = solves.runner.evaluate(best.problem, nominal.first_stage.to_numpy())
         improvement = 1 - svi[1] / frozen[1]
         vertex = solves.runner.solve(nominal.problem, solver="highs")
-        otherwise = 1 - svi[1] / sum(frozen_costs(best.problem, vertex).values())
+        otherwise = 1 - svi[1] / sum(frozen_costs(best, vertex).values())
         findings += [
             Finding(
                 f"{name}, VI: {amount(vi[0])} CNY",
@@ -158,7 +157,9 @@ def _plans(
         for i, hospital in enumerate(case.hospitals):
             rows |= {(name, hospital, source): np.asarray(plan)[i] + 0.0 for source, plan in versions.items()}
         # Rounding has put some of the paper's totals one unit above their limits.
-        priced = solves.runner.evaluate(best.problem, feasible_storage(case, theirs).ravel())
+        priced = solves.runner.evaluate(
+            best.problem, best.problem.repair_plan(best.problem.form, theirs.ravel())
+        )
         excess = _excess(priced, best)
         close = int((np.abs(ours - theirs) <= np.maximum(1, 0.02 * case.storage_limit)).sum())
         totals = zip(case.supplies, run.storage.sum(), case.storage_limit, strict=True)

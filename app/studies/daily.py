@@ -76,10 +76,13 @@ def daily(result: Result, scenario: object = None, study: str = "This figure") -
         return np.tensordot(weights, values[chosen], 1)
 
     patients = mean(problem.scenarios.patients)
-    demand = patients[:, None] * case.demand_per_patient[:, None]
+    demand = mean(problem.compiled.demand)
     need, shortage, worst = np.empty(case.shape), np.empty(case.shape), np.empty(case.shape[:2])
     for j, rule in enumerate(case.rules):
-        needs, short = rule.need(problem.demand(j)), problem.shortage(j, arrays)
+        needs, short = (
+            rule.need(problem.compiled.demand[:, :, j]),
+            problem.compiled.shortage(j, result._solution.recourse.take),
+        )
         short = np.where(short > _ROUNDING * needs, short, 0)
         need[:, j], shortage[:, j], worst[:, j] = (
             mean(needs),

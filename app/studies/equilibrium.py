@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,12 @@ from epistock.model.arrays import Array
 from epistock.model.errors import InputError, SolverError, unknown
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.problem import MedicalProblem
-from epistock.solvers.core.evaluation import price_form
+from epistock.model.two_stage.matrix_form import named
+from epistock.solvers.core.evaluation import by_highs
 from epistock.solvers.core.run import Run
 from epistock.solvers.result import Result
 from epistock.studies.daily import ratio
 from epistock.studies.runner import medical_problem, new_run
-from epistock.studies.sensitivity import named
 from epistock.studies.study import Study
 from epistock.studies.wording import at_most, described
 
@@ -46,10 +47,12 @@ def equilibrium(
 
     with new_run(result, "finding each hospital's best response", progress) as run:
         responses, bound = _best_responses(problem, storage, given, run)
-    cost, best = (sum(problem.hospital_costs(each).values()).sum(axis=2) for each in (given, responses))  # type: ignore[union-attr]
+    cost, best = map(
+        problem.compiled.hospital_costs, (problem.recourse_of(storage.ravel(), given), responses)
+    )
     gains = np.where(cost - best > 1e-12 * cost, cost - best, 0)  # anything less is rounding
     expected, gain = problem.probability @ cost, problem.probability @ gains
-    margin = max(0.0, sum(problem.costs(storage, responses).values()) - bound)
+    margin = max(0.0, problem.probability @ best.sum(axis=1) - bound)
     assert result.objective is not None
     tolerance = max(result.settings["gap"], _LEAST_TOLERANCE) * max(1.0, abs(result.objective))
     most, who = float(gain.max()), problem.instance.hospitals[gain.argmax()]
@@ -86,11 +89,11 @@ def equilibrium(
 
 def _best_responses(
     problem: MedicalProblem, storage: Array, given: Deliveries, run: Run
-) -> tuple[Deliveries, float]:
-    """Every hospital's solution of (12), and a lower bound on the plan's cost with all of them.
+) -> tuple[Array, float]:
+    """Every hospital's solution of (12), and a lower bound on the second-stage cost with all of them.
 
     With the others fixed, (6) and (7) are just bounds: a hospital may take what it has and what nobody
-    took. That leaves nothing to link the hospitals, so one pricing finds every response.
+    took. That leaves nothing to link the hospitals, so one LP finds every response.
     """
     case, form = problem.instance, problem.form
     count, cells = len(problem.scenarios), int(np.prod(case.shape))
@@ -102,10 +105,14 @@ def _best_responses(
         upper[:, form.plan_size + n * cells :][:, :cells] = (amounts + left).reshape(count, cells)
     is_shared = named(form.row_names, "purchase_limit") | named(form.row_names, "donation_limit")
     apart = replace(form, upper=upper).restrict(np.flatnonzero(~is_shared), np.arange(upper.shape[1]))
-    priced = price_form(apart, storage.ravel(), run)
-    if not isinstance(priced.recourse, np.ndarray):
-        raise SolverError(f"HiGHS finds the best responses {priced.stop}. Check the scale of the data.")
-    return problem.deliveries_of(priced.recourse), priced.bound
+    apart, recourse = apart.restrict(np.flatnonzero(~apart.is_plan_row), np.arange(upper.shape[1])), []
+    ends = np.linspace(0, count, min(count, run.workers) + 1).astype(int)
+    found = run.map(lambda pair: by_highs(apart.select(slice(*pair)), storage.ravel(), run), pairwise(ends))
+    for each in found:
+        if each.recourse is None:
+            raise SolverError(f"HiGHS finds the best responses {each.stop}. Check the scale of the data.")
+        recourse.append(each.recourse)
+    return np.concatenate(recourse), sum(each.bound for each in found)
 
 
 def _read(

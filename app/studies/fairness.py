@@ -23,7 +23,7 @@ def fairness(result: Result, scenario: object = None) -> Study:
     case, amounts = problem.instance, daily(result, scenario)
     chosen, weights = scenario_weights(problem, scenario)
     patient_days = amounts.patients.sum(axis=1)
-    cost = weights @ sum(problem.hospital_costs(result.delivery_arrays).values())[chosen].sum(axis=2)  # type: ignore[index]
+    cost = weights @ problem.compiled.hospital_costs(result._solution.recourse.take())[chosen]
     unmet = ratio(amounts.unmet, amounts.demand.sum(axis=2))
     by_day = ratio(amounts.shortage, amounts.need)
     # Rounded, so that of days that tie the first is named, whatever the solver's last digits.

@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from epistock import api, cases
@@ -13,7 +13,6 @@ from epistock.data import ReadOptions
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, SolverError, unknown
 from epistock.model.medical.problem import MedicalProblem
-from epistock.model.two_stage.from_matrices import MatrixProblem
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers import solve as solving
 from epistock.solvers.backend import Backend
@@ -105,16 +104,6 @@ def split_arguments(arguments: Mapping[str, Any], **defaults: Any) -> tuple[Runn
         raise unknown("argument", name, [*model, *_SETTINGS])
     settings = {name: value for name, value in arguments.items() if name in _SETTINGS}
     return Runner(**{**defaults, **settings}), {name: arguments[name] for name in model if name in arguments}
-
-
-def reweighted(problem: Problem, scenarios: Array, probability: Array) -> Problem:
-    """The problem in some of its scenarios, with other probabilities."""
-    if isinstance(problem, MedicalProblem):
-        return replace(
-            problem, scenarios=replace(problem.scenarios.select(scenarios), probability=probability)
-        )
-    form = replace(problem.form.select(scenarios), probability=probability)
-    return MatrixProblem(problem.name, form, [problem.scenario_names[k] for k in scenarios])
 
 
 def solved(result: Result, study: str) -> Result:

@@ -15,9 +15,8 @@ from epistock.model.arrays import Array
 from epistock.model.errors import InputError, check_count, check_number
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.medical.scenarios import Scenarios
-from epistock.model.two_stage.from_matrices import MatrixProblem
-from epistock.model.two_stage.problem import Problem
-from epistock.studies.runner import reweighted, split_arguments
+from epistock.model.two_stage.problem import MatrixProblem, Problem
+from epistock.studies.runner import split_arguments
 from epistock.studies.study import Study
 from epistock.studies.wording import amount, described, percent
 
@@ -140,6 +139,6 @@ def _sampler(problem: Problem, model: dict[str, Any]) -> tuple[Callable[[int], P
         times = np.random.default_rng(seed).multinomial(
             count, problem.probability / problem.probability.sum()
         )
-        return reweighted(problem, np.flatnonzero(times), times[times > 0] / count)
+        return problem.reweighted(np.flatnonzero(times), times[times > 0] / count)
 
     return resample, "resampled from those (a bootstrap, blind to any future that they leave out)"

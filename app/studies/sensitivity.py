@@ -8,7 +8,7 @@ import pandas as pd
 
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, SolverError
-from epistock.model.two_stage.matrix_form import Block, MatrixForm
+from epistock.model.two_stage.matrix_form import Block, MatrixForm, named
 from epistock.solvers.core.run import Run
 from epistock.solvers.highs.lp import Lp, Outcome
 
@@ -78,11 +78,6 @@ class Sensitivity:
 
     def _solve(self) -> Outcome:
         return self.lp.solve_to(self.gap)
-
-
-def named(names: Array, component: str) -> Array:
-    """Which of these rows or columns belong to the Pyomo component of this name."""
-    return np.array([name.startswith(f"{component}[") for name in names], bool)
 
 
 def each_block(form: MatrixForm, work: Callable[[Block], None], run: Run) -> None:

@@ -6,12 +6,13 @@ import pandas as pd
 from epistock.model.arrays import Array
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.problem import MedicalProblem
-from epistock.model.two_stage.matrix_form import Block
+from epistock.model.two_stage.matrix_form import Block, named
 from epistock.solvers.core.evaluation import KERNEL_FROM, suits_kernel
 from epistock.solvers.core.run import Run
+from epistock.solvers.phm.paper_model import difference_from_paper
 from epistock.solvers.result import Result
 from epistock.studies.runner import new_run, solved
-from epistock.studies.sensitivity import Sensitivity, each_block, limit_prices, named
+from epistock.studies.sensitivity import Sensitivity, each_block, limit_prices
 from epistock.studies.study import Study
 from epistock.studies.wording import described
 
@@ -34,9 +35,9 @@ def shadow_prices(result: Result, exact: bool = False, *, progress: bool = True)
     For a result of `evaluate` the plan stays as it is.
     """
     problem = solved(result, "shadow_prices").problem.possible()
-    plan = result.first_stage.to_numpy() if result.solver == "evaluate" else None
+    plan = result.first_stage.to_numpy() if result.is_evaluation else None
     with new_run(result, "finding shadow prices", progress) as run:
-        if isinstance(problem, MedicalProblem) and problem.customize is None:
+        if isinstance(problem, MedicalProblem) and _has_own_limits(problem):
             values = _delivery_values(problem, plan, run, result.solver == "schur" or suits_kernel(problem))
             prices = _prices_from(problem, values, is_fixed=plan is not None)
             if exact:
@@ -64,23 +65,25 @@ def shadow_prices(result: Result, exact: bool = False, *, progress: bool = True)
 def is_quick(result: Result) -> bool:
     """Whether `shadow_prices` can answer without solving a large problem again."""
     problem = result.problem
-    if isinstance(problem, MedicalProblem) and problem.customize is None:
-        return (
-            suits_kernel(problem)
-            or len(problem.scenarios) * int(np.prod(problem.instance.shape)) <= KERNEL_FROM
-        )
     form = problem.form
     size = len(form.probability) * form.recourse_size
+    if isinstance(problem, MedicalProblem) and _has_own_limits(problem):
+        return suits_kernel(problem) or size <= KERNEL_FROM
     return not form.integer.any() and size <= (10_000 if form.convex else 100_000)
+
+
+def _has_own_limits(problem: MedicalProblem) -> bool:
+    """Whether its limits are just those of the case's tables, by which the prices can then be labelled."""
+    return problem.customize is None and difference_from_paper(problem) is None
 
 
 def _delivery_values(problem: MedicalProblem, plan: Array | None, run: Run, in_kernel: bool) -> Array:
     """What a unit is worth once it has arrived: scenario x hospital x supply x day, not weighted."""
+    form, from_stock = problem.form, problem.compiled.delivery_columns[2]
     if in_kernel:
-        from epistock.solvers.network.values import delivery_values
+        from epistock.solvers.schur.multipliers import arrival_values
 
-        return delivery_values(problem, None if plan is None else problem.storage_of(plan), run)
-    form = problem.form
+        return arrival_values(problem, plan, run)[:, from_stock]
     values = np.zeros((len(form.probability), form.recourse_size))
 
     def work(block: Block) -> None:
@@ -89,7 +92,7 @@ def _delivery_values(problem: MedicalProblem, plan: Array | None, run: Run, in_k
         values[:, block.recourse_columns] = solution.column_values(covering) / form.probability[:, None]
 
     each_block(form, work, run)
-    return problem.deliveries_of(values).from_stock
+    return values[:, from_stock]
 
 
 def _prices_from(problem: MedicalProblem, values: Array, is_fixed: bool) -> dict[str, Array]:

@@ -79,9 +79,9 @@ def sweep(
     for number, label in enumerate(listed, 1):
         runner.say(f"{over} = {label} ({number} of {len(listed)})")
         problem = problems.pop(label)
-        result, name = runner.solve(problem, fair=isinstance(problem, MedicalProblem)), problem.name
+        result, name = runner.solve(problem, fair=True), problem.name
         rows[label] = _row(result)
-        if isinstance(problem, MedicalProblem) and result.objective is not None:
+        if result.objective is not None and problem.shortfalls:
             storage[label], unmet[label] = result.storage, result.unmet["share"]
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("value")
     parts = [column for column in table if column.endswith("_cost")]
@@ -190,7 +190,7 @@ def _number(text: str, over: str) -> float:
 
 def _row(result: Result) -> dict[str, Any]:
     row: dict[str, Any] = {"objective": np.nan if result.objective is None else result.objective}
-    if isinstance(result.problem, MedicalProblem) and result.objective is not None:
+    if result.objective is not None and result.problem.shortfalls:
         even = fairness(result).numbers
         row["spent"] = result.objective - result.costs["penalty"]
         row["unmet_share"] = result.unmet["share"][result.unmet["demand"] > 0].mean()

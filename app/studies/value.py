@@ -10,12 +10,10 @@ import pandas as pd
 from epistock import cases
 from epistock.model.arrays import Array
 from epistock.model.medical.deliveries import Deliveries
-from epistock.model.medical.problem import MedicalProblem
-from epistock.model.two_stage.from_matrices import MatrixProblem
-from epistock.model.two_stage.problem import Problem
-from epistock.solvers.core.evaluation import price_form, suits_kernel
+from epistock.model.two_stage.problem import Feature, Problem
+from epistock.solvers.core.evaluation import by_highs, suits_kernel
 from epistock.solvers.result import Result
-from epistock.studies.runner import Runner, new_run, reweighted, split_arguments
+from epistock.studies.runner import Runner, medical_problem, new_run, split_arguments
 from epistock.studies.study import Study
 from epistock.studies.wording import amount, at_most, described, percent
 
@@ -44,25 +42,25 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
     posed = cases.problem(case, **model)
     best, problem = runner.plan(posed), posed.possible()
     sign = 1 if best.sense == "min" else -1
-    is_plain = isinstance(problem, MedicalProblem) and problem.customize is None
+    is_plain = Feature.GENERAL not in problem.features
     rp, notes = best.objective, []
     assert rp is not None
 
     ws, ws_margin = _wait_and_see(problem, runner, best)
-    runner.say("solving the mean scenario, and pricing its plan")
-    mean = runner.solve(_mean_problem(problem), fair=is_plain, solver="auto", options=None)
+    runner.say("solving the mean scenario, and evaluating its plan")
+    mean = runner.solve(problem.mean(), fair=is_plain, solver="auto", options=None)
     ev, eev, margins = math.nan, math.nan, [_margin(best), ws_margin]
     if mean.objective is None:
         notes.append(f"The mean-value problem has no plan ({mean.status}), so EV, EEV and VSS are undefined.")
     else:
         ev, eev = mean.objective, sign * math.inf
         plan = mean.first_stage.to_numpy()
-        priced = runner.evaluate(problem, plan) if is_plain or _is_in_bounds(problem, plan) else None
-        if priced is None or priced.objective is None:
+        judged = runner.evaluate(problem, plan) if is_plain or _is_in_bounds(problem, plan) else None
+        if judged is None or judged.objective is None:
             notes.append("The mean-value plan is infeasible in some scenario, so EEV and VSS are infinite.")
         else:
-            eev = priced.objective
-            margins.append(_margin(priced))
+            eev = judged.objective
+            margins.append(_margin(judged))
             notes.append(
                 "If the mean-value problem has several optima, EEV and VSS are those of one of them."
             )
@@ -71,8 +69,7 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
     vss, evpi = (float(np.maximum(sign * gain, 0)) for gain in (eev - rp, rp - ws))
     numbers = {"rp": rp, "ws": ws, "ev": ev, "eev": eev, "vss": vss, "evpi": evpi}
     if is_plain and mean.objective is not None:
-        assert isinstance(problem, MedicalProblem)
-        frozen = sum(frozen_costs(problem, mean).values())
+        frozen = sum(frozen_costs(best, mean).values())
         numbers |= {"frozen": frozen, "frozen_loss": frozen - rp}
     table = pd.DataFrame({"amount": numbers, "meaning": {name: _MEANINGS[name] for name in numbers}})
     if "frozen" in numbers:
@@ -96,8 +93,9 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
     )
 
 
-def frozen_costs(problem: MedicalProblem, single: Result) -> dict[str, float]:
-    """The expected costs if the plan and deliveries of a one-scenario result are used in every scenario."""
+def frozen_costs(result: Result, single: Result) -> dict[str, float]:
+    """The expected costs in the problem of `result`, if every scenario gets the plan and deliveries of `single`."""
+    problem = medical_problem(result, "value").possible()
     shape = len(problem.scenarios), *problem.instance.shape
     deliveries = Deliveries(*(np.broadcast_to(amounts, shape) for amounts in single.delivery_arrays.arrays))
     return problem.costs(single.storage.to_numpy(), deliveries)
@@ -120,39 +118,21 @@ def _wait_and_see(problem: Problem, runner: Runner, best: Result) -> tuple[float
                 if run.interrupted:
                     break
                 apart = replace(block.form, plan_size=0)
-                priced = price_form(apart, np.empty(0), run)
-                if not isinstance(priced.recourse, np.ndarray):
+                found = by_highs(apart, np.empty(0), run)
+                if found.recourse is None:
                     return -sign * math.inf, 0.0
-                cost = form.probability @ (
-                    apart.constant + np.einsum("kn,kn->k", apart.cost, priced.recourse)
-                )
-                total, margin = total + sign * float(cost), margin + abs(float(cost) - priced.bound)
+                cost = float(form.probability @ apart.objective(np.empty(0), found.recourse))
+                total, margin = total + sign * cost, margin + abs(cost - found.bound)
         return total, margin
     solver = "schur" if suits_kernel(problem) else "auto"  # its loading time is shared by all the scenarios
     for k, probability in enumerate(problem.probability.tolist()):
         runner.say(f"solving scenario {k + 1} of {len(problem.probability)} alone")
-        alone = reweighted(problem, np.array([k]), np.ones(1))
+        alone = problem.reweighted(np.array([k]), np.ones(1))
         result = runner.solve(alone, solver=solver, options=None)
         if result.objective is None:
             return (-sign * math.inf, 0.0) if result.status == "unbounded" else (math.nan, math.inf)
         total, margin = total + probability * result.objective, margin + probability * _margin(result)
     return total, margin
-
-
-def _mean_problem(problem: Problem) -> Problem:
-    """The one scenario in which all random data take their expected values."""
-    if isinstance(problem, MedicalProblem):
-        return replace(problem, scenarios=problem.scenarios.mean())
-    form = problem.form
-
-    def mean(values: Array) -> Array:
-        # Data that do not vary are kept to the last digit, or an equality might become infeasible.
-        is_same = (values == values[0]).all(axis=0)
-        return np.where(is_same, values[0], np.average(values, axis=0, weights=form.probability))[None]
-
-    fields = "constant", "cost", "lower", "upper", "entry_values", "row_lower", "row_upper"
-    means: dict[str, Any] = {name: mean(getattr(form, name)) for name in fields}
-    return MatrixProblem(problem.name, replace(form, probability=np.ones(1), **means), ["mean"])
 
 
 def _is_in_bounds(problem: Problem, plan: Array) -> bool:

@@ -13,8 +13,8 @@ from epistock.data.smps.stochastics import Element, Factor
 from epistock.data.tabular.options import ReadOptions
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, check_count
-from epistock.model.two_stage.from_matrices import MatrixProblem
 from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.problem import MatrixProblem
 
 MOST_LISTED = 100_000
 """With more combinations of outcomes than this, the scenarios must be drawn."""

@@ -1,4 +1,4 @@
-"""Plans and deliveries, and what makes them feasible: the constraints (4) to (10)."""
+"""The second stage as arrays, and the messages for a user's plan that stores too much."""
 
 from dataclasses import dataclass
 
@@ -25,28 +25,9 @@ class Deliveries:
         """y, z and s."""
         return self.purchased, self.donated, self.from_stock
 
-
-def shrink_to(amounts: Array, limit: Array, axis: int) -> Array:
-    """Non-negative `amounts`, scaled down wherever their sum over `axis` exceeds `limit`."""
-    amounts = np.maximum(amounts, 0)
-    total = amounts.sum(axis)
-    factor = np.divide(limit, total, out=np.ones_like(total), where=total > limit)
-    amounts *= np.expand_dims(factor, axis)
-    return amounts
-
-
-def feasible_storage(instance: Instance, storage: Array) -> Array:
-    """`storage` (hospital x supply), cut back to meet (4), (5) and (9)."""
-    return shrink_to(np.minimum(storage, instance.capacities), instance.storage_limit, axis=0)
-
-
-def feasible_deliveries(instance: Instance, storage: Array, deliveries: Deliveries) -> Deliveries:
-    """`deliveries`, cut back to meet (6), (7), (8) and (10)."""
-    return Deliveries(
-        shrink_to(deliveries.purchased, instance.purchase_limits, axis=1),
-        shrink_to(deliveries.donated, instance.donation_limits, axis=1),
-        shrink_to(deliveries.from_stock, storage, axis=3),
-    )
+    def __getitem__(self, scenarios: slice) -> Array:
+        """scenario x column: the first columns of the matrix form's recourse."""
+        return np.hstack([each[scenarios].reshape(-1, each[0].size) for each in self.arrays])
 
 
 def check_storage(instance: Instance, storage: Array) -> None:

@@ -1,24 +1,29 @@
 """The medical stock problem (19): an instance, its scenarios and its penalties."""
 
-import itertools
-import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
+from epistock.model.medical.compiled import CompiledModel, compile_scenarios, repaired
 from epistock.model.medical.deliveries import Deliveries
-from epistock.model.medical.instance import Instance
+from epistock.model.medical.fingerprint import data_digests, restate_as_inequalities
+from epistock.model.medical.instance import PARAMETERS, Instance
 from epistock.model.medical.scenarios import Scenarios
+from epistock.model.medical.solution import MedicalSolution
 from epistock.model.penalties import convexity
-from epistock.model.penalties.penalty import Penalty
-from epistock.model.penalties.term import SMOOTHING_REACH
-from epistock.model.two_stage.matrix_form import MatrixForm
-from epistock.model.two_stage.problem import Feature, Problem
+from epistock.model.penalties.penalty import Penalty, as_penalty
+from epistock.model.two_stage.batched import is_feasible
+from epistock.model.two_stage.fingerprint import form_digests
+from epistock.model.two_stage.matrix_form import MatrixForm, distinct, named
+from epistock.model.two_stage.problem import Feature, Problem, Shortfalls
+from epistock.model.two_stage.repair import scale_to_limits
+from epistock.model.two_stage.solution import Recourse
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
@@ -36,6 +41,8 @@ class MedicalProblem(Problem):
     """The smoothing parameter of (14), or 0 for the exact problem."""
     customize: Callable[[Any], object] | None = None
     """The user's changes to each Pyomo scenario model."""
+
+    solves_impossible_scenarios = True
 
     def __post_init__(self) -> None:
         case = self.instance
@@ -64,7 +71,7 @@ class MedicalProblem(Problem):
 
     @property
     def features(self) -> frozenset[Feature]:
-        found = set(super().features) if self.customize else set()
+        found = set(super().features) - (set() if self.customize else {Feature.GENERAL})
         if self.mu or not all(penalty.is_piecewise_linear for penalty in self.penalties):
             found.add(Feature.NONLINEAR)
         if any(penalty.has_kinked_curve for penalty in self.penalties):
@@ -73,18 +80,35 @@ class MedicalProblem(Problem):
 
     @property
     def plan_names(self) -> list[str]:
-        if self.customize:
-            return super().plan_names
-        return [f"storage[{i},{j}]" for i in self.instance.hospitals for j in self.instance.supplies]
+        names = super().plan_names
+        storage = [f"storage[{i},{j}]" for i in self.instance.hospitals for j in self.instance.supplies]
+        return names if self.customize else storage + names[len(storage) :]
+
+    @property
+    def is_smoothed(self) -> bool:
+        return bool(self.mu)
 
     @property
     def least_cost(self) -> float:
-        curved = (j for j, penalty in enumerate(self.penalties) if not penalty.is_piecewise_linear)
-        may_pay_back = any((self.penalties[j](0.0, self.demand(j)) < 0).any() for j in curved)
-        return -np.inf if self.customize or may_pay_back else 0.0
+        form = self.form
+        # Penalties never fall, so each is least at its lower bound.
+        is_least_at_zero = (distinct(form.cost) >= 0).all() and not (
+            (distinct(form.lower) < 0) & (distinct(form.cost) > 0)
+        ).any()
+        floors = (t.piece.cost(form.lower[:, t.columns], t.demand, t.mu).min(initial=0) for t in form.convex)
+        return 0.0 if is_least_at_zero and min([form.constant.min(), *floors]) >= 0 else -np.inf
 
     def select(self, indices: Array) -> "MedicalProblem":
-        return replace(self, scenarios=self.scenarios.select(indices))
+        return self.reweighted(indices, self.probability[indices])
+
+    def reweighted(self, indices: Array, probability: Array) -> "MedicalProblem":
+        part = replace(self, scenarios=replace(self.scenarios.select(indices), probability=probability))
+        if "compiled" in vars(self):
+            vars(part)["compiled"] = self.compiled.select(indices, probability)
+        return part
+
+    def mean(self) -> "MedicalProblem":
+        return replace(self, scenarios=self.scenarios.mean())
 
     def check_penalties(self) -> None:
         """Refuse a curve that misbehaves anywhere in the range of this problem's demands."""
@@ -97,127 +121,135 @@ class MedicalProblem(Problem):
                 cells = np.concatenate([np.argsort(demand, axis=None)[ranks], np.argsort(need)[ranks]])
                 convexity.check_shape(piece, penalty.name, demand.ravel()[cells], need[cells] + self.mu)
 
-    # Costs from their definitions. No solver's output enters here but the plan and the deliveries.
-
     def demand(self, supply: int) -> Array:
-        """d_ijt of one supply: scenario x hospital x day."""
-        return self.instance.demand_per_patient[supply] * self.scenarios.patients
+        """d_ijt of one supply as the data give it: scenario x hospital x day."""
+        return self.scenarios.demand(self.instance, supply)
 
-    def shortage(self, supply: int, deliveries: Deliveries) -> Array:
-        """M_ijt of (1) or (31) for one supply, negative for a surplus: scenario x hospital x day."""
-        rule = self.instance.rules[supply]
-        purchased, donated, from_stock = (amounts[:, :, supply] for amounts in deliveries.arrays)
-        return rule.need(self.demand(supply)) - rule.cover(purchased + donated + from_stock)
-
-    def hospital_costs(self, deliveries: Deliveries) -> dict[str, Array]:
-        """The three parts of F_i in (3), or in (16) if smoothed: each scenario x hospital x supply."""
-        case = self.instance
-        penalty = np.empty(deliveries.purchased.shape[:3])
-        for j, function in enumerate(self.penalties):
-            daily = function(self.shortage(j, deliveries), self.demand(j), self.mu)
-            penalty[:, :, j] = case.penalties[:, j] * (daily @ case.penalty_weights[j])
-        return {
-            "transport": case.transport_prices * (deliveries.purchased.sum(3) + deliveries.donated.sum(3)),
-            "purchase": np.einsum("kijt,kjt->kij", deliveries.purchased, self.prices),
-            "penalty": penalty,
-        }
-
-    def costs(self, storage: Array, deliveries: Deliveries) -> dict[str, float]:
-        """The expected cost (2), in its four parts."""
-        parts = {"storage": self.probability.sum() * np.vdot(self.instance.reserve_prices, storage)}
-        for name, values in self.hospital_costs(deliveries).items():
-            parts[name] = self.probability @ values.sum(axis=(1, 2))
-        return {name: float(value) for name, value in parts.items()}
-
-    # The Pyomo model, and the way to its matrix form and back.
-
-    def storage_of(self, plan: Array) -> Array:
-        """The storage (hospital x supply) in a plan of the matrix form."""
-        hospitals, supplies, _ = self.instance.shape
-        return plan.ravel()[: hospitals * supplies].reshape(hospitals, supplies)
-
-    def deliveries_of(self, recourse: Array) -> Deliveries:
-        """The deliveries in a recourse (scenario x column) of the matrix form."""
-        parts = recourse[:, : 3 * np.prod(self.instance.shape)].reshape(-1, 3, *self.instance.shape)
-        return Deliveries(parts[:, 0], parts[:, 1], parts[:, 2])
-
-    def recourse_of(self, deliveries: Deliveries) -> Array:
-        """The way back: y, z, s and the least theta that goes with them, as scenario x column."""
-        unmet = []
-        for j, penalty in enumerate(self.penalties):
-            excess = [
-                self.shortage(j, deliveries) - piece.threshold(self.demand(j)) for piece in penalty.pieces
-            ]
-            by_day = np.maximum(np.stack(excess, axis=3), -SMOOTHING_REACH * self.mu)
-            unmet.append(by_day.reshape(*by_day.shape[:2], -1))
-        parts = (*deliveries.arrays, np.concatenate(unmet, axis=2))
-        return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
+    # The Pyomo model, and its compiled form.
 
     def scenario_model(self, scenario: int = 0) -> "pyo.ConcreteModel":
-        model = self._unset_model()
-        for parameter, values in self._random_data(model):
+        model, data = self._build()
+        for parameter, values in data:
             parameter.set_value(float(values[scenario]))
         if self.customize:
             self.customize(model)
         return model
 
+    @cached_property
+    def compiled(self) -> CompiledModel:
+        """The source of all costs, shortages and tables."""
+        model = self.instance, self.penalties, self.mu
+        return compile_scenarios(*model, self.probability, self._build, self.customize)
+
     def _compile(self) -> MatrixForm:
-        from epistock.model.two_stage.compiler import stack
+        return self.compiled.form
 
-        # The parameters stay unset, so a change that reads their values fails here rather than
-        # freezing one scenario's numbers into all.
-        template = self._unset_model()
-        random = {id(parameter): values for parameter, values in self._random_data(template)}
-        if not self.customize:
-            return self._form_of(template, self.probability, random)
-        try:
-            with _silenced("pyomo.core"):
-                self.customize(template)
-                if all(p(exception=False) is None for p, _ in self._random_data(template)):
-                    return self._form_of(template, self.probability, random)
-        except InputError:
-            raise
-        except Exception:  # a real fault in the user's code comes up again below
-            pass
-        scenarios = range(len(self.scenarios))
-        return stack([self._form_of(self.scenario_model(k), self.probability[[k]], {}) for k in scenarios])
-
-    def _unset_model(self) -> "pyo.ConcreteModel":
+    def _build(self) -> tuple["pyo.ConcreteModel", list[tuple[Any, Array]]]:
+        """The model with its random parameters unset, and each of those with its value in every scenario."""
         from epistock.model.medical.scenario_model import build_scenario_model
 
         model = build_scenario_model(self.instance, self.penalties, self.mu)
-        model._as_stated = {term: named.expr for term, named in model.penalty.items()}
-        return model
+        tables, data = [(model.patients, self.scenarios.patients), (model.price, self.prices)], []
+        if self.instance.classes:
+            tables.append((model.class_patients, self.scenarios.by_class(self.instance)))
+        for parameter, values in tables:
+            indices = zip(parameter.index_set(), np.ndindex(values.shape[1:]), strict=True)
+            data += [(parameter[index], values[:, *at]) for index, at in indices]
+        return model, data
 
-    def _random_data(self, model: Any) -> Iterator[tuple[Any, Array]]:
-        case, prices = self.instance, self.prices
-        for (i, hospital), (t, day) in itertools.product(enumerate(case.hospitals), enumerate(case.days)):
-            yield model.patients[hospital, day], self.scenarios.patients[:, i, t]
-        for (j, supply), (t, day) in itertools.product(enumerate(case.supplies), enumerate(case.days)):
-            yield model.price[supply, day], prices[:, j, t]
+    def recourse_of(self, plan: Array, deliveries: Deliveries) -> Array:
+        """These deliveries with the least theta that goes with them, as scenario x column."""
+        given = deliveries[:]
+        padded = np.pad(given, ((0, 0), (0, self.form.recourse_size - given.shape[1])))
+        return repaired(self.form, plan, padded, cut_back=False)
 
-    def _form_of(self, model: Any, probability: Array, random: dict[int, Array]) -> MatrixForm:
-        from epistock.model.two_stage.compiler import Curved, compile_model, variables_of
+    def costs(self, storage: Array, deliveries: Deliveries) -> dict[str, float]:
+        """The expected cost (2) of any plan and deliveries, in its four parts."""
+        point = storage.ravel(), self.recourse_of(storage.ravel(), deliveries)
+        return {
+            name: float(self.probability @ cost.objective(*point)) for name, cost in self.named_costs.items()
+        }
 
-        curved = []
-        for supply, penalty in zip(self.instance.supplies, self.penalties, strict=True):
-            for h, piece in enumerate(penalty.pieces):
-                if self.mu or piece.curve is not None:
-                    terms = itertools.product(self.instance.hospitals, [supply], self.instance.days, [h])
-                    # A term that the user has rewritten is no longer this piece.
-                    kept = [term for term in terms if model.penalty[term].expr is model._as_stated[term]]
-                    named, unmet = [model.penalty[t] for t in kept], [model.unmet[t] for t in kept]
-                    curved.append(Curved(piece, self.mu, named, unmet, [model.demand[t[:3]] for t in kept]))
-        leading = variables_of([model.purchased, model.donated, model.from_stock, model.unmet])
-        first_stage = variables_of(model.first_stage)
-        return compile_model(model, first_stage, probability, random=random, leading=leading, curved=curved)
+    # What the certificate asks.
+
+    def repair_plan(self, form: MatrixForm, plan: Array) -> Array:
+        point = np.zeros((len(form.column_names), 1))
+        point[: len(plan), 0] = super().repair_plan(form, plan)
+        is_stock = named(form.column_names, "storage") & (form.lower[0] == 0) & ~form.integer
+        scale_to_limits(form.select(slice(1)), np.flatnonzero(form.is_plan_row), point, is_stock)
+        return point[: len(plan), 0]
+
+    def verify(self, form: MatrixForm, plan: Array, recourse: Array) -> tuple[Array, Array]:
+        given = form.clip(recourse)
+        recourse = repaired(form, plan, given)
+        holds = is_feasible(form, plan, recourse)
+        if not holds.all():  # the repair has broken a row that the user added
+            recourse[~holds] = given[~holds]
+            holds = is_feasible(form, plan, recourse)
+        return recourse, holds
+
+    @property
+    def named_costs(self) -> dict[str, MatrixForm]:
+        return self.compiled.costs
+
+    def name_costs(
+        self, first_stage: float, second_stage: float, named: dict[str, float]
+    ) -> dict[str, float]:
+        other = first_stage + second_stage - sum(named.values())
+        if abs(other) > 1e-12 * sum(map(abs, named.values())):
+            return {**named, "other": other}
+        return {**named, "other": 0.0} if self.customize else named
+
+    @cached_property
+    def shortfalls(self) -> Shortfalls:
+        shortage, surplus = self.compiled.unmet_columns.reshape(2, -1)
+        demand = self.compiled.demand.reshape(-1, len(shortage))
+        return Shortfalls(np.arange(shortage[0], surplus[0]), shortage, surplus, demand)
+
+    # What results and files ask.
+
+    def solution(self, plan: pd.Series, recourse: Recourse, recourse_names: Array) -> MedicalSolution:
+        general = plan, recourse, self.scenario_names, recourse_names
+        return MedicalSolution(*general, self.instance, self.probability, partial(getattr, self, "compiled"))
+
+    @property
+    def details(self) -> list[str]:
+        penalty = f"{' and '.join(dict.fromkeys(each.name for each in self.penalties))} penalty"
+        return [*super().details, penalty, *[f"smoothing {self.mu:g}"] * bool(self.mu)]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(("hospitals", "supplies", "days"), self.instance.shape, strict=True))
+
+    def record(self) -> dict[str, Any]:
+        case, scenarios = self.instance, self.scenarios
+        listed = {name: getattr(scenarios, name) for name in ("names", "probability", "patients", "prices")}
+        is_nominal = scenarios.prices is None and np.array_equal(scenarios.patients, case.patients[None])
+        stored = "nominal" if is_nominal and scenarios.names == ("nominal",) else listed
+        not_stored = {"penalty": not all(map(_has_formula, self.penalties)), "customize": self.customize}
+        labels = "name", "hospitals", "hospital_names", "supplies", "kinds", "days"
+        return {
+            "case": {name: getattr(case, name) for name in (*labels, *PARAMETERS)},
+            "scenarios": scenarios.recipe_for(case) or stored,
+            "penalty": {
+                supply: each.name for supply, each in zip(case.supplies, self.penalties, strict=True)
+            },
+            "smoothing": self.mu or None,
+            "not_stored": [name for name, used in not_stored.items() if used],
+        }
+
+    def digests(self) -> Iterator[bytes]:
+        model, change = (self.instance, self.penalties, self.mu), self.customize
+        by_class = [self.compiled.demand] if self.instance.classes else []
+        data = data_digests(*model, self.probability, self.scenarios.patients, self.prices, *by_class)
+        if change is None:
+            return data
+        restated = replace(self, customize=lambda m: (restate_as_inequalities(m, *model), change(m)))  # type: ignore[func-returns-value]
+        return map(bytes.__add__, data, form_digests(restated.form))
 
 
-@contextmanager
-def _silenced(name: str) -> Iterator[None]:
-    logger = logging.getLogger(name)
-    was, logger.disabled = logger.disabled, True
+def _has_formula(penalty: Penalty) -> bool:
     try:
-        yield
-    finally:
-        logger.disabled = was
+        return as_penalty(penalty.name) == penalty
+    except InputError:
+        return False

@@ -5,6 +5,7 @@ Equation numbers are those of Li, Zhang, Ding and Lv (2021).
 
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import pyomo.environ as pyo
@@ -16,35 +17,39 @@ from epistock.model.penalties.term import SMOOTHING_REACH
 
 
 def build_scenario_model(case: Instance, penalties: Sequence[Penalty], mu: float) -> pyo.ConcreteModel:
-    """The model with its random data, `patients` and `price`, still to be set. mu = 0 is the exact one."""
+    """The model with its random data, patients and prices, still to be set. mu = 0 is the exact one."""
     m = pyo.ConcreteModel(case.name)
     rule = dict(zip(case.supplies, case.rules, strict=True))
     pieces = {j: penalty.pieces for j, penalty in zip(case.supplies, penalties, strict=True)}
-    so_far = {t: case.days[: n + 1] for n, t in enumerate(case.days)}
+    yesterday = dict(zip(case.days[1:], case.days, strict=False))
 
-    def known(values: Array, *axes: str) -> dict[Any, float]:
-        table = case.labelled(values, *axes)
-        return (table if len(axes) == 1 else table.stack()).to_dict()
+    def known(values: Array, *axes: Sequence[str]) -> dict[Any, float]:
+        return dict(zip(product(*axes) if len(axes) > 1 else axes[0], values.ravel().tolist(), strict=True))
 
-    a = known(case.reserve_prices, "hospital", "supply")
-    b = known(case.transport_prices, "hospital", "supply")
-    c = known(case.penalties, "hospital", "supply")
-    d = known(case.demand_per_patient, "supply")
-    weight = known(case.penalty_weights, "supply", "day")
-    capacity = known(case.capacities, "hospital", "supply")
-    x_max = known(case.storage_limit, "supply")
-    y_max = known(case.purchase_limits, "supply", "day")
-    z_max = known(case.donation_limits, "supply", "day")
+    a = known(case.reserve_prices, case.hospitals, case.supplies)
+    b = known(case.transport_prices, case.hospitals, case.supplies)
+    c = known(case.penalties, case.hospitals, case.supplies)
+    d = known(case.demand_per_patient, case.supplies)
+    weight = known(case.penalty_weights, case.supplies, case.days)
+    capacity = known(case.capacities, case.hospitals, case.supplies)
+    x_max = known(case.storage_limit, case.supplies)
+    y_max = known(case.purchase_limits, case.supplies, case.days)
+    z_max = known(case.donation_limits, case.supplies, case.days)
 
     m.hospitals = pyo.Set(initialize=case.hospitals)
     m.supplies = pyo.Set(initialize=case.supplies)
     m.days = pyo.Set(initialize=case.days)
     m.cells = m.hospitals * m.supplies * m.days
+    # A penalty has one term for each piece h: a linear penalty has one, and (29) has three.
     m.terms = pyo.Set(
         dimen=4, initialize=[(i, j, t, h) for i, j, t in m.cells for h in range(len(pieces[j]))]
     )
 
+    m.classes = pyo.Set(initialize=case.classes)
+    usage = {} if case.usage is None else known(case.usage, case.supplies, case.classes)
+
     m.patients = pyo.Param(m.hospitals, m.days, mutable=True, within=pyo.NonNegativeReals, doc="xi_it")
+    m.class_patients = pyo.Param(m.classes, m.hospitals, m.days, mutable=True, within=pyo.NonNegativeReals)
     m.price = pyo.Param(m.supplies, m.days, mutable=True, within=pyo.NonNegativeReals, doc="p_jt")
 
     m.storage = pyo.Var(
@@ -53,62 +58,68 @@ def build_scenario_model(case: Instance, penalties: Sequence[Penalty], mu: float
     m.purchased = pyo.Var(m.cells, within=pyo.NonNegativeReals, doc="y: (10)")
     m.donated = pyo.Var(m.cells, within=pyo.NonNegativeReals, doc="z: (10)")
     m.from_stock = pyo.Var(m.cells, within=pyo.NonNegativeReals, doc="s: (10)")
+    m.unmet = pyo.Var(m.terms, bounds=(-SMOOTHING_REACH * mu, None), doc="theta: (30)")
+    m.unmet_slack = pyo.Var(m.terms, within=pyo.NonNegativeReals, doc="the slack of (30): a surplus")
+    x, y, z, s = m.storage, m.purchased, m.donated, m.from_stock
 
     def at_most(total: Any, limit: float) -> Any:
         return total <= limit if math.isfinite(limit) else pyo.Constraint.Skip
 
     @m.Constraint(m.supplies, doc="(4)")
     def storage_limit(m: Any, j: str) -> Any:
-        return at_most(sum(m.storage[i, j] for i in m.hospitals), x_max[j])
+        return at_most(sum(x[i, j] for i in case.hospitals), x_max[j])
 
     @m.Constraint(m.supplies, m.days, doc="(6)")
     def purchase_limit(m: Any, j: str, t: str) -> Any:
-        return at_most(sum(m.purchased[i, j, t] for i in m.hospitals), y_max[j, t])
+        return at_most(sum(y[i, j, t] for i in case.hospitals), y_max[j, t])
 
     @m.Constraint(m.supplies, m.days, doc="(7)")
     def donation_limit(m: Any, j: str, t: str) -> Any:
-        return at_most(sum(m.donated[i, j, t] for i in m.hospitals), z_max[j, t])
+        return at_most(sum(z[i, j, t] for i in case.hospitals), z_max[j, t])
 
     @m.Constraint(m.hospitals, m.supplies, doc="(8)")
     def stock_limit(m: Any, i: str, j: str) -> Any:
-        return sum(m.from_stock[i, j, t] for t in m.days) <= m.storage[i, j]
+        return sum(s[i, j, t] for t in case.days) <= x[i, j]
 
     @m.Expression(m.cells, doc="d_ijt")
     def demand(m: Any, i: str, j: str, t: str) -> Any:
+        if case.classes:
+            return sum(usage[j, k] * m.class_patients[k, i, t] for k in case.classes)
         return d[j] * m.patients[i, t]
 
-    def need(i: str, j: str, t: str) -> Any:
-        return sum(d[j] * m.patients[i, o] for o in (so_far[t] if rule[j].demand_accumulates else [t]))
+    shortages: dict[Any, Any] = {}
+    for i, j in x:
+        cells = [(i, j, t) for t in case.days]
+        demands, deliveries = [m.demand[at] for at in cells], [y[at] + z[at] + s[at] for at in cells]
+        shortages.update(zip(cells, rule[j].shortages(demands, deliveries), strict=True))
+    m.shortage = pyo.Expression(m.cells, initialize=shortages, doc="M: (1), (31)")
 
-    @m.Expression(m.cells, doc="M: (1), (31)")
-    def shortage(m: Any, i: str, j: str, t: str) -> Any:
-        days = so_far[t] if rule[j].deliveries_accumulate else [t]
-        return need(i, j, t) - sum(
-            m.purchased[i, j, o] + m.donated[i, j, o] + m.from_stock[i, j, o] for o in days
-        )
-
-    def unmet_bounds(m: Any, i: str, j: str, t: str, h: int) -> Any:
-        if pieces[j][h].curve is None and not mu:
-            return 0, None
-        # This box changes no optimum. It keeps a nonlinear term finite, and gives tangents a range.
-        return -SMOOTHING_REACH * mu, need(i, j, t) + 1
-
-    # One variable for each piece h of the penalty: a linear penalty has one, and (29) has three.
-    m.unmet = pyo.Var(m.terms, bounds=unmet_bounds, doc="theta: (30)")
+    # (30) is  theta - slack = M - threshold.
+    covered = {term: m.unmet[term] - m.unmet_slack[term] for term in m.terms}
+    excess = {
+        (i, j, t, h): m.shortage[i, j, t] - pieces[j][h].threshold(m.demand[i, j, t])
+        for i, j, t, h in m.terms
+    }
 
     @m.Constraint(m.terms, doc="(30)")
     def unmet_covers_shortage(m: Any, i: str, j: str, t: str, h: int) -> Any:
-        return m.unmet[i, j, t, h] >= m.shortage[i, j, t] - pieces[j][h].threshold(m.demand[i, j, t])
+        # Subtracting the equation before cancels the running sums in M, and leaves a daily balance.
+        # So the matrix is linear in the days, and the second stage is a flow network.
+        if h:
+            before = i, j, t, h - 1
+        elif rule[j].deliveries_accumulate and t in yesterday:
+            before = i, j, yesterday[t], len(pieces[j]) - 1
+        else:
+            return covered[i, j, t, h] == excess[i, j, t, h]
+        return covered[i, j, t, h] - covered[before] == excess[i, j, t, h] - excess[before]
 
     @m.Expression(m.terms, doc="R of (29), or its softplus (14)")
     def penalty(m: Any, i: str, j: str, t: str, h: int) -> Any:
         return pieces[j][h].expression(m.unmet[i, j, t, h], m.demand[i, j, t], mu)
 
-    m.storage_cost = pyo.Expression(expr=sum(a[i, j] * m.storage[i, j] for i, j in m.storage))
-    m.transport_cost = pyo.Expression(
-        expr=sum(b[i, j] * (m.purchased[i, j, t] + m.donated[i, j, t]) for i, j, t in m.cells)
-    )
-    m.purchase_cost = pyo.Expression(expr=sum(m.price[j, t] * m.purchased[i, j, t] for i, j, t in m.cells))
+    m.storage_cost = pyo.Expression(expr=sum(a[i, j] * x[i, j] for i, j in x))
+    m.transport_cost = pyo.Expression(expr=sum(b[i, j] * (y[i, j, t] + z[i, j, t]) for i, j, t in y))
+    m.purchase_cost = pyo.Expression(expr=sum(m.price[j, t] * y[i, j, t] for i, j, t in y))
     m.penalty_cost = pyo.Expression(
         expr=sum(c[i, j] * weight[j, t] * m.penalty[i, j, t, h] for i, j, t, h in m.terms)
     )

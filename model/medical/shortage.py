@@ -1,6 +1,10 @@
 """The shortage rules (1) and (31): how deliveries count against demand."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
+from operator import sub
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +17,12 @@ class ShortageRule:
 
     demand_accumulates: bool
     deliveries_accumulate: bool
+
+    def shortages(self, demands: Sequence[Any], deliveries: Sequence[Any]) -> Iterable[Any]:
+        """M on each day, from Pyomo expressions for one hospital's daily demands and deliveries."""
+        if self.demand_accumulates:
+            return accumulate(map(sub, demands, deliveries))
+        return map(sub, demands, accumulate(deliveries) if self.deliveries_accumulate else deliveries)
 
     def need(self, demand: Array, axis: int = -1) -> Array:
         """The shortage if nothing were delivered. `axis` runs over the days."""

@@ -2,20 +2,30 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.numeric_types import native_types
-from pyomo.core.expr import UnaryFunctionExpression
-from pyomo.repn import generate_standard_repn
+from pyomo.core.base.component_namer import name_repr
 
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.model.penalties.term import Term
 from epistock.model.two_stage.components import check_components, check_domains
-from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.linearise import Linear, Lineariser
+from epistock.model.two_stage.matrix_form import MatrixForm, components
 from epistock.model.two_stage.program import ConvexTerm
+
+
+class Compiled(NamedTuple):
+    """A model's matrix form, and the other expressions that were asked for."""
+
+    form: MatrixForm
+    costs: dict[str, MatrixForm]
+    """The form with each named part of the objective in place of the whole."""
+    values: Array
+    """scenario x expression."""
 
 
 @dataclass(frozen=True)
@@ -42,92 +52,117 @@ def compile_model(
     random: Mapping[int, Array] | None = None,
     leading: Sequence[Any] = (),
     curved: Sequence[Curved] = (),
-) -> MatrixForm:
-    """The matrix form of `model` in as many scenarios as there are probabilities.
+    costs: Mapping[str, Any] | None = None,
+    values: Sequence[Any] = (),
+) -> Compiled:
+    """Compile `model` for as many scenarios as there are probabilities.
 
-    `random` maps the id of a mutable parameter to its value in each scenario, so that one model serves
-    them all. The columns are `first_stage`, then `leading`, then the others as they appear.
+    Args:
+        random: Maps the id of a mutable parameter to its value in each scenario, so that one model serves all.
+        leading: The columns are `first_stage`, then these, then the others as they appear.
+        costs: Named expressions that are parts of the objective.
+        values: Expressions in the parameters alone.
     """
     check_components(model)
-    declared = [*first_stage, *leading]
-    fixed = {id(variable): variable for variable in declared if variable.fixed}
+    declared, linearise = [*first_stage, *leading], Lineariser(random)
+    fixed = [variable for variable in declared if variable.fixed]
     stand_ins = [[pyo.Var() for _ in group.expressions] for group in curved]
     replaced = [(named, named.expr) for group in curved for named in group.expressions]
     try:
-        for variable in fixed.values():  # they stay columns, with equal bounds
+        for variable in fixed:  # they stay columns, with equal bounds
             variable.unfix()
         for (named, _), stand_in in zip(replaced, (v for group in stand_ins for v in group), strict=True):
             stand_in.construct()
             named.set_value(stand_in)
         objective = _only_objective(model)
-        goal = _linear(objective.expr, f"The objective '{objective.name}'")
+        parts = {name: linearise(part, part) for name, part in (costs or {}).items()}
+        goal = linearise(objective.expr, objective)
         constraints = list(model.component_data_objects(pyo.Constraint, active=True))
-        sides = [constraint.to_bounded_expression() for constraint in constraints]
-        bodies = [
-            _linear(s[1], f"The constraint '{c.name}'") for c, s in zip(constraints, sides, strict=True)
-        ]
+        rows = [_row(constraint, linearise) for constraint in constraints]
     finally:
-        for variable in fixed.values():
+        for variable in fixed:
             variable.fix()
         for named, expression in replaced:
             named.set_value(expression)
 
     is_stand_in = {id(variable) for group in stand_ins for variable in group}
-    for constraint, body in zip(constraints, bodies, strict=True):
-        if is_stand_in and any(id(variable) in is_stand_in for variable in body.linear_vars):
+    for constraint, row in zip(constraints, rows, strict=True):
+        if not is_stand_in.isdisjoint(row.terms):
             raise InputError(
                 f"The constraint '{constraint.name}' contains a nonlinear penalty, which only the objective may. "
                 "Write it in terms of `unmet` or `shortage`."
             )
-    appearing = (variable for body in (*bodies, goal) for variable in body.linear_vars)
-    columns = list({id(v): v for v in (*declared, *appearing) if id(v) not in is_stand_in}.values())
+    variables = {id(variable): variable for variable in declared}
+    for terms in (*(row.terms for row in rows), goal.terms):
+        variables.update({key: linearise.variables[key] for key in terms if key not in variables})
+    columns = [variable for key, variable in variables.items() if key not in is_stand_in]
     check_domains(columns)
     position = {id(variable): n for n, variable in enumerate(columns)}
+    places = [[position[key] for key in row.terms] for row in rows]
+    if random:
+        order = _block_order(places, len(first_stage), len(columns))
+        constraints, rows = [constraints[n] for n in order], [rows[n] for n in order]
+        places = [places[n] for n in order]
 
-    def table(expressions: Iterable[Any], missing: float = 0.0) -> Array:
-        values = [missing if e is None else _evaluate(e, random or {}) for e in expressions]
-        if not any(isinstance(value, np.ndarray) for value in values):
-            return np.broadcast_to(np.array(values, float), (len(probability), len(values)))
-        filled = np.empty((len(values), len(probability)))
-        for row, value in zip(filled, values, strict=True):
-            row[:] = value
+    def table(numbers: Iterable[Any]) -> Array:
+        """scenario x item, from numbers and from arrays over the scenarios."""
+        numbers = list(numbers)
+        if np.ndarray not in map(type, numbers):
+            return np.broadcast_to(np.array(numbers, float), (len(probability), len(numbers)))
+        filled = np.empty((len(numbers), len(probability)))
+        for row, number in zip(filled, numbers, strict=True):
+            row[:] = number
         return filled.T
 
     sign = -1 if objective.sense == pyo.maximize else 1
-    price = {id(v): sign * c for v, c in zip(goal.linear_vars, goal.linear_coefs, strict=True)}
-    convex = tuple(
-        ConvexTerm(
-            group.piece,
-            group.mu,
-            np.array([position[id(variable)] for variable in group.variables], int),
-            table(price.get(id(variable)) for variable in variables),
-            table(group.demands),
+    demands = [table(map(linearise.evaluate, group.demands)) for group in curved]
+
+    def minimising(cost: Linear) -> dict[str, Any]:
+        def coefficients(variables: Sequence[Any]) -> Array:
+            return table(sign * cost.terms.get(id(variable), 0) for variable in variables)
+
+        convex = tuple(
+            ConvexTerm(
+                group.piece,
+                group.mu,
+                np.array([position[id(variable)] for variable in group.variables], int),
+                coefficients(symbols),
+                demand,
+                any(variable.upper is not None for variable in group.variables),
+            )
+            for group, symbols, demand in zip(curved, stand_ins, demands, strict=True)
+            if cost is goal or any(id(symbol) in cost.terms for symbol in symbols)
         )
-        for group, variables in zip(curved, stand_ins, strict=True)
-    )
-    if any((term.weight < 0).any() for term in convex):
-        raise InputError("The objective rewards a nonlinear penalty, so the problem is not convex.")
-    shifted = [
-        [None if side is None else side - body.constant for side in (low, high)]
-        for (low, _, high), body in zip(sides, bodies, strict=True)
-    ]
-    return MatrixForm(
+        return {
+            "constant": table([sign * cost.constant])[:, 0],
+            "cost": coefficients(columns),
+            "convex": convex,
+        }
+
+    bounds = [_bounds(variable, linearise) for variable in columns]
+    form = MatrixForm(
         plan_size=len(first_stage),
         probability=probability,
-        constant=table([sign * goal.constant])[:, 0],
-        cost=table(price.get(id(variable)) for variable in columns),
-        lower=table((v.value if v.fixed else v.lower for v in columns), -np.inf),
-        upper=table((v.value if v.fixed else v.upper for v in columns), np.inf),
+        lower=table(low for low, _ in bounds),
+        upper=table(high for _, high in bounds),
         integer=np.array([variable.is_integer() and not variable.fixed for variable in columns], bool),
-        entry_rows=np.repeat(np.arange(len(bodies)), [len(body.linear_vars) for body in bodies]),
-        entry_columns=np.array([position[id(v)] for body in bodies for v in body.linear_vars], int),
-        entry_values=table(value for body in bodies for value in body.linear_coefs),
-        row_lower=table((low for low, _ in shifted), -np.inf),
-        row_upper=table((high for _, high in shifted), np.inf),
-        column_names=np.array([variable.name for variable in columns], object),
-        row_names=np.array([constraint.name for constraint in constraints], object),
-        convex=convex,
+        entry_rows=np.repeat(np.arange(len(rows)), [len(each) for each in places]),
+        entry_columns=np.array([place for each in places for place in each], int),
+        entry_values=table(value for row in rows for value in row.terms.values()),
+        row_lower=table(row.lower for row in rows),
+        row_upper=table(row.upper for row in rows),
+        column_names=_names(columns),
+        row_names=_names(constraints),
         maximise=sign < 0,
+        **minimising(goal),
+    )
+    if any((term.weight < 0).any() for term in form.convex):
+        raise InputError("The objective rewards a nonlinear penalty, so the problem is not convex.")
+    del rows  # with many scenarios their arrays take as much memory as the form
+    return Compiled(
+        form,
+        {name: replace(form, **minimising(part)) for name, part in parts.items()},
+        table(map(linearise.evaluate, values)),
     )
 
 
@@ -198,22 +233,51 @@ def _only_objective(model: pyo.ConcreteModel) -> Any:
     return objectives[0]
 
 
-def _linear(expression: Any, what: str) -> Any:
-    terms = generate_standard_repn(expression, compute_values=False, quadratic=False)
-    if not terms.is_linear():
-        raise InputError(f"{what} is not linear. Only a shortage penalty may be nonlinear.")
-    return terms
+class _Row(NamedTuple):
+    terms: dict[int, Any]
+    lower: Any
+    upper: Any
 
 
-def _evaluate(node: Any, random: Mapping[int, Array]) -> Any:
-    """An expression in parameters: a number, or an array over the scenarios if a random one is in it."""
-    if node.__class__ in native_types:
-        return node
-    if id(node) in random:
-        return random[id(node)]
-    if not node.is_expression_type():
-        return pyo.value(node)
-    arguments = [_evaluate(argument, random) for argument in node.args]
-    if isinstance(node, UnaryFunctionExpression) and isinstance(arguments[0], np.ndarray):
-        return getattr(np, node.getname())(arguments[0])
-    return node._apply_operation(arguments)
+def _row(constraint: Any, linearise: Lineariser) -> _Row:
+    low, expression, high = constraint.to_bounded_expression()
+    terms, constant = linearise(expression, constraint)
+    upper = np.inf if high is None else linearise.evaluate(high) - constant
+    if low is None:
+        return _Row(terms, -np.inf, upper)
+    return _Row(terms, upper if low is high else linearise.evaluate(low) - constant, upper)
+
+
+def _bounds(variable: Any, linearise: Lineariser) -> tuple[Any, Any]:
+    if variable.fixed:
+        return variable.value, variable.value
+    try:
+        low, high = variable.bounds
+    except ValueError:  # a bound depends on a random parameter, which has no value
+        low, high = (
+            side if side is None else linearise.evaluate(side) for side in (variable.lower, variable.upper)
+        )
+    return -np.inf if low is None else low, np.inf if high is None else high
+
+
+def _block_order(places: Sequence[Sequence[int]], plan_size: int, width: int) -> list[int]:
+    """An order of the rows that keeps each independent block together, so that taking it out copies nothing."""
+    linking = [columns for columns in places if max(columns, default=0) >= plan_size]
+    firsts = np.repeat(np.array([columns[0] for columns in linking], int), [len(each) for each in linking])
+    label = components(firsts, np.array([n for columns in linking for n in columns], int), width)
+    return np.argsort(label[[columns[0] if columns else 0 for columns in places]], kind="stable").tolist()
+
+
+def _names(items: Sequence[Any]) -> Array:
+    """The items' Pyomo names. Asking each for its own would take a third of the compiler's time."""
+    label = lru_cache(None, typed=True)(name_repr)
+    names, stems = [], {}
+    for item in items:
+        parent, index = item.parent_component(), item.index()
+        if type(index) is tuple and len(index) > 1:
+            if id(parent) not in stems:
+                stems[id(parent)] = parent.name
+            names.append(f"{stems[id(parent)]}[{','.join(map(label, index))}]")
+        else:
+            names.append(item.name)
+    return np.array(names, object)

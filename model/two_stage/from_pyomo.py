@@ -169,7 +169,7 @@ class PyomoProblem(Problem):
         model = self.scenario_model(self._position[name]) if model is None else model
         probability = np.array([self._probability_of(model, name)])
         try:
-            form = compile_model(model, model.first_stage, probability)
+            form = compile_model(model, model.first_stage, probability).form
         except (ValueError, TypeError, ArithmeticError) as error:  # such as a parameter without a value
             raise self._fault(name, str(error)) from None
         for what, labels, bad in _bad_numbers(form):

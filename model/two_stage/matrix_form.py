@@ -1,7 +1,9 @@
 """A two-stage problem as arrays: one sparsity pattern, and the numbers of every scenario."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -56,13 +58,16 @@ class MatrixForm:
     @property
     def plan_bounds(self) -> tuple[Array, Array]:
         """The first stage's bounds, which every scenario must accept."""
-        return self.lower[:, : self.plan_size].max(axis=0), self.upper[:, : self.plan_size].min(axis=0)
+        lower, upper = (distinct(table)[:, : self.plan_size] for table in (self.lower, self.upper))
+        return lower.max(axis=0), upper.min(axis=0)
 
     @cached_property
     def is_plan_row(self) -> Array:
         """Whether each row is about the first stage alone, and the same in every scenario."""
-        other = _varies(self.row_lower) | _varies(self.row_upper)
-        other[self.entry_rows[(self.entry_columns >= self.plan_size) | _varies(self.entry_values)]] = True
+        other = np.zeros(len(self.row_names), bool)
+        other[self.entry_rows[(self.entry_columns >= self.plan_size) | varies(self.entry_values)]] = True
+        rows = np.flatnonzero(~other)
+        other[rows] = varies(self.row_lower[:, rows]) | varies(self.row_upper[:, rows])
         return ~other
 
     def matrix(self, scenario: int) -> sparse.csr_array:
@@ -70,17 +75,47 @@ class MatrixForm:
         shape = len(self.row_names), len(self.column_names)
         return sparse.csr_array((self.entry_values[scenario], (self.entry_rows, self.entry_columns)), shape)
 
-    def select(self, scenarios: Array) -> "MatrixForm":
-        """Some of the scenarios. They keep their probabilities."""
+    def objective(self, plan: Array, recourse: Array) -> Array:
+        """Each scenario's cost, given its recourse (scenario x column)."""
+        size, cost = self.plan_size, distinct(self.cost)
+        values = self.constant + cost[:, :size] @ plan
+        if len(cost) > 1:
+            values = values + np.einsum("kn,kn->k", cost[:, size:], recourse)
+        elif cost[0, size:].any():
+            values = values + recourse @ cost[0, size:]
+        for term in self.convex:
+            curve = term.piece.cost(recourse[:, term.columns - size], term.demand, term.mu)
+            values = values + (term.weight * curve).sum(axis=1)
+        return values
 
-        def pick(values: Array) -> Array:
-            return _spread(values[:1], len(scenarios)) if _is_shared(values) else values[scenarios]
+    def clip(self, recourse: Array) -> Array:
+        """`recourse` (scenario x column), moved within its bounds."""
+        return np.clip(recourse, *(distinct(side)[:, self.plan_size :] for side in (self.lower, self.upper)))
 
-        fields = "probability", "constant", "cost", "lower", "upper", "entry_values", "row_lower", "row_upper"
-        convex = tuple(
-            replace(term, weight=pick(term.weight), demand=pick(term.demand)) for term in self.convex
+    def select(self, scenarios: Array | slice) -> "MatrixForm":
+        """Some of the scenarios. They keep their probabilities, and a slice copies nothing."""
+        count = len(self.probability[scenarios])
+        return self._with_tables(
+            lambda values: _spread(values[:1], count) if _is_shared(values) else values[scenarios]
         )
-        return replace(self, convex=convex, **{name: pick(getattr(self, name)) for name in fields})  # type: ignore[arg-type]
+
+    def mean(self) -> "MatrixForm":
+        """The one scenario in which all random data take their expected values."""
+
+        def average(values: Array) -> Array:
+            # Data that do not vary are kept to the last digit, or an equality might become infeasible.
+            is_same = (values == values[0]).all(axis=0)
+            return np.where(is_same, values[0], np.average(values, axis=0, weights=self.probability))[None]
+
+        return replace(self._with_tables(average), probability=np.ones(1))
+
+    def _with_tables(self, change: Callable[[Array], Array]) -> "MatrixForm":
+        names = "probability", "constant", "cost", "lower", "upper", "entry_values", "row_lower", "row_upper"
+        tables: dict[str, Any] = {name: change(getattr(self, name)) for name in names}
+        convex = (
+            replace(term, weight=change(term.weight), demand=change(term.demand)) for term in self.convex
+        )
+        return replace(self, convex=tuple(convex), **tables)
 
     def restrict(self, rows: Array, columns: Array) -> "MatrixForm":
         """The problem in some rows and columns, both ascending. The rows must touch no other column."""
@@ -111,27 +146,50 @@ class MatrixForm:
             convex=tuple(convex),
         )
 
-    def blocks(self) -> list["Block"]:
-        """The independent problems that this one falls into: the connected components of its matrix."""
+    def blocks(self, rows: Array | None = None) -> list["Block"]:
+        """The independent problems that this one falls into: the connected components of its matrix.
+
+        Only these `rows` count, if they are given.
+        """
         width, height = len(self.column_names), len(self.row_names)
-        links = np.ones(len(self.entry_rows)), (self.entry_columns, width + self.entry_rows)
-        _, label = connected_components(sparse.coo_array(links, (width + height,) * 2), directed=False)
+        is_kept = np.isin(np.arange(height), np.arange(height) if rows is None else rows)
+        linking = is_kept[self.entry_rows]
+        label = components(self.entry_columns[linking], width + self.entry_rows[linking], width + height)
         # Parts without a first stage can be countless and tiny, so they share one block.
         loose = ~np.isin(label, label[: self.plan_size])
         label[loose] = -1 if loose[:width].any() else label[0]
         blocks = []
         for n, part in enumerate(dict.fromkeys(label[:width].tolist())):
-            rows, columns = np.flatnonzero(label[width:] == part), np.flatnonzero(label[:width] == part)
-            form = self.restrict(rows, columns)
+            columns = np.flatnonzero(label[:width] == part)
+            form = self.restrict(np.flatnonzero(is_kept & (label[width:] == part)), columns)
             if n:  # the constant counts once
                 form = replace(form, constant=np.zeros_like(self.constant))
             plan, recourse = columns[: form.plan_size], columns[form.plan_size :] - self.plan_size
             blocks.append(Block(form, plan, recourse))
         return blocks
 
+    def second_stage_blocks(self) -> list["Block"]:
+        """The independent problems that remain once the plan is fixed. A first-stage column may be in none."""
+        blocks = self.blocks(np.flatnonzero(~self.is_plan_row))
+        first, *others = [b for b in blocks if b.form.recourse_size or len(b.form.row_names)] or blocks[:1]
+        return [replace(first, form=replace(first.form, constant=self.constant)), *others]
+
     def whole(self) -> "Block":
         """This problem as one block."""
         return Block(self, np.arange(self.plan_size), np.arange(self.recourse_size))
+
+    def first_stage(self) -> Program:
+        """The plan alone: its expected cost, its bounds and its own rows."""
+        size, rows, (lower, upper) = self.plan_size, np.flatnonzero(self.is_plan_row), self.plan_bounds
+        return Program(
+            cost=self.probability @ self.cost[:, :size],
+            lower=lower,
+            upper=upper,
+            integer=self.integer[:size],
+            matrix=self.matrix(0)[rows][:, :size],
+            row_lower=self.row_lower[0, rows],
+            row_upper=self.row_upper[0, rows],
+        )
 
     def extensive(self, plan: Array | None = None) -> Program:
         """All scenarios in one program, with the first stage fixed at `plan` if that is given.
@@ -187,6 +245,29 @@ class Block:
     plan_columns: Array
     recourse_columns: Array
 
+    def is_within(self, other: "Block") -> bool:
+        """Whether this is a part of `other`, which is a coarser block of the same problem."""
+        return bool(np.isin(self.plan_columns, other.plan_columns).all()) and bool(
+            np.isin(self.recourse_columns, other.recourse_columns).all()
+        )
+
+
+def components(first: Array, second: Array, count: int) -> Array:
+    """The connected component of each of `count` nodes, in the graph with edges from `first` to `second`."""
+    edges = sparse.coo_array((np.ones(len(first)), (first, second)), (count, count))
+    return connected_components(edges, directed=False)[1]
+
+
+def distinct(table: Array) -> Array:
+    """A scenario x item table, cut to one row if the scenarios share it. That row still broadcasts."""
+    return table[:1] if _is_shared(table) else table
+
+
+def named(names: Array, component: str) -> Array:
+    """Which of these rows or columns belong to the indexed Pyomo component of this name."""
+    prefix = f"{component}["
+    return names.astype(f"U{len(prefix)}") == prefix
+
 
 def _spread(row: Array, count: int) -> Array:
     return np.broadcast_to(row, (count, *row.shape[1:]))
@@ -196,11 +277,14 @@ def _is_shared(values: Array) -> bool:
     return values.strides[0] == 0 or len(values) == 1
 
 
-def _varies(values: Array) -> Array:
-    return np.zeros(values.shape[1], bool) if _is_shared(values) else (values != values[0]).any(axis=0)
+def varies(values: Array) -> Array:
+    """Which items of a scenario x item table differ between the scenarios."""
+    return (distinct(values) != values[0]).any(axis=0)
 
 
 def _take(values: Array, items: Array) -> Array:
+    if len(items) and items[-1] - items[0] == len(items) - 1:  # a view, since the tables can take gigabytes
+        return values[:, items[0] : items[-1] + 1]
     return _spread(values[:1, items], len(values)) if _is_shared(values) else values[:, items]
 
 

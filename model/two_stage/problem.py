@@ -1,16 +1,22 @@
 """What every backend is given: a two-stage problem, in whichever form it prefers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from enum import StrEnum
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 import numpy as np
+import pandas as pd
 
 from epistock.model.arrays import Array
 from epistock.model.errors import unknown
-from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.batched import is_feasible
+from epistock.model.two_stage.fingerprint import form_digests
+from epistock.model.two_stage.matrix_form import Block, MatrixForm
+from epistock.model.two_stage.network import SecondStage
+from epistock.model.two_stage.solution import Recourse, Solution
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
@@ -26,10 +32,33 @@ class Feature(StrEnum):
     INTEGER_RECOURSE = "integer second stage"
 
 
+class Shortfalls(NamedTuple):
+    """Second-stage columns that measure how well demand is met. They choose among equally cheap solutions."""
+
+    penalised: Array
+    """All that are paid for as unmet demand."""
+    shortage: Array
+    surplus: Array
+    demand: Array
+    """scenario x entry, for the entries of `shortage` and `surplus`."""
+
+    def within(self, block: Block, scenarios: slice) -> "Shortfalls":
+        """Those of a block in some scenarios, by their places among its own columns."""
+        own = block.recourse_columns
+        penalised, shortage, surplus = (np.searchsorted(own, at[np.isin(at, own)]) for at in self[:3])
+        return Shortfalls(
+            penalised, shortage, surplus, self.demand[scenarios][:, np.isin(self.shortage, own)]
+        )
+
+
 class Problem(ABC):
     """A two-stage stochastic program with finitely many scenarios."""
 
     name: str
+    recipe: dict[str, Any]
+    """The source and the arguments from which a problem that is not the medical one can be posed again."""
+    solves_impossible_scenarios = False
+    """Whether a scenario of probability zero still gets its cheapest recourse in a result."""
 
     @property
     @abstractmethod
@@ -77,6 +106,11 @@ class Problem(ABC):
         return frozenset(feature for feature, found in present.items() if found)
 
     @property
+    def is_smoothed(self) -> bool:
+        """Whether its objective stands in for one with kinks."""
+        return False
+
+    @property
     def least_cost(self) -> float:
         """A lower bound on the optimum that needs no solving."""
         return -np.inf
@@ -85,6 +119,77 @@ class Problem(ABC):
         """The problem without its scenarios of probability zero."""
         likely = np.flatnonzero(self.probability > 0)
         return self if len(likely) == len(self.probability) else cast(Self, self.select(likely))
+
+    def reweighted(self, indices: Array, probability: Array) -> "Problem":
+        """The problem in some of its scenarios, with other probabilities."""
+        form = replace(self.form.select(indices), probability=probability)
+        return MatrixProblem(self.name, form, [self.scenario_names[k] for k in indices])
+
+    def mean(self) -> "Problem":
+        """The one scenario in which all random data take their expected values."""
+        return MatrixProblem(self.name, self.form.mean(), ["mean"])
+
+    @cached_property
+    def second_stages(self) -> list[SecondStage]:
+        """The parts into which the problem falls once its plan is fixed."""
+        parts, no_rows = [], np.zeros(0, int)
+        for block in self.form.second_stage_blocks():
+            columns = np.append(block.plan_columns, self.form.plan_size + block.recourse_columns)
+            costs = {name: cost.restrict(no_rows, columns) for name, cost in self.named_costs.items()}
+            parts.append(SecondStage(block, costs))
+        return parts
+
+    # What the certificate asks. A `form` is this problem's, or some blocks and scenarios of it.
+
+    def repair_plan(self, form: MatrixForm, plan: Array) -> Array:
+        """A plan near `plan` that meets its bounds, and as many other constraints as are easy to meet."""
+        return np.clip(np.where(form.integer[: form.plan_size], np.round(plan), plan), *form.plan_bounds)
+
+    def verify(self, form: MatrixForm, plan: Array, recourse: Array) -> tuple[Array, Array]:
+        """`recourse` (scenario x column) repaired as far as is easy, and whether each scenario's is feasible."""
+        recourse = form.clip(recourse)
+        return recourse, is_feasible(form, plan, recourse)
+
+    @property
+    def named_costs(self) -> dict[str, MatrixForm]:
+        """The form with each named part of the objective in place of the whole."""
+        return {}
+
+    def name_costs(
+        self, first_stage: float, second_stage: float, named: dict[str, float]
+    ) -> dict[str, float]:
+        """The objective in the parts that a result shows, given the values of the `named_costs`."""
+        return {"first_stage": first_stage, "second_stage": second_stage}
+
+    @property
+    def shortfalls(self) -> Shortfalls | None:
+        """None for a model that knows no demand."""
+        return None
+
+    # What results and files ask.
+
+    def solution(self, plan: pd.Series, recourse: Recourse, recourse_names: Array) -> Solution:
+        """The tables of a solution."""
+        return Solution(plan, recourse, self.scenario_names, recourse_names)
+
+    @property
+    def details(self) -> list[str]:
+        """Phrases that describe the problem after its name, such as "20 scenarios"."""
+        count = len(self.scenario_names)
+        return [f"{count:,} scenario{'s' * (count != 1)}"]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The model's own dimensions, such as the number of hospitals."""
+        return {}
+
+    def record(self) -> dict[str, Any]:
+        """What `result.json` stores, so that the problem can be posed again."""
+        return self.recipe
+
+    def digests(self) -> Iterator[bytes]:
+        """One for each scenario. A checkpoint knows its problem by them."""
+        return form_digests(self.form)
 
     def scenario_creator(self, scenario_name: str, **ignored: Any) -> "pyo.ConcreteModel":
         """The model of the named scenario, marked up in mpi-sppy's convention. This imports mpi-sppy."""
@@ -108,3 +213,32 @@ class Problem(ABC):
 
     def __repr__(self) -> str:
         return f"<Problem '{self.name}' with {len(self.scenario_names)} scenarios>"
+
+
+class MatrixProblem(Problem):
+    """A problem that is given as its matrix form."""
+
+    def __init__(
+        self, name: str, form: MatrixForm, names: Sequence[str], recipe: dict[str, Any] | None = None
+    ) -> None:
+        self.name, self._form, self._names = name, form, tuple(names)
+        self.recipe = recipe or {"source": name, "arguments": {}, "not_stored": ["case"]}
+
+    @property
+    def scenario_names(self) -> tuple[str, ...]:
+        return self._names
+
+    @property
+    def probability(self) -> Array:
+        return self._form.probability
+
+    def select(self, indices: Array) -> "MatrixProblem":
+        return MatrixProblem(self.name, self._form.select(indices), [self._names[k] for k in indices])
+
+    def scenario_model(self, scenario: int = 0) -> "pyo.ConcreteModel":
+        from epistock.model.two_stage.from_matrices import pyomo_model
+
+        return pyomo_model(self._form, scenario, self.name)
+
+    def _compile(self) -> MatrixForm:
+        return self._form

@@ -38,6 +38,8 @@ class ConvexTerm:
     columns: Array
     weight: Array
     demand: Array
+    is_capped: bool = False
+    """Whether some upper bound is a constraint of the model. The others cut off no optimum."""
 
     def derivatives(self, point: Array) -> Jet:
         """Each summand's value, slope and curvature."""

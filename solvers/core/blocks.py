@@ -7,8 +7,12 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.model.two_stage.matrix_form import Block, MatrixForm
+from epistock.model.two_stage.solution import Recourse, Tile
 from epistock.solvers.backend import Candidate, Step, Stop
+from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.parallel.communicator import Communicator
+
+_STOPGAP_SECONDS = 0.25
 
 
 class Part:
@@ -17,6 +21,8 @@ class Part:
     def __init__(self, block: Block) -> None:
         self.block = block
         self.point: Array | None = None
+        self.plan: Array | None = None
+        """The method's latest first stage, which serves until it has a feasible point."""
         self.cost, self.bound = math.inf, -math.inf
         self.stop: Stop | None = None
 
@@ -41,30 +47,37 @@ def gap_share(parts: Sequence[Part], gap: float) -> float:
 
 
 def assemble(form: MatrixForm, parts: Sequence[Part], residuals: Mapping[str, float] | None = None) -> Step:
-    """The step that the blocks add up to. A block that was cut short gets the plan of one scenario."""
+    """The step that the blocks add up to."""
     stops = [part.stop for part in parts]
-    for verdict in ("infeasible", "unbounded"):
-        if verdict in stops:
-            return Step(stop=stops[stops.index(verdict)])
-    plan = np.zeros(form.plan_size)
-    recourse = np.zeros((len(form.probability), form.recourse_size))
+    if "infeasible" in stops:
+        return Step(stop="infeasible")
+    if "unbounded" in stops:  # that holds for the whole only if every block is feasible
+        is_feasible = all(part.point is not None or part.stop == "unbounded" for part in parts)
+        return Step(stop="unbounded" if is_feasible else None)
+    plan, scenarios, tiles = np.zeros(form.plan_size), np.arange(len(form.probability)), []
+    deadline = Deadline(_STOPGAP_SECONDS)
     for part in parts:
         block = part.block
-        if part.point is None:
-            plan[block.plan_columns] = _stopgap(block.form)
-        else:
-            plan[block.plan_columns], recourse[:, block.recourse_columns] = block.form.split(part.point)
-    cost = sum(part.cost for part in parts)
+        if part.point is not None:
+            plan[block.plan_columns], recourse = block.form.split(part.point)
+            tiles.append(Tile(scenarios, block.recourse_columns, recourse))
+        elif part.plan is not None:
+            plan[block.plan_columns] = part.plan
+        elif part.stop and not deadline():
+            plan[block.plan_columns] = stopgap(block.form, deadline)
     return Step(
-        Candidate(plan, cost, recourse if math.isfinite(cost) else None),
+        Candidate(
+            plan, sum(part.cost for part in parts), Recourse((len(scenarios), form.recourse_size), tiles)
+        ),
         sum(part.bound for part in parts),
         residuals or {},
         state={"plan": plan},
     )
 
 
-def _stopgap(form: MatrixForm) -> Array:
+def stopgap(form: MatrixForm, deadline: Deadline) -> Array:
+    """For a search that was cut short: the best plan for the likeliest scenario."""
     from epistock.solvers.highs.lp import Lp
 
-    point = Lp(form.select(np.array([form.probability.argmax()])).extensive()).solve().point
+    point = Lp(form.select(np.array([form.probability.argmax()])).extensive(), deadline).solve().point
     return np.zeros(form.plan_size) if point is None else point[: form.plan_size]

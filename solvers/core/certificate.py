@@ -1,89 +1,138 @@
-"""The certificate: make a backend's candidate feasible, and recompute its cost from the model itself."""
+"""The certificate: make a backend's candidate feasible, and recompute its cost from the compiled model."""
 
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from epistock.model.arrays import Array
 from epistock.model.errors import SolverError
-from epistock.model.medical.deliveries import Deliveries, feasible_deliveries, feasible_storage
-from epistock.model.medical.problem import MedicalProblem
+from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.model.two_stage.problem import Problem
-from epistock.solvers.backend import Candidate
-from epistock.solvers.core.evaluation import price
+from epistock.model.two_stage.solution import Recourse, Tile
+from epistock.solvers.backend import Candidate, Stop
+from epistock.solvers.core.deadline import DeadlineError
+from epistock.solvers.core.evaluation import Batch, Solved, batches
 from epistock.solvers.core.run import Run
+from epistock.solvers.core.tie_breaking import fairest, trimmed
+
+T = TypeVar("T")
+
+_SPARSE_FROM = 100_000_000
+"""A recourse with more numbers than this is stored without its zeros."""
 
 
-@dataclass(frozen=True, eq=False)
-class Certified:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Certified(Candidate):
     """A feasible solution and its true cost, over all ranks. `recourse` is this rank's."""
 
-    plan: Array
-    recourse: Array | Deliveries
+    recourse: Recourse
     costs: dict[str, float]
+    bound: float
+    """A lower bound on the cost of this plan. It is -inf unless the recourse was found here."""
+    is_fair: bool
+
+
+class _Checked(NamedTuple):
+    tile: Tile
+    costs: dict[str, float]
+    """The expected second-stage cost under the key "", and its named parts."""
+    bound: float
     is_priced: bool
-
-    @property
-    def cost(self) -> float:
-        """The objective of the minimisation."""
-        return sum(self.costs.values())
+    is_fair: bool
 
 
-def certify(problem: Problem, candidate: Candidate, run: Run) -> Certified | None:
-    """The candidate as a solution of `problem`, or None if its plan is infeasible. This is collective."""
-    plan = np.array(candidate.plan, float).ravel()
-    is_plain = isinstance(problem, MedicalProblem) and problem.customize is None
-    size = (
-        problem.instance.capacities.size
-        if isinstance(problem, MedicalProblem) and is_plain
-        else problem.form.plan_size
+def certify(problem: Problem, candidate: Candidate, run: Run, fair: bool = False) -> Certified | Stop:
+    """The candidate as a solution of `problem`, or the reason why its plan is none. This is collective."""
+    form, plan = problem.form, np.array(candidate.plan, float).ravel()
+    if plan.size != form.plan_size or not np.isfinite(plan).all():
+        raise SolverError(f"The backend's plan must be {form.plan_size} finite numbers; it has {plan.size}.")
+    lows, highs = zip(*run.comm.gather(form.plan_bounds), strict=True)
+    plan = run.comm.broadcast(
+        problem.repair_plan(form, np.clip(plan, np.max(lows, axis=0), np.min(highs, axis=0)))
     )
-    if plan.size != size or not np.isfinite(plan).all():
-        raise SolverError(f"The backend's plan must be {size} finite numbers; it has {plan.size}.")
-    if isinstance(problem, MedicalProblem) and is_plain:
-        plan = feasible_storage(problem.instance, problem.storage_of(plan)).ravel()
-    else:
-        lows, highs = zip(*run.comm.gather(problem.form.plan_bounds), strict=True)
-        plan = np.where(problem.form.integer[:size], np.round(plan), plan)
-        plan = np.clip(plan, np.max(lows, axis=0), np.min(highs, axis=0))
+    if not all(run.comm.gather(form.first_stage().is_feasible(plan))):
+        return "infeasible"
 
-    is_priced = candidate.is_priced
-    checked = None if candidate.recourse is None else _check(problem, plan, candidate.recourse)
-    if any(run.comm.gather(checked is None)):
-        recourse, is_priced = price(problem, plan, run).recourse, True
-        checked = None if recourse is None else _check(problem, plan, recourse)
-    shares = run.comm.gather(checked and checked[1])
-    if checked is None or None in shares:
-        return None
-    costs = {name: sum(share[name] for share in shares if share) for name in checked[1]}
-    return Certified(plan, checked[0], costs, is_priced)
+    given, shape = candidate.recourse, (len(form.probability), form.recourse_size)
+    if given is not None and not isinstance(given, Recourse):
+        values = np.asarray(given[:], float)
+        given = Recourse(shape, [Tile(np.arange(shape[0]), np.arange(values.shape[1]), values)])
+    work = batches(problem, plan, run, for_barrier=fair)
+    answers = run.map(lambda batch: _check(batch, given, candidate.is_priced, fair, run), work)
+    stops = {stop for each in run.comm.gather([a for a in answers if isinstance(a, str)]) for stop in each}
+    if stops:  # a plan is unbounded only if nothing else is wrong with it
+        return "infeasible" if "infeasible" in stops else min(stops - {"unbounded"} or stops)
 
-
-def _check(
-    problem: Problem, plan: Array, recourse: Array | Deliveries
-) -> tuple[Array | Deliveries, dict[str, float]] | None:
-    """The recourse made feasible, and its share of each cost. None if it cannot be."""
-    if not isinstance(problem, MedicalProblem):
-        assert not isinstance(recourse, Deliveries)
-        return _check_matrix(problem, plan, recourse)
-    storage = problem.storage_of(plan)
-    deliveries = recourse if isinstance(recourse, Deliveries) else problem.deliveries_of(recourse)
-    if not all(np.isfinite(amounts).all() for amounts in deliveries.arrays):
-        return None
-    if problem.customize is None:
-        deliveries = feasible_deliveries(problem.instance, storage, deliveries)
-        return deliveries, problem.costs(storage, deliveries)
-    checked = None if isinstance(recourse, Deliveries) else _check_matrix(problem, plan, recourse)
-    if checked is None:
-        return None
-    costs = problem.costs(storage, deliveries)
-    return checked[0], {**costs, "other": sum(checked[1].values()) - sum(costs.values())}
+    checked = [answer for answer in answers if not isinstance(answer, str)]
+    plan_cost = _plan_cost(form, plan)
+    mine = {
+        name: _plan_cost(cost, plan) + form.probability @ cost.constant
+        for name, cost in problem.named_costs.items()
+    }
+    named: Counter[str] = Counter()
+    for costs in run.comm.sum([mine, *(each.costs for each in checked)]):
+        named.update(costs)
+    second_stage = named.pop("")
+    costs = problem.name_costs(run.comm.sum(plan_cost), second_stage, {k: float(v) for k, v in named.items()})
+    return Certified(
+        plan,
+        sum(costs.values()),
+        recourse=Recourse(shape, [each.tile for each in checked]),
+        is_priced=all(run.comm.gather(all(each.is_priced for each in checked))),
+        costs=costs,
+        bound=run.comm.sum(plan_cost + sum(each.bound for each in checked)),
+        is_fair=all(run.comm.gather(all(each.is_fair for each in checked))),
+    )
 
 
-def _check_matrix(problem: Problem, plan: Array, recourse: Array) -> tuple[Array, dict[str, float]] | None:
-    form = problem.form
-    program, point = form.extensive(), np.concatenate([plan, recourse.ravel()])
-    if not program.is_feasible(point):
-        return None
-    first = float(program.cost[: form.plan_size] @ plan)
-    return recourse, {"first_stage": first, "second_stage": program.value(point) - first}
+def _check(batch: Batch, given: Recourse | None, is_priced: bool, fair: bool, run: Run) -> _Checked | Stop:
+    """Verify the `given` recourse, or else find the cheapest. Then break its ties, and add up its costs."""
+
+    def in_time(function: Callable[[], T]) -> T:
+        run.must_return.check()
+        return run.must_return.wait_for(function, patience=0.2)
+
+    columns, form = batch.part.block.recourse_columns, batch.form
+    solved = _verified(batch, given.take(columns, batch.scenarios)) if given else None
+    if solved is None:
+        try:
+            solved, is_priced = in_time(lambda: batch.solve(run)), True
+        except DeadlineError as error:
+            solved = Solved(None, stop=error.reason)
+        if solved.stop in ("time_limit", "interrupted"):  # to deliver nothing is often feasible
+            solved, is_priced = (
+                _verified(batch, np.zeros((len(form.probability), len(columns)))) or solved,
+                False,
+            )
+    if solved.recourse is None:
+        return solved.stop or "residual_test"
+
+    recourse, is_fair = solved.recourse, False
+    with suppress(DeadlineError):
+        if fair:
+            recourse, is_fair = in_time(lambda: fairest(batch, recourse, run)), True
+        if batch.shortfalls and (fair or not solved.is_trimmed):
+            recourse = in_time(lambda: trimmed(batch, recourse, run))
+
+    costs, no_plan = {"": float(form.probability @ batch.costs(recourse))}, np.zeros_like(batch.plan)
+    for name, cost in batch.part.costs.items():
+        cost = cost.select(batch.scenarios)
+        costs[name] = form.probability @ (cost.objective(no_plan, recourse) - cost.constant)
+    is_huge = len(batch.problem.probability) * batch.problem.form.recourse_size > _SPARSE_FROM
+    scenarios = np.arange(batch.scenarios.start, batch.scenarios.stop)
+    tile = Tile(scenarios, columns, sparse.csr_array(recourse) if is_huge else recourse)
+    return _Checked(tile, costs, solved.bound, is_priced, is_fair)
+
+
+def _verified(batch: Batch, recourse: Array) -> Solved | None:
+    recourse, holds = batch.verify(recourse)
+    return Solved(recourse) if holds.all() else None
+
+
+def _plan_cost(form: MatrixForm, plan: Array) -> float:
+    return float(form.probability @ form.cost[:, : form.plan_size] @ plan)

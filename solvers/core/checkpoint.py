@@ -1,5 +1,6 @@
 """Save a method's state at intervals, so that a long run can be resumed."""
 
+import hashlib
 import os
 import zipfile
 import zlib
@@ -14,8 +15,8 @@ from epistock.model.atomic_files import replacing, scratch_folder
 from epistock.model.errors import InputError
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers.backend import Options, option
-from epistock.solvers.core.fingerprint import fingerprint
 from epistock.solvers.core.run import Run
+from epistock.solvers.parallel.communicator import Communicator
 
 FORMAT = 1
 _MARK = "epistock_checkpoint"
@@ -124,3 +125,8 @@ class Checkpoint:
             raise InputError(
                 f"Cannot write the checkpoint '{path}': {error.strerror}. Give the option checkpoint another path."
             ) from None
+
+
+def fingerprint(problem: Problem, comm: Communicator) -> str:
+    """A digest of the problem's numbers, the same however the ranks share the scenarios. This is collective."""
+    return hashlib.sha256(b"".join(comm.gather(b"".join(problem.digests())))).hexdigest()

@@ -1,6 +1,7 @@
 """When work must stop: at the time limit, or after Ctrl-C."""
 
 import math
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -12,6 +13,8 @@ T = TypeVar("T")
 Reason = Literal["time_limit", "interrupted"]
 
 _POLL_SECONDS = 0.05
+_SWITCH_SECONDS = 1e-4
+"""An abandoned thread may hold Python's lock for this long at a time. The default would starve the others."""
 
 
 class DeadlineError(Exception):
@@ -41,6 +44,10 @@ class Deadline:
         """Bring the deadline forward to at most `seconds` from now."""
         self._at, self._reason = min(self._at, time.perf_counter() + seconds), "interrupted"
 
+    def postpone(self, seconds: float) -> None:
+        """Leave at least `seconds` from now."""
+        self._at = max(self._at, time.perf_counter() + seconds)
+
     def check(self) -> None:
         """Raise `DeadlineError` if the deadline has passed."""
         if reason := self():
@@ -52,6 +59,8 @@ class Deadline:
         It runs in its own thread. If it is still running `patience` seconds after the deadline,
         it is left to finish unobserved, and `DeadlineError` is raised.
         """
+        if time.perf_counter() >= self._at + patience:
+            raise DeadlineError(self._reason)
         future: Future[T] = Future()
 
         def call() -> None:
@@ -63,5 +72,6 @@ class Deadline:
         threading.Thread(target=call, name="epistock-abandonable", daemon=True).start()
         while not wait([future], _POLL_SECONDS).done:
             if time.perf_counter() >= self._at + patience:
+                sys.setswitchinterval(_SWITCH_SECONDS)
                 raise DeadlineError(self._reason)
         return future.result()

@@ -1,90 +1,168 @@
-"""The cheapest second stage for a given plan. The certificate and `evaluate` rest on it."""
+"""The cheapest second stage for a fixed plan: by the network kernels where they pay, otherwise by HiGHS."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.model.medical.deliveries import Deliveries
-from epistock.model.medical.problem import MedicalProblem
-from epistock.model.two_stage.matrix_form import Block, MatrixForm
+from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.network import SecondStage
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers.backend import Stop
-from epistock.solvers.core.run import Run, relative_gap
+from epistock.solvers.core.run import Run
 
-PRICING_GAP = 1e-9
-KERNEL_FROM = 25_000
-"""The scenario-hospital-supply-days of an LP above which the compiled kernel repays its loading."""
-_KERNEL_FAILS_ABOVE = 1e-6
-"""If the kernel cannot prove its deliveries this close to the cheapest, HiGHS prices the plan."""
+if TYPE_CHECKING:
+    from epistock.solvers.network.subproblems import Subproblems
+
+EVALUATION_GAP = 1e-9
+KERNEL_FROM = 125_000
+"""The second-stage variables of an LP, in all scenarios, above which the compiled kernels repay their loading."""
+_NONLINEAR_KERNEL_FROM = 10_000
 _COLUMNS_PER_LP = 4000
 """Scenarios are independent once the plan is fixed. LPs of about this size are the fastest to solve."""
+_COLUMNS_PER_BATCH = 130_000
+"""A batch of about this size stays in the cache."""
+_LANES = 24, 128
+"""The least and the most scenarios that the barrier method should take side by side."""
 
 
-@dataclass(frozen=True, eq=False)
-class Priced:
-    """The recourse in one process's scenarios, and their share of a bound on the plan's cost."""
+class Solved(NamedTuple):
+    """A batch's verified recourse, and its share of a lower bound on the expected second-stage cost."""
 
-    recourse: Array | Deliveries | None
+    recourse: Array | None
     bound: float = -math.inf
     stop: Stop | None = None
-    """Why there is no recourse: infeasible or unbounded."""
+    """Why there is no recourse."""
+    is_trimmed: bool = False
+    """Whether it is known to deliver nothing more, and nothing earlier, than its cost requires."""
 
 
 def suits_kernel(problem: Problem) -> bool:
-    """Whether the compiled kernel can take this problem, and HiGHS would need longer than it takes to load."""
-    if not isinstance(problem, MedicalProblem) or problem.customize or Feature.KINKED in problem.features:
-        return False
-    cells = len(problem.scenarios) * math.prod(problem.instance.shape)
-    return cells > (2_000 if Feature.NONLINEAR in problem.features else KERNEL_FROM)
+    """Whether the compiled kernels can take this problem, and HiGHS would need longer than they take to load."""
+    form = problem.form
+    is_large = len(form.probability) * form.recourse_size > (
+        _NONLINEAR_KERNEL_FROM if form.convex else KERNEL_FROM
+    )
+    return is_large and network_obstacle(problem) is None
 
 
-def price(problem: Problem, plan: Array, run: Run) -> Priced:
-    """Solve every scenario of `problem` with the first stage fixed at `plan`."""
-    if isinstance(problem, MedicalProblem) and suits_kernel(problem):
-        from epistock.solvers.network import dispatch
-
-        gap = max(min(run.gap / 2, PRICING_GAP), 1e-13)
-        deliveries, cost, bound = dispatch.price(problem, problem.storage_of(plan), run, gap)
-        if relative_gap(cost, bound) <= _KERNEL_FAILS_ABOVE:
-            return Priced(deliveries, bound)
-    with run.timing("build"):
-        form = problem.form
-    return price_form(form, plan, run)
+def network_obstacle(problem: Problem) -> str | None:
+    """Why the compiled kernels cannot take this problem, or None."""
+    if Feature.KINKED in problem.features:
+        return f"it has {Feature.KINKED}"
+    reasons = (part.obstacle for part in problem.second_stages)
+    return next((f"its second stage is not a flow network, since {why}" for why in reasons if why), None)
 
 
-def price_form(form: MatrixForm, plan: Array, run: Run) -> Priced:
-    """`price` for any matrix form, through HiGHS."""
+def subproblems_of(problem: Problem, part: SecondStage, run: Run) -> "Subproblems":
+    """The network subsolver of `part`. From the first call on, this run evaluates every plan with it."""
+    from epistock.solvers.network.subproblems import Subproblems
+
+    if part not in run.subproblems:
+        run.subproblems.setdefault(part, Subproblems(part.network, part.block.form, problem.verify))
+    found: Subproblems = run.subproblems[part]
+    return found
+
+
+class Batch:
+    """Consecutive scenarios of one part at a fixed plan: the unit of work for a thread."""
+
+    def __init__(
+        self, problem: Problem, part: SecondStage, scenarios: slice, plan: Array, on_network: bool
+    ) -> None:
+        self.problem, self.part, self.scenarios, self.on_network = problem, part, scenarios, on_network
+        self.form, self.plan = part.block.form.select(scenarios), plan[part.block.plan_columns]
+        self.shortfalls = problem.shortfalls and problem.shortfalls.within(part.block, scenarios)
+
+    def verify(self, recourse: Array) -> tuple[Array, Array]:
+        """`recourse` repaired as far as is easy, and whether each scenario's is then feasible."""
+        return self.problem.verify(self.form, self.plan, recourse)
+
+    def costs(self, recourse: Array) -> Array:
+        """Each scenario's second-stage cost."""
+        return self.form.objective(np.zeros_like(self.plan), recourse)
+
+    def solve(self, run: Run) -> Solved:
+        """The cheapest recourse. HiGHS takes over where a kernel fails, or finds no solution: it can prove that."""
+        solved = (
+            self._by_network(run, max(min(run.gap / 2, EVALUATION_GAP), 1e-13)) if self.on_network else None
+        )
+        if solved is None or solved.recourse is None:
+            solved = by_highs(self.form, self.plan, run)
+        if solved.recourse is None:
+            return solved
+        recourse, holds = self.verify(solved.recourse)
+        return solved._replace(recourse=recourse) if holds.all() else Solved(None, stop="residual_test")
+
+    def _by_network(self, run: Run, gap: float) -> Solved | None:
+        from epistock.solvers.network.simplex import OPTIMAL
+
+        subproblems = subproblems_of(self.problem, self.part, run)
+        found = subproblems.solve(self.plan, self.scenarios, gap, run.must_return)
+        if (found.status != OPTIMAL).any():
+            return None
+        bound = float(self.form.probability @ (found.intercept + found.slope @ self.plan))
+        if self.shortfalls and not self.form.convex:
+            weights = np.bincount(self.shortfalls.surplus, minlength=self.form.recourse_size)
+            if (trimmed := subproblems.break_ties(self.plan, self.scenarios, found, weights)) is not None:
+                return Solved(trimmed, bound, is_trimmed=True)
+        return Solved(found.recourse(), bound)
+
+
+def expected_cost(problem: Problem, plan: Array, parts: Sequence[SecondStage], run: Run, gap: float) -> float:
+    """An estimate of the second-stage cost of some parts, which are networks, in this rank's scenarios."""
+
+    def solve(batch: Batch) -> float:
+        found = subproblems_of(problem, batch.part, run).solve(
+            batch.plan, batch.scenarios, gap, run.must_return
+        )
+        return math.inf if found.status.any() else float(batch.form.probability @ found.cost)
+
+    return sum(run.map(solve, batches(problem, plan, run, parts)))
+
+
+def batches(
+    problem: Problem, plan: Array, run: Run, parts: Sequence[SecondStage] = (), for_barrier: bool = False
+) -> list[Batch]:
+    """All scenarios of these parts, or of all parts."""
+    count, is_suited, found = len(problem.probability), suits_kernel(problem), []
+    parts = parts or problem.second_stages
+    for part in parts:
+        # A run that is out of time may not have loaded the kernels yet.
+        form, on_network = part.block.form, is_suited or (part in run.subproblems and not run.must_stop())
+        size = (_COLUMNS_PER_BATCH if on_network else 4 * _COLUMNS_PER_LP) / max(1, form.recourse_size)
+        if for_barrier or (on_network and form.convex):
+            size = np.clip(size, *_LANES)
+        number = min(count, max(math.ceil(count / size), math.ceil(run.workers / len(parts))))
+        ends = np.linspace(0, count, number + 1).astype(int).tolist()
+        found += [Batch(problem, part, slice(*pair), plan, on_network) for pair in pairwise(ends)]
+    return found
+
+
+def by_highs(form: MatrixForm, plan: Array, run: Run) -> Solved:
+    """The cheapest recourse in every scenario of a form that has no rows about the plan alone."""
     from epistock.solvers.highs.lp import Lp
 
-    count = len(form.probability)
+    count, size, bound = len(form.probability), form.plan_size, 0.0
     recourse = np.empty((count, form.recourse_size))
-
-    def solve(job: tuple[Block, Array]) -> tuple[float, Stop | None]:
-        block, scenarios = job
+    # Branch and bound does best on one scenario at a time, and is slow to close a gap that nobody asked for.
+    is_integer = form.integer[size:].any()
+    groups = count if is_integer else min(count, 1 + recourse.size // _COLUMNS_PER_LP)
+    for scenarios in np.array_split(np.arange(count), groups):
+        run.must_return.check()
+        actual = form.select(scenarios)
         # Equal weights, so that an unlikely scenario is solved as well as a likely one.
-        actual = block.form.select(scenarios)
-        group = replace(actual, probability=np.ones(len(scenarios)))
-        program = group.extensive(plan[block.plan_columns])
-        # The plan's own rows are checked below, relative to their size. HiGHS would allow them no rounding.
-        slack = np.where(np.arange(len(program.row_lower)) < group.is_plan_row.sum(), np.inf, 0)
-        relaxed = replace(program, row_lower=program.row_lower - slack, row_upper=program.row_upper + slack)
-        outcome = Lp(relaxed).solve_to(min(run.gap, PRICING_GAP))
-        if outcome.point is None or not program.is_feasible(outcome.point):
-            return -math.inf, outcome.stop or "infeasible"
-        recourse[np.ix_(scenarios, block.recourse_columns)] = group.split(outcome.point)[1]
-        cost = actual.extensive().value(outcome.point)
-        return cost - actual.probability.max() * max(0.0, outcome.cost - outcome.bound), None
-
-    jobs = [
-        (block, scenarios)
-        for block in form.blocks()
-        for scenarios in np.array_split(
-            np.arange(count), min(count, 1 + count * block.form.recourse_size // _COLUMNS_PER_LP)
+        program = replace(actual, probability=np.ones(len(scenarios))).extensive(plan)
+        outcome = Lp(program, run.must_return).solve_to(
+            run.gap / 2 if is_integer else min(run.gap, EVALUATION_GAP)
         )
-    ]
-    bounds, stops = zip(*run.map(solve, jobs), strict=True)
-    if any(stops):
-        return Priced(None, stop="infeasible" if "infeasible" in stops else "unbounded")
-    return Priced(recourse, sum(bounds))
+        if outcome.point is None:
+            return Solved(None, stop=outcome.stop or "residual_test")
+        recourse[scenarios] = actual.split(outcome.point)[1]
+        bound += actual.probability @ actual.objective(np.zeros(size), recourse[scenarios])
+        bound -= actual.probability.max() * max(0.0, outcome.cost - outcome.bound)
+    return Solved(recourse, bound)

@@ -11,7 +11,7 @@ from epistock.solvers.core.run import Run
 _PHASES = {
     "build": "building the model",
     "solve": "solving",
-    "certificate": "pricing and checking the plan",
+    "certificate": "evaluating and checking the plan",
     "fair": "choosing fair deliveries",
 }
 
@@ -29,7 +29,7 @@ def showing_progress(run: Run, history: Sequence[Mapping[str, float]], every: fl
                 row = history[-1]
                 parts.append(f"iteration {row['iteration']}")
                 if math.isfinite(row["objective"]):
-                    parts.append(f"best {row['objective']:,.2f}")
+                    parts.append(f"best {row['objective'] * (-1 if run.maximise else 1):z,.2f}")
                 if math.isfinite(row["gap"]):
                     parts.append(f"gap {row['gap']:.1e}")
             if run.interrupted:

@@ -3,6 +3,7 @@
 import math
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -14,8 +15,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from epistock.solvers.backend import Options
 from epistock.solvers.core.deadline import Deadline
+from epistock.solvers.options import Options
 from epistock.solvers.parallel.communicator import Communicator
 
 T = TypeVar("T")
@@ -51,21 +52,29 @@ class Run:
     comm: Communicator = field(default_factory=Communicator)
     is_watched: bool = False
     """Whether anybody reads `Step.state`, which may be costly to fill."""
+    maximise: bool = False
+    """Whether costs are shown negated, as the profits that the user's model has."""
     activity: str = ""
     """What is going on, for the progress line."""
     seconds: dict[str, float] = field(default_factory=dict)
     started: float = field(default_factory=time.perf_counter)
     interrupted: bool = False
+    subproblems: dict[Any, Any] = field(default_factory=dict)
+    """The network subsolver of each second stage. Backend and certificate share its warm starts."""
     _nested: float = 0.0
     _pool: ThreadPoolExecutor | None = None
 
     def __post_init__(self) -> None:
         self.must_stop = Deadline(self.time_limit)
         """The end of the search. Ranks may disagree about it, and the driver reconciles them."""
-        self.must_return = Deadline(
-            self.time_limit + max(_OVERTIME_SECONDS, _OVERTIME_SHARE * self.time_limit)
-        )
+        self.must_return = Deadline(self.time_limit + self.overtime)
         """The end of the overtime, in which the best plan is evaluated and checked."""
+
+    @property
+    def overtime(self) -> float:
+        """The seconds between the end of the search and the end of the run."""
+        share = 0.0 if self.interrupted or math.isinf(self.time_limit) else _OVERTIME_SHARE * self.time_limit
+        return max(_OVERTIME_SECONDS, share)
 
     @property
     def team(self) -> Communicator:
@@ -118,6 +127,7 @@ class Run:
 
         in_main = threading.current_thread() is threading.main_thread()
         previous = signal.signal(signal.SIGINT, on_interrupt) if in_main else None
+        switch_interval = sys.getswitchinterval()
         try:
             # BLAS's own threads would spin on the cores that the workers need.
             with _thread_pools().limit(limits=1, user_api="blas"):
@@ -127,8 +137,9 @@ class Run:
             self.must_return.interrupt()
             raise
         finally:
+            sys.setswitchinterval(switch_interval)
             if previous is not None:
                 signal.signal(signal.SIGINT, previous)
             if self._pool is not None:
-                self._pool.shutdown(cancel_futures=True)
+                self._pool.shutdown(wait=not self.must_stop(), cancel_futures=True)
                 self._pool = None

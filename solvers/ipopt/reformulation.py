@@ -19,6 +19,8 @@ class Lifting:
         width = len(program.cost)
         lower, upper = program.implied_bounds()
         self.split = np.concatenate([np.zeros(0, int), *(term.columns for term in program.convex if term.mu)])
+        self.backed, self.slacks = _slacks_of(program, self.split)
+        upper[self.slacks] = 0
         self.kept = np.flatnonzero(upper > lower)
         self.pinned = np.where(upper > lower, 0.0, lower)
         self.split = self.split[np.isin(self.split, self.kept)]
@@ -32,8 +34,10 @@ class Lifting:
         self.rows = np.flatnonzero(np.diff(matrix.indptr))
         self.matrix = matrix[self.rows]
         used = program.matrix @ self.pinned
-        row_lower = np.where(self._resting_rows(), program.row_upper, program.row_lower)
-        self.row_lower, self.row_upper = (row_lower - used)[self.rows], (program.row_upper - used)[self.rows]
+        self.row_lower, self.row_upper = (
+            (program.row_lower - used)[self.rows],
+            (program.row_upper - used)[self.rows],
+        )
         is_split = np.isin(self.kept, self.split)
         lower = program.lower[self.kept]
         self.lower = np.concatenate(
@@ -49,7 +53,10 @@ class Lifting:
 
     def point(self, lifted: Array) -> Array:
         """The program's own variables."""
-        return self.pinned + self.plus @ lifted - self.minus @ lifted
+        point: Array = self.pinned + self.plus @ lifted - self.minus @ lifted
+        point[self.slacks] = np.maximum(self.program.lower[self.backed] - point[self.backed], 0)
+        point[self.backed] += point[self.slacks]
+        return point
 
     def lift(self, point: Array) -> Array:
         """The way there."""
@@ -71,11 +78,14 @@ class Lifting:
         hessian = np.concatenate([by_tt[self._curved], by_tw[self.split], by_ww[self.split]])
         return float(value), self.plus.T @ by_t + self.minus.T @ by_w, hessian
 
-    def _resting_rows(self) -> Array:
-        """The rows M - v <= limit that are all that holds a split v up. They may as well be equations."""
-        by_column, program = self.program.matrix.tocsc(), self.program
-        lone = self.split[(np.diff(by_column.indptr)[self.split] == 1) & (program.cost[self.split] == 0)]
-        first = by_column.indptr[lone]
-        return np.isin(
-            np.arange(len(program.row_upper)), by_column.indices[first[by_column.data[first] < 0]]
-        ) & (np.isinf(program.row_lower) & np.isfinite(program.row_upper))
+
+def _slacks_of(program: Program, columns: Array) -> tuple[Array, Array]:
+    """Those `columns` that have a slack, which is a free column with the opposite entries, and their slacks.
+
+    A split column can go below zero by itself, so it needs no slack.
+    """
+    keys = np.random.default_rng(0).random(len(program.row_lower)) @ program.matrix
+    is_free = (program.cost == 0) & (program.lower == 0) & np.isinf(program.upper)
+    slack_with = dict(zip(-keys[is_free], np.flatnonzero(is_free), strict=True))
+    backed = columns[(program.cost[columns] == 0) & np.isin(keys[columns], -keys[is_free])]
+    return backed, np.array([slack_with[key] for key in keys[backed]], int)

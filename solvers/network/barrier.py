@@ -1,22 +1,26 @@
-"""The compiled passes of the interior-point method. Each takes one thread's batches from one meeting to the next."""
+"""The compiled passes of the interior-point method. Each works on all batches of one thread."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.solvers.network import kernel
+from epistock.solvers.network import laplacian
 from epistock.solvers.network.compiling import compiled
-from epistock.solvers.network.kernel import System
-from epistock.solvers.network.network import Graph
+from epistock.solvers.network.elimination import Graph
+from epistock.solvers.network.laplacian import System
 
 
 class Point(NamedTuple):
     """The data and the iterate. Arrays are batch x arc x lane, or batch x node x lane."""
 
     cost: Array
+    curvature: Array
+    """Of a quadratic cost, which adds curvature x flow to an arc's marginal cost. It may have no arcs."""
     hessian: Array
     demand: Array
+    plan_supply: Array
+    """What a unit of the plan supplies to each of the graph's plan nodes."""
     flow: Array
     reduced: Array
     """The reduced cost, which is the multiplier of flow >= 0."""
@@ -27,20 +31,20 @@ class Point(NamedTuple):
 
 
 @compiled
-def aim(
-    graph: Graph, point: Point, systems: System, stock: Array, target: Array, correct: bool, worth: Array
+def begin_step(
+    graph: Graph, point: Point, systems: System, plan: Array, target: Array, correct: bool, worth: Array
 ) -> None:
-    """Begin the Newton step towards flow x reduced cost = `target`, with the plan held at `stock`.
+    """Begin the Newton step towards flow x reduced cost = `target`, with the `plan` held fixed.
 
-    The predictor factorises; the corrector reuses that, and makes up for the predictor's second-order term.
-    `worth` receives the stock nodes' potentials after such a step.
+    The predictor factorises. The corrector reuses that, and makes up for the predictor's second-order term.
+    `worth` receives what a unit of the plan would save at each plan node after such a step.
     """
     lanes = target.shape[1]
     scratch = np.empty(point.potential.shape[1:])
     for b in range(len(target)):
-        system = kernel.batch_of(systems, b)
+        system = laplacian.batch_of(systems, b)
         cost, flow, reduced, potential = point.cost[b], point.flow[b], point.reduced[b], point.potential[b]
-        pending, stiffness, force, goal = point.reduced_step[b], system.give, system.flow, target[b]
+        pending, stiffness, force, goal = point.reduced_step[b], system.conductance, system.flow, target[b]
         damping = point.damping[b]
         for a in range(len(flow)):
             head, tail = graph.heads[a], graph.tails[a]
@@ -52,57 +56,65 @@ def aim(
                 for k in range(lanes):
                     stiffness[a, k] = reduced[a, k] / flow[a, k] + damping[k]
                     force[a, k] = potential[head, k] - potential[tail, k] - cost[a, k]
-        if not correct:
-            kernel.factorise(graph, system, point.hessian[b])
-        kernel.assign(system.potential, point.demand[b])
-        for i, node in enumerate(graph.stocks):
+        for a in range(point.curvature.shape[1]):
             for k in range(lanes):
-                system.potential[node, k] -= stock[i]
-        kernel.carry(graph, flow, system.potential)
-        kernel.begin(graph, system)
+                force[a, k] -= point.curvature[b, a, k] * flow[a, k]
+                stiffness[a, k] += 0.0 if correct else point.curvature[b, a, k]
+        if not correct:
+            laplacian.factorise(graph, system, point.hessian[b])
+        laplacian.assign(system.potential, point.demand[b])
+        for i, node in enumerate(graph.plan_nodes):
+            for k in range(lanes):
+                system.potential[node, k] -= point.plan_supply[b, i, k] * plan[i]
+        laplacian.carry(graph, flow, system.potential)
+        laplacian.begin(graph, system)
         if worth.size:
-            kernel.assign(scratch[graph.first_source :], system.potential[graph.first_source :])
-            kernel.backward(graph, system.weights, system.pivots, scratch, graph.first_source)
-            for i, node in enumerate(graph.stocks):
+            laplacian.assign(scratch[graph.first_reached :], system.potential[graph.first_reached :])
+            laplacian.backward(graph, system.weights, system.pivots, scratch, graph.first_reached)
+            for i, node in enumerate(graph.plan_nodes):
                 for k in range(lanes):
-                    worth[b, i, k] = potential[node, k] + scratch[node, k]
+                    worth[b, i, k] = point.plan_supply[b, i, k] * (potential[node, k] + scratch[node, k])
 
 
 @compiled
-def stock_response(graph: Graph, systems: System, probability: Array, own: Array, shared: Array) -> None:
-    """The expected inverse Laplacian on the stock nodes, as diag(own) + shared shared'.
+def schur_complement(
+    graph: Graph, point: Point, systems: System, probability: Array, own: Array, shared: Array
+) -> None:
+    """The expected inverse Laplacian on the plan nodes, as diag(own) + shared shared'.
 
-    It says how the worth of stock falls as the plan rises. `shared` is hospital x batch x dense node x lane.
+    It says how the worth of the plan falls as the plan rises. `shared` is plan node x batch x shared node x lane.
     """
-    first, lanes = graph.first_dense, probability.shape[1]
-    unit = np.empty(systems.potential.shape[1:])
+    first, lanes = graph.first_shared, probability.shape[1]
+    unit = np.zeros(systems.potential.shape[1:])
     scale = np.empty(shared.shape[2:])
     for b in range(len(probability)):
         weights, pivots = systems.weights[b], systems.pivots[b]
         for n in range(len(scale)):
             for k in range(lanes):
                 scale[n, k] = np.sqrt(probability[b, k] * pivots[first + n, k])
-        for i, node in enumerate(graph.stocks):
-            kernel.clear(unit[first:])
-            if node >= first:
-                for k in range(lanes):
-                    unit[node, k] = 1.0
-            else:
+        for i in range(len(graph.plan_nodes)):
+            node = graph.plan_nodes[i]
+            laplacian.clear(unit[first:])
+            for k in range(lanes):
+                unit[node, k] = point.plan_supply[b, i, k]
+            while node < first:  # forward elimination along the nodes that only this one reaches
                 for edge in range(graph.starts[node], graph.starts[node + 1]):
                     later = graph.neighbours[edge]
                     for k in range(lanes):
-                        unit[later, k] = weights[edge, k]
+                        unit[later, k] += weights[edge, k] * unit[node, k]
                 for k in range(lanes):
-                    own[i] += probability[b, k] * pivots[node, k]
-            kernel.forward(graph, weights, unit, max(node, first))
+                    own[i] += probability[b, k] * pivots[node, k] * unit[node, k] ** 2
+                    unit[node, k] = 0.0
+                node = graph.neighbours[graph.starts[node]]
+            laplacian.forward(graph, weights, unit, node)
             for n in range(len(scale)):
                 for k in range(lanes):
                     shared[i, b, n, k] = scale[n, k] * unit[first + n, k]
 
 
 @compiled
-def measure(
-    graph: Graph, point: Point, systems: System, stock_step: Array, correct: bool, sizes: Array
+def finish_step(
+    graph: Graph, point: Point, systems: System, plan_step: Array, correct: bool, sizes: Array
 ) -> None:
     """Finish the step, given the plan's. `sizes` receives five numbers for each batch and lane.
 
@@ -112,24 +124,24 @@ def measure(
     lanes = sizes.shape[2]
     scratch = np.empty(point.potential.shape[1:])
     for b in range(len(sizes) - 1, -1, -1):  # the last batches are still in the cache
-        system, size = kernel.batch_of(systems, b), sizes[b]
-        if len(stock_step):
-            kernel.clear(scratch[graph.first_source :])
-            for i, node in enumerate(graph.stocks):
+        system, size = laplacian.batch_of(systems, b), sizes[b]
+        if len(plan_step):
+            laplacian.clear(scratch[graph.first_reached :])
+            for i, node in enumerate(graph.plan_nodes):
                 for k in range(lanes):
-                    scratch[node, k] = stock_step[i]
-            kernel.forward(graph, system.weights, scratch, graph.first_source)
-            for node in range(graph.first_source, len(scratch)):
+                    scratch[node, k] += point.plan_supply[b, i, k] * plan_step[i]
+            laplacian.forward(graph, system.weights, scratch, graph.first_reached)
+            for node in range(graph.first_reached, len(scratch)):
                 for k in range(lanes):
                     system.potential[node, k] -= scratch[node, k]
-        kernel.finish(graph, system)
+        laplacian.finish(graph, system)
         flow, reduced, step, reduced_step = (
             point.flow[b],
             point.reduced[b],
             system.flow,
             point.reduced_step[b],
         )
-        kernel.clear(size)
+        laplacian.clear(size)
         for a in range(len(flow)):
             for k in range(lanes):
                 growth = step[a, k] / flow[a, k]
@@ -147,7 +159,7 @@ def measure(
 @compiled
 def advance(point: Point, systems: System, primal: Array, dual: Array, products: Array) -> None:
     """Take the step, with each lane's own lengths. `products` receives the sum of flow x reduced cost."""
-    kernel.clear(products)
+    laplacian.clear(products)
     for b in range(len(primal)):
         flow, reduced, potential = point.flow[b], point.reduced[b], point.potential[b]
         flow_step, reduced_step, potential_step = systems.flow[b], point.reduced_step[b], systems.potential[b]
@@ -157,4 +169,35 @@ def advance(point: Point, systems: System, primal: Array, dual: Array, products:
                 flow[a, k] += along[k] * flow_step[a, k]
                 reduced[a, k] += across[k] * reduced_step[a, k]
                 total[k] += flow[a, k] * reduced[a, k]
-        kernel.move(potential, across, potential_step)
+        laplacian.move(potential, across, potential_step)
+
+
+@compiled
+def make_dual_feasible(tails: Array, heads: Array, cost: Array, is_source: Array, potential: Array) -> None:
+    """Change each scenario's potentials (scenario x node) a little, so that no reduced cost is negative.
+
+    This is Bellman and Ford's method. A source, which no arc enters, gets the least potential that will do.
+    If a cycle has a negative cost there are no such potentials, and they become NaN.
+    """
+    ground, arcs = potential.shape[1] - 1, len(tails)
+    for k in range(len(potential)):
+        costs, values = cost[k % len(cost)], potential[k]
+        for a in range(arcs):
+            if tails[a] == ground:
+                values[heads[a]] = min(values[heads[a]], costs[a])
+            elif is_source[tails[a]]:
+                values[tails[a]] = -np.inf
+        is_changed = True
+        for sweep in range(ground + 2):
+            is_changed = False
+            for n in range(arcs):
+                a = n if sweep % 2 else arcs - 1 - n
+                least = values[heads[a]] - costs[a]
+                if least > values[tails[a]]:
+                    is_changed |= not is_source[tails[a]] and least - values[tails[a]] > 1e-15 * abs(least)
+                    values[tails[a]] = least
+            if not is_changed:
+                break
+        shift = np.nan if is_changed else values[ground]
+        for node in range(len(values)):
+            values[node] -= shift

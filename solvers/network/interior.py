@@ -1,245 +1,275 @@
-"""Mehrotra's predictor-corrector method for one supply, with a Schur complement over the plan."""
+"""Mehrotra's predictor-corrector method on a network, for many scenarios at once."""
 
-import math
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.solvers.network import barrier, kernel
-from epistock.solvers.network.network import Network
-from epistock.solvers.network.supply import Assessment, Share, Supply
+from epistock.model.penalties.term import SMOOTHING_REACH
+from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.network import Network
+from epistock.solvers.core.deadline import Deadline
+from epistock.solvers.network import barrier, elimination, laplacian
+from epistock.solvers.network.lanes import Lanes
 
 MOST_ITERATIONS = 300
-LEAST_COST = 1e-3
-"""The gap of a supply that costs next to nothing is measured against this."""
-_DAMPING = 1e-10
 TO_BOUNDARY = 0.98
 """The part of the way to the nearest bound that a step may go."""
+_DAMPING = 1e-10
+_SPARE = 1.5
+"""A supply is cut to this many times what could ever be used."""
 
 
-class Recourse:
-    """The iterate in one thread's scenarios."""
+class StepSizes(NamedTuple):
+    """What limits a step's length, and what the step does to the sum of flow x reduced cost."""
 
-    def __init__(self, share: Share, network: Network, stock: Array, is_curved: bool) -> None:
-        self.share, self.network, self.graph = share, network, network.graph
-        batches, lanes = share.batches, share.lanes
-        self.system = kernel.new_system(self.graph, batches, lanes, is_curved)
-        arcs, nodes = network.arc_count, network.node_count
-        arrays = kernel.allocate(
-            batches, [arcs, self.system.coupling.shape[1], nodes, arcs, arcs, nodes, arcs], lanes
+    primal_fall: Array
+    dual_fall: Array
+    """The fastest relative fall of a flow, and of a reduced cost."""
+    primal_term: Array
+    dual_term: Array
+    cross_term: Array
+
+    def lengths(self, fraction: float, is_curved: bool) -> tuple[Array, Array]:
+        """The primal and dual lengths that go `fraction` of the way to a bound. Curvature ties them together."""
+        falls = [np.maximum(self.primal_fall, self.dual_fall)] * 2 if is_curved else self[:2]
+        return fraction / np.maximum(falls[0], fraction), fraction / np.maximum(falls[1], fraction)
+
+    def target(self, products: Array | float, primal: Array, dual: Array) -> Array:
+        """Mehrotra's target for the sum of products: the better the predictor did, the lower."""
+        predicted = (
+            products + primal * self.primal_term + dual * self.dual_term + primal * dual * self.cross_term
         )
-        self.point = barrier.Point._make([*arrays, np.zeros((batches, lanes))])
-        cost, hessian, demand, flow, reduced, *_ = arrays
-        cost[:], demand[:] = share.arc_costs(network), share.node_demands(network)
+        return products * np.clip(predicted / products, 1e-3, 1) ** 3
 
-        # Start with typical amounts and prices, and every product of the two alike.
-        unit = share.demand.mean(axis=(1, 2))
-        unit = 0.5 * np.where(unit > 0, unit, share.supply.unit)[:, None]
-        flow[:] = unit
-        sources = np.concatenate([network.purchases, network.donations])
-        spare = np.concatenate(
-            [-demand[:, sources], np.broadcast_to(stock[:, None], (batches, len(stock), lanes))], 1
+
+class Flows:
+    """The data of some scenarios on a network, prepared for an interior-point method."""
+
+    def __init__(self, network: Network, form: MatrixForm) -> None:
+        self.network, self.form = network, form
+        self.cost, self.demand, self.plan_supply = (
+            network.costs(form),
+            network.demands(form),
+            network.plan_supplies(form),
         )
-        flow[:, network.left_over] = np.maximum(unit, spare / 2)
-        if share.supply.is_curved:
-            share.linearise(network, flow, share.supply.mu, cost, hessian)
-        money = 3 * np.abs(cost).mean(axis=1)
+        ground = network.node_count - 1
+        self.is_source = np.bincount(network.heads, minlength=ground + 1) == 0
+        self.is_source[ground] = False
+        is_free = ~self.cost.any(axis=0)
+        self.drains = np.flatnonzero(self.is_source[network.tails] & (network.heads == ground) & is_free)
+        """The arcs that take what a source has left over."""
+
+        # If no cost is negative, no source needs to send more than all nodes demand. Cutting a larger supply
+        # keeps the optimum, and makes a limit of 1e12 as easy as any other.
+        self.useful = np.full(len(self.demand), np.inf)
+        if (
+            (self.cost >= 0).all()
+            and (self.plan_supply >= 0).all()
+            and self.is_drained(network.plan_nodes).all()
+        ):
+            reach = sum(SMOOTHING_REACH * term.mu * len(term.columns) for term in form.convex)
+            self.useful = _SPARE * (np.maximum(self.demand, 0).sum(axis=1) + reach) + 1e-9
+            sources = network.tails[self.drains]
+            self.demand[:, sources] = np.maximum(self.demand[:, sources], -self.useful[:, None])
+
+    def is_drained(self, nodes: Array) -> Array:
+        """Whether each node is a source that may leave its supply unused at no cost."""
+        return np.isin(nodes, self.network.tails[self.drains])
+
+    def useful_plan(self) -> Array:
+        """By plan node: the value of its first-stage column beyond which no scenario could use more."""
+        least = self.plan_supply.min(axis=0)
+        return np.divide(self.useful.max(), least, out=np.full(len(least), np.inf), where=least > 0)
+
+    def cuts(self, potential: Array) -> tuple[Array, Array]:
+        """Each scenario's cut, as its intercept and its slope by plan node, from any potentials.
+
+        The potentials are first made dual feasible, in place. So the cut is valid however inexact they were.
+        """
+        network, form, pairs = self.network, self.form, self.network.pairs
+        cost = np.ascontiguousarray(self.cost[:, pairs:])
+        barrier.make_dual_feasible(
+            network.tails[pairs:], network.heads[pairs:], cost, self.is_source, potential
+        )
+        intercept = network.fixed_costs(form) + np.einsum("kn,kn->k", potential, self.demand)
+        price = potential[:, network.heads[:pairs]] - potential[:, network.tails[:pairs]]
+        for term, arcs in zip(form.convex, self.term_arcs, strict=True):
+            low, high, weight = form.lower[:, term.columns], form.upper[:, term.columns], term.weight
+            rate = np.divide(price[:, arcs], weight, out=np.zeros(weight.shape), where=weight > 0)
+            _, conjugate = term.piece.best_response(rate, term.demand, term.mu, low, high)
+            intercept += np.where(weight > 0, weight * conjugate, -price[:, arcs] * high).sum(axis=1)
+        return intercept, -potential[:, network.plan_nodes] * self.plan_supply
+
+    @property
+    def term_arcs(self) -> list[slice]:
+        """The arcs of each convex term."""
+        ends = np.cumsum([0, *(len(term.columns) for term in self.form.convex)]).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+
+class Iterate:
+    """Flows, potentials and reduced costs in the scenarios of `flows`. A `plan` has a value for each plan node.
+
+    `quadratic` (scenario x arc) adds its weight x flow^2 to the cost of each arc.
+    """
+
+    def __init__(self, flows: Flows, plan: Array, quadratic: Array | None = None) -> None:
+        network, form = flows.network, flows.form
+        self.flows, self.plan = flows, plan
+        self.lanes = Lanes(form.probability, np.arange(len(form.probability)))
+        pack, batches, width = self.lanes.pack, self.lanes.batches, self.lanes.lanes
+
+        # A source with nothing to send would leave the problem no interior, so it is left out.
+        is_closed = flows.is_source & ~flows.demand.any(axis=0)
+        is_closed[network.plan_nodes[plan != 0]] = False
+        self.entries = np.flatnonzero(~is_closed[network.plan_nodes])
+        self.arcs, nodes = np.flatnonzero(~is_closed[network.tails]), np.flatnonzero(~is_closed)
+        number = np.cumsum(~is_closed) - 1
+        ends = number[network.tails[self.arcs]], number[network.heads[self.arcs]]
+        plan_nodes = number[network.plan_nodes[self.entries]]
+        self.graph, order = elimination.ordered(*ends, len(nodes), network.pairs, plan_nodes)
+        self.nodes = nodes[order]
+
+        arcs = len(self.arcs)
+        self.system = laplacian.new_system(self.graph, batches, width, bool(form.convex))
+        curved = 0 if quadratic is None else arcs
+        sizes = arcs, curved, 3 * network.pairs, len(nodes), len(self.entries), arcs, arcs, len(nodes), arcs
+        self.point = barrier.Point._make(
+            [*laplacian.allocate(batches, sizes, width), np.zeros((batches, width))]
+        )
+        self.point.cost[:], self.point.demand[:] = (
+            pack(flows.cost[:, self.arcs]),
+            pack(flows.demand[:, self.nodes]),
+        )
+        self.point.plan_supply[:] = pack(flows.plan_supply[:, self.entries])
+        self._terms = [(pack(term.weight), pack(term.demand)) for term in form.convex]
+        if quadratic is not None:
+            self.point.curvature[:] = pack(2 * quadratic[:, self.arcs])
+        self.is_curved = bool(form.convex or curved)
+        self._sizes = np.zeros((batches, len(StepSizes._fields), width))
+        self._start(plan)
+
+    @classmethod
+    def held_at(cls, flows: Flows, plan: Array, quadratic: Array | None = None) -> "Iterate":
+        """An iterate for `converge`, with the first-stage columns fixed at `plan`."""
+        return cls(flows, np.minimum(plan[flows.network.plan_columns], flows.useful_plan()), quadratic)
+
+    def _start(self, plan: Array) -> None:
+        """Typical amounts and prices, with every product of the two alike."""
+        point, demand = self.point, self._demand_at(plan)
+        needs = np.maximum(point.demand, 0)
+        unit = np.sqrt(needs.mean(axis=1) * needs.max(axis=1)) / 2
+        self._unit = unit = np.where(unit > 0, unit, unit.mean() or 1.0)
+        point.flow[:] = unit[:, None]
+        drains = np.flatnonzero(np.isin(self.arcs, self.flows.drains))
+        point.flow[:, drains] = np.maximum(unit[:, None], -demand[:, self.graph.tails[drains]] / 2)
+        self.linearise()
+        money = 3 * np.abs(point.cost).mean(axis=1)
         money[money == 0] = 1.0
-        np.divide(unit * money[:, None], flow, out=reduced)
-        self.products = network.arc_count * unit[:, 0] * money
+        np.divide((unit * money)[:, None], point.flow, out=point.reduced)
+        self.products = len(self.arcs) * unit * money
         """By lane: the sum of flow x reduced cost, which is the duality gap once the iterate is feasible."""
-        self._unit = unit[:, 0]
-        self.sizes = np.zeros((batches, 5, lanes))
 
     def linearise(self) -> None:
-        """Bring a nonlinear penalty's derivatives up to date."""
-        if self.share.supply.is_curved:
-            point = self.point
-            self.share.linearise(self.network, point.flow, self.share.supply.mu, point.cost, point.hessian)
+        """Bring the gradient and the Hessian of a nonlinear cost up to date."""
+        point, pairs, flows = self.point, self.graph.pairs, self.flows
+        for term, arcs, (weight, demand) in zip(flows.form.convex, flows.term_arcs, self._terms, strict=True):
+            against, third = (slice(arcs.start + n * pairs, arcs.stop + n * pairs) for n in (1, 2))
+            _, *derivatives = term.piece.split_derivatives(
+                point.flow[:, arcs], point.flow[:, against], demand, term.mu
+            )
+            targets = (
+                point.cost[:, arcs],
+                point.cost[:, against],
+                *(point.hessian[:, at] for at in (arcs, against, third)),
+            )
+            for target, values in zip(targets, derivatives, strict=True):
+                np.multiply(weight, values, out=target)
 
-    def aim(self, stock: Array, target: Array | float, correct: bool, wants_worth: bool) -> Array:
-        """See `barrier.aim`. Returns this share's part of the expected worth of stock."""
-        share = self.share
-        worth = np.empty((share.batches, len(stock) * wants_worth, share.lanes))
-        barrier.aim(self.graph, self.point, self.system, stock, self._by_lane(target), correct, worth)
-        return share.expected_by_hospital(worth)
-
-    def response(self) -> Array:
-        """This share's part of the Schur complement: hospital x hospital."""
-        share, count = self.share, len(self.graph.stocks)
-        own = np.zeros(count)
-        shared = np.empty(
-            (count, share.batches, self.network.node_count - 1 - self.graph.first_dense, share.lanes)
+    def begin_step(
+        self, plan: Array, target: Array | float | None = None, wants_worth: bool = False
+    ) -> Array:
+        """The predictor, or the corrector if there is a `target`. Returns the expected worth of each plan node."""
+        lanes, worth = self.lanes, np.zeros(len(plan))
+        by_lane = np.empty((lanes.batches, len(self.entries) * wants_worth, lanes.lanes))
+        is_corrector, goal = target is not None, self._by_lane(0.0 if target is None else target)
+        barrier.begin_step(
+            self.graph, self.point, self.system, plan[self.entries], goal, is_corrector, by_lane
         )
-        barrier.stock_response(self.graph, self.system, share.probability, own, shared)
+        worth[self.entries[: by_lane.shape[1]]] = lanes.expected_by_item(by_lane)
+        return worth
+
+    def schur_complement(self) -> Array:
+        """These scenarios' part of the Schur complement, for the plan nodes in `entries`."""
+        lanes, count = self.lanes, len(self.entries)
+        own = np.zeros(count)
+        shared = np.empty((count, lanes.batches, len(self.nodes) - 1 - self.graph.first_shared, lanes.lanes))
+        barrier.schur_complement(self.graph, self.point, self.system, lanes.probability, own, shared)
         rows = shared.reshape(count, np.prod(shared.shape[1:]))
         return np.diag(own) + rows @ rows.T
 
-    def measure(self, stock_step: Array, correct: bool) -> Array:
-        """See `barrier.measure`. Returns 5 x batch x lane."""
-        barrier.measure(self.graph, self.point, self.system, stock_step, correct, self.sizes)
-        return self.sizes.transpose(1, 0, 2)
+    def finish_step(self, is_corrector: bool, plan_step: Array | None = None) -> StepSizes:
+        """Complete the step, given that of the plan. The sizes are batch x lane."""
+        step = np.zeros(0) if plan_step is None else plan_step[self.entries]
+        barrier.finish_step(self.graph, self.point, self.system, step, is_corrector, self._sizes)
+        return StepSizes(*self._sizes.transpose(1, 0, 2))
 
-    def temper(self, length: Array | float) -> None:
+    def damp_corrector(self, length: Array | float) -> None:
         """Scale the corrector's second-order term by the `length` that the predictor could really go.
 
-        Where a penalty is straight and then bends, the predictor flies far past the bend. Correcting for
-        all of that flight makes the method cycle.
+        Where a penalty is straight and then bends, the predictor goes far past the bend. Correcting for
+        all of that step makes the method cycle.
         """
-        self.point.reduced_step[:] *= self._by_lane(length)[:, None]
+        if self.is_curved:
+            self.point.reduced_step[:] *= self._by_lane(length)[:, None]
 
     def advance(self, primal: Array | float, dual: Array | float) -> None:
-        """See `barrier.advance`."""
+        """Take the step with these lengths."""
         barrier.advance(self.point, self.system, self._by_lane(primal), self._by_lane(dual), self.products)
         self.point.damping[:] = _DAMPING * np.abs(self.point.potential).mean(axis=1) / self._unit
+        self.linearise()
 
-    def balanced_flow(self, stock: Array) -> Array:
-        """The flows, corrected by one more solve for the imbalances that rounding left in the last step."""
-        self.system.flow[:] = 0
+    def converge(self, enough: Array, deadline: Deadline) -> None:
+        """With the plan fixed, iterate until each scenario's sum of products is `enough`, or is lost in rounding."""
+        rounding = 1e-15 * np.abs(self.point.cost).mean(axis=1) * np.maximum(self.point.demand, 0).sum(axis=1)
+        enough = np.maximum(self.lanes.pack(enough), rounding)
+        for _ in range(MOST_ITERATIONS):
+            is_open = self.products > enough
+            if not is_open.any():
+                return
+            deadline.check()
+            self.begin_step(self.plan)
+            sizes = self.finish_step(False)
+            primal, dual = sizes.lengths(1.0, self.is_curved)
+            target = np.maximum(sizes.target(self.products, primal, dual), enough / 10)
+            self.damp_corrector(dual)
+            self.begin_step(self.plan, target / len(self.arcs))
+            primal, dual = self.finish_step(True).lengths(TO_BOUNDARY, self.is_curved)
+            self.advance(primal * is_open, dual * is_open)
+
+    def recourse(self, plan: Array) -> Array:
+        """scenario x column. One more solve first corrects the imbalances that the last step left."""
+        self.system.flow[:], self.system.potential[:] = 0, self._demand_at(plan)
         for b, flow in enumerate(self.point.flow):
-            system = kernel.System(*(array[b] for array in self.system))
-            system.potential[:] = self.point.demand[b]
-            system.potential[self.graph.stocks] -= stock[:, None]
-            kernel.carry(self.graph, flow, system.potential)
-            kernel.begin(self.graph, system)
-            kernel.finish(self.graph, system)
-        return self.point.flow + self.system.flow
+            system = laplacian.System(*(array[b] for array in self.system))
+            laplacian.carry(self.graph, flow, system.potential)
+            laplacian.begin(self.graph, system)
+            laplacian.finish(self.graph, system)
+        flows = self.lanes.unpack(np.maximum(self.point.flow + self.system.flow, 0))
+        return self.flows.network.recourse(self.flows.form, flows, self.arcs)
+
+    def potentials(self) -> Array:
+        """scenario x node, in the network's own order."""
+        potential = np.zeros(self.flows.demand.shape)
+        potential[:, self.nodes] = self.lanes.unpack(self.point.potential)
+        return potential
+
+    def _demand_at(self, plan: Array) -> Array:
+        demand = self.point.demand.copy()
+        supplied = self.point.plan_supply * plan[self.entries, None]
+        np.subtract.at(demand.swapaxes(0, 1), self.graph.plan_nodes, supplied.swapaxes(0, 1))
+        return demand
 
     def _by_lane(self, values: Array | float) -> Array:
         return np.full(self.products.shape, values)
-
-
-def lengths(primal_fall: Array, dual_fall: Array, fraction: float, is_curved: bool) -> tuple[Array, Array]:
-    """The steps that go `fraction` of the way to the nearest bound. Curvature ties the two together."""
-    if is_curved:
-        primal_fall = dual_fall = np.maximum(primal_fall, dual_fall)
-    return fraction / np.maximum(primal_fall, fraction), fraction / np.maximum(dual_fall, fraction)
-
-
-def centring(products: Array, sizes: Array, primal: Array, dual: Array) -> Array:
-    """Mehrotra's target for the sum of products: the better the predictor did, the lower."""
-    predicted = products + primal * sizes[2] + dual * sizes[3] + primal * dual * sizes[4]
-    return products * np.clip(predicted / products, 1e-3, 1) ** 3
-
-
-class InteriorPoint:
-    """The plan and all scenarios together. Only the plan's small system is dense."""
-
-    def __init__(self, supply: Supply) -> None:
-        self.supply = supply
-        self.network = supply.network(supply.capacities > 0)
-        holders = self.network.holders
-        capacities, self.prices = supply.capacities[holders], supply.reserve_prices[holders]
-        stock = np.minimum(capacities, supply.storage_limit / max(1, len(holders))) / 2
-        self.parts = supply.each(lambda share: Recourse(share, self.network, stock, supply.is_curved))
-        # The plan's own barrier: on x >= 0, x <= capacity and sum x <= limit, in this order.
-        self.slack = np.concatenate([stock, capacities - stock, [supply.storage_limit - stock.sum() or 1.0]])
-        self.dual = (
-            self._expected([part.products for part in self.parts]) / self.network.arc_count / self.slack
-        )
-
-    @property
-    def stock(self) -> Array:
-        """The plan for the hospitals that can hold stock."""
-        return self.slack[: len(self.prices)]
-
-    @property
-    def storage(self) -> Array:
-        """The plan for all hospitals."""
-        storage = np.zeros(len(self.supply.capacities))
-        storage[self.network.holders] = self.stock
-        return storage
-
-    @property
-    def products(self) -> float:
-        """The expected sum of every variable times its multiplier."""
-        return self._expected([part.products for part in self.parts]) + float(self.slack @ self.dual)
-
-    def step(self) -> None:
-        """One iteration. All scenarios take the same step lengths, or they would drift from the plan."""
-        each, stock, is_curved = self.supply.run.map, self.stock.copy(), self.supply.is_curved
-
-        def predict(part: Recourse) -> tuple[Array, Array]:
-            part.linearise()
-            return part.aim(stock, 0.0, False, True), part.response()
-
-        worth, response = (np.sum(parts, axis=0) for parts in zip(*each(predict, self.parts), strict=True))
-        slack_step, dual_step, sizes = self._finish(worth, response, np.zeros_like(self.slack), False)
-        primal, dual = lengths(sizes[0], sizes[1], 1.0, is_curved)
-        target = centring(np.array(self.products), sizes, primal, dual)
-        target /= self.network.arc_count + len(self.slack)
-
-        if is_curved:
-            each(lambda part: part.temper(dual), self.parts)
-            dual_step *= dual
-        worth = np.sum(each(lambda part: part.aim(stock, target, True, True), self.parts), axis=0)
-        pending = (target - slack_step * dual_step) / self.slack
-        slack_step, dual_step, sizes = self._finish(worth, response, pending, True)
-        primal, dual = lengths(sizes[0], sizes[1], TO_BOUNDARY, is_curved)
-        self.slack += primal * slack_step
-        self.dual += dual * dual_step
-        each(lambda part: part.advance(primal, dual), self.parts)
-
-    def _finish(
-        self, worth: Array, response: Array, pending: Array, correct: bool
-    ) -> tuple[Array, Array, Array]:
-        """Solve for the plan's step and pass it to the scenarios. Returns the plan's steps and overall sizes."""
-        count, stiffness = len(self.prices), self.dual / self.slack
-        # The storage limit keeps its own row: folded into the others, it would swamp them once it binds.
-        matrix = np.ones((count + 1, count + 1))
-        matrix[:count, :count] = response + np.diag(stiffness[:count] + stiffness[count:-1])
-        matrix[count, count] = -1 / stiffness[-1]
-        right = np.append(worth - self.prices + pending[:count] - pending[count:-1] - self.dual[-1], 0.0)
-        right[count] = (self.dual[-1] - pending[-1]) / stiffness[-1]
-        scale = np.append(np.diag(matrix)[:count] ** -0.5, 1.0)
-        scale[count] = 1 / max(scale[:count].max(initial=0), stiffness[-1] ** -0.5)
-        matrix = scale[:, None] * matrix * scale + np.diag(np.append(np.full(count, 1e-15), 0))
-        solution = scale * np.linalg.solve(matrix, scale * right)
-        stock_step = solution[:count]
-        slack_step = np.concatenate([stock_step, -stock_step, [0.0]])
-        dual_step = pending - self.dual - stiffness * slack_step
-        dual_step[-1] = solution[count]
-        slack_step[-1] = (pending[-1] - self.dual[-1] - dual_step[-1]) / stiffness[-1]
-
-        by_part = self.supply.run.map(lambda part: part.measure(stock_step, correct), self.parts)
-        falls = [max(sizes[n].max() for sizes in by_part) for n in (0, 1)]
-        falls = [
-            max(falls[0], (-slack_step / self.slack).max()),
-            max(falls[1], (-dual_step / self.dual).max()),
-        ]
-        sums = slack_step @ self.dual, self.slack @ dual_step, slack_step @ dual_step
-        totals = [own + self._expected([sizes[n] for sizes in by_part]) for n, own in enumerate(sums, 2)]
-        return slack_step, dual_step, np.array(falls + totals)
-
-    def _expected(self, by_part: list[Array]) -> float:
-        return sum(
-            float(np.vdot(share.probability, v)) for share, v in zip(self.supply.shares, by_part, strict=True)
-        )
-
-    def assess(self) -> Assessment:
-        """The iterate made feasible, with its cost and a bound."""
-        flows = self.supply.run.map(lambda part: part.balanced_flow(self.stock), self.parts)
-        return self.supply.assess(
-            self.network, self.storage, flows, [part.point.potential for part in self.parts]
-        )
-
-    def converge(self, gap: float) -> Iterator[Assessment | None]:
-        """Iterate until the certified relative gap is at most `gap`, or stalls. One item for each iteration.
-
-        The item is `assess()` when the gap may have closed, which the last one always is, and else None.
-        """
-        scale, best, stalls = math.inf, math.inf, 0
-        for iteration in range(MOST_ITERATIONS, 0, -1):
-            self.step()
-            is_last = iteration == 1 or self.supply.run.must_stop() is not None
-            if self.products > gap * scale and not is_last:
-                yield None
-                continue
-            found = _, _, cost, bound = self.assess()
-            yield found
-            scale = max(abs(cost), LEAST_COST)
-            stalls = 0 if cost - bound < best / 2 or self.products > cost - bound else stalls + 1
-            best = min(best, cost - bound)
-            if is_last or best <= gap * scale or stalls > 8 or not math.isfinite(cost - bound):
-                return

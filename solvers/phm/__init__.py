@@ -7,6 +7,7 @@ from epistock.model.two_stage.problem import Feature
 from epistock.solvers.backend import Backend, Step
 from epistock.solvers.core.run import Run
 from epistock.solvers.phm.options import PhmOptions
+from epistock.solvers.phm.paper_model import difference_from_paper
 
 
 def _solve(problem: MedicalProblem, run: Run) -> Iterator[Step]:
@@ -24,4 +25,5 @@ BACKEND = Backend(
     handles=frozenset({Feature.NONLINEAR}),
     options=PhmOptions,
     uses_mpi=True,
+    obstacle=difference_from_paper,
 )

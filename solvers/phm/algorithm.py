@@ -1,4 +1,9 @@
-"""Algorithm 1 over all supplies: the rule for mu, the certificate, and when to stop."""
+"""The paper's Algorithm 1: progressive hedging on the stochastic variational inequality (22).
+
+Each scenario solves the system (33) alone, pulled towards a common first stage by a proximal term and its own
+multipliers. The first stages are averaged, and each scenario's multipliers grow with its distance from the average.
+The smoothing parameter mu is lowered whenever the residual (34) is small enough.
+"""
 
 import math
 from collections.abc import Iterator
@@ -10,18 +15,17 @@ from epistock.model.arrays import Array
 from epistock.model.medical.problem import MedicalProblem
 from epistock.solvers.backend import Candidate, Step, Stop
 from epistock.solvers.core.checkpoint import Checkpoint
+from epistock.solvers.core.evaluation import subproblems_of
 from epistock.solvers.core.run import Run
-from epistock.solvers.network.ledger import Ledger
-from epistock.solvers.network.supply import Supply
 from epistock.solvers.phm.hedging import Hedging
+from epistock.solvers.phm.incumbents import Incumbents
 from epistock.solvers.phm.options import Tuning
+from epistock.solvers.phm.supply import Supply
 from epistock.solvers.phm.svi import Iterate, price_zero_limits
 
 _MOST_ITERATIONS = 20_000
-_LANES = 32
-"""A batch takes as many Newton steps as its slowest scenario, so these are narrower than those of `schur`."""
-_PRICING_PAUSE = 10
-"""Pricing a plan costs about as much as this many iterations, so it is done no more often."""
+_EVALUATION_PAUSE = 10
+"""Evaluating a plan can cost as much as this many iterations, so it is done no more often."""
 _CHECK_EVERY, _SHORT_RUN = 4, 50
 """A bound costs a quarter of an iteration, so only a short run that may end at once gets one every time."""
 
@@ -35,16 +39,18 @@ class Algorithm:
         tuning = Tuning.of(self.options)
         self.hedgings = [
             Hedging(
-                Supply(problem, j, run, lanes=_LANES, comm=run.comm, cut=not self.is_published),
+                Supply(problem, j, run, cut=not self.is_published),
                 problem.probability,
                 tuning,
             )
             for j in range(len(problem.instance.supplies))
         ]
+        for part in problem.second_stages:  # so that plans are evaluated on the kernels
+            subproblems_of(problem, part, run)
         self.mu = max(tuning.mu0, problem.mu)
-        self.ledger = Ledger(problem)
-        self.price_at = np.zeros(len(self.hedgings), int)
-        """The iteration of each supply at which its plan is next priced, or 0 until its barrier has settled."""
+        self.incumbents = Incumbents(problem)
+        self.evaluate_at = np.zeros(len(self.hedgings), int)
+        """The iteration of each supply at which its plan is next evaluated, or 0 until its barrier has settled."""
         self.checkpoint = Checkpoint(problem, run, f"phm with preset={self.options.preset}")
         self._restore(self.checkpoint.load())
 
@@ -62,19 +68,30 @@ class Algorithm:
             raise
 
     def _iterate(self, iteration: int) -> Step:
-        run, ledger = self.run, self.ledger
-        # The least that the optimum's size can be. Early costs are far too high to set the goal by.
-        size = max(ledger.bounds.sum(), -ledger.costs.sum(), 0.0)
-        goal = run.gap * max(1.0, size) / len(self.hedgings)
         follows_rule = self.is_published or self.mu > self.problem.mu
-        # A supply that is within its share of the gap rests.
+        goal = self._gap_per_supply()
+        # Skip the supplies that are within their share of the gap.
+        gaps = self.incumbents.costs - self.incumbents.bounds
         active = [
-            h
-            for h, gap in zip(self.hedgings, ledger.costs - ledger.bounds, strict=True)
-            if follows_rule or not gap <= 0.9 * goal
+            h for h, gap in zip(self.hedgings, gaps, strict=True) if follows_rule or not gap <= 0.9 * goal
         ]
         for hedging in active:
-            hedging.iterate(self.mu, goal)
+            # Step 1: solve every scenario on its own.
+            own = hedging.solve_subproblems(self.mu, goal)
+            # Step 2: average the first stages, and update the multipliers.
+            hedging.average(own)
+            hedging.hedge = hedging.hedge + hedging.step_sizes * (own - hedging.centre)
+            hedging.accelerate()
+        return self._check(iteration, active, goal, follows_rule)
+
+    def _gap_per_supply(self) -> float:
+        # Early costs are far too high to go by, so this takes the least that the optimum's size can be.
+        size = max(self.incumbents.bounds.sum(), -self.incumbents.costs.sum(), 1.0)
+        return float(self.run.gap * size / len(self.hedgings))
+
+    def _check(self, iteration: int, active: list[Hedging], goal: float, follows_rule: bool) -> Step:
+        """Measure the residuals, lower mu if they allow it, and update the best plan and bound."""
+        run, incumbents = self.run, self.incumbents
         residuals = {
             "disagreement": math.hypot(*(hedging.disagreement for hedging in active)),
             "movement": math.hypot(*(hedging.movement for hedging in active)),
@@ -97,32 +114,32 @@ class Algorithm:
                     or (hedging.is_settled and iteration <= _SHORT_RUN)
                 ):
                     self._certify(hedging, goal)
-        return Step(ledger.candidate(), ledger.bounds.sum(), residuals, state, stop)
+        return Step(incumbents.candidate(), incumbents.bounds.sum(), residuals, state, stop)
 
     def _published_step(
         self, is_last: bool, residuals: dict[str, float], state: dict[str, Any], stop: Stop | None
     ) -> Step:
-        """The published method knows no gap. Only its last iterate is priced and bounded."""
+        """The published method knows no gap. Only its last iterate is evaluated and bounded."""
         plan = np.column_stack([hedging.storage for hedging in self.hedgings])
         with self.run.timing("certificate"):
             bound = sum(hedging.assess().bound for hedging in self.hedgings) if is_last else -math.inf
         return Step(Candidate(plan), bound, residuals, state, stop)
 
     def _certify(self, hedging: Hedging, goal: float) -> None:
-        """Record the iterate's own cost and bound, and now and then price its plan."""
-        ledger, j = self.ledger, hedging.supply.index
-        ledger.record(j, hedging.assess())
-        if hedging.is_settled and not self.price_at[j]:
-            self.price_at[j] = hedging.iterations + _PRICING_PAUSE
-        others = (ledger.costs - ledger.bounds).sum() > goal * len(self.hedgings)
+        """Record the iterate's own cost and bound, and now and then evaluate its plan."""
+        incumbents, j = self.incumbents, hedging.supply.index
+        incumbents.record(j, hedging.assess())
+        if hedging.is_settled and not self.evaluate_at[j]:
+            self.evaluate_at[j] = hedging.iterations + _EVALUATION_PAUSE
+        others = (incumbents.costs - incumbents.bounds).sum() > goal * len(self.hedgings)
         if (
-            0 < self.price_at[j] <= hedging.iterations
+            0 < self.evaluate_at[j] <= hedging.iterations
             and others
-            and ledger.costs[j] - ledger.bounds[j] > 0.9 * goal
+            and incumbents.costs[j] - incumbents.bounds[j] > 0.9 * goal
         ):
-            gap = np.clip(0.05 * goal / max(1.0, abs(ledger.costs[j])), 1e-13, 1e-3)
-            ledger.record(j, hedging.price(hedging.storage, gap))
-            self.price_at[j] = hedging.iterations + max(_PRICING_PAUSE, hedging.iterations // 4)
+            gap = np.clip(0.05 * goal / max(1.0, abs(incumbents.costs[j])), 1e-13, 1e-3)
+            incumbents.record(j, hedging.evaluate(hedging.storage, gap))
+            self.evaluate_at[j] = hedging.iterations + max(_EVALUATION_PAUSE, hedging.iterations // 4)
 
     def _residual(self) -> float:
         """eta of (34)."""
@@ -178,12 +195,12 @@ class Algorithm:
     def _save(self) -> None:
         if self.checkpoint.path is None:
             return
-        ledger = self.ledger
+        incumbents = self.incumbents
         shared = {
             "mu": np.array(self.mu),
-            "storage": ledger.storage,
-            "costs": ledger.costs,
-            "bounds": ledger.bounds,
+            "storage": incumbents.storage,
+            "costs": incumbents.costs,
+            "bounds": incumbents.bounds,
         }
         by_scenario: dict[str, Array] = {}
         for j, hedging in enumerate(self.hedgings):
@@ -195,11 +212,11 @@ class Algorithm:
     def _restore(self, saved: dict[str, Array] | None) -> None:
         if saved is None:
             return
-        self.mu, self.ledger.bounds = float(saved["mu"]), saved["bounds"]
+        self.mu, self.incumbents.bounds = float(saved["mu"]), saved["bounds"]
         for j, hedging in enumerate(self.hedgings):
             prefix = f"{j}."
             hedging.restore(
                 {name.removeprefix(prefix): v for name, v in saved.items() if name.startswith(prefix)}
             )
             if np.isfinite(saved["costs"][j]):
-                self.ledger.record(j, hedging.price(saved["storage"][:, j], 1e-9))
+                self.incumbents.record(j, hedging.evaluate(saved["storage"][:, j], 1e-9))

@@ -1,16 +1,15 @@
-"""Progressive hedging for one supply: Steps 1 and 2 of Algorithm 1."""
+"""The iterate of progressive hedging for one supply, and the steps that algorithm.py takes on it."""
 
 import math
 
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.model.medical.deliveries import shrink_to
-from epistock.solvers.network import dispatch
-from epistock.solvers.network.supply import Assessment, Supply
+from epistock.solvers.core.evaluation import expected_cost
 from epistock.solvers.phm.anderson import Anderson
 from epistock.solvers.phm.options import Tuning
 from epistock.solvers.phm.subproblems import Request, Subproblems
+from epistock.solvers.phm.supply import Assessment, Supply, shrink_to
 
 _BARRIER_FALL = 0.35
 _BARRIER_SHARE = 0.2
@@ -25,7 +24,7 @@ _EXACT = 1e-8
 
 
 class Hedging:
-    """The hedged first stage `centre` = (x, lambda), and each scenario's multipliers `hedge` = (u, v)."""
+    """`centre` is the common first stage (x, lambda). `hedge` holds each scenario's nonanticipativity multipliers."""
 
     def __init__(self, supply: Supply, probability: Array, tuning: Tuning) -> None:
         self.supply, self.comm, self.probability, self.tuning = supply, supply.comm, probability, tuning
@@ -65,8 +64,8 @@ class Hedging:
             np.minimum(storage, self.supply.capacities)[None], np.array(self.supply.storage_limit), 1
         )[0]
 
-    def iterate(self, mu: float, goal: float) -> None:
-        """One iteration, towards a solution whose cost is within `goal` of this supply's optimum."""
+    def solve_subproblems(self, mu: float, goal: float) -> Array:
+        """Each scenario's own first stage, from (33). The cost should end within `goal` of this supply's optimum."""
         network, tuning = self.network, self.tuning
         self._lower_barrier(goal)
         stiffness = self.money / self.supply.unit if tuning.scale else 1.0
@@ -74,29 +73,34 @@ class Hedging:
         primal_r[network.purchased.start : network.from_stock.stop] = tuning.r_recourse * stiffness
         primal_r[network.stored] = self.r * stiffness
         dual_r[network.stored.stop :] = tuning.r_dual / stiffness
-        r = (primal_r + dual_r)[network.stored.start : network.spare_budget.stop]
+        self.step_sizes = (primal_r + dual_r)[network.stored.start : network.spare_budget.stop]
+        self._previous = self.centre + self.hedge / self.step_sizes
 
-        # Step 1: every scenario on its own.
         barrier = self.barrier / (self.supply.unit * self.money)
         tolerance = max(_LOOSENESS * math.sqrt(barrier), _EXACT)
         request = Request(self.centre, primal_r, dual_r, self.money, mu, barrier, tolerance)
-        found, steps = zip(
-            *self.supply.run.map(lambda part: part.solve(request, self.hedge), self.parts), strict=True
-        )
-        own = np.concatenate(found)
-
-        # Step 2, in one variable: the new centre is the mean of own + hedge / r, and the new hedge r x the rest.
-        point, image = self.centre + self.hedge / r, own + self.hedge / r
-        mean = self._mean(own)
-        self.movement = float(np.linalg.norm((mean - self.centre)[: self.count]))
-        self.disagreement = math.sqrt(self._mean((own - mean)[:, : self.count] ** 2).sum())
-        if tuning.accelerate and self.is_settled:
-            image = self.anderson.next(point, image, self.probability[:, None] * r)
-        self.centre = self._mean(image)
-        self.hedge = r * (image - self.centre)
-        self.newton_steps += sum(steps)
+        found = self.supply.run.map(lambda part: part.solve(request, self.hedge), self.parts)
+        self.newton_steps += sum(steps for _, steps in found)
         self.iterations += 1
-        if tuning.adapt:
+        return np.concatenate([own for own, _ in found])
+
+    def average(self, own: Array) -> None:
+        """Move the centre to the expectation of the scenarios' `own` first stages, and measure the residuals."""
+        before, self.centre = self.centre, self._mean(own)
+        self.movement = float(np.linalg.norm((self.centre - before)[: self.count]))
+        self.disagreement = math.sqrt(self._mean((own - self.centre)[:, : self.count] ** 2).sum())
+
+    def accelerate(self) -> None:
+        """The tuned preset's additions: extrapolate the iteration, and adapt the step size."""
+        if self.tuning.accelerate and self.is_settled:
+            # The multipliers have the mean zero, so this one sum determines both them and the centre.
+            r = self.step_sizes
+            point = self.anderson.next(
+                self._previous, self.centre + self.hedge / r, self.probability[:, None] * r
+            )
+            self.centre = self._mean(point)
+            self.hedge = r * (point - self.centre)
+        if self.tuning.adapt:
             self._balance()
 
     def _mean(self, values: Array) -> Array:
@@ -106,7 +110,7 @@ class Hedging:
         """The barrier costs about its own size for every arc, so it falls until that is a part of `goal`."""
         enough = _BARRIER_SHARE * goal / self.network.arc_count
         self.is_settled = self.barrier <= enough
-        # If the hedging has converged and the gap is still open, the barrier is to blame after all.
+        # If the hedging has converged and the gap is still open, the barrier must fall further.
         is_stuck = (self.disagreement + self.movement) * self.money < goal and self.barrier > 1e-4 * enough
         if self.iterations and (is_stuck or not self.is_settled):
             self.barrier *= _BARRIER_FALL
@@ -131,13 +135,15 @@ class Hedging:
         flows, potentials = [part.flow for part in self.parts], [part.potential for part in self.parts]
         return self.supply.assess(self.network, self.storage, flows, potentials)
 
-    def price(self, storage: Array, gap: float) -> Assessment:
+    def evaluate(self, storage: Array, gap: float) -> Assessment:
         """`storage` with its cheapest deliveries."""
         supply = self.supply
-        deliveries, cost, _ = dispatch.cheapest(supply.problem, supply.index, storage, supply.run, gap)
-        return Assessment(
-            storage, deliveries, self.supply.reserve_prices @ storage + self.comm.sum(cost), -math.inf
-        )
+        problem, supplies = supply.problem, len(supply.problem.instance.supplies)
+        parts = [
+            part for part in problem.second_stages if part.block.plan_columns[0] % supplies == supply.index
+        ]
+        cost = expected_cost(problem, np.repeat(storage, supplies), parts, supply.run, gap)
+        return Assessment(storage, None, supply.reserve_prices @ storage + self.comm.sum(cost), -math.inf)
 
     def residual_terms(self) -> tuple[Array, Array]:
         """The squared norms of min(w, G) and of w in (34): for the first stage, and for each scenario."""

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.solvers.network import kernel
+from epistock.solvers.network import laplacian
 from epistock.solvers.network.compiling import compiled
-from epistock.solvers.network.kernel import System
-from epistock.solvers.network.network import Graph
+from epistock.solvers.network.elimination import Graph
+from epistock.solvers.network.laplacian import System
 
 _FLOOR = 1e-12
 
@@ -70,7 +70,7 @@ def evaluate(
 def merit(sides: Array, length: Array, blur: float, total: Array) -> None:
     """The sum of squares of the conditions, `length` along the step. `sides` is amount, price and their steps."""
     amount, price, amount_step, price_step = sides[0], sides[1], sides[2], sides[3]
-    kernel.clear(total)
+    laplacian.clear(total)
     for a in range(len(amount)):
         for k in range(len(total)):
             left, right = (
@@ -83,9 +83,9 @@ def merit(sides: Array, length: Array, blur: float, total: Array) -> None:
 @compiled
 def linearise(data: Subproblem, sides: Array, blur: float, system: System, total: Array) -> None:
     """Each condition's Newton equation as a stiffness and a force. `total` receives the conditions' squares."""
-    amount, price, stiffness, force = sides[0], sides[1], system.give, system.flow
+    amount, price, stiffness, force = sides[0], sides[1], system.conductance, system.flow
     per_unit, per_money = 1 / data.unit, 1 / data.money
-    kernel.clear(total)
+    laplacian.clear(total)
     for a in range(len(amount)):
         primal_r, dual_r = data.primal_r[a], data.dual_r[a]
         for k in range(len(total)):
@@ -109,7 +109,7 @@ def solve(
     With `blur` > 0 the conditions are smoothed to amount x price = blur / 2. Returns the steps of all batches.
     """
     batches, arcs, lanes = data.flow.shape
-    system = kernel.batch_of(systems, 0)
+    system = laplacian.batch_of(systems, 0)
     sides, rows = np.zeros((4, arcs, lanes)), np.zeros((4, lanes))
     now, off, length, trial = rows[0], rows[1], rows[2], rows[3]
     steps = 0
@@ -117,9 +117,9 @@ def solve(
         flow, potential = data.flow[b], data.potential[b]
         for step in range(most):
             evaluate(graph, data, b, flow, potential, 1.0, sides[0], sides[1])
-            kernel.assign(system.potential, data.demand[b])
-            kernel.carry(graph, flow, system.potential)
-            kernel.clear(off)
+            laplacian.assign(system.potential, data.demand[b])
+            laplacian.carry(graph, flow, system.potential)
+            laplacian.clear(off)
             for node in range(len(potential) - 1):
                 for k in range(lanes):
                     off[k] += (system.potential[node, k] / data.unit) ** 2
@@ -130,9 +130,9 @@ def solve(
             if solved:
                 break
             steps += 1
-            kernel.factorise(graph, system, data.hessian[b])
-            kernel.begin(graph, system)
-            kernel.finish(graph, system)
+            laplacian.factorise(graph, system, data.hessian[b])
+            laplacian.begin(graph, system)
+            laplacian.finish(graph, system)
 
             # Halve each lane's step until its residual falls. The imbalances are linear, so they fall with it.
             evaluate(graph, data, b, system.flow, system.potential, 0.0, sides[2], sides[3])
@@ -147,6 +147,6 @@ def solve(
                         length[k], accepted = length[k] / 2, False
                 if accepted:
                     break
-            kernel.move(flow, length, system.flow)
-            kernel.move(potential, length, system.potential)
+            laplacian.move(flow, length, system.flow)
+            laplacian.move(potential, length, system.potential)
     return steps

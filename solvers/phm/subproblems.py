@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.solvers.network import kernel
-from epistock.solvers.network.network import Network
-from epistock.solvers.network.supply import Share
+from epistock.solvers.network import laplacian
 from epistock.solvers.phm import newton
+from epistock.solvers.phm.network import Network
+from epistock.solvers.phm.supply import Share
 
 _MOST_STEPS = 300
 
@@ -68,7 +68,7 @@ class Subproblems:
         if request.mu and not request.barrier:
             self._extrapolate()
         is_curved = bool(request.mu) or share.supply.is_curved
-        system = kernel.new_system(graph, 1, share.lanes, is_curved)
+        system = laplacian.new_system(graph, 1, share.lanes, is_curved)
         hessian = np.zeros((share.batches, *system.coupling.shape[1:]))
         data = newton.Subproblem(
             cost,
@@ -107,7 +107,7 @@ class Subproblems:
             return self.share.unpack(np.sum([np.einsum("bak,bak->bk", part, part) for part in parts], axis=0))
 
         violation = squares(np.minimum(amounts, self.prices(delivering)), np.minimum(multipliers, slack))
-        worth = self.share.expected_by_hospital(multipliers[:, stock_rows])
+        worth = self.share.expected_by_item(multipliers[:, stock_rows])
         return np.array([violation, squares(amounts, multipliers)]), worth
 
     def _extrapolate(self) -> None:

@@ -13,6 +13,7 @@ from epistock.model.errors import InputError
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.problem import Problem
+from epistock.solvers.phm.paper_model import difference_from_paper, shortage
 
 
 class Iterate(NamedTuple):
@@ -67,6 +68,8 @@ class SVI:
             raise InputError(
                 "The SVI (22) belongs to the smooth medical model. Pose the problem with smoothing=MU."
             )
+        if difference := difference_from_paper(problem):
+            raise InputError(f"The SVI (22) does not describe this problem: {difference}.")
         self.problem = problem
         self._zeros = Iterate.zeros(problem)
         self.size = sum(part.size for part in self._zeros)
@@ -156,9 +159,9 @@ class SVI:
             np.zeros((2, *w.purchased.shape)),
         )
         for j, penalty in enumerate(problem.penalties):
-            shortage, demand = problem.shortage(j, deliveries), problem.demand(j)
+            short, demand = shortage(problem, j, deliveries), problem.demand(j)
             for piece in penalty.pieces:
                 found[:, :, :, j] += piece.derivatives(
-                    shortage - piece.threshold(demand), demand, problem.mu
+                    short - piece.threshold(demand), demand, problem.mu
                 ).parts[1:]
         return found * case.penalties[:, :, None] * case.penalty_weights

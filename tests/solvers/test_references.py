@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize, sparse, special
 
 import epistock
+from epistock.solvers.phm import paper_model
 from support import LINEAR, NONLINEAR, REFERENCES, SCENARIOS_20, assert_certified, reference, solve
 
 
@@ -72,7 +73,7 @@ def test_the_smoothing_20_optimum_by_a_separate_lp():
         demand = case.demand_per_patient[j] * problem.scenarios.patients.ravel()
         cover = kron(eye(count * hospitals), np.tril(ones((days, days))) if kind == "reusable" else eye(days))
         daily = kron(eye(count), kron(ones((1, hospitals)), eye(days)))
-        at = problem.shortage(j, near).ravel()
+        at = paper_model.shortage(problem, j, near).ravel()
         slope, value = special.expit(at / 20), 20 * np.logaddexp(0, at / 20)
         relief = -case.penalties[0, j] * (slope @ cover)
         transport = 50 * case.transport_per_km[j]

@@ -5,7 +5,9 @@ from hypothesis import given, strategies as st
 
 import epistock
 from epistock.model.medical import scenario_model
+from epistock.model.medical.deliveries import Deliveries
 from epistock.solvers.highs.lp import Lp
+from epistock.solvers.phm import paper_model
 from support import assert_certified, random_problem, small_case, solve
 
 
@@ -13,7 +15,7 @@ def test_the_size_is_that_of_table_6():
     count, theta, capacities = 3, 7 * 7 * 14, 49
     program = epistock.problem("wuhan", scenarios=count).form.extensive()
     rows, columns = program.matrix.shape
-    assert columns - theta * count == 49 + 2058 * count
+    assert columns - 2 * theta * count == 49 + 2058 * count
     assert rows - theta * count + capacities == 56 + 245 * count  # (5) are bounds here
     assert (program.lower == 0).all()
     assert np.isfinite(program.upper).sum() == capacities
@@ -91,11 +93,13 @@ def test_a_nonlinear_change_is_refused_rather_than_ignored():
 @given(seed=st.integers(0, 10**6), penalty=st.sampled_from(["linear", "quadratic", "piecewise:1,3:0.2"]))
 def test_the_matrix_form_and_the_definitions_give_one_cost(seed, penalty):
     problem, rng = random_problem(seed, penalty, smoothing=[None, 0.7][seed % 2]), np.random.default_rng(seed)
-    plan = rng.random(problem.form.plan_size)
-    deliveries = problem.deliveries_of(9 * rng.random((len(problem.scenarios), problem.form.recourse_size)))
-    point = np.concatenate([plan, problem.recourse_of(deliveries).ravel()])
-    defined = sum(problem.costs(problem.storage_of(plan), deliveries).values())
+    storage = rng.random(problem.instance.capacities.shape)
+    deliveries = Deliveries(*9 * rng.random((3, len(problem.scenarios), *problem.instance.shape)))
+    point = np.append(storage, problem.recourse_of(storage.ravel(), deliveries))
+    defined = problem.probability @ paper_model.cost(problem, storage, deliveries)
     assert problem.form.extensive().value(point) == pytest.approx(defined, rel=1e-10)
+    assert sum(problem.costs(storage, deliveries).values()) == pytest.approx(defined, rel=1e-10)
+    assert paper_model.difference_from_paper(problem) is None
 
 
 @given(seed=st.integers(0, 10**6), noise=st.sampled_from([1e-6, 1e-2, 1]))

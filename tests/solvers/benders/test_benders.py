@@ -92,7 +92,9 @@ def test_cuts_lie_below_the_cost_of_every_plan(model):
     benders(problem, lambda row, step: states.append(step.state), preset="textbook", max_iterations=4)
     assert len(states) == 4
     for state in states:
-        priced = epistock.evaluate(problem, problem.storage_of(state["iterate"]), fair=False)
+        priced = epistock.evaluate(
+            problem, state["iterate"].reshape(problem.instance.capacities.shape), fair=False
+        )
         recourse = priced.objective - priced.costs["storage"]
         for [cut] in (other["cuts"] for other in states):
             assert cut["intercept"] + cut["slope"] @ state["iterate"] <= recourse * (1 + 1e-9)

@@ -5,8 +5,8 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from epistock.model.two_stage.from_matrices import MatrixProblem
 from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.problem import MatrixProblem
 from support import assert_certified, solve
 
 VARIANTS = [{}, {"preset": "textbook"}, {"cuts": "multi", "trust_region": False}]

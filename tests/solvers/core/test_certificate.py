@@ -12,8 +12,8 @@ from epistock import Backend, Candidate, Step
 from epistock.model.medical.deliveries import Deliveries
 from epistock.solvers import registry
 from epistock.solvers.core import evaluation
-from epistock.solvers.core.run import Run
 from epistock.solvers.highs.session import new_highs
+from epistock.solvers.solve import evaluate
 from support import random_problem, small_case, solve
 
 
@@ -64,8 +64,8 @@ def test_a_bound_above_a_feasible_cost_is_an_error():
 
 
 def test_refusals_tell_missing_from_unable(monkeypatch):
-    with pytest.raises(epistock.CannotSolveError, match=r"'schur' does not handle changed.*: highs, benders"):
-        solve(small_case(), solver="schur", customize=lambda model: None)
+    with pytest.raises(epistock.CannotSolveError, match=r"'phm' does not handle changed.*: highs, benders"):
+        solve(small_case(), solver="phm", customize=lambda model: None)
     with pytest.raises(epistock.CannotSolveError, match="irregular kinks"):
         solve(small_case(), solver="ipopt", penalty=lambda s, d: np.maximum(s, s**2 / np.sqrt(d)))
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
@@ -116,5 +116,5 @@ def test_a_plan_may_miss_a_huge_limit_by_rounding_but_not_by_more():
         model.limit = pyo.Constraint(expr=sum(model.storage.values()) <= 1e12)
 
     problem = epistock.problem(small_case(2), scenarios="nominal", customize=limit)
-    assert evaluation.price(problem, np.array([1e12, 1e-3]), Run()).stop is None
-    assert evaluation.price(problem, np.array([1e12, 1e9]), Run()).stop == "infeasible"
+    assert evaluate(problem, np.array([1e12, 1e-3])).status == "optimal"
+    assert evaluate(problem, np.array([1e12, 1e9])).status == "infeasible"

@@ -45,7 +45,7 @@ def test_a_users_constraint_is_never_broken(least, expected):
 
     result = solve(short_of_masks(), scenarios="nominal", customize=promise, fair=True)
     assert result.deliveries["shortage"].tolist() == pytest.approx(expected, abs=1e-3)
-    assert result.is_fair == (least == 1)
+    assert result.is_fair
 
 
 @pytest.mark.parametrize("seed", range(30))

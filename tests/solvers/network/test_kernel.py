@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 
-from epistock.solvers.network import barrier, kernel
-from epistock.solvers.network.network import Network
+from epistock.solvers.network import barrier, laplacian
+from epistock.solvers.phm.network import Network
 
 
 def network(hospitals, days, pieces=1, lasts=True, with_plan=False):
@@ -20,19 +20,22 @@ def network(hospitals, days, pieces=1, lasts=True, with_plan=False):
 )
 def test_a_newton_step_and_the_schur_complement_match_a_dense_solve(shape, is_curved):
     graph, rng, lanes = network(*shape).graph, np.random.default_rng(sum(shape)), 3
-    systems = kernel.new_system(graph, 1, lanes, is_curved)
-    system = kernel.batch_of(systems, 0)
+    systems = laplacian.new_system(graph, 1, lanes, is_curved)
+    system = laplacian.batch_of(systems, 0)
     arcs, pairs = len(graph.tails), graph.pairs
-    stiffness = system.give[:] = 10 ** rng.uniform(-2, 2, system.give.shape)
+    stiffness = system.conductance[:] = 10 ** rng.uniform(-2, 2, system.conductance.shape)
     force = system.flow[:] = rng.normal(size=system.flow.shape)
     imbalance = system.potential[:] = rng.normal(size=system.potential.shape)
     t, w = rng.normal(size=(2, pairs, lanes))
     hessian = np.concatenate([t * t + 1, t * w, w * w + 1])[: len(system.coupling)]
-    kernel.factorise(graph, system, hessian)
-    kernel.begin(graph, system)
-    kernel.finish(graph, system)
-    own, shared = np.zeros(shape[0]), np.empty((shape[0], 1, len(imbalance) - 1 - graph.first_dense, lanes))
-    barrier.stock_response(graph, systems, np.ones((1, lanes)), own, shared)
+    laplacian.factorise(graph, system, hessian)
+    laplacian.begin(graph, system)
+    laplacian.finish(graph, system)
+    first = int(graph.plan_nodes.min())
+    graph = graph._replace(first_shared=first)
+    own, shared = np.zeros(shape[0]), np.empty((shape[0], 1, len(imbalance) - 1 - first, lanes))
+    point = barrier.Point(*[np.ones((1, shape[0], lanes))] * 9, np.ones((1, lanes)))
+    barrier.schur_complement(graph, point, systems, np.ones((1, lanes)), own, shared)
 
     incidence = (np.eye(len(imbalance))[:, graph.heads] - np.eye(len(imbalance))[:, graph.tails])[:-1]
     response = 0
@@ -48,7 +51,7 @@ def test_a_newton_step_and_the_schur_complement_match_a_dense_solve(shape, is_cu
         assert np.concatenate([system.flow[:, k], system.potential[:-1, k]]) == pytest.approx(
             expected, abs=1e-7
         )
-        response += inverse[np.ix_(arcs + graph.stocks, arcs + graph.stocks)]
+        response += inverse[np.ix_(arcs + graph.plan_nodes, arcs + graph.plan_nodes)]
     shared = shared.reshape(shape[0], -1)
     assert np.diag(own) + shared @ shared.T == pytest.approx(response, abs=1e-7)
 

@@ -1,24 +1,21 @@
-"""One supply's problem, laid out for the kernel, with its own cost and Lagrangian bound."""
+"""One supply of the paper's model, laid out for the Newton kernel, with its cost and its Lagrangian bound."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.model.medical.deliveries import shrink_to
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.penalties.term import SMOOTHING_REACH
 from epistock.solvers.core.run import Run
-from epistock.solvers.network.network import Network, network_of
-from epistock.solvers.parallel.communicator import Communicator
+from epistock.solvers.network.lanes import Lanes
+from epistock.solvers.phm.network import Network, network_of
 
 T = TypeVar("T")
 
-LANES = 128
-"""Scenarios in one batch: enough to fill the vector units, few enough to stay in the cache."""
-
+_LANES = 32
+"""A batch takes as many Newton steps as its slowest scenario, so these are narrower than those of `schur`."""
 _CELLS_PER_THREAD = 4000
 """Below this, handing work to a thread takes longer than the work."""
 
@@ -27,8 +24,8 @@ class Assessment(NamedTuple):
     """A feasible plan for one supply with its deliveries, their cost, and a bound on the optimum."""
 
     storage: Array
-    deliveries: Array
-    """y, z and s: 3 x scenario x hospital x day."""
+    deliveries: Array | None
+    """y, z and s: 3 x scenario x hospital x day. None stands for the cheapest ones."""
     cost: float
     bound: float
 
@@ -36,29 +33,10 @@ class Assessment(NamedTuple):
 class Supply:
     """Supplies are independent, so each is a two-stage problem of its own."""
 
-    def __init__(
-        self,
-        problem: MedicalProblem,
-        index: int,
-        run: Run,
-        *,
-        lanes: int = LANES,
-        in_batches: bool = False,
-        comm: Communicator | None = None,
-        cut: bool = True,
-        threads: int | None = None,
-    ) -> None:
-        """The scenarios are split into one share for each thread.
-
-        Args:
-            in_batches: Make small shares instead, each of which can be solved to the end within the cache.
-            comm: The processes that hold the problem's other scenarios.
-            cut: Whether finite limits are cut to the largest possible need, as infinite ones always are.
-            threads: The most threads to use, by default all of the run's.
-        """
-        self.problem = problem
-        self.cut = cut
-        self.comm = comm = comm or Communicator()
+    def __init__(self, problem: MedicalProblem, index: int, run: Run, cut: bool) -> None:
+        """If `cut`, finite limits are cut to the largest possible need, as infinite ones always are."""
+        self.problem, self.cut = problem, cut
+        self.comm = comm = run.comm
         case, self.run, self.index, self.mu = problem.instance, run, index, problem.mu
         self.rule, self.penalty = case.rules[index], problem.penalties[index]
         self.is_curved = bool(self.mu) or not self.penalty.is_piecewise_linear
@@ -67,11 +45,9 @@ class Supply:
         self.purchase_limits, self.donation_limits = case.purchase_limits[index], case.donation_limits[index]
 
         count = len(problem.scenarios)
-        threads = max(1, min(threads or run.workers, count, count * case.patients.size // _CELLS_PER_THREAD))
-        parts = np.array_split(
-            np.arange(count), threads * (math.ceil(count / threads / lanes) if in_batches else 1)
-        )
-        self.shares = run.map(lambda part: Share(self, problem, part, lanes), parts)
+        threads = max(1, min(run.workers, count, count * case.patients.size // _CELLS_PER_THREAD))
+        demands, parts = problem.demand(index), np.array_split(np.arange(count), threads)
+        self.shares = run.map(lambda part: Share(self, part, demands), parts)
 
         demand = comm.sum(sum(share.expected(share.demand) for share in self.shares)) / case.patients.size
         self.unit = demand / comm.sum(problem.probability.sum()) or 1.0
@@ -107,9 +83,9 @@ class Supply:
             sums = (
                 share.expected(share.costs(deliveries)),
                 share.expected(floor),
-                *share.expected_by_hospital(worth),
+                *share.expected_by_item(worth),
             )
-            return share.unpack(deliveries), np.array(sums)
+            return np.stack([share.unpack(each) for each in deliveries]), np.array(sums)
 
         deliveries, sums = zip(*self.each(assess, flows, potentials), strict=True)
         total = self.comm.sum(sum(sums))
@@ -129,24 +105,14 @@ class Supply:
         return -float(gain[order] @ np.diff(filled, prepend=0))
 
 
-class Share:
+class Share(Lanes):
     """One thread's scenarios. Arrays are batch x hospital x day x lane, or have some of these axes."""
 
-    def __init__(self, supply: Supply, problem: MedicalProblem, scenarios: Array, lanes: int) -> None:
-        self.supply, self.scenarios = supply, scenarios
-        self.batches = math.ceil(len(scenarios) / lanes)
-        self.lanes = math.ceil(len(scenarios) / self.batches)
-        if self.lanes > 4:
-            self.lanes = 8 * math.ceil(self.lanes / 8)
-        # The last batch is filled up with repeats of probability zero.
-        slots = np.arange(self.batches * self.lanes).reshape(self.batches, self.lanes)
-        self._scenario_at = scenarios[slots % len(scenarios)]
-        self.probability = problem.probability[self._scenario_at] * (slots < len(scenarios))
-        self.demand = problem.instance.demand_per_patient[supply.index] * self.pack(
-            problem.scenarios.patients
-        )
+    def __init__(self, supply: Supply, scenarios: Array, demand: Array) -> None:
+        super().__init__(supply.problem.probability, scenarios, _LANES)
+        self.supply, self.demand = supply, self.pack(demand)
         self.need = supply.rule.need(self.demand, axis=2)
-        self.prices = self.pack(problem.prices[:, supply.index])
+        self.prices = self.pack(supply.problem.prices[:, supply.index])
 
         useful = self.need + SMOOTHING_REACH * supply.mu
         if supply.rule.deliveries_accumulate:
@@ -157,27 +123,8 @@ class Share:
         self.purchase_limits = supply.within(supply.purchase_limits[:, None], daily)
         self.donation_limits = supply.within(supply.donation_limits[:, None], daily)
 
-    def pack(self, values: Array) -> Array:
-        """From scenario x ... to batch x ... x lane."""
-        return np.ascontiguousarray(np.moveaxis(values[self._scenario_at], 1, -1))
-
-    def unpack(self, values: Array) -> Array:
-        """From batch x ... x lane to this share's scenarios x ... Deliveries keep y, z and s as first axis."""
-        if values.ndim == 5:
-            return np.stack([self.unpack(each) for each in values])
-        by_slot = np.moveaxis(values, -1, 1).reshape(self.probability.size, *values.shape[1:-1])
-        return by_slot[: len(self.scenarios)]
-
-    def expected(self, values: Array) -> float:
-        """This share's part of the expectation of the sum of `values`."""
-        return float(np.vdot(self.probability, values.reshape(self.batches, -1, self.lanes).sum(axis=1)))
-
-    def expected_by_hospital(self, values: Array) -> Array:
-        """The same for batch x hospital x lane, hospital by hospital."""
-        return np.einsum("bik,bk->i", values, self.probability)
-
     def arc_costs(self, network: Network) -> Array:
-        """batch x arc x lane. Those of a nonlinear penalty are for `curvature.linearise` to set."""
+        """batch x arc x lane. Those of a nonlinear penalty are set by `linearise`."""
         supply, costs = self.supply, np.zeros((self.batches, network.arc_count, self.lanes))
         slopes = [piece.slope * supply.weights for piece in supply.penalty.pieces]
         costs[:, network.unmet] = np.reshape(slopes, (-1, 1))
@@ -276,3 +223,11 @@ class Share:
                 target[:, first : first + cells] = (self.supply.weights * values).reshape(
                     -1, cells, self.lanes
                 )
+
+
+def shrink_to(amounts: Array, limit: Array, axis: int) -> Array:
+    """Non-negative `amounts`, scaled down wherever their sum over `axis` exceeds `limit`."""
+    amounts = np.maximum(amounts, 0)
+    total = amounts.sum(axis)
+    amounts *= np.expand_dims(np.divide(limit, total, out=np.ones_like(total), where=total > limit), axis)
+    return amounts

@@ -19,13 +19,13 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.solvers.network.compiling import compiled
-from epistock.solvers.network.network import Graph
+from epistock.solvers.network.elimination import Graph
 
 
 class System(NamedTuple):
     """One Newton system for each lane. The caller fills in the first three; all are overwritten."""
 
-    give: Array
+    conductance: Array
     """By arc: its stiffness, and after `factorise` the flow that a unit of potential difference adds."""
     flow: Array
     """By arc: the force, and after `finish` the step of its flow."""
@@ -55,34 +55,34 @@ def allocate(batches: int, sizes: Sequence[int], lanes: int) -> list[Array]:
 @compiled
 def batch_of(systems: System, b: int) -> System:
     """One of the systems that `new_system` made room for."""
-    give, flow, potential, coupling, weights, pivots = systems
-    return System(give[b], flow[b], potential[b], coupling[b], weights[b], pivots[b])
+    conductance, flow, potential, coupling, weights, pivots = systems
+    return System(conductance[b], flow[b], potential[b], coupling[b], weights[b], pivots[b])
 
 
 @compiled
 def factorise(graph: Graph, system: System, hessian: Array) -> None:
     """`hessian` adds to the stiffness of the pairs: rows for theta-theta, theta-w and w-w, or none."""
-    give, _, _, coupling, weights, pivots = system
+    conductance, _, _, coupling, weights, pivots = system
     starts, neighbours, pairs = graph.starts, graph.neighbours, graph.pairs
-    lanes, coupled = give.shape[1], len(hessian) // 3
+    lanes, coupled = conductance.shape[1], len(hessian) // 3
     for a in range(coupled):
         for k in range(lanes):
             tt, tw, ww = hessian[a, k], hessian[pairs + a, k], hessian[2 * pairs + a, k]
-            own_t, own_w = give[a, k], give[pairs + a, k]
+            own_t, own_w = conductance[a, k], conductance[pairs + a, k]
             scale = 1 / (own_t * own_w + own_t * ww + own_w * tt + max(tt * ww - tw * tw, 0.0))
             coupling[a, k] = (own_w + ww) * scale
             coupling[pairs + a, k] = -tw * scale
             coupling[2 * pairs + a, k] = (own_t + tt) * scale
-            give[a, k] = (own_w + (ww + tw)) * scale
-            give[pairs + a, k] = (own_t + (tt + tw)) * scale
-    for a in range(2 * coupled, len(give)):
+            conductance[a, k] = (own_w + (ww + tw)) * scale
+            conductance[pairs + a, k] = (own_t + (tt + tw)) * scale
+    for a in range(2 * coupled, len(conductance)):
         for k in range(lanes):
-            give[a, k] = 1 / give[a, k]
+            conductance[a, k] = 1 / conductance[a, k]
     clear(weights)
-    for a in range(len(give)):
+    for a in range(len(conductance)):
         edge = graph.arc_edges[a]
         for k in range(lanes):
-            weights[edge, k] += give[a, k]
+            weights[edge, k] += conductance[a, k]
 
     clear(pivots)
     ratio = np.empty(lanes)
@@ -108,16 +108,16 @@ def factorise(graph: Graph, system: System, hessian: Array) -> None:
 @compiled
 def begin(graph: Graph, system: System) -> None:
     """The first half of a solve: move the forces into the imbalances, and eliminate forwards."""
-    give, flow, potential, coupling, _, _ = system
-    lanes, pairs, coupled = give.shape[1], graph.pairs, len(coupling) // 3
+    conductance, flow, potential, coupling, _, _ = system
+    lanes, pairs, coupled = conductance.shape[1], graph.pairs, len(coupling) // 3
     for a in range(coupled):
         for k in range(lanes):
             on_t, on_w = flow[a, k], flow[pairs + a, k]
             flow[a, k] = coupling[a, k] * on_t + coupling[pairs + a, k] * on_w
             flow[pairs + a, k] = coupling[pairs + a, k] * on_t + coupling[2 * pairs + a, k] * on_w
-    for a in range(2 * coupled, len(give)):
+    for a in range(2 * coupled, len(conductance)):
         for k in range(lanes):
-            flow[a, k] *= give[a, k]
+            flow[a, k] *= conductance[a, k]
     carry(graph, flow, potential)
     forward(graph, system.weights, potential, 0)
 
@@ -125,12 +125,12 @@ def begin(graph: Graph, system: System) -> None:
 @compiled
 def finish(graph: Graph, system: System) -> None:
     """The second half: substitute backwards for the potentials, and read off the flows."""
-    give, flow, potential, _, weights, pivots = system
+    conductance, flow, potential, _, weights, pivots = system
     backward(graph, weights, pivots, potential, 0)
-    for a in range(len(give)):
+    for a in range(len(conductance)):
         head, tail = graph.heads[a], graph.tails[a]
-        for k in range(give.shape[1]):
-            flow[a, k] += give[a, k] * (potential[head, k] - potential[tail, k])
+        for k in range(conductance.shape[1]):
+            flow[a, k] += conductance[a, k] * (potential[head, k] - potential[tail, k])
 
 
 @compiled

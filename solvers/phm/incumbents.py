@@ -7,10 +7,10 @@ import numpy as np
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.problem import MedicalProblem
 from epistock.solvers.backend import Candidate
-from epistock.solvers.network.supply import Assessment
+from epistock.solvers.phm.supply import Assessment
 
 
-class Ledger:
+class Incumbents:
     """Supplies are independent, so the best of each can be combined, whenever it was found."""
 
     def __init__(self, problem: MedicalProblem) -> None:
@@ -24,7 +24,8 @@ class Ledger:
         self.bounds[j] = np.fmax(self.bounds[j], found.bound)
         if found.cost < self.costs[j]:
             self.costs[j], self.storage[:, j] = found.cost, found.storage
-            self.amounts[:, :, :, j] = found.deliveries
+            # The certificate finds the cheapest deliveries in place of any that are not numbers.
+            self.amounts[:, :, :, j] = np.nan if found.deliveries is None else found.deliveries
 
     def candidate(self) -> Candidate:
         """The best plan, with its deliveries once every supply has some."""

@@ -1,0 +1,196 @@
+"""The compiled Pyomo model, read in terms of hospitals, supplies and days. No formula is repeated here."""
+
+import itertools
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epistock.model.arrays import Array
+from epistock.model.errors import InputError
+from epistock.model.medical.instance import Instance
+from epistock.model.penalties.penalty import Penalty
+from epistock.model.two_stage.matrix_form import MatrixForm, named
+from epistock.model.two_stage.repair import absorb, scale_to_limits
+
+COSTS = "storage", "transport", "purchase", "penalty"
+"""The model has an expression NAME_cost for each."""
+_LEADING = "purchased", "donated", "from_stock", "unmet", "unmet_slack"
+"""The second-stage columns begin with these variables, in this order."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CompiledModel:
+    """The matrix form, the parts of its objective, and where each variable lies in it."""
+
+    form: MatrixForm
+    costs: dict[str, MatrixForm]
+    demand: Array
+    """The expression `demand`: scenario x hospital x supply x day."""
+    penalties: Sequence[Penalty]
+
+    def select(self, scenarios: Array | slice, probability: Array | None = None) -> "CompiledModel":
+        """Some of the scenarios, with their own probabilities or with these."""
+
+        def part(form: MatrixForm) -> MatrixForm:
+            chosen = form.select(scenarios)
+            return chosen if probability is None else replace(chosen, probability=probability)
+
+        costs = {name: part(cost) for name, cost in self.costs.items()}
+        return CompiledModel(part(self.form), costs, self.demand[scenarios], self.penalties)
+
+    @cached_property
+    def delivery_columns(self) -> Array:
+        """The second-stage columns of y, z and s: 3 x hospital x supply x day."""
+        return np.arange(3 * self.demand[0].size).reshape(3, *self.demand.shape[1:])
+
+    @cached_property
+    def unmet_columns(self) -> Array:
+        """Those of theta for each penalty's first piece, and of its slack: 2 x hospital x supply x day."""
+        pieces = np.broadcast_to([[len(penalty.pieces)] for penalty in self.penalties], self.demand.shape[1:])
+        first = self.delivery_columns.size + np.cumsum(pieces).reshape(pieces.shape) - pieces
+        return np.array([first, first + pieces.sum()])
+
+    @cached_property
+    def owners(self) -> Array:
+        """The hospital of each of the model's own second-stage columns."""
+        hospitals, supplies, days = self.demand.shape[1:]
+        terms = days * sum(len(penalty.pieces) for penalty in self.penalties)
+        sizes = [supplies * days] * 3 + [terms] * 2
+        return np.concatenate([np.repeat(np.arange(hospitals), size) for size in sizes])
+
+    def shortage(self, supply: int, columns: Callable[[Array], Array]) -> Array:
+        """M of one supply, negative for a surplus: scenario x hospital x day. `columns` reads the recourse."""
+        unmet, slack = (columns(at[:, supply].ravel()) for at in self.unmet_columns)
+        demand = self.demand[:, :, supply]
+        return (unmet - slack).reshape(demand.shape) + self.penalties[supply].pieces[0].threshold(demand)
+
+    def hospital_costs(self, recourse: Array) -> Array:
+        """F_i of (3): scenario x hospital."""
+        size, count = self.form.plan_size, len(self.owners)
+        paid = np.zeros((len(recourse), count))
+        for part in self.costs.values():
+            paid += part.cost[:, size : size + count] * recourse[:, :count]
+            for term in part.convex:
+                at = term.columns - size
+                paid[:, at] += term.weight * term.piece.cost(recourse[:, at], term.demand, term.mu)
+        return np.array([np.bincount(self.owners, each) for each in paid])
+
+
+def repaired(form: MatrixForm, plan: Array, recourse: Array, cut_back: bool = True) -> Array:
+    """`recourse` with its deliveries cut back to their limits, and the least theta that goes with them.
+
+    `form` may be any block of the compiled model.
+    """
+    points = np.empty((len(form.column_names), len(recourse)))
+    points[: form.plan_size], points[form.plan_size :] = plan[:, None], recourse.T
+    is_covering = named(form.row_names, "unmet_covers_shortage")
+    if cut_back:
+        is_movable = (form.lower[0] == 0) & ~form.integer & (np.arange(len(points)) >= form.plan_size)
+        scale_to_limits(form, np.flatnonzero(~is_covering & ~form.is_plan_row), points, is_movable)
+    pairs = (np.flatnonzero(named(form.column_names, name)) for name in ("unmet", "unmet_slack"))
+    absorb(form, np.flatnonzero(is_covering), points, *pairs)
+    return points[form.plan_size :].T
+
+
+def compile_scenarios(
+    case: Instance,
+    penalties: Sequence[Penalty],
+    mu: float,
+    probability: Array,
+    build: Callable[[], tuple[Any, list[tuple[Any, Array]]]],
+    customize: Callable[[Any], object] | None,
+) -> CompiledModel:
+    """`build` gives a fresh model, and each of its random parameters with its value in every scenario."""
+    from epistock.model.two_stage.compiler import stack
+
+    def compiled(scenario: int | None) -> CompiledModel | None:
+        model, data = build()
+        as_stated = {term: expression.expr for term, expression in model.penalty.items()}
+        own = {name: getattr(model, name) for name in (*_LEADING, "demand", *(f"{c}_cost" for c in COSTS))}
+        for parameter, values in data if scenario is not None else ():
+            parameter.set_value(float(values[scenario]))
+        if customize:
+            customize(model)
+        if scenario is not None:
+            return _compile(model, own, as_stated, case, penalties, mu, probability[[scenario]], {})
+        if any(parameter(exception=False) is not None for parameter, _ in data):
+            return None
+        # A number that all scenarios share stays a single number.
+        random = {id(p): np.ascontiguousarray(v) if v.strides[0] else float(v[0]) for p, v in data}
+        return _compile(model, own, as_stated, case, penalties, mu, probability, random)
+
+    # One model serves all scenarios while its parameters stay unset. A change that reads their values fails.
+    try:
+        with _silenced("pyomo.core"):
+            if template := compiled(None):
+                return template
+    except InputError:
+        raise
+    except Exception:  # a real fault comes up again below
+        pass
+    each = [one for one in map(compiled, range(len(probability))) if one]
+    costs = {name: stack([one.costs[name] for one in each]) for name in COSTS}
+    demand = np.concatenate([one.demand for one in each])
+    return CompiledModel(stack([one.form for one in each]), costs, demand, penalties)
+
+
+def _compile(
+    model: Any,
+    own: dict[str, Any],
+    as_stated: dict[Any, Any],
+    case: Instance,
+    penalties: Sequence[Penalty],
+    mu: float,
+    probability: Array,
+    random: dict[int, Any],
+) -> CompiledModel:
+    from epistock.model.two_stage.compiler import Curved, compile_model, variables_of
+
+    curved = []
+    for supply, penalty in zip(case.supplies, penalties, strict=True):
+        for h, piece in enumerate(penalty.pieces):
+            if mu or piece.curve is not None:
+                terms = itertools.product(case.hospitals, [supply], case.days, [h])
+                # A term that the user has rewritten is no longer this piece.
+                kept = [term for term in terms if model.penalty[term].expr is as_stated[term]]
+                named, unmet = [model.penalty[t] for t in kept], [own["unmet"][t] for t in kept]
+                curved.append(Curved(piece, mu, named, unmet, [own["demand"][t[:3]] for t in kept]))
+    form, costs, demand = compile_model(
+        model,
+        variables_of(model.first_stage),
+        probability,
+        random=random,
+        leading=variables_of(own[name] for name in _LEADING),
+        curved=curved,
+        costs={name: own[f"{name}_cost"] for name in COSTS},
+        values=list(own["demand"].values()),
+    )
+    return CompiledModel(_boxed(form) if curved else form, costs, demand.reshape(-1, *case.shape), penalties)
+
+
+def _boxed(form: MatrixForm) -> MatrixForm:
+    """Bound each nonlinear term's theta just above its value with nothing delivered.
+
+    That changes no optimum. It keeps the term finite, and gives tangents a range.
+    """
+    size, upper = form.plan_size, np.array(form.upper)
+    nothing = repaired(form, np.zeros(size), np.zeros((len(upper), form.recourse_size)), cut_back=False)
+    for term in form.convex:
+        most = np.maximum(nothing[:, term.columns - size], term.demand) + 1
+        upper[:, term.columns] = np.where(np.isinf(upper[:, term.columns]), most, upper[:, term.columns])
+    return replace(form, upper=upper)
+
+
+@contextmanager
+def _silenced(name: str) -> Iterator[None]:
+    logger = logging.getLogger(name)
+    was, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = was

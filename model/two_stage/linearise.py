@@ -1,0 +1,130 @@
+"""The coefficients of linear Pyomo expressions, for many scenarios at once."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_types
+from pyomo.core.expr import (
+    LinearExpression,
+    MonomialTermExpression,
+    NegationExpression,
+    ProductExpression,
+    SumExpression,
+    UnaryFunctionExpression,
+)
+from pyomo.repn import generate_standard_repn
+
+from epistock.model.arrays import Array
+from epistock.model.errors import InputError
+
+_LONG_SUM = 6
+
+
+class Linear(NamedTuple):
+    """Each number is a float, or an array over the scenarios if a random parameter is in it."""
+
+    terms: dict[int, Any]
+    """The coefficient of each variable, by its id."""
+    constant: Any
+
+
+class Lineariser:
+    """Call it on an expression. `random` maps the id of a parameter to its value in each scenario.
+
+    Pyomo's `generate_standard_repn` does the work for an ordinary model, where `random` is None. Otherwise sums
+    and multiples are walked here, because running sums must cancel before they are expanded: in the difference
+    of two days' totals, Pyomo would visit every earlier day.
+    """
+
+    def __init__(self, random: Mapping[int, Array] | None) -> None:
+        self.random, self.is_ordinary = random or {}, random is None
+        self.variables: dict[int, Any] = {}
+        """Every variable that was met, by its id."""
+        self._known: dict[int, Linear] = {}
+
+    def __call__(self, expression: Any, owner: Any) -> Linear:
+        """`owner` is the component to blame if the expression is not linear."""
+        self._terms: dict[int, Any] = {}
+        self._sums: dict[int, list[tuple[Any, Any]]] = defaultdict(list)
+        self._constant, self._owner = 0.0, owner
+        (self._add_any if self.is_ordinary else self._add)(expression, 1.0)
+        while self._sums:
+            self._add_running_sums(self._sums.popitem()[1])
+        terms = {key: c for key, c in self._terms.items() if self.is_ordinary or type(c) is np.ndarray or c}
+        linear = Linear(terms, self._constant)
+        if expression is owner:  # a named expression, which may come up again inside another
+            self._known[id(expression)] = linear
+        return linear
+
+    def evaluate(self, node: Any) -> Any:
+        """The value of an expression in the parameters."""
+        if node.__class__ in native_types:
+            return node
+        if id(node) in self.random:
+            return self.random[id(node)]
+        if not node.is_expression_type():
+            return pyo.value(node)
+        arguments = [self.evaluate(argument) for argument in node.args]
+        if isinstance(node, UnaryFunctionExpression) and isinstance(arguments[0], np.ndarray):
+            return getattr(np, node.getname())(arguments[0])
+        return node._apply_operation(arguments)
+
+    def _add(self, node: Any, factor: Any) -> None:
+        kind = node.__class__
+        if _is_constant(node):
+            self._constant = self._constant + factor * self.evaluate(node)
+        elif node.is_variable_type() and not node.fixed:
+            self.variables[id(node)] = node
+            self._terms[id(node)] = self._terms.get(id(node), 0.0) + factor
+        elif kind is LinearExpression or kind is SumExpression:
+            if node.nargs() >= _LONG_SUM:
+                # A sum that extends another shares its list of terms with it.
+                self._sums[id(node._args)].append((node, factor))
+            else:
+                for term in node._args[: node.nargs()]:
+                    self._add(term, factor)
+        elif kind is NegationExpression:
+            self._add(node.args[0], -factor)
+        elif (kind is MonomialTermExpression or kind is ProductExpression) and _is_constant(node.args[0]):
+            self._add(node.args[1], factor * self.evaluate(node.args[0]))
+        elif id(node) in self._known:
+            self._add_linear(self._known[id(node)], factor)
+        elif node.is_named_expression_type() and node.expr is not None:
+            self._add(node.expr, factor)
+        else:
+            self._add_any(node, factor)
+
+    def _add_running_sums(self, sums: list[tuple[Any, Any]]) -> None:
+        """Add multiples of sums that each take the first terms of one list."""
+        start, sums = 0, sorted(sums, key=lambda each: each[0].nargs())
+        # A term counts in every sum that reaches it.
+        factors = list(accumulate(factor for _, factor in reversed(sums)))[::-1]
+        for (node, _), factor in zip(sums, factors, strict=True):
+            if type(factor) is np.ndarray or factor:
+                for term in node._args[start : node.nargs()]:
+                    self._add(term, factor)
+            start = node.nargs()
+
+    def _add_any(self, node: Any, factor: Any) -> None:
+        found = generate_standard_repn(node, compute_values=False, quadratic=False)
+        if not found.is_linear():
+            kind = self._owner.ctype.__name__.lower()
+            raise InputError(
+                f"The {kind} '{self._owner.name}' is not linear. Only a shortage penalty may be nonlinear."
+            )
+        self.variables.update({id(variable): variable for variable in found.linear_vars})
+        terms = dict(zip(map(id, found.linear_vars), map(self.evaluate, found.linear_coefs), strict=True))
+        self._add_linear(Linear(terms, self.evaluate(found.constant)), factor)
+
+    def _add_linear(self, linear: Linear, factor: Any) -> None:
+        self._constant = self._constant + factor * linear.constant
+        for key, coefficient in linear.terms.items():
+            self._terms[key] = self._terms.get(key, 0.0) + factor * coefficient
+
+
+def _is_constant(node: Any) -> bool:
+    return node.__class__ in native_types or not node.is_potentially_variable()

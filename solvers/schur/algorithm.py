@@ -1,0 +1,214 @@
+"""Mehrotra's predictor-corrector method on the extensive form, with a Schur complement over the plan.
+
+Each scenario's Newton system is a network's Laplacian, which the compiled kernel factorises. What is left
+is one dense system, of the size of the plan. Independent blocks, such as supplies, are solved apart.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import chain, pairwise
+from typing import Any
+
+import numpy as np
+
+from epistock.model.arrays import Array
+from epistock.model.two_stage.matrix_form import Block
+from epistock.model.two_stage.problem import Problem
+from epistock.model.two_stage.program import Program
+from epistock.solvers.backend import Step
+from epistock.solvers.core.blocks import Part, assemble
+from epistock.solvers.core.evaluation import subproblems_of
+from epistock.solvers.core.run import Run
+from epistock.solvers.network.interior import MOST_ITERATIONS, TO_BOUNDARY, Flows, Iterate, StepSizes
+from epistock.solvers.parallel.prefetch import chain_ahead
+from epistock.solvers.schur.first_stage import FirstStage
+
+_COLUMNS_PER_THREAD = 20_000
+"""With fewer in all scenarios, the time goes to Python, which threads cannot share."""
+_LEAST_COST = 1e-3
+"""The gap of a block that costs next to nothing is measured against this."""
+_MOST_STALLS = 8
+
+
+def solve(problem: Problem, run: Run) -> Iterator[Step]:
+    """One step for each iteration of each block."""
+    form = problem.form
+    with run.timing("build"):
+        parts = [Part(block) for block in form.blocks()]
+        for part in problem.second_stages:  # so that the certificate uses the kernels too
+            subproblems_of(problem, part, run)
+    size = len(form.probability) * form.recourse_size // len(parts)
+    # Threads that share one block meet five times an iteration. With a block each, they never wait.
+    side_by_side = 1 < run.workers <= len(parts) / 2 and size > _COLUMNS_PER_THREAD
+    threads = 1 if side_by_side else min(run.workers, max(1, size // _COLUMNS_PER_THREAD))
+
+    def iterations(number: int, gap: float) -> Iterator[tuple[dict[str, float], Array]]:
+        method = InteriorPoint(problem, parts[number].block, run, threads)
+        for _ in method.converge(parts[number], max(gap, 1e-13)):
+            yield {"supply": number, "complementarity": method.products}, method.first.plan
+
+    # The first round goes past the gap: two more iterations clear the plan of amounts such as 399.7 and 0.3.
+    # The second is for when the blocks' costs cancel.
+    for gap in (run.gap / 50, run.gap / 5000):
+        each = [iterations(number, gap) for number in range(len(parts))]
+        for residuals, plan in chain_ahead(each, run.pool) if side_by_side else chain(*each):
+            run.activity = f"solving block {residuals['supply'] + 1} of {len(parts)}"
+            step = replace(assemble(form, parts, residuals), state={"plan": plan})
+            if not run.must_stop():
+                yield step
+        # After a stop each block ends within one iteration. Waiting for them all gives a whole plan and a bound.
+        if run.must_stop():
+            yield step
+
+
+class InteriorPoint:
+    """The plan and all scenarios of one block."""
+
+    def __init__(self, problem: Problem, block: Block, run: Run, threads: int) -> None:
+        self.problem, self.form, self.run = problem, block.form, run
+        self.map = run.map if threads > 1 else lambda function, items: list(map(function, items))
+        count = len(self.form.probability)
+        ends = np.linspace(0, count, min(threads, count) + 1).astype(int).tolist()
+        inside = [each for each in problem.second_stages if each.block.is_within(block)]
+        self.shares = [(each, slice(*pair)) for each in inside for pair in pairwise(ends)]
+        flows = self.map(lambda s: Flows(s[0].network, s[0].block.form.select(s[1])), self.shares)
+        self.columns = [
+            np.searchsorted(block.plan_columns, each.block.plan_columns)[each.network.plan_columns]
+            for each, _ in self.shares
+        ]
+        """For each share, the block's first-stage column at each of its plan nodes."""
+        self.block = block
+        self.first = FirstStage(*self._first_stage(flows))
+        is_free = np.isin(np.arange(self.form.plan_size), self.first.free)
+        start = np.where(is_free & (self.first.plan == 0), 1e-300, self.first.plan)
+        self.iterates = self.map(lambda n: Iterate(flows[n], start[self.columns[n]]), range(len(flows)))
+        self.arc_count = sum(it.lanes.probability.sum() * len(it.arcs) for it in self.iterates)
+        self.first.centre(self.products / self.arc_count if self.arc_count else 1.0)
+
+    @property
+    def products(self) -> float:
+        """The expected sum of every variable times its multiplier."""
+        return self.first.products + sum(it.lanes.expected(it.products) for it in self.iterates)
+
+    def step(self) -> None:
+        """One iteration. All scenarios take the same step lengths, or they would drift from the plan."""
+        is_curved = bool(self.form.convex)
+
+        # Predictor: the Newton step towards a gap of zero.
+        worth = self._begin_step(None)
+        self.first.factorise(self._schur_complement())
+        sizes = self._finish_step(*self.first.step(worth), False)
+        primal, dual = sizes.lengths(1.0, is_curved)
+
+        # Corrector: the step to a point of the central path, with the same factors.
+        target = float(sizes.target(self.products, primal, dual)) / (self.arc_count + len(self.first.slack))
+        self.map(lambda it: it.damp_corrector(dual), self.iterates)
+        worth = self._begin_step(target)
+        sizes = self._finish_step(*self.first.step(worth, target, float(dual) if is_curved else 1.0), True)
+
+        primal, dual = sizes.lengths(TO_BOUNDARY, is_curved)
+        self.first.advance(primal, dual)
+        self.map(lambda it: it.advance(primal, dual), self.iterates)
+
+    def converge(self, best: Part, gap: float) -> Iterator[None]:
+        """Iterate until the relative gap of `best` is at most `gap`, or stalls. Yields after each iteration."""
+        scale, least, stalls = math.inf, math.inf, 0
+        for iteration in range(MOST_ITERATIONS, 0, -1):
+            with np.errstate(all="ignore"):  # if the problem has no solution, the iterates overflow
+                self.step()
+                products = self.products
+                is_last = iteration == 1 or self.run.must_stop() is not None or not 0 < products < math.inf
+                if is_checked := is_last or products <= gap * scale:
+                    point, cost, bound = self._assess()
+                    best.record(point, cost, bound)
+            best.plan = np.nan_to_num(self.first.plan, posinf=0, neginf=0)
+            yield
+            if is_checked:
+                scale = max(abs(cost if math.isfinite(cost) else products / gap / 10), _LEAST_COST)
+                stalls = 0 if cost - bound < least / 2 or products > cost - bound else stalls + 1
+                least = min(least, cost - bound)
+                if is_last or best.cost - best.bound <= gap * scale or stalls > _MOST_STALLS:
+                    return
+
+    def _first_stage(self, flows: list[Flows]) -> tuple[Program, Array]:
+        """The first stage alone, and a typical size of each of its variables."""
+        form, size = self.form, self.form.plan_size
+        program = form.first_stage()
+        # A variable that costs money and only uses up limits need not supply more than could ever be used.
+        useful = np.zeros(size)
+        for each, columns in zip(flows, self.columns, strict=True):
+            np.maximum.at(useful, columns, each.useful_plan())
+        helps = (program.matrix > 0).T @ np.isfinite(program.row_lower) + (
+            program.matrix < 0
+        ).T @ np.isfinite(program.row_upper)
+        can_cut = (program.cost >= 0) & (helps == 0) & np.isfinite(program.lower)
+        upper = np.where(can_cut, np.minimum(program.upper, np.maximum(useful, program.lower)), program.upper)
+        typical = max((float(np.abs(each.demand).mean()) for each in flows), default=0) or 1.0
+        return replace(program, upper=upper), np.full(size, typical)
+
+    def _begin_step(self, target: float | None) -> Array:
+        """Begin the step in every scenario. Returns the expected worth of a unit more of each plan variable."""
+        plan = self.first.plan
+        worths = self.map(
+            lambda n: self.iterates[n].begin_step(plan[self.columns[n]], target, True),
+            range(len(self.shares)),
+        )
+        return sum(map(partial(np.bincount, minlength=len(plan)), self.columns, worths), np.zeros(len(plan)))
+
+    def _schur_complement(self) -> Array:
+        size = self.form.plan_size
+        total = np.zeros(size * size)
+        for it, columns, own in zip(
+            self.iterates, self.columns, self.map(Iterate.schur_complement, self.iterates), strict=True
+        ):
+            at = columns[it.entries]
+            total += np.bincount((at[:, None] * size + at).ravel(), own.ravel(), size * size)
+        return total.reshape(size, size)
+
+    def _finish_step(self, plan_step: Array, own: StepSizes, is_corrector: bool) -> StepSizes:
+        """Pass the plan's step on to every scenario. Returns the sizes of the whole step."""
+        each = self.map(
+            lambda n: self.iterates[n].finish_step(is_corrector, plan_step[self.columns[n]]),
+            range(len(self.shares)),
+        )
+        falls = (max([own[n], *(sizes[n].max() for sizes in each)]) for n in (0, 1))
+        terms = (
+            own[n]
+            + sum(
+                np.vdot(it.lanes.probability, sizes[n]) for it, sizes in zip(self.iterates, each, strict=True)
+            )
+            for n in (2, 3, 4)
+        )
+        return StepSizes(*falls, *terms)
+
+    def _assess(self) -> tuple[Array, float, float]:
+        """The iterate made feasible, its cost (inf if that fails), and the Lagrangian bound of its multipliers."""
+        form, program = self.form, self.first.program
+        plan = self.problem.repair_plan(form, self.first.plan)
+        recourse = np.empty((len(form.probability), form.recourse_size))
+
+        def assess(n: int) -> tuple[Any, Any, Array]:
+            it, (stage, scenarios), columns = self.iterates[n], self.shares[n], self.columns[n]
+            part, own = (
+                it.flows.form,
+                plan[np.searchsorted(self.block.plan_columns, stage.block.plan_columns)],
+            )
+            found, is_feasible = self.problem.verify(part, own, it.recourse(self.first.plan[columns]))
+            recourse[
+                scenarios, np.searchsorted(self.block.recourse_columns, stage.block.recourse_columns)
+            ] = found
+            intercept, slope = it.flows.cuts(it.potentials())
+            cost = part.probability @ part.objective(0 * own, found) if is_feasible.all() else math.inf
+            return (
+                cost,
+                part.probability @ intercept,
+                np.bincount(columns, part.probability @ slope, len(plan)),
+            )
+
+        cost, intercept, slope = float(program.cost @ plan), 0.0, program.cost
+        for share in self.map(assess, range(len(self.shares))):
+            cost, intercept, slope = cost + share[0], intercept + share[1], slope + share[2]
+        bound = intercept + replace(program, cost=slope).dual_bound(self.first.row_multipliers(), plan)
+        return np.append(plan, recourse), cost if program.is_feasible(plan) else math.inf, bound
