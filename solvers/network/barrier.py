@@ -27,7 +27,10 @@ class Point(NamedTuple):
     potential: Array
     reduced_step: Array
     damping: Array
-    """batch x lane: a least stiffness. Without it, rounding in the potentials becomes large errors in the flows."""
+    """batch x 2 x lane: a least stiffness, and the most that it may add to a reduced cost.
+
+    Without it, rounding in the potentials becomes large errors in the flows. Without its cap, a huge flow hardly moves.
+    """
 
 
 @compiled
@@ -54,7 +57,9 @@ def begin_step(
                     force[a, k] = potential[head, k] - potential[tail, k] - cost[a, k] + pending[a, k]
             else:
                 for k in range(lanes):
-                    stiffness[a, k] = reduced[a, k] / flow[a, k] + damping[k]
+                    stiffness[a, k] = (reduced[a, k] + min(damping[0, k] * flow[a, k], damping[1, k])) / flow[
+                        a, k
+                    ]
                     force[a, k] = potential[head, k] - potential[tail, k] - cost[a, k]
         for a in range(point.curvature.shape[1]):
             for k in range(lanes):

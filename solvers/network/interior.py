@@ -134,10 +134,19 @@ class Iterate:
         arcs = len(self.arcs)
         self.system = laplacian.new_system(self.graph, batches, width, bool(form.convex))
         curved = 0 if quadratic is None else arcs
-        sizes = arcs, curved, 3 * network.pairs, len(nodes), len(self.entries), arcs, arcs, len(nodes), arcs
-        self.point = barrier.Point._make(
-            [*laplacian.allocate(batches, sizes, width), np.zeros((batches, width))]
+        sizes = (
+            arcs,
+            curved,
+            3 * network.pairs,
+            len(nodes),
+            len(self.entries),
+            arcs,
+            arcs,
+            len(nodes),
+            arcs,
+            2,
         )
+        self.point = barrier.Point._make(laplacian.allocate(batches, sizes, width))
         self.point.cost[:], self.point.demand[:] = (
             pack(flows.cost[:, self.arcs]),
             pack(flows.demand[:, self.nodes]),
@@ -165,7 +174,7 @@ class Iterate:
         drains = np.flatnonzero(np.isin(self.arcs, self.flows.drains))
         point.flow[:, drains] = np.maximum(unit[:, None], -demand[:, self.graph.tails[drains]] / 2)
         self.linearise()
-        money = 3 * np.abs(point.cost).mean(axis=1)
+        money = 3 * self._typical_cost()
         money[money == 0] = 1.0
         np.divide((unit * money)[:, None], point.flow, out=point.reduced)
         self.products = len(self.arcs) * unit * money
@@ -227,12 +236,13 @@ class Iterate:
     def advance(self, primal: Array | float, dual: Array | float) -> None:
         """Take the step with these lengths."""
         barrier.advance(self.point, self.system, self._by_lane(primal), self._by_lane(dual), self.products)
-        self.point.damping[:] = _DAMPING * np.abs(self.point.potential).mean(axis=1) / self._unit
+        least = _DAMPING * np.abs(self.point.potential).mean(axis=1)
+        self.point.damping[:, 0], self.point.damping[:, 1] = least / self._unit, 10 * least
         self.linearise()
 
     def converge(self, enough: Array, deadline: Deadline) -> None:
         """With the plan fixed, iterate until each scenario's sum of products is `enough`, or is lost in rounding."""
-        rounding = 1e-15 * np.abs(self.point.cost).mean(axis=1) * np.maximum(self.point.demand, 0).sum(axis=1)
+        rounding = 1e-15 * self._typical_cost() * np.maximum(self.point.demand, 0).sum(axis=1)
         enough = np.maximum(self.lanes.pack(enough), rounding)
         for _ in range(MOST_ITERATIONS):
             is_open = self.products > enough
@@ -270,6 +280,9 @@ class Iterate:
         supplied = self.point.plan_supply * plan[self.entries, None]
         np.subtract.at(demand.swapaxes(0, 1), self.graph.plan_nodes, supplied.swapaxes(0, 1))
         return demand
+
+    def _typical_cost(self) -> Array:
+        return np.abs(self.point.cost).sum(axis=1) / max(1, len(self.arcs))
 
     def _by_lane(self, values: Array | float) -> Array:
         return np.full(self.products.shape, values)

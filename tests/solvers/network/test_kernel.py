@@ -34,7 +34,7 @@ def test_a_newton_step_and_the_schur_complement_match_a_dense_solve(shape, is_cu
     first = int(graph.plan_nodes.min())
     graph = graph._replace(first_shared=first)
     own, shared = np.zeros(shape[0]), np.empty((shape[0], 1, len(imbalance) - 1 - first, lanes))
-    point = barrier.Point(*[np.ones((1, shape[0], lanes))] * 9, np.ones((1, lanes)))
+    point = barrier.Point(*[np.ones((1, shape[0], lanes))] * 10)
     barrier.schur_complement(graph, point, systems, np.ones((1, lanes)), own, shared)
 
     incidence = (np.eye(len(imbalance))[:, graph.heads] - np.eye(len(imbalance))[:, graph.tails])[:-1]
