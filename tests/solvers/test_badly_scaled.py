@@ -18,8 +18,8 @@ sys.path.insert(0, str(Path(__file__).parent.parent))  # for a run as a script
 from exact_lp import ExactLp, exact
 
 import epistock
-from epistock.model.two_stage.from_matrices import MatrixProblem
 from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.problem import MatrixProblem
 from support import small_case, solve
 
 COSTS, AMOUNTS = (-6, 8), (-3, 10)
