@@ -159,6 +159,8 @@ def _read_list(
         is_limit=np.array([column.endswith(("_limit", "capacity")) for column in columns])[which],
         may_be_empty=is_optional[which],
     )
+    is_typed = numeric & (table.cells[rows, table_columns] != "")
+    numbers[is_typed & np.isnan(numbers)] = 0  # It has been reported, and must not count as absent too.
     found: dict[str, Any] = {
         column: [""] * len(axis.labels) if is_text[n] else numbers[:, n] for n, column in enumerate(columns)
     }

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from epistock.data.tabular.days import is_day
-from epistock.data.tabular.faults import listed
-from epistock.data.tabular.labels import AXIS_NAMES, cell_text, match_labels, name_key
+from epistock.data.tabular.faults import Problems, listed
+from epistock.data.tabular.labels import AXIS_NAMES, cell_text, label_key, match_labels, name_key
+from epistock.data.tabular.numerals import read_numbers
+from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.tables import Table, has_numbers
 from epistock.model.errors import InputError, unknown
 
@@ -46,7 +48,7 @@ class Roles:
     """The columns of patients, by class or by day. A single column has the key ""."""
 
 
-def find_roles(table: Table, column: Mapping[str, str]) -> Roles:
+def find_roles(table: Table, column: Mapping[str, str], options: ReadOptions) -> Roles:
     """Take each role from `column`, else from the headers, else from the only column that fits it."""
     given = {role.strip(): _position(table, role.strip(), str(name)) for role, name in column.items()}
     if len(set(given.values())) < len(given) or ("patients" in given and any(":" in role for role in given)):
@@ -58,12 +60,16 @@ def find_roles(table: Table, column: Mapping[str, str]) -> Roles:
             given[role] = named[0]
     values = {role[9:].strip(): at for role, at in given.items() if role.startswith("patients")}
     free = [at for at in range(len(keys)) if at not in given.values()]
-    distinct = {at: pd.unique(table.cells[:, at]) for at in free}
+    distinct = {
+        at: np.unique([label_key(cell_text(cell)) for cell in pd.unique(table.cells[:, at])]) for at in free
+    }
 
     day = given.get("day")
     by_day = {table.header[at]: at for at in free if is_day(table.header[at])}
     if day is None and (values or len(by_day) < 2):
-        day = _only(table, "day", [at for at in free if all(_is_date(cell) for cell in distinct[at])])
+        day = _only(
+            table, "day", [at for at in free if 2 * sum(map(_is_date, distinct[at])) > len(distinct[at])]
+        )
     elif day is None:
         values = by_day
     hospital = given.get("hospital")
@@ -75,7 +81,7 @@ def find_roles(table: Table, column: Mapping[str, str]) -> Roles:
     if hospital is None and repeated > (0 if names else 1 / 3):
         hospital = _only(table, "hospital", names)
     values = values or {found[1]: at for at in free if (found := _CLASS_HEADER.fullmatch(keys[at]))}
-    values = values or _varying_numbers(table, [at for at in free if has_numbers(distinct[at])], hospital)
+    values = values or _varying_numbers(table, [at for at in free if at not in names], hospital, options)
     if "class" in given and day is not None and list(values) != [""]:
         raise InputError(f"{table.source} has a column of classes, so give one --column patients=NAME.")
     return Roles(hospital, day, given.get("class"), values)
@@ -90,8 +96,8 @@ def _position(table: Table, role: str, name: str) -> int:
     return found
 
 
-def _is_date(cell: object) -> bool:
-    return bool(re.search(r"\d\W+\w+\W+\d|^20\d{6}$|^\d{4}-?W|年", text := cell_text(cell))) and is_day(text)
+def _is_date(text: str) -> bool:
+    return bool(re.search(r"\d\W+\w+\W+\d|^20\d{6}$|^\d{4}-?w|年", text)) and is_day(text)
 
 
 def _only(table: Table, role: str, candidates: list[int]) -> int:
@@ -105,12 +111,15 @@ def _only(table: Table, role: str, candidates: list[int]) -> int:
     )
 
 
-def _varying_numbers(table: Table, columns: list[int], hospital: int | None) -> dict[str, int]:
+def _varying_numbers(
+    table: Table, columns: list[int], hospital: int | None, options: ReadOptions
+) -> dict[str, int]:
     """The one column of numbers that changes over time. If several add up to another, they are classes."""
-    frame = pd.DataFrame(table.cells[:, columns], columns=columns)
-    places = np.zeros(len(frame)) if hospital is None else table.cells[:, hospital]
+    rows = np.arange(len(table.cells))
+    frame = pd.DataFrame({at: read_numbers(table, rows, np.array(at), options, Problems()) for at in columns})
+    places = np.zeros(len(rows)) if hospital is None else table.cells[:, hospital]
     columns = [at for at in columns if frame[at].groupby(places).nunique().max() > 1]
-    numbers = frame[columns].apply(pd.to_numeric, errors="coerce").dropna()
+    numbers = frame[columns].dropna()
     for total in columns if len(columns) > 2 and len(numbers) else ():
         # A few rows may be wrong. They are reported when the numbers are read.
         if np.isclose(numbers.sum(axis=1), 2 * numbers[total]).mean() > 0.99:

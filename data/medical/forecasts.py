@@ -34,7 +34,7 @@ def chosen_rows(table: Table, options: ReadOptions) -> tuple[Table, str]:
             notice(f"{table.source}: left out {np.sum(~rows):,} rows {others}.")
         return table.with_rows(rows)
 
-    kinds = pd.Series(_texts(table, "output_type")).map(label_key).to_numpy()
+    kinds = _texts(table, "output_type")
     kind = next((each for each in ("sample", "quantile") if each in kinds), None)
     if kind is None:
         raise InputError(
@@ -55,7 +55,7 @@ def chosen_rows(table: Table, options: ReadOptions) -> tuple[Table, str]:
                 f"{table.source}, row {table.row_number(int(np.argmax(texts == several[1])))}: the file mixes the "
                 f"{name}s {listed(several.tolist())}. Keep the rows of one."
             )
-    if (states := _texts(table, "location") != "US").any():
+    if (states := _texts(table, "location") != "us").any():
         table = keep(states, "for 'US', which is the sum of the states")
     return table, kind
 
@@ -131,9 +131,9 @@ def _from_quantiles(levels: Array, quantiles: Array, scores: Array) -> Array:
 
 
 def _texts(table: Table, *names: str) -> Array:
-    """The column that has one of these names. It is blank if there is none."""
+    """The column that has one of these names, normalised for comparison. It is blank if there is none."""
     column = next((at for name in names if (at := table.column(name)) is not None), None)
     if column is None:
         return np.full(len(table.cells), "", object)
     codes, distinct = pd.factorize(table.cells[:, column])
-    return np.array(list(map(cell_text, distinct)), object)[codes]
+    return np.array([label_key(cell_text(cell)) for cell in distinct], object)[codes]

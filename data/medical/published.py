@@ -108,7 +108,7 @@ def read_published(
     kind = None
     if forecasts.is_forecast(table):
         table, kind = forecasts.chosen_rows(table, options)
-    roles = find_roles(table, {str(role): header for role, header in (column or {}).items()})
+    roles = find_roles(table, {str(role): header for role, header in (column or {}).items()}, options)
     layout = _layout(table, roles)
     if not kind:
         layout = without_extras(layout, [Axis("class"), _parts(layout, options), Axis("day")], options)
@@ -187,7 +187,8 @@ def _parts(layout: Layout, options: ReadOptions) -> Axis:
     by_hospital, rows = layout.labellings[1], np.arange(layout.shape[0])[:, None]
     numbers = read_numbers(layout.table, rows, layout.value_columns, options, Problems())
     sizes = np.bincount(
-        np.broadcast_to(by_hospital.codes, layout.shape).ravel(), np.nan_to_num(numbers).ravel()
+        np.broadcast_to(by_hospital.codes, layout.shape).ravel(),
+        np.nan_to_num(numbers, posinf=0, neginf=0).ravel(),
     )
     is_half = np.isclose(2 * sizes, sizes.sum()) & (len(sizes) > 3) & (sizes > 0)
     return Axis("hospital", by_hospital.texts).select(~is_half) if is_half.sum() == 1 else Axis("hospital")

@@ -98,6 +98,8 @@ def find_table(sheet: Sheet, axes: Sequence[str], problems: Problems) -> Table:
     for column in used.tolist():
         is_corner = column == used[0] and not is_named
         is_note = name_key(header[column]) in _NOTE_COLUMNS
+        if not (header[column] or is_corner) and _is_counter(sheet.cells[rows, column]):
+            continue
         if is_note or not (header[column] or is_corner):
             _check_unnamed_column(sheet, rows[filled[rows, column]], column, is_note, problems)
         else:
@@ -178,6 +180,12 @@ def _is_row_numbers(cells: Array) -> bool:
     """Whether a column holds the row numbers that pandas and R add."""
     texts = set(map(cell_text, cells))
     return len(texts) == len(cells) and all(map(str.isdecimal, texts))
+
+
+def _is_counter(cells: Array) -> bool:
+    """Whether a column counts the rows, from 0 or 1, so that it is no data wherever it stands."""
+    texts = {cell_text(cell).removesuffix(".0") for cell in cells}
+    return len(cells) > 3 and any(texts == set(map(str, range(n, n + len(cells)))) for n in (0, 1))
 
 
 def _check_unnamed_column(sheet: Sheet, rows: Array, column: int, is_note: bool, problems: Problems) -> None:

@@ -72,6 +72,24 @@ def test_a_census_of_one_hospital_with_empty_ends(saved, caplog):
     assert "left out '-2', '1'" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [("ITA,06,Nord,45.1,20", "ita,06,Nord,NaN,20"), ("30,6,36", "\uff13\uff10,6,36"), ("\n", "\r\n")],
+)
+def test_roles_do_not_depend_on_spelling(saved, old, new):
+    assert read_published(saved(REGIONS.replace(old, new))).patients.tolist() == [BY_CLASS]
+
+
+def test_row_numbers_may_stand_in_any_column(saved):
+    found = read_published(saved("day,census,\n1,5,0.0\n2,6,1.0\n3,7,2.0\n4,8,3.0\n"))
+    assert found.patients.ravel().tolist() == [5, 6, 7, 8]
+
+
+def test_a_table_without_numbers(saved):
+    with pytest.raises(InputError, match="which column holds the patients"):
+        read_published(saved("day,state\n1,calm\n2,busy\n"))
+
+
 def test_a_wide_table_and_a_national_total(saved):
     found = read_published(saved("Land,Tag 1,Tag 2\nA,1,2\nB,3,4\nBund,9,12\nC,5,6\n"))
     assert found.hospitals == ["A", "B", "C"]

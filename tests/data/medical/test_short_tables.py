@@ -51,6 +51,8 @@ def test_a_table_holds_for_the_supplies_that_it_lists(folder):
 def test_a_value_must_be_somewhere(folder):
     with pytest.raises(InputError, match=r"supplies\.csv: there is no price for 'gowns'"):
         data.load_case(folder(supplies=SMALLEST["supplies"].replace("40,6", "40,")))
+    with pytest.raises(InputError, match=r"^[^\n]*'lots' is not a number[^\n]*$"):
+        data.load_case(folder(supplies=SMALLEST["supplies"].replace("40,6", "lots,6")))
     with pytest.raises(InputError, match="Did you mean 'penalty'"):
         data.load_case(folder(supplies=SMALLEST["supplies"].replace("penalty", "penality")))
 
