@@ -31,7 +31,7 @@ def compiled(function: Function) -> Function:
 
 def subroutine(function: Function) -> Function:
     """A part of a compiled function. It cannot allocate arrays, and so need not count references to them."""
-    result: Function = register_jitable(**_FLAGS, _nrt=False)(function)
+    result: Function = register_jitable(**_FLAGS, _nrt=False, forceinline=True)(function)
     return result
 
 

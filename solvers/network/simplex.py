@@ -6,35 +6,23 @@ The ground is the last node. It takes up the balance, and its potential is zero.
 cost - (potential[head] - potential[tail]).
 
 A tree that was optimal stays dual feasible when the demands change, so a few dual pivots solve the next
-scenario. Any other tree is made dual feasible by shifting costs, and primal pivots then undo the shifts.
+scenario. From any other tree the dual pivots find a feasible flow, and primal pivots then make it optimal.
 """
 
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.solvers.network.compiling import compiled, subroutine
+from epistock.solvers.network.compiling import compiled
 from epistock.solvers.network.simplex_pivots import (
     FAILED,
     INFEASIBLE,
     OPTIMAL,
     UNBOUNDED,
     Limits,
-    Scratch,
     dual_simplex,
-    list_candidates,
-    new_scratch,
     primal_simplex,
-    shift_costs,
 )
-from epistock.solvers.network.simplex_tree import (
-    Graph,
-    Tree,
-    compute_flows,
-    compute_potentials,
-    list_subtree,
-    load,
-    new_tree,
-)
+from epistock.solvers.network.simplex_tree import Graph, Tree, compute_flows, load, new_tree, set_potential
 
 __all__ = ["FAILED", "INFEASIBLE", "OPTIMAL", "UNBOUNDED", "Graph", "new_graph", "solve"]
 
@@ -93,7 +81,7 @@ def solve(
         cost: scenario x arc, or 1 x arc if the scenarios share it.
         demand: scenario x node. The ground's entry is ignored.
         tree: scenario x node, int32, read and written: the arc from each node to its parent. Any spanning
-            tree will do. A row that starts with -1 takes the tree of the scenario before it, if there is one.
+            tree will do. A row that starts with -1 takes the tree of another scenario, if there is one.
         flow: scenario x node, written: the flow on those arcs. All other arcs have none.
         potential: scenario x node, written. For an infeasible scenario these are Farkas multipliers:
             they rise along no arc, and potential . demand > 0.
@@ -109,73 +97,55 @@ def solve(
         raise ValueError("Every cost must be finite.")
     # Another type or layout would be compiled anew.
     cost, demand = np.require(cost, float, ["C", "W"]), np.require(demand, float, ["C", "W"])
-    basis, scratch = new_tree(node_count), new_scratch(node_count, arc_count)
+    sequence, is_new = np.arange(count), tree[:, 0] == -1
+    if is_new.any():  # In the order of their total demand, each scenario follows one that is much like it.
+        sequence = np.argsort(demand[:, :-1].sum(axis=1))
+        tree[sequence[0]] = tree[sequence[is_new[sequence].argmin()]]
     limits = Limits(_PIVOTS_PER_ARC * (arc_count + 100), _DEGENERATE_PIVOTS_PER_ARC * arc_count)
-    return _solve_all(graph, basis, scratch, limits, cost, demand, tree, flow, potential, status)
+    return _solve_all(
+        graph, new_tree(node_count), limits, sequence, cost, demand, tree, flow, potential, status
+    )
 
 
 @compiled
 def _solve_all(
     graph: Graph,
     tree: Tree,
-    scratch: Scratch,
     limits: Limits,
-    cost: Array,
-    demand: Array,
+    sequence: Array,
+    costs: Array,
+    demands: Array,
     arcs: Array,
     flow: Array,
     potential: Array,
     status: Array,
 ) -> int:
-    ground, total = len(tree.parent) - 1, 0
-    for k in range(len(status)):
-        goes_on = k > 0 and arcs[k, 0] == -1
-        if goes_on:
-            list_subtree(tree, np.uint32(ground))
-        elif not load(graph, tree, arcs[k]):
-            load(graph, tree, graph.first_tree)
-        is_dual_feasible = goes_on and len(cost) == 1 and status[k - 1] == OPTIMAL
-        status[k], pivots = _solve_one(
-            graph, tree, scratch, limits, cost[k % len(cost)], demand[k], is_dual_feasible
-        )
-        total += pivots
-        for node in range(ground + 1):
+    ground, total = len(tree.arc) - 1, 0
+    for k in sequence:
+        cost, demand, precision = costs[k % len(costs)], demands[k], _PRECISION
+        is_loaded = (k != sequence[0] and arcs[k, 0] == -1) or load(graph, tree, arcs[k])
+
+        # Pivots gather rounding errors, so each round starts afresh from the arcs. The last makes no pivot.
+        status[k] = FAILED
+        for round_number in range(_ROUNDS):
+            if round_number > 3:  # By now the pivots are chasing rounding errors.
+                precision *= 2
+            while not (is_loaded and compute_flows(tree, demand, precision)):
+                is_loaded = load(graph, tree, graph.first_tree)
+            if not np.isfinite(tree.flow_error[ground]):
+                break
+            for place in range(ground - 1, -1, -1):
+                set_potential(tree, cost, tree.order[np.uint32(place)], precision)
+            outcome, pivots = dual_simplex(graph, tree, cost, demand, limits)
+            if outcome == OPTIMAL and pivots == 0:
+                outcome, pivots = primal_simplex(graph, tree, cost, precision, limits)
+            total += pivots
+            if pivots == 0 or outcome == INFEASIBLE:
+                status[k] = outcome
+                break
+
+        arcs[k, ground] = flow[k, ground] = potential[k, ground] = 0
+        for node in range(ground):
             arcs[k, node], potential[k, node] = tree.arc[node], tree.potential[node]
             flow[k, node] = max(tree.direction[node] * tree.net_demand[node], 0.0)
     return total
-
-
-@subroutine
-def _solve_one(
-    graph: Graph,
-    tree: Tree,
-    scratch: Scratch,
-    limits: Limits,
-    cost: Array,
-    demand: Array,
-    is_dual_feasible: bool,
-) -> tuple[int, int]:
-    """Pivots gather rounding errors, so each round starts afresh from the tree, and the last makes no pivot."""
-    ground, total, precision = np.uint32(len(tree.parent) - 1), 0, _PRECISION
-    for round_number in range(_ROUNDS):
-        if round_number > 3:  # By now the pivots are chasing rounding errors.
-            precision *= 2
-        compute_flows(tree, demand, precision)
-        compute_potentials(tree, cost, ground, precision)
-        if not np.isfinite(tree.flow_error[ground]):
-            break
-        status, pivots = OPTIMAL, 0
-        count = list_candidates(tree, scratch)
-        if count:
-            if not is_dual_feasible:
-                shift_costs(graph, tree, cost, scratch.shifted_cost)
-            dual_cost = cost if is_dual_feasible else scratch.shifted_cost
-            status, pivots = dual_simplex(graph, tree, scratch, dual_cost, demand, count, limits)
-        if status == OPTIMAL and pivots == 0:
-            status, pivots = primal_simplex(graph, tree, scratch, cost, precision, limits)
-        total += pivots
-        if pivots == 0 or status == INFEASIBLE:
-            return status, total
-        list_subtree(tree, ground)
-        is_dual_feasible = False
-    return FAILED, total

@@ -14,9 +14,11 @@ from epistock.solvers.network.simplex_tree import (
     Graph,
     Index,
     Tree,
-    compute_potentials,
+    add_candidate,
     exchange,
-    list_subtree,
+    link_children,
+    set_potential,
+    successor,
 )
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, FAILED = range(4)
@@ -27,7 +29,8 @@ FEASIBILITY_TOLERANCE = 1e-12
 _TIE = 4e-15
 """A reduced cost below this share of the largest potential counts as zero in the dual ratio test."""
 
-_CANDIDATES_PER_PIVOT = 32
+_CANDIDATES_PER_PIVOT, _TIES_PER_PIVOT = 32, 128
+"""How many leaving and entering arcs are compared. On the medical model, more cost more time than they save."""
 
 
 class Limits(NamedTuple):
@@ -37,104 +40,50 @@ class Limits(NamedTuple):
     patience: int
 
 
-class Scratch(NamedTuple):
-    """One thread's working arrays."""
-
-    shifted_cost: Array
-    candidates: Array
-    is_candidate: Array
-    """The nodes whose arcs may have a negative flow, as a list and as flags."""
-    changed: Array
-    saved_potential: Array
-    """By place in the listed subtree."""
-    capacity: Array
-    """The residual capacity of the path between a node and the top of that subtree."""
-
-
-def new_scratch(node_count: int, arc_count: int) -> Scratch:
-    """Room for the working arrays."""
-    candidates, is_candidate, changed = np.zeros((3, node_count), np.uint32)
-    return Scratch(np.zeros(arc_count), candidates, is_candidate, changed, *np.zeros((2, node_count)))
-
-
 @subroutine
-def list_candidates(tree: Tree, scratch: Scratch) -> int:
-    """List the nodes whose arcs have a negative flow, and return their number."""
-    count = 0
-    for node in range(len(tree.parent) - 1):
-        scratch.is_candidate[node] = False
-        count = _add_candidate(tree, scratch, np.uint32(node), count)
-    return count
-
-
-@subroutine
-def _add_candidate(tree: Tree, scratch: Scratch, node: Index, count: int) -> int:
-    is_negative = tree.direction[node] * tree.net_demand[node] < -tree.flow_error[node]
-    is_new = is_negative & (scratch.is_candidate[node] == 0)
-    scratch.candidates[np.uint32(count)] = node  # Writing in any case saves an unpredictable branch.
-    scratch.is_candidate[node] |= is_new
-    return count + int(is_new)
-
-
-@subroutine
-def shift_costs(graph: Graph, tree: Tree, cost: Array, shifted_cost: Array) -> None:
-    """Raise each cost as far as it takes to make the tree dual feasible."""
-    for arc in range(len(cost)):
-        shifted_cost[arc] = max(
-            cost[arc], tree.potential[graph.heads[arc]] - tree.potential[graph.tails[arc]]
-        )
-
-
-@subroutine
-def dual_simplex(
-    graph: Graph, tree: Tree, scratch: Scratch, cost: Array, demand: Array, count: int, limits: Limits
-) -> tuple[int, int]:
-    """Pivot from a dual feasible tree with `count` candidates, until no flow is negative."""
-    potential, saved, order = tree.potential, scratch.saved_potential, tree.order
-    pivots = degenerate = cursor = 0
+def dual_simplex(graph: Graph, tree: Tree, cost: Array, demand: Array, limits: Limits) -> tuple[int, int]:
+    """Pivot until no flow is negative. A negative reduced cost counts as zero, as if the arc cost more."""
+    count = pivots = degenerate = cursor = 0
+    for node in range(len(tree.arc) - 1):
+        tree.is_candidate[node] = False
+        count = add_candidate(tree, np.uint32(node), count)
+    if count:
+        link_children(tree)
     largest = 0.0
     while pivots < limits.pivots:
         is_stalled = degenerate >= limits.patience
-        top, count, cursor = _choose_leaving(tree, scratch, count, 0 if is_stalled else cursor, is_stalled)
+        top, count, cursor = _choose_leaving(tree, count, 0 if is_stalled else cursor, is_stalled)
         if count == 0:
             return OPTIMAL, pivots
 
-        # Without that arc, the subtree has too little (sign 1) or too much (sign -1). Its potentials move
-        # that way until an arc across the cut has no reduced cost. For the search they are infinite, which
-        # rules out the arcs that do not cross.
-        list_subtree(tree, top)
-        size, sign = np.int64(tree.size[top]), -tree.direction[top]
-        for place in range(size):
-            saved[place], potential[order[place]] = potential[order[place]], sign * np.inf
-            largest = max(largest, abs(saved[place]))
-        entering, step = _choose_entering(graph, tree, scratch, cost, top, _TIE * largest, is_stalled)
-        rise = sign * step if step < np.inf else 0.0
-        for place in range(size):
-            potential[order[place]] = saved[place] + rise
+        # Without that arc, the subtree has too little (sign 1) or too much (sign -1).
+        sign, largest = -tree.direction[top], max(largest, abs(tree.potential[top]))
+        entering, step = _choose_entering(graph, tree, cost, top, _TIE * largest, is_stalled)
         if step == np.inf:
-            if _prove_infeasible(tree, demand, size, sign):
+            if _prove_infeasible(tree, demand, top):
                 return INFEASIBLE, pivots
             tree.net_demand[top] = 0.0
             continue
 
-        for place in range(exchange(graph, tree, top, entering, scratch.changed)):
-            count = _add_candidate(tree, scratch, scratch.changed[place], count)
+        # Its potentials move that way until the entering arc has no reduced cost.
+        member = top
+        for _ in range(tree.size[top] if step > 0 else 0):
+            tree.potential[member] += sign * step
+            member = successor(tree, member, top, True)
+        count = exchange(graph, tree, top, entering, sign, count)
         degenerate = 0 if step > 0 else degenerate + 1
         pivots += 1
     return FAILED, pivots
 
 
 @subroutine
-def _choose_leaving(
-    tree: Tree, scratch: Scratch, count: int, cursor: int, is_stalled: bool
-) -> tuple[Index, int, int]:
+def _choose_leaving(tree: Tree, count: int, cursor: int, is_stalled: bool) -> tuple[Index, int, int]:
     """The best of the next few candidates, the number of candidates that remain, and where to go on.
 
     Dual steepest edge would divide the squared violation by the subtree's size. A pivot's work grows with
-    that size too, so dividing by it once more is several times faster on large networks.
+    that size too, so dividing by it once more is faster on large networks.
     """
-    candidates = scratch.candidates
-    top, best, seen = np.uint32(0), 0.0, 0
+    candidates, top, best, seen = tree.candidates, np.uint32(0), 0.0, 0
     while seen < count and (seen < _CANDIDATES_PER_PIVOT or is_stalled):
         cursor = cursor if cursor < count else 0
         node = candidates[np.uint32(cursor)]
@@ -146,13 +95,13 @@ def _choose_leaving(
             cursor, seen = cursor + 1, seen + 1
         else:
             count -= 1
-            candidates[np.uint32(cursor)], scratch.is_candidate[node] = candidates[np.uint32(count)], False
+            candidates[np.uint32(cursor)], tree.is_candidate[node] = candidates[np.uint32(count)], False
     return top, count, cursor
 
 
 @subroutine
 def _choose_entering(
-    graph: Graph, tree: Tree, scratch: Scratch, cost: Array, top: Index, tie: float, is_stalled: bool
+    graph: Graph, tree: Tree, cost: Array, top: Index, tie: float, is_stalled: bool
 ) -> tuple[Index, float]:
     """The ratio test: the arc across the cut with the least reduced cost, and that cost, or infinity.
 
@@ -160,40 +109,48 @@ def _choose_entering(
     whose cycle has the most residual capacity, since it drives other flows least far below zero.
     """
     sign, needed = -tree.direction[top], abs(tree.net_demand[top])
-    entering, step, best = np.uint32(0), np.inf, -np.inf
-    place = 0
-    while place < tree.size[top] and best < needed:
-        node = tree.order[np.uint32(place)]
-        inside = needed if place == 0 else scratch.capacity[tree.parent[node]]
+    entering, step, best, ties = np.uint32(0), np.inf, -np.inf, 0
+    node, tree.capacity[tree.parent[top]] = top, needed
+    while True:
+        most = tree.capacity[tree.parent[node]]
         if tree.direction[node] == sign:
-            inside = min(inside, sign * tree.net_demand[node])
-        scratch.capacity[node] = inside
-        if inside <= best:  # No cycle through this node can do better.
-            place += tree.size[node]
-            continue
-        row, own_potential = np.uint32(2 * node + (sign < 0)), scratch.saved_potential[np.uint32(place)]
+            most = min(most, sign * tree.net_demand[node])
+        tree.capacity[node] = most
+        row, potential = np.uint32(2 * node + (sign < 0)), tree.potential[node]
         for entry in range(np.int64(graph.starts[row]), np.int64(graph.starts[row + 1])):
+            if most <= best:  # No cycle through this node or its subtree can do better.
+                break
             arc, neighbour = graph.arcs[entry], graph.neighbours[entry]
-            reduced_cost = cost[arc] + sign * (tree.potential[neighbour] - own_potential)
-            if reduced_cost > tie:
-                if reduced_cost < step:
+            reduced_cost = cost[arc] + sign * (tree.potential[neighbour] - potential)
+            is_basic = (arc == tree.arc[node]) | (arc == tree.arc[neighbour])
+            if is_basic | ((reduced_cost > tie) & (reduced_cost >= step)):
+                continue
+            capacity = _residual_capacity(tree, top, neighbour, most, best)
+            if capacity > best:
+                if reduced_cost > tie:
                     entering, step = arc, reduced_cost
-            elif is_stalled:
-                entering, step = min(arc, entering) if step == 0 else arc, 0.0
-            else:
-                capacity = _residual_capacity(tree, tree.parent[top], neighbour, sign, inside, best)
-                if capacity > best:
+                elif is_stalled:
+                    entering, step = min(arc, entering) if step == 0 else arc, 0.0
+                else:
                     entering, step, best = arc, 0.0, capacity
-                    if best >= inside:
-                        break
-        place += 1
-    return entering, step
+            ties += best > -np.inf
+            if best == needed or ties == _TIES_PER_PIVOT:
+                return entering, step
+        node = successor(tree, node, top, most > best)
+        if node == top:
+            return entering, step
 
 
 @subroutine
-def _residual_capacity(tree: Tree, start: Index, end: Index, sign: float, most: float, least: float) -> float:
-    """How much the tree can carry from `start` to `end`, or back for sign -1. Exact from `least` to `most`."""
+def _residual_capacity(tree: Tree, top: Index, end: Index, most: float, least: float) -> float:
+    """How much the tree can carry between the parent of `top` and `end`, in place of the leaving arc.
+
+    It is exact from `least` to `most`, and minus infinity if `end` is on the same side of the cut as `top`.
+    """
+    start, sign = tree.parent[top], -tree.direction[top]
     while start != end and most > least:
+        if end == top:
+            return -np.inf
         if tree.size[start] < tree.size[end]:
             if tree.direction[start] == sign:
                 most = min(most, sign * tree.net_demand[start])
@@ -206,27 +163,27 @@ def _residual_capacity(tree: Tree, start: Index, end: Index, sign: float, most: 
 
 
 @subroutine
-def _prove_infeasible(tree: Tree, demand: Array, size: Index, sign: float) -> bool:
-    """No arc can serve the listed subtree. Unless its imbalance is mere rounding, write Farkas multipliers."""
-    net = gross = 0.0
-    for place in range(size):
-        net += demand[tree.order[place]]
-        gross += abs(demand[tree.order[place]])
+def _prove_infeasible(tree: Tree, demand: Array, top: Index) -> bool:
+    """No arc can serve the subtree. Unless its imbalance is mere rounding, write Farkas multipliers."""
+    node, sign, net, gross = top, -tree.direction[top], 0.0, 0.0
+    for _ in range(tree.size[top]):
+        net, gross = net + demand[node], gross + abs(demand[node])
+        node = successor(tree, node, top, True)
     if sign * net <= FEASIBILITY_TOLERANCE * gross:
         return False
-    for node in range(len(tree.potential)):
-        tree.potential[node] = 0.0
-    for place in range(size):
-        tree.potential[tree.order[place]] = sign
+    for other in range(len(tree.arc)):
+        tree.potential[other] = 0.0
+    for _ in range(tree.size[top]):
+        tree.potential[node] = sign
+        node = successor(tree, node, top, True)
     return True
 
 
 @subroutine
 def primal_simplex(
-    graph: Graph, tree: Tree, scratch: Scratch, cost: Array, precision: float, limits: Limits
+    graph: Graph, tree: Tree, cost: Array, precision: float, limits: Limits
 ) -> tuple[int, int]:
     """Pivot from a tree with a feasible flow, until no reduced cost is negative."""
-    potential, error = tree.potential, tree.potential_error
     block = int(np.sqrt(len(cost))) + 1
     pivots = degenerate = start = 0
     while pivots < limits.pivots:
@@ -240,8 +197,9 @@ def primal_simplex(
             for index in range(start, end):
                 arc = np.uint32(index)
                 tail, head = graph.tails[arc], graph.heads[arc]
-                reduced_cost = cost[arc] - (potential[head] - potential[tail])
-                if reduced_cost < best and reduced_cost < -(error[head] + error[tail]):
+                reduced_cost = cost[arc] - (tree.potential[head] - tree.potential[tail])
+                reduced_cost += tree.potential_error[head] + tree.potential_error[tail]
+                if reduced_cost < best:
                     entering, best = arc, reduced_cost
             seen += end - start
             start = end if end < len(cost) else 0
@@ -265,14 +223,13 @@ def primal_simplex(
         if step == np.inf:
             return UNBOUNDED, pivots
 
-        inside = graph.tails[entering] if tree.direction[top] < 0 else graph.heads[entering]
-        list_subtree(tree, top)
-        exchange(graph, tree, top, entering, scratch.changed)
-        list_subtree(tree, inside)
-        parent = tree.parent[inside]
-        potential[inside] = potential[parent] + tree.direction[inside] * cost[entering]
-        error[inside] = error[parent] + precision * abs(potential[inside])
-        compute_potentials(tree, cost, inside, precision)
+        if pivots == 0:
+            link_children(tree)
+        node = inside = graph.heads[entering] if tree.direction[top] > 0 else graph.tails[entering]
+        exchange(graph, tree, top, entering, tree.direction[top], 0)
+        for _ in range(tree.size[inside]):
+            set_potential(tree, cost, node, precision)
+            node = successor(tree, node, inside, True)
         degenerate = 0 if step > 0 else degenerate + 1
         pivots += 1
     return FAILED, pivots

@@ -1,7 +1,8 @@
 """The spanning tree that is the network simplex's basis (Ahuja, Magnanti and Orlin, section 11.3).
 
 The tree hangs from the ground, and each other node stands for the arc that joins it to its parent. That arc
-carries the net demand of the node's subtree. Indices are unsigned, which spares numba a test for negative ones.
+carries the net demand of the node's subtree. The ground is nobody's child, so it also stands for "no node".
+Indices are unsigned, which spares numba a test for negative ones.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -29,167 +30,173 @@ class Graph(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """One thread's spanning tree. All arrays are by node, except `order`."""
+    """One thread's spanning tree. The arrays are by node, except the last two."""
 
-    parent: Array
-    arc: Array
     direction: Array
-    """1 if the arc leads from the parent to the node, and otherwise -1."""
-    thread: Array
-    previous: Array
-    """The next and the previous node of a depth-first tour, in which each subtree is one stretch."""
-    size: Array
+    """1 if the node's arc leads from its parent to it, and otherwise -1."""
     net_demand: Array
-    """The subtree's number of nodes, and the sum of their demands."""
     potential: Array
     flow_error: Array
     potential_error: Array
     """How far rounding may have moved the flow and the potential, when they were last computed afresh."""
+    capacity: Array
+    """In the dual ratio test, the residual capacity of the path from the node to the leaving arc."""
+    arc: Array
+    parent: Array
+    first_child: Array
+    next_sibling: Array
+    previous_sibling: Array
+    size: Array
+    """The subtree's number of nodes."""
+    is_candidate: Array
+    candidates: Array
+    """The nodes whose flow may be negative, as flags and as a list."""
     order: Array
-    position: Array
-    """The nodes of the subtree that was listed last, parents first, and each one's place in that list."""
+    """Children before their parents, as `compute_flows` found them."""
 
 
 def new_tree(node_count: int) -> Tree:
     """Room for a tree."""
-    parent, arc, thread, previous, size, order, position = np.zeros((7, node_count), np.uint32)
-    direction, net_demand, potential, flow_error, potential_error = np.zeros((5, node_count))
-    return Tree(
-        parent, arc, direction, thread, previous, size, net_demand, potential, flow_error, potential_error,
-        order, position,
-    )  # fmt: skip
+    tree = Tree(*np.zeros((6, node_count)), *np.zeros((9, node_count), np.uint32))
+    tree.arc[-1] = np.iinfo(np.uint32).max
+    return tree
 
 
 @subroutine
 def load(graph: Graph, tree: Tree, arcs: Array) -> bool:
-    """Build the tree from each node's arc, and list all nodes. False if the arcs are no spanning tree."""
-    ground = len(tree.parent) - 1
-    children, order = tree.position, tree.order
-    for node in range(ground + 1):
-        children[node], tree.size[node] = 0, 1
-    for node in range(ground):
+    """Give each node its arc and its parent. False if one of the arcs does not touch its node."""
+    for node in range(len(tree.arc) - 1):
         arc = np.uint32(arcs[node])
         if arc >= len(graph.tails):
             return False
         tail, head = graph.tails[arc], graph.heads[arc]
-        if (tail != node) & (head != node):
+        direction = int(head == node) - int(tail == node)
+        if direction == 0:
             return False
-        parent = tail ^ head ^ np.uint32(node)
-        tree.parent[node], tree.arc[node], tree.direction[node] = parent, arc, 2.0 * (head == node) - 1.0
-        children[parent] += 1
-
-    # Fill the list from its end: first the leaves, then each node whose children are all listed.
-    free = ground
-    for node in range(ground):
-        order[np.uint32(free)] = node
-        free -= children[node] == 0
-    for place in range(ground, 0, -1):
-        if place <= free:
-            return False
-        child = order[np.uint32(place)]
-        parent = tree.parent[child]
-        tree.size[parent] += tree.size[child]
-        children[parent] -= 1
-        order[np.uint32(free)] = parent
-        free -= children[parent] == 0
-
-    tree.thread[ground] = tree.previous[ground] = order[0] = ground
-    for place in range(1, ground + 1):
-        child = order[place]
-        parent = tree.parent[child]
-        after = tree.thread[parent]
-        tree.thread[parent], tree.previous[child] = child, parent
-        tree.thread[child], tree.previous[after] = after, child
+        tree.arc[node], tree.direction[node], tree.parent[node] = arc, direction, tail + head - node
     return True
 
 
 @subroutine
-def list_subtree(tree: Tree, top: Index) -> None:
-    """Write the subtree under `top` into `order`."""
-    node = np.uint32(top)
-    for place in range(np.int64(tree.size[node])):
-        tree.order[place], tree.position[node] = node, place
-        node = tree.thread[node]
-
-
-@subroutine
-def compute_flows(tree: Tree, demand: Array, precision: float) -> None:
-    """Sum the demands from the leaves up. All nodes must be listed."""
-    ground = len(tree.parent) - 1
-    for node in range(ground):
+def compute_flows(tree: Tree, demand: Array, precision: float) -> bool:
+    """Sum the demands from the leaves up. False if the arcs form a cycle."""
+    ground, order = len(tree.arc) - 1, tree.order
+    children = tree.candidates  # Between pivots that list is free, and counts the children yet to be added.
+    for node in range(ground + 1):
         tree.net_demand[node], tree.flow_error[node] = demand[node], precision * abs(demand[node])
+        tree.size[node], children[node] = 1, 0
     tree.net_demand[ground] = tree.flow_error[ground] = 0.0
-    for place in range(ground, 0, -1):
-        child = tree.order[np.uint32(place)]
+    for node in range(ground):
+        children[tree.parent[node]] += 1
+
+    # Writing a node in any case, and counting it only if it is ready, saves an unpredictable branch.
+    count = 0
+    for node in range(ground):
+        order[np.uint32(count)] = node
+        count += children[node] == 0
+    for place in range(ground):
+        if place == count:
+            return False
+        child = order[place]
         parent = tree.parent[child]
         tree.net_demand[parent] += tree.net_demand[child]
         tree.flow_error[parent] += tree.flow_error[child]
+        tree.size[parent] += tree.size[child]
+        children[parent] -= 1
+        order[np.uint32(count)] = parent
+        count += children[parent] == 0
+    return True
 
 
 @subroutine
-def compute_potentials(tree: Tree, cost: Array, top: Index, precision: float) -> None:
-    """Give the tree arcs below `top` a reduced cost of zero. Its subtree must be listed."""
-    for place in range(1, np.int64(tree.size[top])):
-        node = tree.order[place]
-        parent = tree.parent[node]
-        potential = tree.potential[parent] + tree.direction[node] * cost[tree.arc[node]]
-        tree.potential[node] = potential
-        tree.potential_error[node] = tree.potential_error[parent] + precision * abs(potential)
+def set_potential(tree: Tree, cost: Array, node: Index, precision: float) -> None:
+    """Give the node's arc a reduced cost of zero."""
+    parent = tree.parent[node]
+    potential = tree.potential[parent] + tree.direction[node] * cost[tree.arc[node]]
+    tree.potential[node] = potential
+    tree.potential_error[node] = tree.potential_error[parent] + precision * abs(potential)
 
 
 @subroutine
-def exchange(graph: Graph, tree: Tree, top: Index, entering: Index, changed: Array) -> int:
-    """Cut off the listed subtree under `top`, and hang it from the entering arc. Potentials stay as they are.
+def link_children(tree: Tree) -> None:
+    """Make the lists of children. Only pivots need them."""
+    ground = len(tree.arc) - 1
+    for node in range(ground + 1):
+        tree.first_child[node] = ground
+    for node in range(ground):
+        _attach(tree, np.uint32(node), tree.parent[node])
 
-    Writes the nodes whose flow changes into `changed`, and returns their number.
+
+@subroutine
+def _attach(tree: Tree, node: Index, parent: Index) -> None:
+    after = tree.first_child[parent]
+    tree.parent[node], tree.previous_sibling[node], tree.next_sibling[node] = parent, len(tree.arc) - 1, after
+    tree.first_child[parent] = tree.previous_sibling[after] = node
+
+
+@subroutine
+def _detach(tree: Tree, node: Index) -> None:
+    parent, before, after = tree.parent[node], tree.previous_sibling[node], tree.next_sibling[node]
+    tree.previous_sibling[after] = before
+    if before == len(tree.arc) - 1:
+        tree.first_child[parent] = after
+    else:
+        tree.next_sibling[before] = after
+
+
+@subroutine
+def successor(tree: Tree, node: Index, top: Index, descend: bool) -> Any:
+    """The next node of a depth-first tour of the subtree under `top`. After the last it is `top` again."""
+    ground = len(tree.arc) - 1
+    if descend and tree.first_child[node] != ground:
+        return tree.first_child[node]
+    while node != top and tree.next_sibling[node] == ground:
+        node = tree.parent[node]
+    return top if node == top else tree.next_sibling[node]
+
+
+@subroutine
+def add_candidate(tree: Tree, node: Index, count: int) -> int:
+    """Add the node to the first `count` candidates if its flow is negative, and return their new number."""
+    is_negative = tree.direction[node] * tree.net_demand[node] < -tree.flow_error[node]
+    is_new = is_negative & (tree.is_candidate[node] == 0)
+    tree.candidates[np.uint32(count)] = node
+    tree.is_candidate[node] |= is_new
+    return count + int(is_new)
+
+
+@subroutine
+def exchange(graph: Graph, tree: Tree, top: Index, entering: Index, direction: float, count: int) -> int:
+    """Cut off the subtree under `top`, and hang it from the entering arc, which leads into it for direction 1.
+
+    Potentials stay as they are. Nodes whose flow turns negative become candidates, whose number is returned.
     """
-    parent, size, net_demand, order = tree.parent, tree.size, tree.net_demand, tree.order
-    thread, previous = tree.thread, tree.previous
-    moved_size, moved_demand = size[top], net_demand[top]
-    inside, outside = graph.tails[entering], graph.heads[entering]
-    if tree.position[outside] < moved_size and order[tree.position[outside]] == outside:
-        inside, outside = outside, inside
+    tail, head = graph.tails[entering], graph.heads[entering]
+    inside, outside = (head, tail) if direction > 0 else (tail, head)
+    moved_size, moved_demand = tree.size[top], tree.net_demand[top]
 
     # Up to the cycle's apex, the old ancestors lose the subtree and the new ones gain it.
-    old, new, count = parent[top], outside, 0
+    old, new = tree.parent[top], outside
     while old != new:
-        if size[old] < size[new]:
-            size[old] -= moved_size
-            net_demand[old] -= moved_demand
-            changed[count], old = old, parent[old]
+        if tree.size[old] < tree.size[new]:
+            tree.size[old] -= moved_size
+            tree.net_demand[old] -= moved_demand
+            count, old = add_candidate(tree, old, count), tree.parent[old]
         else:
-            size[new] += moved_size
-            net_demand[new] += moved_demand
-            changed[count], new = new, parent[new]
-        count += 1
+            tree.size[new] += moved_size
+            tree.net_demand[new] += moved_demand
+            count, new = add_candidate(tree, new, count), tree.parent[new]
 
-    before, after = previous[top], thread[order[moved_size - 1]]
-    thread[before], previous[after] = after, before
-
-    # The path from `inside` to `top` turns over. Each of its nodes keeps its old stretch of the thread,
-    # less the gap where the stretch of its child on the path was.
-    node, new_parent, arc = inside, outside, np.uint32(entering)
-    last, after = outside, thread[outside]
-    gap_start = gap_end = np.int64(tree.position[node]) + np.int64(size[node])
-    gap_demand = 0.0
-    while True:
-        start = np.int64(tree.position[node])
-        end = start + np.int64(size[node])
-        thread[last], previous[node] = node, last
-        last = order[gap_start - 1]
-        if gap_end < end:
-            thread[last], previous[order[gap_end]] = order[gap_end], last
-            last = order[end - 1]
-        size[node] = moved_size - (gap_end - gap_start)
-        net_demand[node], gap_demand = moved_demand - gap_demand, net_demand[node]
-        gap_start, gap_end = start, end
-        tree.direction[node] = 1.0 if graph.heads[arc] == node else -1.0
+    # The path from `inside` to `top` turns over. Each of its nodes gets all but its former child's subtree.
+    node, parent, arc, size, net_demand = inside, outside, entering, moved_size, moved_demand
+    while parent != top:
+        old_parent = tree.parent[node]
+        _detach(tree, node)
+        _attach(tree, node, parent)
         tree.arc[node], arc = arc, tree.arc[node]
-        old_parent, parent[node] = parent[node], new_parent
-        changed[count] = node
-        count += 1
-        if node == top:
-            break
-        node, new_parent = old_parent, node
-    thread[last], previous[after] = after, last
+        tree.direction[node], direction = direction, -tree.direction[node]
+        tree.size[node], size = size, np.uint32(moved_size - tree.size[node])
+        tree.net_demand[node], net_demand = net_demand, moved_demand - tree.net_demand[node]
+        count = add_candidate(tree, node, count)
+        node, parent = old_parent, node
     return count
