@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment, linprog
 
-from epistock.solvers.network import simplex
+from epistock.solvers.network import simplex, simplex_pivots
 
 
 class Solution(NamedTuple):
@@ -182,6 +182,35 @@ def test_an_optimal_tree_needs_no_pivot():
     second = solve(graph, cost, demand, first.tree)
     assert (first.pivots > 0, second.pivots) == (True, 0)
     assert np.array_equal(first.potential, second.potential)
+
+
+def test_new_scenarios_follow_similar_ones_and_start_from_a_given_tree():
+    # Ten sources of one unit each serve node 10, the cheapest first.
+    sources = np.arange(10)
+    graph = simplex.new_graph(np.r_[sources, sources, 10], np.repeat([10, 11], [10, 11]), 12)
+    cost, wanted = np.r_[sources + 1.0, np.zeros(11)], np.array([9, 0, 8, 1, 7, 2, 6, 3, 5, 4]) + 0.5
+    demand = np.c_[-np.ones((10, 10)), wanted, np.zeros(10)]
+    solution = solve(graph, cost, demand)
+    assert np.array_equal(solution.flow[:, :10], np.clip(wanted[:, None] - sources, 0, 1))
+    assert solution.pivots == solve(graph, cost, demand[0]).pivots
+    nearly_alike = demand[0] - np.outer([0, 0.1, 0.2], np.arange(12) == 10)
+    assert solve(graph, cost, nearly_alike, [solution.tree[0], [-1] * 12, [-1] * 12]).pivots == 0
+
+
+@pytest.mark.parametrize("random_costs", [False, True])
+def test_hubs_with_more_ties_than_the_ratio_test_compares(random_costs):
+    rng, hubs, leaves = np.random.default_rng(0), 4, 2 * simplex_pivots._TIES_PER_PIVOT
+    hub, leaf = np.divmod(np.arange(hubs * leaves), leaves)
+    ground = hubs + leaves
+    graph = simplex.new_graph(np.r_[hub, :hubs], np.r_[hubs + leaf, [ground] * hubs], ground + 1)
+    prices = rng.integers(1, 4, (3 if random_costs else 1, hubs))
+    cost = np.c_[prices[:, hub] + leaf % 2, 0.0 * prices]
+    demand = np.c_[-rng.uniform(0.2, 0.4, (3, hubs)) * leaves, rng.random((3, leaves + 1))]
+    solution = solve(graph, cost, demand)
+    assert_proven(graph, cost, demand, solution)
+    for k, own_cost in enumerate(np.broadcast_to(cost, solution.flow.shape)):
+        reference = linprog(own_cost, A_eq=incidence(graph), b_eq=demand[k, :-1])
+        assert own_cost @ solution.flow[k] == pytest.approx(reference.fun, rel=1e-9)
 
 
 def test_threads_share_a_graph():
