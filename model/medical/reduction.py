@@ -9,6 +9,12 @@ from epistock.model.errors import check_count
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.scenarios import Scenarios, check_memory
 
+_ORDER = 3
+"""Of the Wasserstein distance. The extreme scenarios decide the stock, and a lower order keeps too few of them."""
+
+_TIMING_WEIGHT = 0.3
+"""How much the course of an epidemic counts beside the stock that it needs."""
+
 
 def reduce_scenarios(scenarios: Scenarios, instance: Instance, count: int) -> Scenarios:
     """Keep `count` scenarios. Each of the others gives its probability to the nearest one that is kept."""
@@ -34,24 +40,22 @@ def fast_forward(distance: Array, probability: Array, count: int) -> tuple[Array
 
 
 def _distances(scenarios: Scenarios, instance: Instance) -> Array:
-    """Euclidean distances, stretched for large epidemics as in the Fortet-Mourier metric of order 2.
-
-    The largest epidemics decide the stock, so more of them must be kept.
-    """
+    """How far apart two scenarios are for the plan: mostly, in the value of the stock that each hospital needs."""
     from scipy.spatial.distance import pdist, squareform
 
-    def relative(values: Array, mean: Array) -> Array:
-        return np.divide(values, mean, out=np.zeros(values.shape), where=mean > 0)
-
-    count, patients = len(scenarios), scenarios.by_class(instance)
-    if instance.usage is not None:  # A class counts by how much more it uses than the average patient.
-        patients = (
-            patients * relative(instance.usage, instance.demand_per_patient[:, None]).mean(0)[:, None, None]
+    needs = []
+    for j, kind in enumerate(instance.kinds):
+        demand = scenarios.demand(instance, j)
+        needs.append(
+            instance.reserve_prices[:, j] * (demand.max(axis=2) if kind == "reusable" else demand.sum(axis=2))
         )
-    points = patients.reshape(count, -1)
-    size = points.sum(axis=1)
-    stretch = np.maximum(1, relative(size, scenarios.probability @ size))
-    if scenarios.prices is not None:  # A price that is 10% higher counts like 10% more patients.
-        prices = relative(scenarios.prices, scenarios.prices.mean(axis=0))
-        points = np.hstack([points, points.mean() * prices.reshape(count, -1)])
-    return squareform(pdist(points)) * np.maximum.outer(stretch, stretch)
+        if scenarios.prices is not None:  # What the mean hospital would pay, counted once for each hospital.
+            bill = scenarios.prices[:, j] @ demand.mean(axis=(0, 1))
+            needs.append(np.sqrt(len(instance.hospitals)) * bill[:, None])
+    daily = scenarios.by_class(instance).reshape(len(scenarios), -1)
+    points = np.hstack([_standardised(np.hstack(needs)), _TIMING_WEIGHT * _standardised(daily)])
+    return squareform(pdist(points) ** _ORDER)
+
+
+def _standardised(points: Array) -> Array:
+    return points / (np.sqrt(points.var(axis=0).sum()) or 1)
