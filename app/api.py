@@ -51,7 +51,7 @@ def solve(
         progress: Report on stderr once a run has taken a few seconds.
         watch: Called as `watch(row, step)` after each iteration, with its row of the history.
         on_plan: Called with a first result as soon as the plan is certified, before the fair deliveries.
-        **model: scenarios, seed, band, penalty, smoothing, customize and reading, as `problem` takes them.
+        **model: The arguments of `problem`, such as scenarios, seed, uncertainty and penalty.
     """
     return solving.solve(
         _problem(case, model, solve),

@@ -120,8 +120,6 @@ def problem(
         customize,
     )
     built.check_penalties()
-    if built.instance.classes:
-        notice("The model takes the classes' mean usage for every patient.")
     return built
 
 

@@ -18,7 +18,8 @@ from epistock.model.medical.instance import Instance
 from epistock.model.medical.scenarios import Scenarios
 from epistock.solvers.result import EVALUATE, Result
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest. A record says 1 unless it needs what 2 added, so that the first release still reads it."""
 
 
 def to_json(record: Any, indent: int | None = None) -> str:
@@ -40,8 +41,9 @@ def to_json(record: Any, indent: int | None = None) -> str:
 
 def record_of(result: Result) -> dict[str, Any]:
     """What `result.json` holds."""
+    problem = dict(result.problem.record())
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": problem.pop("format_version", 1),
         **result.to_dict(),
         "settings": result.settings,
         "versions": {
@@ -50,7 +52,7 @@ def record_of(result: Result) -> dict[str, Any]:
             **library_versions(),
         },
         "history": result.history.to_dict("list"),
-        "problem": result.problem.record(),
+        "problem": problem,
     }
 
 
@@ -82,8 +84,10 @@ def rerun(path: Source, **changes: Any) -> Result:
     if "case" not in changes and isinstance(case, str) and Path(case).suffix.lower() == ".py":
         notice(f"Running the Python model file {case}, which {file} names.")
     case = changes.pop("case", case)
+    overruled = {"band", "uncertainty"} if changes.keys() & {"band", "uncertainty"} else set()
     if not isinstance(changes.get("scenarios", 0), Integral):
-        model = {name: value for name, value in model.items() if name not in ("seed", "band")}
+        overruled = {"seed", "band", "uncertainty"}
+    model = {name: value for name, value in model.items() if name not in overruled}
     if solver == EVALUATE:
         kept = {name: settings[name] for name in ("gap", "workers", "fair")}
         return epistock.evaluate(case, plan, **{**model, **kept, **changes})
@@ -99,7 +103,12 @@ def _restore(described: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     if stored == "nominal":
         model = {"scenarios": stored}
     elif "count" in stored:
-        model = {"scenarios": stored["count"], "seed": stored["seed"], "band": stored["band"]}
+        model = {
+            "scenarios": stored["count"],
+            **{name: stored[name] for name in ("seed", "band", "uncertainty") if name in stored},
+        }
     else:
-        model = {"scenarios": Scenarios.of(case, **stored)}
+        model = {
+            "scenarios": Scenarios.of(case, **stored, origin=described.get("origin", "from a stored result"))
+        }
     return case, {**model, "penalty": described["penalty"], "smoothing": described["smoothing"]}

@@ -161,7 +161,7 @@ class Result:
         solvers = " then ".join(self.solvers_tried) or self.solver
         verdict = f"Status: {self.status} ({solvers}, {self.seconds['total']:.1f} s)."
         if self.objective is None:
-            return Summary(title, {}, f"{verdict} {self.advice}")
+            return Summary(title, self.problem.assumptions, {}, f"{verdict} {self.advice}")
         amounts = {name.replace("_", " "): value for name, value in self.costs.items()} | {
             "total": self.objective
         }
@@ -178,5 +178,8 @@ class Result:
             )
             proof = f"Gap {self.gap:.1e}: {rivals} better{allowance}."
         return Summary(
-            title, self._solution.summary_tables(costs), f"{verdict} {proof} {self.advice}".rstrip()
+            title,
+            self.problem.assumptions,
+            self._solution.summary_tables(costs),
+            f"{verdict} {proof} {self.advice}".rstrip(),
         )

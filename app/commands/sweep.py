@@ -12,8 +12,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--over",
         default="budget",
         metavar="NAME",
-        help="budget (the default), penalty, smoothing, scenarios, seed, band, or a table of the case such as "
-        "purchase_limits; purchase_limits:drugs changes one supply, hospital or day of it",
+        help="budget (the default), penalty, smoothing, scenarios, seed, band, uncertainty, or a table of the case "
+        "such as purchase_limits; purchase_limits:drugs changes one supply, hospital or day of it",
     )
     parser.add_argument(
         "--values",

@@ -37,7 +37,9 @@ def draw_bounds(ax: Axes, result: Result) -> None:
     for n, (column, name) in enumerate([("objective", "best plan"), (bound, "proven bound")]):
         ax.plot(history["iteration"], history[column], label=name, **_line(n, len(history)))
     ax.legend(frameon=False, fontsize=9)
-    canvas.label(ax, "Objective and bound", "iteration", currency(result.problem.name))
+    canvas.label(
+        ax, "Objective and bound", "iteration", *canvas.shown([currency(result.problem)], "currency")
+    )
     canvas.amount_axis(ax)
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
 
@@ -62,7 +64,7 @@ def sweep(study: "Study") -> Figure:
     if "over" not in getattr(study, "numbers", {}):
         raise InputError("This figure takes the study that `epistock.sweep` returns.")
     table, over = study.summary, canvas.shown([study.over], "parameter")[0]
-    money = currency(study.case)
+    (money,) = canvas.shown([study.currency], "currency")
     groups = {
         ("Expected objective", money): {"objective": "objective"},
         ("Spent, without penalties", money): {"spent": "spent"},

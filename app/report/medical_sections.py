@@ -27,9 +27,9 @@ _COSTS = {
 
 
 def build(result: Result, certificate: str) -> tuple[list[tuple[str, str, str]], dict[str, str]]:
-    """The headline figures, and the sections from the stock to fairness."""
+    """The headline figures, and the sections from the stock to the scenarios."""
     amounts, even = daily(result), fairness(result)
-    case, money = amounts.case, currency(amounts.case.name)
+    case, money = amounts.case, currency(result.problem)
     shares = ratio(amounts.unmet.sum(axis=0), amounts.demand.sum(axis=(0, 2)))
     ranked = np.lexsort((-ratio(amounts.shortage, amounts.need).max(axis=(0, 2)), -shares))[:_MOST_FIGURES]
     stocked = int((result.storage.sum() >= 0.05).sum())
@@ -53,6 +53,7 @@ def build(result: Result, certificate: str) -> tuple[list[tuple[str, str, str]],
         "Where shortages remain": _shortages(amounts, even, ranked),
         "Deliveries by day": _deliveries(amounts, np.sort(ranked)),
         "Fairness": _fairness(case, even, money),
+        **_scenarios(result),
     }
 
 
@@ -97,6 +98,7 @@ def _stock(result: Result, case: Instance) -> str:
     }
     sums = pd.DataFrame(np.array(list(rows.values())), list(rows), plan.columns)
     table = pd.concat([plan, sums]).rename_axis("hospital")
+    table.columns = pd.Index(case.supplies_with_units, name="supply")
     digits = 1 if table[np.isfinite(table)].iloc[:-1].max(axis=None) >= 10 else 3
     texts = table.map(lambda value: f"{value:z,.{digits}f}" if np.isfinite(value) else "∞")
     content = page.paragraph("Units to hold at each hospital before the epidemic.") + page.table(
@@ -149,6 +151,14 @@ def _shortages(amounts: Daily, even: Study, ranked: np.ndarray) -> str:
         + page.table(table.sort_values("unmet share", ascending=False, kind="stable"))
         + (maps if len(case.hospitals) <= 20 else page.folded("By hospital and day", maps))
     )
+
+
+def _scenarios(result: Result) -> dict[str, str]:
+    if len(result.problem.scenario_names) == 1:
+        return {}
+    return {
+        "Scenarios": page.figures([canvas.as_svg(medical.scenarios(result), "Patients over the scenarios")])
+    }
 
 
 def _deliveries(amounts: Daily, chosen: np.ndarray) -> str:

@@ -22,6 +22,8 @@ def report_of(result: Result) -> str:
     setting = [described(problem), *(f"{name}: {count}" for name, count in problem.sizes.items())]
     setting += problem.details[1:] + ["a given plan, not optimised"] * result.is_evaluation
     lead = page.paragraph(" · ".join(setting), "soft")
+    if problem.assumptions:
+        lead += page.paragraph(problem.assumptions, "soft")
     if result.status != "optimal":
         lead += page.paragraph(f"Status: {result.status}. {result.advice}", "alert")
     sections: dict[str, str] = {}
@@ -87,9 +89,7 @@ def _prices(result: Result) -> str:
             "What the objective gains as each binding limit is loosened by one unit (raised, if an equality)."
         )
         return page.paragraph(f"{lead} {note}") + page.table(binding)
-    lead = (
-        f"What one more unit of each limit would save, in {currency(result.problem.name)} and in expectation."
-    )
+    lead = f"What one more unit of each limit would save, in {currency(result.problem)} and in expectation."
     return page.paragraph(" ".join([lead, note, *study.notes[1:]])) + medical_sections.prices(result, study)
 
 

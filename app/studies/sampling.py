@@ -119,10 +119,13 @@ def _sampler(problem: Problem, model: dict[str, Any]) -> tuple[Callable[[int], P
     """A function from a seed to a fresh sample of the same size, and where such samples come from."""
     count = len(problem.scenario_names)
     if isinstance(problem, MedicalProblem) and (drawn := problem.scenarios.recipe_for(problem.instance)):
-        medical, band = problem, drawn["band"]
+        medical = problem
+        how = f"within {drawn['band'] * 100:g}% of" if "band" in drawn else "as epidemic waves around"
         return (
-            lambda seed: replace(medical, scenarios=Scenarios.sample(medical.instance, count, seed, band)),
-            f"drawn afresh within {band * 100:g}% of the nominal patients",
+            lambda seed: replace(
+                medical, scenarios=Scenarios.sample(medical.instance, **drawn | {"seed": seed})
+            ),
+            f"drawn afresh {how} the nominal patients",
         )
     if isinstance(problem, MatrixProblem) and isinstance(
         problem.recipe["arguments"].get("scenarios"), Integral

@@ -14,11 +14,13 @@ from epistock.model.arrays import Array, overlay
 from epistock.model.errors import InputError, unknown
 from epistock.model.medical.instance import PARAMETERS, Instance
 from epistock.model.medical.problem import MedicalProblem
+from epistock.model.medical.scenarios import Scenarios
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers.result import Result
 from epistock.studies.fairness import fairness
 from epistock.studies.runner import split_arguments
 from epistock.studies.study import Study
+from epistock.studies.wording import currency
 
 TABLE_10 = pd.DataFrame(
     {
@@ -36,7 +38,7 @@ TABLE_10 = pd.DataFrame(
 
 _SHARES = ("0%", "1%", "2%", "5%", "10%", "25%", "50%", "75%", "100%", "125%")
 _PENALTIES = ("linear", "piecewise:1,2,4:0.1,0.3", "quadratic", "cubic")
-_ARGUMENTS = ("penalty", "smoothing", "scenarios", "seed", "band")
+_ARGUMENTS = ("penalty", "smoothing", "scenarios", "seed", "band", "uncertainty")
 
 
 def sweep(
@@ -48,8 +50,8 @@ def sweep(
     """Solve a case at each of `values`. The other arguments are those of `solve`.
 
     Args:
-        over: "budget", "penalty", "smoothing", "scenarios", "seed", "band", or a table of the case such as
-            "purchase_limits". "purchase_limits:drugs" changes one supply, hospital or day of it.
+        over: "budget", "penalty", "smoothing", "scenarios", "seed", "band", "uncertainty", or a table of the
+            case such as "purchase_limits". "purchase_limits:drugs" changes one supply, hospital or day of it.
         values: A list, or a dict from row labels to values. For a table, "1.5x" is a multiple of the case's
             own numbers. A budget is a level "u1" to "u10" of Table 10, or a share of the need such as "25%".
     """
@@ -75,11 +77,13 @@ def sweep(
         listed = _labelled(over, values)
         problems = {label: _changed(base, over, value) for label, value in listed.items()}
 
-    rows, storage, unmet, name = {}, {}, {}, ""
+    first = next(iter(problems))
+    name, money = problems[first].name, currency(problems[first])
+    rows, storage, unmet = {}, {}, {}
     for number, label in enumerate(listed, 1):
         runner.say(f"{over} = {label} ({number} of {len(listed)})")
         problem = problems.pop(label)
-        result, name = runner.solve(problem, fair=True), problem.name
+        result = runner.solve(problem, fair=True)
         rows[label] = _row(result)
         if result.objective is not None and problem.shortfalls:
             storage[label], unmet[label] = result.storage, result.unmet["share"]
@@ -93,7 +97,7 @@ def sweep(
         captions["unmet_share"] = "Share of demand that is never met"
     study = Study(
         title=f"Sweep of {name} over {over}",
-        numbers={"over": over, "case": name},
+        numbers={"over": over, "case": name, "currency": money},
         tables=tables,
         notes=(*_notes(over, listed, is_medical=bool(storage)), *runner.caveats),
         status=next((status for status in table["status"] if status != "optimal"), "optimal"),
@@ -148,7 +152,10 @@ def _changed(base: MedicalProblem, over: str, value: Any) -> MedicalProblem:
     if given is not None and (recipe := scenarios.recipe_for(case)):
         scenarios = scenarios.sample(changed, **recipe)
     elif given is not None and factor is not None:
-        scaled: dict[str, Any] = {field: np.where(chosen, given * factor, given)}
+        factors = np.where(chosen, factor, 1)
+        scaled: dict[str, Any] = {field: given * factors}
+        if field == "patients" and scenarios.class_patients is not None:
+            scaled["class_patients"] = scenarios.class_patients * factors
         scenarios = replace(scenarios, **scaled)
     elif given is not None:
         raise InputError(f"These scenarios bring their own {field}. Sweep over multiples, such as 1.2x.")
@@ -169,10 +176,10 @@ def _with_budget(case: Instance, level: Any) -> Instance:
             f"A budget is u1 to u10 or a share of the need such as 25%, not {level!r}. "
             "For plain amounts, sweep over storage_limit."
         )
-    patients = case.patients.sum(axis=0)
-    need = case.demand_per_patient * [
-        patients.max() if kind == "reusable" else patients.sum() for kind in case.kinds
-    ]
+    daily = (Scenarios.nominal(case).demand(case, j).sum(axis=(0, 1)) for j in range(len(case.supplies)))
+    need = np.array(
+        [d.max() if kind == "reusable" else d.sum() for d, kind in zip(daily, case.kinds, strict=True)]
+    )
     can_be_stored = (case.storage_limit > 0) | (not case.storage_limit.any())
     return case.replace(storage_limit=need * can_be_stored * _number(level[:-1], "budget") / 100)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.problem import Problem
 
 _OF_NEAR_EQUALS = ("values", "intervals")
@@ -77,8 +78,9 @@ def described(problem: Problem) -> str:
     return f"{problem.name}, {count:,} scenario{'s' * (count != 1)}"
 
 
-def currency(name: str) -> str:
-    """The unit of money in the case of this name. A user's tables do not say theirs."""
+def currency(problem: Problem) -> str:
+    """The unit of money: what the case's settings say, or the paper's for its own cases."""
     from epistock.data import BUNDLED
 
-    return "CNY" if name in BUNDLED else "currency units"
+    settings = problem.instance.settings if isinstance(problem, MedicalProblem) else {}
+    return settings.get("currency", "CNY" if problem.name in BUNDLED else "currency units")

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -146,6 +147,12 @@ class Instance:
     def rules(self) -> tuple[ShortageRule, ...]:
         """Each supply's shortage rule."""
         return tuple(RULES[kind] for kind in self.kinds)
+
+    @property
+    def supplies_with_units(self) -> list[str]:
+        """Headings for amounts of the supplies, such as "masks (box)"."""
+        pairs = zip_longest(self.supplies, self.units)
+        return [f"{supply} ({unit})" if unit else supply for supply, unit in pairs]
 
     @property
     def transport_prices(self) -> Array:

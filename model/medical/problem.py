@@ -13,7 +13,7 @@ from epistock.model.errors import InputError
 from epistock.model.medical.compiled import CompiledModel, compile_scenarios, repaired
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.fingerprint import data_digests, restate_as_inequalities
-from epistock.model.medical.instance import PARAMETERS, Instance
+from epistock.model.medical.instance import CLASS_PARAMETERS, PARAMETERS, Instance
 from epistock.model.medical.scenarios import Scenarios
 from epistock.model.medical.solution import MedicalSolution
 from epistock.model.penalties import convexity
@@ -218,19 +218,29 @@ class MedicalProblem(Problem):
         return [*super().details, penalty, *[f"smoothing {self.mu:g}"] * bool(self.mu)]
 
     @property
+    def assumptions(self) -> str:
+        return self.scenarios.describe(self.instance)
+
+    @property
     def sizes(self) -> dict[str, int]:
         return dict(zip(("hospitals", "supplies", "days"), self.instance.shape, strict=True))
 
     def record(self) -> dict[str, Any]:
         case, scenarios = self.instance, self.scenarios
-        listed = {name: getattr(scenarios, name) for name in ("names", "probability", "patients", "prices")}
-        is_nominal = scenarios.prices is None and np.array_equal(scenarios.patients, case.patients[None])
-        stored = "nominal" if is_nominal and scenarios.names == ("nominal",) else listed
+        listed = {name: getattr(scenarios, name) for name in ("names", "probability", "prices")}
+        listed["patients"] = scenarios.by_class(case) if case.classes else scenarios.patients
+        is_nominal = scenarios.prices is None and np.array_equal(scenarios.by_class(case), case.nominal[None])
+        stored = scenarios.recipe_for(case) or (
+            "nominal" if is_nominal and scenarios.names == ("nominal",) else listed
+        )
         not_stored = {"penalty": not all(map(_has_formula, self.penalties)), "customize": self.customize}
         labels = "name", "hospitals", "hospital_names", "supplies", "kinds", "days"
+        added = _beyond_format_1(case)
         return {
-            "case": {name: getattr(case, name) for name in (*labels, *PARAMETERS)},
-            "scenarios": scenarios.recipe_for(case) or stored,
+            "format_version": 2 if added or "uncertainty" in stored else 1,
+            "case": {name: getattr(case, name) for name in (*labels, *PARAMETERS)} | added,
+            "scenarios": stored,
+            "origin": scenarios.origin,
             "penalty": {
                 supply: each.name for supply, each in zip(case.supplies, self.penalties, strict=True)
             },
@@ -246,6 +256,18 @@ class MedicalProblem(Problem):
             return data
         restated = replace(self, customize=lambda m: (restate_as_inequalities(m, *model), change(m)))  # type: ignore[func-returns-value]
         return map(bytes.__add__, data, form_digests(restated.form))
+
+
+def _beyond_format_1(case: Instance) -> dict[str, Any]:
+    """The fields that a record of format 1 cannot hold, if the case uses them."""
+    fields = {name: getattr(case, name) for name in ("classes", *CLASS_PARAMETERS) if case.classes}
+    if case.units:
+        fields["units"] = case.units
+    if case.period_days != 1:
+        fields["period_days"] = case.period_days
+    if "currency" in case.settings:
+        fields["settings"] = {"currency": case.settings["currency"]}
+    return fields
 
 
 def _has_formula(penalty: Penalty) -> bool:

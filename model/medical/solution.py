@@ -108,12 +108,13 @@ class MedicalSolution(Solution):
     def summary_tables(self, costs: pd.DataFrame) -> dict[str, pd.DataFrame]:
         stock = pd.concat([self.storage, self.left_over.sum().to_frame("expected left over").T])
         unmet = self.unmet.rename_axis(None)
+        unmet = unmet.map("{:,.0f}".format).assign(share=unmet["share"].map("{:.1%}".format))
         return {
-            "Stock to hold": stock.rename_axis(index=None, columns=None).map("{:,.1f}".format),
-            "Expected cost": costs,
-            "Expected unmet demand, over all hospitals and days": unmet.map("{:,.0f}".format).assign(
-                share=unmet["share"].map("{:.1%}".format)
-            ),
+            "Stock to hold": stock.set_axis(self.case.supplies_with_units, axis=1)
+            .rename_axis(None)
+            .map("{:,.1f}".format),
+            "Expected cost": costs.set_axis([self.case.settings.get("currency", "amount")], axis=1),
+            "Expected unmet demand, over all hospitals and days": unmet,
         }
 
     @property

@@ -179,6 +179,11 @@ class Problem(ABC):
         return [f"{count:,} scenario{'s' * (count != 1)}"]
 
     @property
+    def assumptions(self) -> str:
+        """A sentence on where the scenarios came from, if that is known."""
+        return ""
+
+    @property
     def sizes(self) -> dict[str, int]:
         """The model's own dimensions, such as the number of hospitals."""
         return {}

@@ -1,4 +1,7 @@
-"""From a published table to a plan, and the command that writes and reduces scenarios."""
+"""Classes, waves and published patients, from the input to the stored result."""
+
+import html
+import re
 
 import numpy as np
 import pytest
@@ -6,7 +9,9 @@ import pytest
 import epistock
 from epistock import data
 from epistock.cli import main
-from support import small_case
+from epistock.model.medical.reduction import reduce_scenarios
+from epistock.record import record_of, to_json
+from support import assert_certified, small_case, solve
 
 FORECAST = "location,target_end_date,output_type,output_type_id,value\n" + "".join(
     f"{place},2022-11-{day},sample,{n},{70 * n}\n"
@@ -55,3 +60,84 @@ def test_the_fan_chart_weighs_the_scenarios():
     assert set(ax.collections[0].get_paths()[0].vertices[:, 1]) == {2, 18}
     with pytest.raises(epistock.InputError, match="medical case"):
         epistock.figures.scenarios(case)
+
+
+@pytest.fixture(scope="module")
+def classed():
+    """A problem with classes, and each of its supplies as a problem of its own whose patients are its demand."""
+    stream = np.random.default_rng(0)
+    patients, usage = stream.uniform(0, 9, (4, 2, 2, 3)), np.array([[1, 4], [0, 0.7]])
+    kinds, shared = ["consumable", "reusable"], {"reserve_prices": 3, "purchase_limits": 2, "penalties": 20}
+    classes = {"classes": ["ward", "icu"], "usage": usage, "class_patients": patients.mean(axis=0)}
+    case = small_case(2, 3, supplies=["masks", "ventilators"], kinds=kinds, **shared, **classes)
+    parts = []
+    for kind, demand in zip(kinds, np.einsum("jc,kcit->jkit", usage, patients), strict=True):
+        part = small_case(2, 3, kinds=[kind], patients=demand.mean(axis=0), **shared)
+        parts.append(epistock.problem(part, scenarios=epistock.Scenarios.of(part, demand)))
+    return epistock.problem(case, scenarios=epistock.Scenarios.of(case, patients)), parts
+
+
+@pytest.mark.parametrize("solver", epistock.backends())
+def test_every_backend_honours_classes(classed, solver):
+    problem, parts = classed
+    optimum = sum(solve(part, solver="highs").objective for part in parts)
+    assert_certified(solve(problem, solver=solver, fair=True), optimum)
+
+
+def test_the_studies_honour_classes(classed):
+    problem, parts = classed
+
+    def figures(posed):
+        value, result = epistock.value(posed, progress=False), solve(posed)
+        more = epistock.sweep(posed, "patients", ["1.5x"], progress=False).summary["objective"].item()
+        half = epistock.sweep(posed, "budget", ["50%"], progress=False).summary["objective"].item()
+        return np.array([value.evpi, value.vss, more, half, result.deliveries["demand"].sum()])
+
+    assert figures(problem) == pytest.approx(sum(map(figures, parts)), rel=1e-5)
+
+
+@pytest.mark.parametrize("scenarios", [3, "nominal", "listed"])
+def test_rerun_keeps_classes_waves_and_weeks(classed, tmp_path, scenarios):
+    case = classed[0].instance.replace(period_days=7, units=["box", ""], settings={"uncertainty": "wave"})
+    result = solve(case, scenarios=classed[0].scenarios if scenarios == "listed" else scenarios)
+    (tmp_path / "result.json").write_text(to_json(record := record_of(result)))
+    again = epistock.rerun(tmp_path)
+    assert record["format_version"] == 2
+    assert np.array_equal(again.problem.scenarios.class_patients, result.problem.scenarios.class_patients)
+    assert str(again).partition("Status")[0].count("box") == 1
+    assert again.problem.assumptions == result.problem.assumptions
+    assert again.objective == pytest.approx(result.objective)
+    assert epistock.rerun(tmp_path, scenarios=2, band=0.2).problem.scenarios.recipe["band"] == 0.2
+
+
+def test_the_summary_and_the_report_say_what_was_assumed(tmp_path):
+    case = small_case(days=2, settings={"currency": "<$k$>"}, units=["<box>"])
+    result = solve(case, scenarios=3, uncertainty="wave:size=1")
+    epistock.save(result, tmp_path)
+    for text in (str(result), result._repr_html_(), (tmp_path / "report.html").read_text("utf-8")):
+        assert "The 3 scenarios are epidemic waves drawn around the nominal patients (wave:size=1," in text
+        assert "<$k$>" in html.unescape(text)
+        assert "(<box>)" in html.unescape(text)
+        assert text == str(result) or not {"<box>", "<$k$>"} & set(re.findall("<.*?>", text))
+
+
+def test_sampling_draws_fresh_waves():
+    case, wave = small_case(days=2), {"scenarios": 4, "uncertainty": "wave:size=1"}
+    study = epistock.sampling_error(case, replications=2, progress=False, **wave)
+    seed, optimum = study.replications["seed"].iloc[0], study.replications["optimum"].iloc[0]
+    assert optimum == pytest.approx(solve(case, seed=seed, **wave).objective, rel=1e-5)
+
+
+def test_uncertainty_matters_in_the_region():
+    problem = epistock.problem("region", scenarios=10)
+    assert (problem.instance.shape, problem.instance.classes) == ((20, 5, 60), ("ward", "icu"))
+    for_mean = epistock.evaluate(problem, solve(problem.mean()), fair=False, progress=False)
+    assert for_mean.objective > 1.03 * solve(problem).objective
+
+
+def test_forty_waves_stand_for_four_hundred():
+    case = epistock.load("wuhan-ample")
+    full = epistock.problem(case, scenarios=400, uncertainty="wave")
+    plan = solve(case, scenarios=reduce_scenarios(full.scenarios, case, 40))
+    cost = epistock.evaluate(full, plan, fair=False, progress=False).objective
+    assert cost < 1.005 * solve(full).lower_bound
