@@ -7,12 +7,15 @@ cost - (potential[head] - potential[tail]).
 
 A tree that was optimal stays dual feasible when the demands change, so a few dual pivots solve the next
 scenario. From any other tree the dual pivots find a feasible flow, and primal pivots then make it optimal.
+
+Scenarios are solved in the order of their total demand, so that neighbours are alike. Each starts from its own
+tree or its neighbour's, whichever has lately taken fewer pivots: the neighbour's wins after a long step of the plan.
 """
 
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.solvers.network.compiling import compiled
+from epistock.solvers.network.compiling import compiled, subroutine
 from epistock.solvers.network.simplex_pivots import (
     FAILED,
     INFEASIBLE,
@@ -32,6 +35,11 @@ _PRECISION = 2 * float(np.finfo(float).eps)
 _ROUNDS = 16
 _PIVOTS_PER_ARC = 30
 _DEGENERATE_PIVOTS_PER_ARC = 3
+
+_NEIGHBOUR_PIVOTS_PER_NODE = 0.15
+"""What a start from a similar scenario's tree takes on the medical model. It is only a first guess."""
+_FORGETTING = 0.95
+"""The pivots expected from a scenario's own tree fall while that start is not used, so it is tried again."""
 
 _LARGEST_COST = 1e200
 """Potentials must stay finite."""
@@ -81,7 +89,7 @@ def solve(
         cost: scenario x arc, or 1 x arc if the scenarios share it.
         demand: scenario x node. The ground's entry is ignored.
         tree: scenario x node, int32, read and written: the arc from each node to its parent. Any spanning
-            tree will do. A row that starts with -1 takes the tree of another scenario, if there is one.
+            tree will do. A row that starts with -1 has none yet.
         flow: scenario x node, written: the flow on those arcs. All other arcs have none.
         potential: scenario x node, written. For an infeasible scenario these are Farkas multipliers:
             they rise along no arc, and potential . demand > 0.
@@ -97,10 +105,10 @@ def solve(
         raise ValueError("Every cost must be finite.")
     # Another type or layout would be compiled anew.
     cost, demand = np.require(cost, float, ["C", "W"]), np.require(demand, float, ["C", "W"])
-    sequence, is_new = np.arange(count), tree[:, 0] == -1
-    if is_new.any():  # In the order of their total demand, each scenario follows one that is much like it.
+    with np.errstate(all="ignore"):
         sequence = np.argsort(demand[:, :-1].sum(axis=1))
-        tree[sequence[0]] = tree[sequence[is_new[sequence].argmin()]]
+    if len(with_tree := sequence[tree[sequence, 0] != -1]):
+        tree[sequence[0]] = tree[with_tree[0]]
     limits = Limits(_PIVOTS_PER_ARC * (arc_count + 100), _DEGENERATE_PIVOTS_PER_ARC * arc_count)
     return _solve_all(
         graph, new_tree(node_count), limits, sequence, cost, demand, tree, flow, potential, status
@@ -113,39 +121,50 @@ def _solve_all(
     tree: Tree,
     limits: Limits,
     sequence: Array,
-    costs: Array,
-    demands: Array,
+    cost: Array,
+    demand: Array,
     arcs: Array,
     flow: Array,
     potential: Array,
     status: Array,
 ) -> int:
     ground, total = len(tree.arc) - 1, 0
+    from_own, from_neighbour = 0.0, _NEIGHBOUR_PIVOTS_PER_NODE * ground
     for k in sequence:
-        cost, demand, precision = costs[k % len(costs)], demands[k], _PRECISION
-        is_loaded = (k != sequence[0] and arcs[k, 0] == -1) or load(graph, tree, arcs[k])
-
-        # Pivots gather rounding errors, so each round starts afresh from the arcs. The last makes no pivot.
-        status[k] = FAILED
-        for round_number in range(_ROUNDS):
-            if round_number > 3:  # By now the pivots are chasing rounding errors.
-                precision *= 2
-            while not (is_loaded and compute_flows(tree, demand, precision)):
-                is_loaded = load(graph, tree, graph.first_tree)
-            if not np.isfinite(tree.flow_error[ground]):
-                break
-            for place in range(ground - 1, -1, -1):
-                set_potential(tree, cost, tree.order[np.uint32(place)], precision)
-            outcome, pivots = dual_simplex(graph, tree, cost, demand, limits)
-            if outcome == OPTIMAL and pivots == 0:
-                outcome, pivots = primal_simplex(graph, tree, cost, precision, limits)
-            total += pivots
-            if pivots == 0 or outcome == INFEASIBLE:
-                status[k] = outcome
-                break
-
+        follows = k != sequence[0] and (arcs[k, 0] == -1 or from_neighbour < from_own)
+        is_loaded = follows or load(graph, tree, arcs[k])
+        status[k], pivots = _solve_one(graph, tree, is_loaded, limits, cost[k % len(cost)], demand[k])
+        total += pivots
+        if follows:
+            from_own, from_neighbour = _FORGETTING * from_own, (from_neighbour + pivots) / 2
+        else:
+            from_own = (from_own + pivots) / 2
         arcs[k, ground] = flow[k, ground] = potential[k, ground] = 0
         for node in range(ground):
             arcs[k, node], potential[k, node] = tree.arc[node], tree.potential[node]
             flow[k, node] = max(tree.direction[node] * tree.net_demand[node], 0.0)
     return total
+
+
+@subroutine
+def _solve_one(
+    graph: Graph, tree: Tree, is_loaded: bool, limits: Limits, cost: Array, demand: Array
+) -> tuple[int, int]:
+    """Pivots gather rounding errors, so each round starts afresh from the arcs, and the last makes no pivot."""
+    ground, total, precision = len(tree.arc) - 1, 0, _PRECISION
+    for round_number in range(_ROUNDS):
+        if round_number > 3:  # By now the pivots are chasing rounding errors.
+            precision *= 2
+        while not (is_loaded and compute_flows(tree, demand, precision)):  # The start was no spanning tree.
+            is_loaded = load(graph, tree, graph.first_tree)
+        if not np.isfinite(tree.flow_error[ground]):
+            break
+        for place in range(ground - 1, -1, -1):
+            set_potential(tree, cost, tree.order[np.uint32(place)], precision)
+        status, pivots = dual_simplex(graph, tree, cost, demand, limits)
+        if status == OPTIMAL and pivots == 0:
+            status, pivots = primal_simplex(graph, tree, cost, precision, limits)
+        total += pivots
+        if pivots == 0 or status == INFEASIBLE:
+            return status, total
+    return FAILED, total

@@ -184,7 +184,7 @@ def test_an_optimal_tree_needs_no_pivot():
     assert np.array_equal(first.potential, second.potential)
 
 
-def test_new_scenarios_follow_similar_ones_and_start_from_a_given_tree():
+def test_scenarios_start_from_similar_ones_if_their_own_trees_are_missing_or_far_off():
     # Ten sources of one unit each serve node 10, the cheapest first.
     sources = np.arange(10)
     graph = simplex.new_graph(np.r_[sources, sources, 10], np.repeat([10, 11], [10, 11]), 12)
@@ -195,6 +195,9 @@ def test_new_scenarios_follow_similar_ones_and_start_from_a_given_tree():
     assert solution.pivots == solve(graph, cost, demand[0]).pivots
     nearly_alike = demand[0] - np.outer([0, 0.1, 0.2], np.arange(12) == 10)
     assert solve(graph, cost, nearly_alike, [solution.tree[0], [-1] * 12, [-1] * 12]).pivots == 0
+    far_off = solve(graph, cost, demand[[0] * 10], solution.tree[[1] * 10])
+    assert np.array_equal(far_off.flow, solution.flow[[0] * 10])
+    assert far_off.pivots <= 2 * solve(graph, cost, demand[0], solution.tree[1]).pivots
 
 
 @pytest.mark.parametrize("random_costs", [False, True])
