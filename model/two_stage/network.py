@@ -174,7 +174,7 @@ class Network:
         count, width = len(flows), self._width + 1
         places = self.columns[arcs] + width * np.arange(count)[:, None]
         values = np.bincount(places.ravel(), (flows * self.directions[arcs]).ravel(), count * width)
-        values = values.reshape(count, width)[:, :-1]
+        values = values.reshape(count, width)[:, :-1].astype(float, copy=False)  # whole if there is no arc
         if (start := self._start(form)).any():
             values += start
         if self.pairs:  # a smoothed term's column may be negative, and takes over the flow against it

@@ -1,14 +1,16 @@
 """The `benders` backend: the L-shaped method of Van Slyke and Wets (1969), stabilised.
 
-algorithm.py        the steps of the method, and its start
-stages.py           a problem taken apart into blocks, and each block into its stages
-decomposition.py    all blocks together, and what the ranks tell each other
-block.py            one block's best plan, and the choice of its next trial
-master.py           the cutting-plane model of the expected cost
-trust_region.py     the box around the best plan
-subproblems.py      a pass over the scenarios, which gives a cost and cuts
-highs_subsolver.py  the scenario problems in HiGHS
-reporting.py        steps for the driver, and checkpoints
+algorithm.py          the steps of the method, and its start
+stages.py             a problem taken apart into blocks, and each block into its first stage and its parts
+decomposition.py      all blocks together, and what the ranks tell each other
+block.py              one block's best plan, and the choice of its next trial
+trust_region.py       the box around the best plan
+master.py, cuts.py    the cutting-plane model of the expected cost
+interior_point.py     the compiled method that minimises it
+subproblems.py        a pass over the scenarios, which gives a cost and cuts
+network_subsolver.py  the scenario problems as flows
+highs_subsolver.py    the scenario problems in HiGHS
+reporting.py          steps for the driver, and checkpoints
 """
 
 from collections.abc import Iterator

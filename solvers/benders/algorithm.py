@@ -9,6 +9,8 @@ from itertools import islice
 import numpy as np
 
 from epistock.model.arrays import Array
+from epistock.model.errors import CannotSolveError
+from epistock.model.two_stage.matrix_form import Block, MatrixForm, distinct
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers.backend import Step, Stop
 from epistock.solvers.benders import reporting
@@ -16,12 +18,14 @@ from epistock.solvers.benders.decomposition import Decomposition
 from epistock.solvers.benders.stages import Stages, take_apart
 from epistock.solvers.benders.subproblems import Trial
 from epistock.solvers.core.checkpoint import Checkpoint
+from epistock.solvers.core.evaluation import network_obstacle
 from epistock.solvers.core.run import Run
 from epistock.solvers.highs.lp import Lp
 
-_WIDE_RADIUS, _NARROW_RADIUS = 0.1, 0.01
-"""The trust region's first radius, around the plan for one scenario and around that for a sample."""
-_SAMPLE_GROWTH, _SMALLEST_SAMPLE, _MOST_SAMPLE_PASSES, _SAMPLE_GAP = 10, 10, 50, 1e-6
+_WIDE_RADIUS, _NARROW_RADIUS = 3.0, 1.0
+"""The trust region's first radius, around a rough plan and around the best one for a sample."""
+_FIRST_SAMPLE, _SAMPLE_GROWTH, _LEAST_GROWTH = 40, 10, 4
+_MOST_SAMPLE_PASSES, _SAMPLE_GAP = 50, 1e-6
 
 
 def l_shaped(method: Decomposition) -> Iterator[Stop | None]:
@@ -29,19 +33,19 @@ def l_shaped(method: Decomposition) -> Iterator[Stop | None]:
     method.solve_masters([block for block in method.blocks if not block.proposal.trial])
     while True:
         # 1. Solve every scenario's subproblem at the trial plan. Its expected cost is an upper bound.
-        evaluations = method.solve_subproblems(method.open_blocks())
+        passes = method.solve_subproblems(method.open_blocks())
 
-        for block, found in evaluations.items():
+        for block, found in passes.items():
             block.update_incumbent(found)
             if block in method.own_blocks:
                 # 2. Add feasibility cuts for infeasible scenarios, and optimality cuts for groups of the others.
                 block.add_cuts(found)
                 # 3. Compare the actual with the predicted reduction, and move or resize the trust region.
                 if not found.trial.is_ray:
-                    block.region.update(found.trial.plan, found.cost, found.trial.predicted_reduction)
+                    block.region.update(found.trial.plan, found.cost, found.trial.predicted_cost)
 
         # 4. Solve the master problem. It gives the next trial plan and a lower bound.
-        method.solve_masters(list(evaluations))
+        method.solve_masters(list(passes))
 
         # 5. The caller ends the loop once the bounds are close enough.
         yield method.reason_to_stop()
@@ -53,15 +57,17 @@ def solve(problem: Problem, run: Run) -> Iterator[Step]:
     saved = checkpoint.load()
     with run.timing("build"):
         form = problem.form
-        stages = take_apart(form, run)
-    if any(run.comm.gather((form.lower > form.upper).any() or (form.row_lower > form.row_upper).any())):
+        stages = take_apart(problem, run.comm, run.options.split)
+        if run.options.subsolver == "network":
+            for obstacle in filter(None, run.comm.gather(network_obstacle(problem))):
+                raise CannotSolveError(
+                    f"The subsolver 'network' cannot take this problem: {obstacle}. Choose subsolver=auto."
+                )
+    limits = (form.lower, form.upper), (form.row_lower, form.row_upper)
+    if any(run.comm.gather(any((distinct(lower) > distinct(upper)).any() for lower, upper in limits))):
         yield Step(stop="infeasible")
         return
-    method = (
-        reporting.resume(stages, form.probability, saved, run)
-        if saved
-        else _start(stages, form.probability, run)
-    )
+    method = reporting.resume(problem, stages, saved, run) if saved else _start(problem, stages, run)
     with suppress(GeneratorExit):
         for stop in l_shaped(method):
             if checkpoint.due():
@@ -74,42 +80,53 @@ def solve(problem: Problem, run: Run) -> Iterator[Step]:
     checkpoint.save(reporting.state(method))
 
 
-def _start(stages: Sequence[Stages], probability: Array, run: Run) -> Decomposition:
-    """Begin at the plan for one scenario, improved by the method itself on ever larger samples."""
-    comm, choice, activity = run.comm, run.options.start, run.activity
-    starts: list[Trial | None] = [None] * len(stages)
-    if choice != "master":
-        starts = comm.broadcast(
-            run.map(lambda stage: _plan_for_one(stage, run), stages) if comm.rank == 0 else starts
-        )
+def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decomposition:
+    """Begin at a rough plan, improved by the method itself on ever larger samples."""
+    comm, choice, activity, probability = run.comm, run.options.start, run.activity, problem.form.probability
     shares = comm.gather(probability)
     offset, everyone = sum(map(len, shares[: comm.rank])), np.concatenate(shares)
-    sizes = [len(everyone) // _SAMPLE_GROWTH**power for power in (3, 2, 1)] if choice == "sample" else []
-    radius, subproblems = _WIDE_RADIUS, 0
-    for size in (size for size in sizes if size >= _SMALLEST_SAMPLE):
+    sizes = _sample_sizes(len(everyone)) if choice == "sample" else []
+    starts: list[Trial | None] = [None] * len(stages)
+    is_cheap = run.options.subsolver != "highs" and not problem.form.convex and not network_obstacle(problem)
+    if sizes and all(comm.gather(is_cheap)):  # a few more passes then take less time than one LP
+        starts = [Trial(np.zeros(len(block.columns))) for block in stages]
+    elif choice != "master":
+        starts = comm.broadcast(_plans_for_one(problem.form, stages, run) if comm.rank == 0 else starts)
+    radius, counts = _WIDE_RADIUS, (0, 0)
+    for size in sizes:
         run.activity = f"finding a start on {size} scenarios"
         weights = _sample(everyone, size)[offset : offset + len(probability)]
-        sample = Decomposition(stages, weights, starts, radius, run)
-        sample.gap = max(run.gap, _SAMPLE_GAP)
+        sample = Decomposition(problem, [block.relaxed for block in stages], weights, starts, radius, run)
+        sample.gap, (sample.subproblems, sample.highs_subproblems) = max(run.gap, _SAMPLE_GAP), counts
         for stop in islice(l_shaped(sample), _MOST_SAMPLE_PASSES):
             if stop or not sample.open_blocks():
                 break
-        subproblems += sample.subproblems
+        counts = sample.subproblems, sample.highs_subproblems
         if math.isfinite(sample.cost):
-            accuracy, radius = sample.tolerance / len(stages) / 2, _NARROW_RADIUS
-            starts = [Trial(block.plan, accuracy=accuracy) for block in sample.blocks]
+            accuracy, radius = run.gap * max(1.0, abs(sample.cost)) / len(stages) / 3, _NARROW_RADIUS
+            starts = [Trial(block.plan, False, accuracy, block.cost) for block in sample.blocks]
     run.activity = activity
-    method = Decomposition(stages, probability, starts, radius, run)
-    method.subproblems = subproblems
+    method = Decomposition(problem, stages, probability, starts, radius, run)
+    method.subproblems, method.highs_subproblems = counts
     return method
 
 
-def _plan_for_one(stage: Stages, run: Run) -> Trial | None:
-    """The best plan for the likeliest scenario, if there is one."""
-    form = stage.block.form
+def _plans_for_one(form: MatrixForm, stages: Sequence[Stages], run: Run) -> list[Trial | None]:
+    """The best plan for the likeliest scenario, in each block that has one."""
     likeliest = replace(form.select(np.array([form.probability.argmax()])), probability=np.ones(1))
-    point = Lp(likeliest.extensive(), run.must_stop).solve_to(1e-4).point
-    return None if point is None else Trial(point[: form.plan_size])
+    plan = np.zeros(form.plan_size)
+
+    def solve_block(block: Block) -> None:
+        point = Lp(block.form.extensive(), run.must_stop).solve_to(1e-4).point
+        plan[block.plan_columns] = math.nan if point is None else point[: block.form.plan_size]
+
+    run.map(solve_block, likeliest.blocks())
+    return [None if np.isnan(plan[block.columns]).any() else Trial(plan[block.columns]) for block in stages]
+
+
+def _sample_sizes(count: int) -> list[int]:
+    sizes = (_FIRST_SAMPLE * _SAMPLE_GROWTH**power for power in range(9))
+    return [size for size in sizes if size * _LEAST_GROWTH <= count]
 
 
 def _sample(probability: Array, size: int) -> Array:

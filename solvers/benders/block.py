@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epistock.model.arrays import Array
-from epistock.model.two_stage.program import Program
+from epistock.model.two_stage.solution import Tile
 from epistock.solvers.backend import Stop
 from epistock.solvers.benders.master import Master, Minimum
-from epistock.solvers.benders.subproblems import Evaluation, Trial
+from epistock.solvers.benders.stages import Stages
+from epistock.solvers.benders.subproblems import Evaluation, PartScenarios, Trial, total
 from epistock.solvers.benders.trust_region import TrustRegion
 from epistock.solvers.core.run import Run
 
@@ -17,12 +17,10 @@ _MOST_STALLS = 3
 """After this many passes in a row with no new cut and no better plan, rounding errors prevent progress."""
 _BOUND_EVERY = 8
 """The master is solved without the box at least this often, so that a stopped run has a good bound."""
-_RAY_EVERY = 5
-"""A moving box mostly ends the search of an unbounded master, but only a ray can prove that nothing will."""
 _RELAXATION_GAP = 1e-4
 """Integers are relaxed until this gap, since those masters are cheap (McDaniel and Devine, 1977)."""
-_RESCALE_BEYOND = 10.0
-"""The master is scaled anew when the cost has changed by this factor, or the plan by this many scales."""
+_RAY_MARGIN = 1e-8
+"""The cost along a ray must fall by this share of its terms to prove the problem unbounded."""
 
 
 class Proposal(NamedTuple):
@@ -33,48 +31,77 @@ class Proposal(NamedTuple):
     stop: Stop | None = None
 
 
+class Pass(NamedTuple):
+    """What all scenarios say about a block's trial."""
+
+    trial: Trial
+    cost: float
+    """Its expected cost, or the slope of that along a ray."""
+    parts: list[Evaluation]
+
+    @classmethod
+    def of(cls, block: "BlockSearch", trial: Trial, parts: list[Evaluation]) -> "Pass":
+        """From the evaluations of the parts."""
+        return cls(
+            trial, total([float(block.first.cost @ trial.plan), *(part.cost for part in parts)]), parts
+        )
+
+
 class BlockSearch:
     """All ranks know the best plan and the proposal. Only one keeps the master and the trust region up to date."""
 
     def __init__(
-        self, first: Program, group_count: int, start: Trial | None, radius: float, run: Run
+        self,
+        stages: Stages,
+        parts: list[PartScenarios],
+        group_count: int,
+        start: Trial | None,
+        radius: float,
+        run: Run,
     ) -> None:
-        self.first, self.is_stabilised = first, run.options.trust_region
+        first = self.first = stages.first
+        self.stages, self.parts, self.is_stabilised = stages, parts, run.options.trust_region
         self.plan = np.clip(start.plan if start else np.zeros(len(first.cost)), first.lower, first.upper)
         """The best plan, or the start until a plan is known to be feasible."""
         self.cost = math.inf
-        self.recourse: list[Array] = []
-        """That of the best plan, by batch of this rank's scenarios."""
-        self.latest_recourse: list[Array] = []
-        is_usable = start and first.is_feasible(self.plan)
+        self.recourse: list[list[Tile] | None] = []
+        """That of the best plan, by part."""
+        is_usable = start and stages.relaxed.first.is_feasible(self.plan)
         self.proposal = Proposal(start._replace(plan=self.plan) if start and is_usable else None)
-        self.master, self.region = Master(first, group_count, run.must_stop), TrustRegion(self.plan, radius)
+        self.master, self.region = Master(stages, group_count, run.must_stop), TrustRegion(self.plan, radius)
         self._bound, self._is_relaxed = -math.inf, self.is_stabilised or not first.integer.any()
         self._is_unbounded = False
         self._passes = self._stalls = self._rays = 0
-        self._scaled_at = self.plan, math.nan
+        self._scaled_at, self._latest_reduction = math.nan, 0.0
 
     @property
     def gap(self) -> float:
         """The absolute gap, or 0 once the block is known to be unbounded."""
         return 0.0 if self.proposal.stop == "unbounded" else self.cost - self.proposal.bound
 
-    def update_incumbent(self, found: Evaluation) -> None:
+    def update_incumbent(self, found: Pass) -> None:
         """Keep the plan that was evaluated, if it is feasible and the cheapest so far."""
         if found.cost < self.cost and not found.trial.is_ray and self.first.is_feasible(found.trial.plan):
-            self.plan, self.cost, self.recourse = found.trial.plan, found.cost, self.latest_recourse
+            self.plan, self.cost = found.trial.plan, found.cost
+            self.recourse = [part.recourse for part in self.parts]
 
-    def add_cuts(self, found: Evaluation) -> None:
+    def add_cuts(self, found: Pass) -> None:
         """Give the master the cuts that are new, and note whether the pass made progress."""
         trial, self._passes = found.trial, self._passes + 1
-        is_progress = self.master.add(found.cuts, None if trial.is_ray else trial.plan) > 0
+        added = sum(
+            self.master.add(
+                n, part.optimality_cuts, part.feasibility_cuts, None if trial.is_ray else trial.plan
+            )
+            for n, part in enumerate(found.parts)
+        )
+        is_progress = added > 0 or found.cost < self.region.cost
+        self._is_unbounded |= found.cost == -math.inf
         if trial.is_ray:
+            size = np.abs(self.first.cost) @ np.abs(trial.plan) + sum(part.size for part in found.parts)
+            self._is_unbounded |= found.cost < -_RAY_MARGIN * size
             self._rays += 1
             is_progress = self._rays < 100 + 20 * len(trial.plan)
-        self._is_unbounded |= found.is_unbounded
-        self._stalls = (
-            0 if is_progress or (found.cost < self.region.cost and not trial.is_ray) else self._stalls + 1
-        )
+        self._stalls = 0 if is_progress else self._stalls + 1
 
     def solve_master(self, tolerance: float, total_tolerance: float) -> Proposal:
         """The next trial and the lower bound. The tolerances are the gaps allowed to this block and to all."""
@@ -85,10 +112,15 @@ class BlockSearch:
             return Proposal(None, self._bound, "residual_test")
         if self._is_unbounded:  # unless no plan is feasible
             return self._propose(master.feasible_plan(), tolerance)
-        self._keep_scaled()
-        is_boxed = self.is_stabilised and self._is_relaxed and not self._stalls
-        is_boxed &= self._bound > -math.inf or (self._passes + 1) % _RAY_EVERY > 0
-        found = self._solve_in_region(tolerance, total_tolerance) if is_boxed else self._solve_relaxation()
+        if region.cost != self._scaled_at or region.cost == math.inf:
+            marginal_cost, size = master.sensitivity(region.centre)
+            region.rescale(marginal_cost, size, -np.subtract(*self.stages.implied_bounds))
+            master.plan_scale, master.cost_scale, self._scaled_at = region.scale, max(size, 1.0), region.cost
+
+        if self.is_stabilised and self._is_relaxed and not self._stalls:
+            found = self._solve_in_region(tolerance, total_tolerance)
+        else:
+            found = self._noted(master.solve())
         if found.stop == "unbounded" and (ray := master.ray()) is not None:
             return Proposal(Trial(ray, is_ray=True), self._bound)
         if self.first.integer.any() and found.plan is not None:
@@ -103,56 +135,49 @@ class BlockSearch:
         return self._propose(found, tolerance)
 
     def _solve_in_region(self, tolerance: float, total_tolerance: float) -> Minimum:
-        """The best plan in the trust region, which is expanded until it predicts a reduction worth a pass."""
-        region, overall = self.region, None
+        """The trust region's step. The region is expanded until it predicts a reduction that is worth a pass."""
+        master, region, overall = self.master, self.region, None
         if self._passes % _BOUND_EVERY == 1:
-            self._noted(self.master.solve_warm())
-        while region.is_limiting:
-            near = self._noted(self.master.solve_warm(*region.box))
-            predicted_reduction = -math.inf if near.plan is None else self._predicted_reduction(near.plan)
-            if predicted_reduction > total_tolerance or near.stop:
-                return near  # the gap is at least as large, so no bound could end the search
-            if near.plan is None or region.cost - self._bound > tolerance:
-                overall = overall or self._solve_relaxation()
-            gap = region.cost - self._bound
-            if near.plan is not None and (gap <= tolerance or predicted_reduction >= tolerance / 2):
-                return near
-            assert overall is not None
-            if overall.stop != "unbounded" and (
-                overall.plan is None or region.distance(overall.plan) <= region.radius
+            overall = self._solve_roughly(tolerance)
+        while region.is_limiting and region.cost - self._bound > tolerance:
+            near = master.solve_near(region, max(tolerance / 50, self._latest_reduction / 1000))
+            predicted_reduction = -math.inf if near.plan is None else region.cost - master.estimate(near.plan)
+            self._latest_reduction = predicted_reduction
+            if predicted_reduction > total_tolerance or near.stop not in (
+                None,
+                "infeasible",
+                "residual_test",
             ):
-                return overall
+                return near  # the gap is at least as large, so no bound could end the search
+            overall = overall or self._solve_relaxation(tolerance)
+            if predicted_reduction >= min(tolerance, region.cost - self._bound) / 4:
+                return near
+            if overall.plan is None and overall.stop != "unbounded":
+                break
             region.expand()
-        return overall or self._solve_relaxation()
+        return overall or self._solve_relaxation(tolerance)
 
-    def _solve_relaxation(self) -> Minimum:
-        """The master without box or integers. After a stall or a failure it is solved from scratch, with checks."""
-        found = Minimum() if self._stalls else self.master.solve_warm()
-        return self._noted(found if found.bound > -math.inf or found.stop else self.master.solve())
+    def _solve_relaxation(self, tolerance: float) -> Minimum:
+        """The master without box or integers."""
+        return self._solve_roughly(tolerance) or self._noted(self.master.solve())
+
+    def _solve_roughly(self, tolerance: float) -> Minimum | None:
+        """The same by the quick method alone. None unless its bound proves that its plan is about the best."""
+        found = self._noted(self.master.solve_roughly(self.region, tolerance / 50))
+        if found.plan is None or found.bound == -math.inf:
+            return None
+        error = self.master.estimate(found.plan) - found.bound
+        return found if error <= max(tolerance, self.region.cost - found.bound) / 10 else None
 
     def _noted(self, found: Minimum) -> Minimum:
         self._bound = max(self._bound, found.bound)
         return found
 
-    def _predicted_reduction(self, plan: Array) -> float:
-        return self.region.cost - self.master.estimate(plan)
-
     def _propose(self, found: Minimum, tolerance: float) -> Proposal:
         if found.plan is None:  # an unbounded master without a ray proves nothing
             return Proposal(None, self._bound, "residual_test" if found.stop == "unbounded" else found.stop)
         # Far from the optimum, rough subproblems give cuts that are good enough.
-        predicted_reduction = self._predicted_reduction(found.plan)
-        accuracy = max(tolerance / 2, predicted_reduction / 10 if self._is_relaxed else 0) / 100**self._stalls
-        return Proposal(Trial(found.plan, False, accuracy, predicted_reduction), self._bound)
-
-    def _keep_scaled(self) -> None:
-        """Scale the trust region and the master for the centre, if it is far from where they were last scaled."""
-        region, (plan, cost), size = self.region, self._scaled_at, max(1.0, abs(self.region.cost))
-        is_near = (
-            1 / _RESCALE_BEYOND < size / cost < _RESCALE_BEYOND and region.distance(plan) < _RESCALE_BEYOND
-        )
-        if self._stalls or not is_near:
-            marginal_cost, total_cost = self.master.sensitivity(region.centre)
-            region.rescale(marginal_cost, total_cost, np.ptp(self.master.implied_bounds, axis=0))
-            self.master.rescale(region.scale, total_cost)
-            self._scaled_at = region.centre, size
+        predicted_cost = self.master.estimate(found.plan)
+        rough = (self.region.cost - predicted_cost) / 10 if self._is_relaxed else 0
+        accuracy = max(tolerance / 2, rough) / 100**self._stalls
+        return Proposal(Trial(found.plan, False, accuracy, predicted_cost), self._bound)

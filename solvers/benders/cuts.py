@@ -1,5 +1,6 @@
-"""Optimality cuts and feasibility cuts."""
+"""Optimality cuts and feasibility cuts, and the model of a cost that they make."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from epistock.model.arrays import Array
 
 FEASIBILITY_CUT = -1
 """The group of a cut that says  intercept + slope . plan <= 0."""
+ROUNDING = 1e-15
 
 
 class Cuts(NamedTuple):
@@ -26,21 +28,51 @@ class Cuts(NamedTuple):
     @classmethod
     def join(cls, parts: Sequence["Cuts"]) -> "Cuts":
         """All the cuts of `parts`."""
-        return cls(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+        return cls(*map(np.concatenate, zip(*parts, strict=True))) if len(parts) > 1 else parts[0]
 
     def pick(self, which: Array | slice) -> "Cuts":
         """Some of the cuts."""
-        return Cuts(*(array[which] for array in self))
+        return Cuts(self.group[which], self.intercept[which], self.slope[which])
 
     def at(self, plan: Array) -> Array:
         """Each cut's value."""
         return self.intercept + self.slope @ plan
 
-    def summed(self) -> "Cuts":
-        """One cut for each group, the sum of its cuts."""
-        cuts = self.pick(np.argsort(self.group, kind="stable"))
-        groups, starts = np.unique(cuts.group, return_index=True)
-        return Cuts(groups, np.add.reduceat(cuts.intercept, starts), np.add.reduceat(cuts.slope, starts))
+    def widened(self, columns: Array, plan_size: int) -> "Cuts":
+        """The same cuts for a larger plan, in which their variables are these `columns`."""
+        slope = np.zeros((len(self.group), plan_size))
+        slope[:, columns] = self.slope
+        return self._replace(slope=slope)
+
+
+class CutModel:
+    """The expected cost of one part as far as its cuts know it: the sum of each group's highest cut.
+
+    Its methods take the plan of the whole block, of which the part has some `columns`.
+    """
+
+    def __init__(self, columns: Array, group_count: int) -> None:
+        self.columns, self.group_count = columns, group_count
+        self.cuts = Cuts.none(len(columns))
+
+    def theta(self, plan: Array) -> tuple[Array, Array]:
+        """Each group's highest cut at `plan` or -inf, and the value of each cut."""
+        theta, values = np.full(self.group_count, -math.inf), self.cuts.at(plan[self.columns])
+        np.maximum.at(theta, self.cuts.group, values)
+        return theta, values
+
+    def add(self, cuts: Cuts, plan: Array | None) -> int:
+        """Add the optimality `cuts`, except those that are already met at `plan`. Returns how many were added."""
+        least = -math.inf if plan is None else self.theta(plan)[0][cuts.group]
+        cuts = cuts.pick(cuts.intercept > least if plan is None else exceeds(cuts, plan[self.columns], least))
+        self.cuts = Cuts.join([self.cuts, cuts])
+        return len(cuts.group)
+
+
+def exceeds(cuts: Cuts, plan: Array, limit: Array | float) -> Array:
+    """Whether each cut is above its `limit` at `plan`, by more than rounding."""
+    noise = 10 * ROUNDING * (np.abs(cuts.intercept) + np.abs(cuts.slope) @ np.abs(plan))
+    return cuts.at(plan) - noise > limit
 
 
 class Solutions(NamedTuple):
@@ -51,4 +83,4 @@ class Solutions(NamedTuple):
     intercept: Array
     """That of the optimality cut, or of the feasibility cut where the cost is inf. It is -inf for no cut."""
     slope: Array
-    recourse: Array
+    recourse: Array | None = None

@@ -2,21 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from epistock.model.arrays import Array
+from epistock.model.two_stage.problem import Problem
 from epistock.solvers.backend import Stop
-from epistock.solvers.benders.block import BlockSearch
-from epistock.solvers.benders.cuts import Cuts
+from epistock.solvers.benders.block import BlockSearch, Pass
 from epistock.solvers.benders.stages import Stages
-from epistock.solvers.benders.subproblems import Batch, Evaluation, Trial
+from epistock.solvers.benders.subproblems import Evaluation, PartScenarios, Trial, total
 from epistock.solvers.core.run import Run
 
-_LINEAR_BATCH, _CURVED_BATCH = 64, 8
-_MOST_FEASIBILITY_CUTS = 20
-"""How many one pass may add to a master."""
 _GAP_SHARE = 0.8
 """The blocks aim at this share of the gap asked for, which leaves the certificate room for rounding."""
 
@@ -26,6 +22,7 @@ class Decomposition:
 
     def __init__(
         self,
+        problem: Problem,
         stages: Sequence[Stages],
         weights: Array,
         starts: Sequence[Trial | None],
@@ -33,33 +30,27 @@ class Decomposition:
         run: Run,
     ) -> None:
         """`weights` take the place of the probabilities of this rank's scenarios. Zero leaves one out."""
-        self.stages, self.run, self.gap, comm = stages, run, run.gap, run.comm
-        used = np.flatnonzero(weights)
-        counts = comm.gather(len(used))
-        self.scenario_count, self.group_count = sum(counts), run.options.group_count(sum(counts))
-        groups = (sum(counts[: comm.rank]) + np.arange(len(used))) * self.group_count // sum(counts)
-        self.blocks = [
-            BlockSearch(stage.first, self.group_count, start, radius, run)
-            for stage, start in zip(stages, starts, strict=True)
-        ]
+        self.run, self.gap, comm = run, run.gap, run.comm
+        counts = comm.gather(np.count_nonzero(weights))
+        self.group_count = run.options.group_count(sum(counts))
+        groups = (sum(counts[: comm.rank]) + np.arange(counts[comm.rank])) * self.group_count // sum(counts)
+        self.blocks = []
+        for block, start in zip(stages, starts, strict=True):
+            parts = [
+                PartScenarios(problem, part, block.columns, weights, groups, run) for part in block.parts
+            ]
+            self.blocks.append(BlockSearch(block, parts, self.group_count, start, radius, run))
         self.own_blocks = self.blocks[comm.rank :: comm.size]
         """Those whose masters this rank solves."""
-        self.evaluations: dict[BlockSearch, Evaluation] = {}
-        """Those of the latest pass."""
-        self.subproblems = 0
-        self._batches = {}
-        for block, stage in zip(self.blocks, stages, strict=True):
-            second = replace(stage.second, probability=weights)
-            size = _CURVED_BATCH if second.convex else _LINEAR_BATCH
-            count = max(math.ceil(len(used) / size), math.ceil(run.workers / len(stages)))
-            shares = [share for share in np.array_split(np.arange(len(used)), count) if len(share)]
-            self._batches[block] = [Batch(second.select(used[share]), groups[share]) for share in shares]
+        self.passes: dict[BlockSearch, Pass] = {}
+        """Those of the latest iteration."""
+        self.subproblems = self.highs_subproblems = 0
+        """How many scenario problems were solved so far, and how many of those by HiGHS."""
 
     @property
     def cost(self) -> float:
         """The expected cost of the best plan."""
-        costs = [block.cost for block in self.blocks]
-        return math.inf if math.inf in costs else sum(costs)
+        return total([block.cost for block in self.blocks])
 
     @property
     def bound(self) -> float:
@@ -81,29 +72,32 @@ class Decomposition:
             block for block, gap in zip(by_gap, gaps, strict=True) if gap > allowed and block.proposal.trial
         ]
 
-    def solve_subproblems(self, blocks: Sequence[BlockSearch]) -> dict[BlockSearch, Evaluation]:
+    def solve_subproblems(self, blocks: Sequence[BlockSearch]) -> dict[BlockSearch, Pass]:
         """Evaluate each block's trial on all scenarios. A block is left out if the run had to stop first."""
-        run, most = self.run, min(self.group_count, _MOST_FEASIBILITY_CUTS)
         trials = {block: trial for block in blocks if (trial := block.proposal.trial)}
-        jobs = [(batch, trial) for block, trial in trials.items() for batch in self._batches[block]]
-        answers = iter(run.map(lambda job: job[0].evaluate(job[1], run.must_stop), jobs))
-        mine = []
-        for block, trial in trials.items():
-            done = list(filter(None, [next(answers) for _ in self._batches[block]]))
-            block.latest_recourse = [recourse for _, recourse in done]
-            terms = block.first.cost * trial.plan * (run.comm.rank == 0)
-            plan_cost = Evaluation(trial, terms.sum(), np.abs(terms).sum(), *[Cuts.none(len(terms))] * 2)
-            is_whole = len(done) == len(self._batches[block])
-            mine.append(
-                Evaluation.join([plan_cost, *(found for found, _ in done)], most) if is_whole else None
+        parts = [
+            (part, trial) for block, trial in trials.items() for part in block.parts if not part.knows(trial)
+        ]
+        jobs = [(part, batch, trial) for part, trial in parts for batch in part.batches]
+        solutions = iter(self.run.map(lambda job: job[0].solve(*job[1:]), jobs))
+        for part, trial in parts:
+            part.evaluate(trial, [next(solutions) for _ in part.batches])
+
+        counts = [batch.counts for _, batch, _ in jobs]
+        shares = self.run.comm.gather(
+            (counts, [[part.evaluation for part in block.parts] for block in trials])
+        )
+        for solved, by_highs in (pair for counts, _ in shares for pair in counts):
+            self.subproblems, self.highs_subproblems = (
+                self.subproblems + solved,
+                self.highs_subproblems + by_highs,
             )
-        self.evaluations = {
-            block: Evaluation.join(shares, most) if len(shares) > 1 else shares[0]
-            for block, *shares in zip(trials, *run.comm.gather(mine), strict=True)
-            if all(shares)
+        self.passes = {
+            block: Pass.of(block, trial, list(map(Evaluation.join, zip(*by_rank, strict=True))))
+            for (block, trial), *by_rank in zip(trials.items(), *(found for _, found in shares), strict=True)
+            if all(map(all, by_rank))
         }
-        self.subproblems += self.scenario_count * len(self.evaluations)
-        return self.evaluations
+        return self.passes
 
     def solve_masters(self, blocks: Sequence[BlockSearch]) -> None:
         """Give each block its next proposal, on all ranks."""

@@ -11,7 +11,7 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.model.errors import SolverError
 from epistock.model.two_stage.batched import is_feasible, lagrangian_cuts
-from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.matrix_form import MatrixForm, distinct
 from epistock.model.two_stage.program import FEASIBILITY, Program, recession
 from epistock.solvers.benders.cuts import Solutions
 from epistock.solvers.core.deadline import Deadline
@@ -26,9 +26,9 @@ class HighsSubsolver:
     """Some scenarios of a second stage. With `along_ray`, a plan is a direction and a cost is a slope along it."""
 
     def __init__(self, form: MatrixForm, along_ray: bool = False) -> None:
-        self.form, self.along_ray = form, along_ray
-        self.solved_form = recession(form) if along_ray else form
-        self.batch = CurvedBatch(form) if self.solved_form.convex else LinearBatch(self.solved_form)
+        self.form, self.along_ray = _without_plan(form), along_ray
+        self.solved_form = recession(self.form) if along_ray else self.form
+        self.batch = CurvedBatch(self.form) if self.solved_form.convex else LinearBatch(self.solved_form)
 
     def solve(self, plan: Array, accuracy: float, must_stop: Deadline) -> Solutions:
         """Solve every scenario from its last basis. Those whose answers fail the checks are solved from scratch."""
@@ -53,7 +53,9 @@ class HighsSubsolver:
     def _solutions(self, answers: "Answers") -> Solutions:
         """Optimality cuts are the Lagrangians. Feasibility cuts are those of a Farkas ray, without the costs."""
         form, failed = self.form, np.flatnonzero(~answers.is_solved)
-        cost, (intercept, slope) = answers.costs(), lagrangian_cuts(form, answers.duals, answers.points)
+        recourse = answers.points[:, form.plan_size :]
+        cost = form.objective(np.zeros(form.plan_size), recourse)
+        intercept, slope = lagrangian_cuts(form, answers.duals, answers.points)
         if len(failed):
             rows = form.select(failed)
             rows = replace(rows, constant=0 * rows.constant, cost=0 * rows.cost, convex=())
@@ -61,7 +63,7 @@ class HighsSubsolver:
             intercept[failed], slope[failed] = lagrangian_cuts(
                 rows, answers.duals[failed], answers.points[failed]
             )
-        return Solutions(cost, intercept, slope, answers.points[:, form.plan_size :])
+        return Solutions(cost, intercept, slope, recourse)
 
     def _cut_values(self, cuts: Solutions, plan: Array) -> tuple[Array, Array]:
         """Each cut's value at the plan or slope along the ray, and the size of its terms."""
@@ -91,16 +93,6 @@ class Answers:
         if outcome.duals is not None:
             self.duals[np.ix_(scenarios, once)] = outcome.duals[: once.sum()] / count
             self.duals[np.ix_(scenarios, ~once)] = outcome.duals[once.sum() :].reshape(count, (~once).sum())
-
-    def costs(self) -> Array:
-        """Each scenario's cost, with the true penalties."""
-        form, points = self.form, self.points
-        costs = form.constant + (form.cost * points).sum(axis=1)
-        for term in form.convex:
-            costs += (term.weight * term.piece.cost(points[:, term.columns], term.demand, term.mu)).sum(
-                axis=1
-            )
-        return costs
 
 
 class LinearBatch:
@@ -204,6 +196,18 @@ class CurvedBatch:
         lp.program.lower[: len(plan)] = lp.program.upper[: len(plan)] = plan
         lp.is_strict = False
         return lp
+
+
+def _without_plan(form: MatrixForm) -> MatrixForm:
+    """`form` without the plan's cost, bounds and integers, which are the master's business."""
+
+    def with_plan(table: Array, value: float) -> Array:
+        changed = np.array(distinct(table), order="C")
+        changed[:, : form.plan_size] = value
+        return np.broadcast_to(changed, table.shape)
+
+    lower, upper = with_plan(form.lower, -np.inf), with_plan(form.upper, np.inf)
+    return replace(form, cost=with_plan(form.cost, 0), lower=lower, upper=upper, integer=form.integer & False)
 
 
 def _equally_weighted(form: MatrixForm, plan: Array) -> Program:

@@ -1,31 +1,30 @@
-"""The master problem: the first stage, and for each group of scenarios the highest of its cuts."""
+"""The master problem: the first stage, and for each part and group of scenarios the highest of its cuts."""
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
-import highspy
 import numpy as np
 from scipy import sparse
 
 from epistock.model.arrays import Array
 from epistock.model.two_stage.program import Program, lagrangian, recession
 from epistock.solvers.backend import Stop
-from epistock.solvers.benders.cuts import FEASIBILITY_CUT, Cuts
+from epistock.solvers.benders.cuts import ROUNDING, CutModel, Cuts, exceeds
+from epistock.solvers.benders.stages import Stages
+from epistock.solvers.benders.trust_region import TrustRegion
 from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.highs.lp import Lp, Outcome
-from epistock.solvers.highs.session import Status, load_linear_part, new_highs, run_highs
 
+_LARGEST_DENSE_PLAN = 1500
+"""The interior-point method factors a dense matrix as wide as the plan."""
+_GAP, _ROUGHEST = 1e-11, 1e-6
+"""The least and the greatest relative error of a solution."""
+_SAME = 1e-8
+"""A variable this close to a bound or to the centre, in its own scale, is put there."""
 _TYPICAL_VALUE = 1e3
-"""The size that columns are scaled to. It makes the absolute tolerances of HiGHS relative ones of 1e-12."""
-_ROUNDING = 1e-15
-_WARM_OPTIONS = {
-    "presolve": "off",
-    "primal_feasibility_tolerance": 1e-9,
-    "dual_feasibility_tolerance": 1e-9,
-    "simplex_scale_strategy": 0,
-    "simplex_dual_edge_weight_strategy": 1,  # Devex, since exact weights are costly to renew after new rows
-}
+"""The size that HiGHS sees. It makes its absolute tolerances relative ones."""
 
 
 class Minimum(NamedTuple):
@@ -37,66 +36,55 @@ class Minimum(NamedTuple):
 
 
 class Master:
-    """Its columns are the plan and then theta, the cost of each group. Its rows are the plan's and then the cuts."""
+    """Its variables are the plan and theta, the cost of each group of each part."""
 
-    def __init__(self, first: Program, group_count: int, must_stop: Deadline) -> None:
-        self.first, self.group_count, self.must_stop = first, group_count, must_stop
-        self.cuts = Cuts.none(len(first.cost))
-        self.implied_bounds = first.implied_bounds()
-        self._has_cut = np.zeros(group_count, bool)
-        self._highs: highspy.Highs | None = None
-        self._column_scale, self._theta_scale = np.ones(len(first.cost)), 1.0
-        self._row_scale = np.zeros(0)
-        self._transposed = first.matrix.T, abs(first.matrix).T
+    def __init__(self, stages: Stages, group_count: int, must_stop: Deadline) -> None:
+        self.stages, self.first, self.must_stop = stages, stages.first, must_stop
+        self.models = [CutModel(part.columns, group_count) for part in stages.parts]
+        self.feasibility_cuts = Cuts.none(len(self.first.cost))
+        self.plan_scale, self.cost_scale = np.ones(len(self.first.cost)), 1.0
+        """The sizes of the plans and of the costs for which it is accurate."""
 
     def estimate(self, plan: Array) -> float:
         """The expected cost of `plan` according to the cuts."""
-        return float(self.first.cost @ plan + self._theta(plan)[:-1].sum())
+        return float(self.first.cost @ plan + sum(model.theta(plan)[0].sum() for model in self.models))
 
     def sensitivity(self, plan: Array) -> tuple[Array, float]:
         """The absolute marginal costs of each variable at `plan`, and the size of the terms of its cost."""
-        theta = self._theta(plan)
-        active = self.cuts.pick((self.cuts.at(plan) >= theta[self.cuts.group]) & (self.cuts.group >= 0))
-        ties = np.bincount(active.group)[active.group]
-        marginal = np.abs(self.first.cost) + (1 / ties) @ np.abs(active.slope)
-        return marginal, float(marginal @ np.abs(plan) + np.abs(theta[:-1][self._has_cut]).sum())
+        marginal, size = np.abs(self.first.cost), 0.0
+        for model in self.models:
+            theta, values = model.theta(plan)
+            active = model.cuts.pick(values >= theta[model.cuts.group])
+            marginal[model.columns] += (1 / np.bincount(active.group)[active.group]) @ np.abs(active.slope)
+            size += np.abs(theta[theta > -math.inf]).sum()
+        return marginal, float(marginal @ np.abs(plan) + size)
 
-    def add(self, cuts: Cuts, plan: Array | None = None) -> int:
-        """Add `cuts`, except those that the master already meets at `plan`. Returns how many were added."""
-        if plan is not None:
-            noise = 10 * _ROUNDING * (np.abs(cuts.intercept) + np.abs(cuts.slope) @ np.abs(plan))
-            cuts = cuts.pick(cuts.at(plan) - noise > self._theta(plan)[cuts.group])
-        groups = cuts.group[cuts.group != FEASIBILITY_CUT]
-        if not self._has_cut[groups].all():  # a group's first cut frees its theta
-            self._has_cut[groups], self._highs = True, None
-        self.cuts = Cuts.join([self.cuts, cuts])
-        return len(cuts.group)
+    def add(self, part: int, optimality: Cuts, feasibility: Cuts, plan: Array | None) -> int:
+        """Add one part's cuts, except those that are already met at `plan`. Returns how many were added."""
+        model = self.models[part]
+        if len(feasibility.group):
+            feasibility = feasibility.widened(model.columns, len(self.first.cost))
+            feasibility = feasibility if plan is None else feasibility.pick(exceeds(feasibility, plan, 0.0))
+            self.feasibility_cuts = Cuts.join([self.feasibility_cuts, feasibility])
+        return model.add(optimality, plan) + len(feasibility.group)
 
-    def rescale(self, plan_scale: Array, cost_scale: float) -> None:
-        """Be accurate for plans and costs of about these sizes."""
-        self._column_scale = _power_of_two(plan_scale / _TYPICAL_VALUE)
-        self._theta_scale = float(_power_of_two(max(cost_scale, 1.0) / self.group_count / _TYPICAL_VALUE))
-        self._highs = None
+    def solve_near(self, region: TrustRegion, error: float) -> Minimum:
+        """The trust region's step, with integers relaxed. It has no plan if the box has none."""
+        found = self._by_interior_point(region, region.radius, error, is_damped=True)
+        if found.plan is None:
+            outcome = Lp(self._program(*region.box), self.must_stop).solve_to(_GAP)
+            found = self._minimum(outcome)._replace(bound=-math.inf)
+        return found
 
-    def solve_warm(self, lower: Array | float = -math.inf, upper: Array | float = math.inf) -> Minimum:
-        """The best plan in a box, with integers relaxed, from the last basis. It may fail to find a plan."""
-        first, scale, size = self.first, self._column_scale, len(self.first.cost)
-        lower, upper = np.maximum(lower, first.lower), np.minimum(upper, first.upper)
-        highs = self._loaded()
-        highs.changeColsBounds(size, np.arange(size, dtype=np.int32), lower / scale, upper / scale)
-        answer = run_highs(highs, self.must_stop)
-        if answer.status != Status.kOptimal or answer.point is None or answer.duals is None:
-            self._highs = None
-            return Minimum(stop=self.must_stop())
-        plan = np.clip(scale * answer.point[:size], lower, upper)
-        duals = self._theta_scale * answer.duals / self._row_scale
-        return Minimum(plan, self._lagrangian_bound(duals, plan))
+    def solve_roughly(self, region: TrustRegion, error: float) -> Minimum:
+        """The minimum in a very large box, with integers relaxed. This is fast, but may give neither plan nor bound."""
+        return self._by_interior_point(region, region.LARGEST_RADIUS, error, is_damped=False)
 
     def solve(self, integer_error: float | None = None) -> Minimum:
         """The best plan, or a proof that there is none. Integers are relaxed unless an error is allowed for them."""
-        program = self._program(np.ones(len(self.first.cost)))[0]
         if integer_error is None:
-            return self._minimum(Lp(program, self.must_stop).solve_to(1e-11))
+            return self._minimum(Lp(self._program(), self.must_stop).solve_to(_GAP))
+        program = self._program()
         program.integer[: len(self.first.cost)] = self.first.integer
         lp = Lp(program, self.must_stop, mip_feasibility_tolerance=1e-7)
         lp.set_gap(absolute=integer_error / self._theta_scale)
@@ -104,7 +92,7 @@ class Master:
 
     def ray(self) -> Array | None:
         """A direction in which the master is unbounded."""
-        cone, size = recession(self._program(self._column_scale)[0]), len(self.first.cost)
+        cone, size = recession(self._program()), len(self.first.cost)
         cone.lower[:size] = np.maximum(cone.lower[:size], -_TYPICAL_VALUE)
         cone.upper[:size] = np.minimum(cone.upper[:size], _TYPICAL_VALUE)
         found = Lp(cone, self.must_stop).solve()
@@ -112,94 +100,153 @@ class Master:
 
     def feasible_plan(self) -> Minimum:
         """A plan that no feasibility cut excludes, whatever it costs."""
-        bare = Master(replace(self.first, cost=np.zeros_like(self.first.cost)), 1, self.must_stop)
-        bare.add(self.cuts.pick(self.cuts.group == FEASIBILITY_CUT))
-        return bare.solve(0.0 if self.first.integer.any() else None)
+        free = replace(self.first, cost=np.zeros_like(self.first.cost))
+        bare = Master(replace(self.stages, first=free, parts=[]), 1, self.must_stop)
+        bare.feasibility_cuts = self.feasibility_cuts
+        return bare.solve(0.0 if free.integer.any() else None)._replace(bound=-math.inf)
 
-    def _theta(self, plan: Array) -> Array:
-        """Each group's highest cut at `plan`. A last entry of zero is the limit of the feasibility cuts."""
-        theta = np.full(self.group_count + 1, -math.inf)
-        np.maximum.at(theta, self.cuts.group, self.cuts.at(plan))
-        theta[FEASIBILITY_CUT] = 0
-        return theta
+    # By the interior-point method.
 
-    def _lagrangian_bound(self, duals: Array, plan: Array) -> float:
+    def _by_interior_point(
+        self, region: TrustRegion, radius: float, error: float, is_damped: bool
+    ) -> Minimum:
+        """The variables of the method are the steps from the centre, in units that make them about 1."""
+        from epistock.solvers.benders.interior_point import Rows, minimise
+
+        centre, (lower, upper), size = region.centre, self.stages.implied_bounds, len(region.centre)
+        if not 0 < size <= _LARGEST_DENSE_PLAN or (lower > upper).any():
+            return Minimum()
+        unit = min(radius, 1.0) * region.scale
+        room = [
+            np.minimum(distance, radius * region.scale) / unit
+            for distance in (upper - centre, centre - lower)
+        ]
+        is_fixed = lower == upper
+        unit[is_fixed], room[0][is_fixed], room[1][is_fixed] = 0, 1, 1
+        money = float(region.marginal_cost @ unit) / size or 1.0
+
+        panels, limits, groups, group_count = [], [], [], 0
+        for model in self.models:
+            if len(model.cuts.group):
+                (theta, values), cuts = model.theta(centre), model.cuts
+                panels.append((cuts.slope * (unit[model.columns] / money), model.columns))
+                limits.append((theta[cuts.group] - values) / money)
+                groups.append(cuts.group + group_count)
+                group_count += model.group_count
+        constraints = Cuts.join([self._own_rows, self.feasibility_cuts])
+        norm = np.sqrt(constraints.slope**2 @ unit**2)
+        norm[norm == 0] = 1
+        panels.append((constraints.slope * unit / norm[:, None], np.arange(size)))
+        step, duals = minimise(
+            self.first.cost * unit / money,
+            region.curvature * unit**2 * (is_damped / money),
+            Rows.of([panel for panel in panels if len(panel[0])] or panels),
+            np.concatenate([*limits, -constraints.at(centre) / norm, *room]),
+            np.concatenate([*groups, np.full(len(norm) + 2 * size, group_count)]),
+            group_count,
+            min(max(error, _GAP * self.cost_scale), _ROUGHEST * self.cost_scale) / money,
+        )
+        plan = self._tidied(centre + unit * step, region, constraints)
+        if plan is None or is_damped:
+            return Minimum(plan)
+        row_duals = duals[-2 * size - len(norm) : -2 * size] * money / norm
+        return Minimum(plan, self._lagrangian_bound(duals, constraints, row_duals, plan))
+
+    @cached_property
+    def _own_rows(self) -> Cuts:
+        """The rows of the first stage, in the form of feasibility cuts."""
+        first, matrix = self.first, self.first.matrix.toarray()
+        intercept = np.append(-first.row_upper, first.row_lower)
+        rows = Cuts(np.zeros(len(intercept), int), intercept, np.vstack([matrix, -matrix]))
+        return rows.pick(np.isfinite(intercept))
+
+    def _tidied(self, plan: Array, region: TrustRegion, constraints: Cuts) -> Array | None:
+        """`plan` without the last traces of the interior, or None if it is not feasible."""
+        plan = tidy = np.minimum(np.maximum(plan, self.first.lower), self.first.upper)
+        for target in (region.centre, self.first.lower, self.first.upper):
+            tidy = np.where(np.abs(plan - target) <= _SAME * region.scale, target, tidy)
+        for each in (tidy, plan):
+            if (constraints.at(each) <= 1e-12 * (np.abs(constraints.slope) @ np.abs(each))).all():
+                return each if np.isfinite(each).all() else None
+        return None
+
+    def _lagrangian_bound(self, duals: Array, constraints: Cuts, row_duals: Array, plan: Array) -> float:
         """The least cost of any plan under the mean of each group's cuts, weighted by their multipliers."""
-        first, height = self.first, len(self.first.row_lower)
-        active = np.flatnonzero(duals[height:] > 0)
-        cuts, weight = self.cuts.pick(active), duals[height + active]
-        total = np.bincount(cuts.group + 1, weight, self.group_count + 1)
-        total[0] = 1  # feasibility cuts may have any weight
-        if not total.all():
-            return -math.inf
-        weight /= total[cuts.group + 1]
+        intercept, size = row_duals @ constraints.intercept, row_duals @ np.abs(constraints.intercept)
+        slope, absolute = row_duals @ constraints.slope, row_duals @ np.abs(constraints.slope)
+        for model in self.models:
+            cuts = model.cuts
+            weight, duals = duals[: len(cuts.group)], duals[len(cuts.group) :]
+            total = np.bincount(cuts.group, weight, model.group_count)
+            if not (total > 0).all():
+                return -math.inf
+            weight = weight / total[cuts.group]  # so that theta cancels
+            intercept, size = intercept + weight @ cuts.intercept, size + weight @ np.abs(cuts.intercept)
+            slope[model.columns] += weight @ cuts.slope
+            absolute[model.columns] += weight @ np.abs(cuts.slope)
+        mean = replace(self.first, row_lower=np.array([intercept]), row_upper=np.array([np.inf]))
+        bound, _ = lagrangian(
+            mean,
+            lambda one, is_absolute: one * (absolute if is_absolute else -slope),
+            lambda: self.stages.implied_bounds,
+            np.ones(1),
+            plan,
+        )
+        return float(bound - ROUNDING * size)
 
-        def transposed_times(duals: Array, absolute: bool) -> Array:
-            slope = np.abs(cuts.slope) if absolute else -cuts.slope
-            return self._transposed[absolute] @ duals[:height] + duals[height:] @ slope
+    # By HiGHS.
 
-        # The weights of a group add up to 1, so its theta cancels.
-        lower, upper = np.append(first.row_lower, cuts.intercept), np.append(first.row_upper, np.inf * weight)
-        rows = replace(first, row_lower=lower, row_upper=upper)
-        duals = np.append(duals[:height], weight)
-        bound = lagrangian(rows, transposed_times, lambda: self.implied_bounds, duals, plan)[0]
-        return float(bound - _ROUNDING * weight @ np.abs(cuts.intercept))
+    @property
+    def _theta_scale(self) -> float:
+        count = sum(model.group_count for model in self.models)
+        return float(_power_of_two(self.cost_scale / max(count, 1) / _TYPICAL_VALUE))
+
+    @property
+    def _column_scale(self) -> Array:
+        return np.where(self.first.integer, 1.0, _power_of_two(self.plan_scale / _TYPICAL_VALUE))
 
     def _minimum(self, outcome: Outcome) -> Minimum:
-        bound = self._theta_scale * outcome.bound if self._has_cut.all() else -math.inf
-        plan = None if outcome.stop or outcome.point is None else outcome.point[: len(self.first.cost)]
-        return Minimum(plan, bound, outcome.stop)
+        is_whole = all(_has_cut(model).all() for model in self.models)
+        bound = self._theta_scale * outcome.bound if is_whole else -math.inf
+        if outcome.stop or outcome.point is None:
+            return Minimum(None, bound, outcome.stop)
+        return Minimum(self._column_scale * outcome.point[: len(self.first.cost)], bound)
 
-    def _loaded(self) -> highspy.Highs:
-        """The solver that is kept from one iteration to the next, with the latest cuts."""
-        if self._highs is None:
-            self._highs, (program, self._row_scale) = (
-                new_highs(**_WARM_OPTIONS),
-                self._program(self._column_scale),
-            )
-            load_linear_part(self._highs, program)
-        new = self.cuts.pick(slice(len(self._row_scale) - len(self.first.row_lower), None))
-        if count := len(new.group):
-            (values, columns, starts), lower, scale = self._rows(new, self._column_scale)
-            self._highs.addRows(count, lower, np.full(count, np.inf), len(values), starts, columns, values)
-            self._row_scale = np.concatenate([self._row_scale, scale])
-        return self._highs
-
-    def _program(self, column_scale: Array) -> tuple[Program, Array]:
-        """The master in scaled columns, and what each row was divided by."""
-        first, free = self.first, np.where(self._has_cut, np.inf, 0.0)
-        own = first.matrix
-        entries, row = (
-            own.data * column_scale[own.indices],
-            np.repeat(np.arange(own.shape[0]), np.diff(own.indptr)),
+    def _program(self, lower: Array | float = -math.inf, upper: Array | float = math.inf) -> Program:
+        """The master in a box, scaled. Each cut is a row  theta - slope . plan >= intercept."""
+        first, size, join = self.first, len(self.first.cost), np.concatenate
+        # A group's theta is fixed at zero until its first cut.
+        free = join([np.zeros(0), *(np.where(_has_cut(model), np.inf, 0.0) for model in self.models)])
+        width, start = size + len(free), size
+        rows = [first.matrix.copy(), sparse.csr_array(-self.feasibility_cuts.slope)]
+        for matrix in rows:
+            matrix.resize((matrix.shape[0], width))
+        for model in self.models:
+            count, cuts = len(model.cuts.group), model.cuts
+            values = np.column_stack([-cuts.slope, np.ones(count)])
+            columns = np.column_stack([np.tile(model.columns, (count, 1)), start + cuts.group])
+            starts = np.arange(count + 1) * values.shape[1]
+            rows.append(sparse.csr_array((values.ravel(), columns.ravel(), starts), (count, width)))
+            start += model.group_count
+        intercepts = join([self.feasibility_cuts.intercept, *(model.cuts.intercept for model in self.models)])
+        by_column = join([self._column_scale, np.full(len(free), self._theta_scale)])
+        matrix = sparse.vstack(rows, format="csr") @ sparse.diags_array(by_column)
+        by_row = _power_of_two(
+            abs(matrix).max(axis=1).toarray().ravel() if matrix.nnz else np.zeros(matrix.shape[0])
         )
-        largest = np.zeros(own.shape[0])
-        np.maximum.at(largest, row, np.abs(entries))
-        (values, columns, starts), lower, cut_scale = self._rows(self.cuts, column_scale)
-        scale, join = _power_of_two(largest), np.append
-        values, starts = join(entries / scale[row], values), join(own.indptr[:-1], own.nnz + starts)
-        shape = len(scale) + len(lower), len(first.cost) + len(free)
-        program = Program(
-            cost=join(first.cost * column_scale / self._theta_scale, np.ones(len(free))),
-            lower=join(first.lower / column_scale, -free),
-            upper=join(first.upper / column_scale, free),
-            integer=np.zeros(shape[1], bool),
-            matrix=sparse.csr_array((values, join(own.indices, columns), starts), shape),
-            row_lower=join(first.row_lower / scale, lower),
-            row_upper=join(first.row_upper / scale, np.full(len(lower), np.inf)),
+        return Program(
+            cost=join([first.cost, np.ones(len(free))]) * by_column / self._theta_scale,
+            lower=join([np.maximum(first.lower, lower), -free]) / by_column,
+            upper=join([np.minimum(first.upper, upper), free]) / by_column,
+            integer=np.zeros(width, bool),
+            matrix=sparse.csr_array(sparse.diags_array(1 / by_row) @ matrix),
+            row_lower=join([first.row_lower, intercepts]) / by_row,
+            row_upper=join([first.row_upper, np.full(len(intercepts), np.inf)]) / by_row,
         )
-        return program, join(scale, cut_scale)
 
-    def _rows(self, cuts: Cuts, column_scale: Array) -> tuple[tuple[Array, Array, Array], Array, Array]:
-        """The cuts as compressed rows of  theta - slope . plan >= intercept,  their lower limits and divisors."""
-        theta = np.where(cuts.group == FEASIBILITY_CUT, 0.0, self._theta_scale)
-        table = np.column_stack([-cuts.slope * column_scale, theta])
-        scale = _power_of_two(np.abs(table).max(axis=1))
-        row, column = np.nonzero(table)
-        values = table[row, column] / scale[row]
-        column += np.where(column == len(column_scale), cuts.group[row], 0)
-        starts = np.searchsorted(row, np.arange(len(table) + 1))
-        return (values, column.astype(np.int32), starts.astype(np.int32)), cuts.intercept / scale, scale
+
+def _has_cut(model: CutModel) -> Array:
+    return np.bincount(model.cuts.group, minlength=model.group_count) > 0
 
 
 def _power_of_two(sizes: Array | float) -> Array:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from epistock.solvers.backend import option
 from epistock.solvers.core.checkpoint import CheckpointOptions
+from epistock.solvers.options import option
 
 _PRESETS = {
     "fast": {"cuts": "grouped", "trust_region": True, "start": "sample", "split": True},
@@ -30,6 +30,9 @@ class BendersOptions(CheckpointOptions):
         None, "the first plan is the best for a sample, one scenario or the bare master; by default sample"
     )
     split: bool | None = option(None, "true or false: a master for each independent block; by default true")
+    subsolver: Literal["auto", "network", "highs"] = option(
+        "auto", "what solves the scenarios; auto takes network wherever a second stage is one"
+    )
 
     def __post_init__(self) -> None:
         for name, value in _PRESETS[self.preset].items():

@@ -9,6 +9,8 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.problem import Problem
+from epistock.model.two_stage.solution import Recourse
 from epistock.solvers.backend import Candidate, Step, Stop
 from epistock.solvers.benders.cuts import FEASIBILITY_CUT, Cuts
 from epistock.solvers.benders.decomposition import Decomposition
@@ -22,22 +24,23 @@ def step(method: Decomposition, form: MatrixForm, stop: Stop | None) -> Step:
     if stop in ("infeasible", "unbounded"):
         return Step(stop=stop)
     plan, recourse = np.zeros(form.plan_size), None
-    for stage, block in zip(method.stages, method.blocks, strict=True):
-        plan[stage.block.plan_columns] = block.plan
-    if math.isfinite(method.cost):
-        recourse = np.empty((len(form.probability), form.recourse_size))
-        for stage, block in zip(method.stages, method.blocks, strict=True):
-            recourse[:, stage.block.recourse_columns] = np.concatenate(block.recourse)
-    evaluations = method.evaluations.values()
+    for block in method.blocks:
+        plan[block.stages.columns] = block.plan
+    tiles = [tiles for block in method.blocks for tiles in block.recourse]
+    if math.isfinite(method.cost) and None not in tiles:
+        shape = len(form.probability), form.recourse_size
+        recourse = Recourse(shape, [tile for each in tiles for tile in each or ()])
+    parts = [part for found in method.passes.values() for part in found.parts]
     counts = {
-        "open_blocks": len(evaluations),
-        "optimality_cuts": sum(
-            int(np.isfinite(found.optimality_cuts.intercept).sum()) for found in evaluations
-        ),
-        "feasibility_cuts": sum(len(found.feasibility_cuts.group) for found in evaluations),
+        "open_blocks": len(method.passes),
+        "optimality_cuts": sum(int(np.isfinite(part.optimality_cuts.intercept).sum()) for part in parts),
+        "feasibility_cuts": sum(len(part.feasibility_cuts.group) for part in parts),
         "subproblems": method.subproblems,
+        "highs_subproblems": method.highs_subproblems,
     }
-    candidate = Candidate(plan, math.inf if recourse is None else method.cost, recourse, not form.convex)
+    candidate = Candidate(
+        plan, method.cost if math.isfinite(method.cost) else math.inf, recourse, not form.convex
+    )
     return Step(
         candidate, method.bound, counts, _watched(method, plan) if method.run.is_watched else {}, stop
     )
@@ -46,19 +49,29 @@ def step(method: Decomposition, form: MatrixForm, stop: Stop | None) -> Step:
 def _watched(method: Decomposition, plan: Array) -> dict[str, Any]:
     """The keys of `Step.state`, which docs/benders.md describes."""
     iterate, cuts = plan.copy(), []
-    for n, (stage, block) in enumerate(zip(method.stages, method.blocks, strict=True)):
-        if not (found := method.evaluations.get(block)):
+    for n, block in enumerate(method.blocks):
+        if not (found := method.passes.get(block)):
             continue
-        columns = stage.block.plan_columns
+        columns = block.stages.columns
         if not found.trial.is_ray:
             iterate[columns] = found.trial.plan
-        for group, intercept, own in zip(*found.cuts, strict=True):
-            slope = np.zeros(len(plan))
-            slope[columns] = own
-            kind = "feasibility" if group == FEASIBILITY_CUT else "optimality"
-            cuts.append(
-                {"kind": kind, "block": n, "group": int(group), "intercept": float(intercept), "slope": slope}
-            )
+        for p, (part, said) in enumerate(zip(block.parts, found.parts, strict=True)):
+            own = Cuts.join([said.optimality_cuts, said.feasibility_cuts])
+            own = own.pick(np.isfinite(own.intercept)).widened(columns[part.columns], len(plan))
+            for group, intercept, slope in zip(
+                own.group.tolist(), own.intercept.tolist(), own.slope, strict=True
+            ):
+                kind = "feasibility" if group == FEASIBILITY_CUT else "optimality"
+                cuts.append(
+                    {
+                        "kind": kind,
+                        "block": n,
+                        "part": p,
+                        "group": group,
+                        "intercept": intercept,
+                        "slope": slope,
+                    }
+                )
     return {"plan": plan, "iterate": iterate, "cuts": cuts}
 
 
@@ -67,34 +80,53 @@ def state(method: Decomposition) -> dict[str, Array]:
     if method.run.options.checkpoint is None:
         return {}
     mine = {"layout": _layout(method), "accuracy": np.array(method.tolerance / len(method.blocks) / 2)}
+    mine["parts"] = np.array([len(block.parts) for block in method.blocks])
     for n, block in enumerate(method.blocks):
         if block in method.own_blocks:
-            own = {"plan": block.plan, "radius": block.region.radius, **block.master.cuts._asdict()}
+            master, size = block.master, len(block.plan)
+            cuts = [master.feasibility_cuts, *(m.cuts.widened(m.columns, size) for m in master.models)]
+            part = np.repeat(np.arange(-1, len(master.models)), [len(each.group) for each in cuts])
+            own = {
+                "plan": block.plan,
+                "radius": block.region.radius,
+                "part": part,
+                **Cuts.join(cuts)._asdict(),
+            }
             mine |= {f"{n}.{name}": np.asarray(value) for name, value in own.items()}
     return {name: value for share in method.run.comm.gather(mine) for name, value in share.items()}
 
 
-def resume(stages: Sequence[Stages], probability: Array, saved: dict[str, Array], run: Run) -> Decomposition:
+def resume(problem: Problem, stages: Sequence[Stages], saved: dict[str, Array], run: Run) -> Decomposition:
     """The method as `state` saved it."""
     starts = [
         Trial(saved.get(f"{n}.plan", np.zeros(0)), accuracy=float(saved["accuracy"]))
         for n in range(len(stages))
     ]
-    fits = [len(start.plan) for start in starts] == [len(stage.first.cost) for stage in stages]
-    method = Decomposition(stages, probability, starts, math.nan, run) if fits else None
+    fits = [len(start.plan) for start in starts] == [len(block.columns) for block in stages]
+    method = None
+    if fits:  # in older files each block is one part
+        counts = saved.get("parts", np.ones(len(stages)))
+        stages = [
+            block.merged() if count == 1 else block for block, count in zip(stages, counts, strict=True)
+        ]
+        method = Decomposition(problem, stages, problem.form.probability, starts, math.nan, run)
     if method is None or not np.array_equal(saved["layout"], _layout(method)):
         raise InputError(
             f"The cuts in the checkpoint '{run.options.checkpoint}' are for other groups or blocks. Resume with "
             "the options preset, cuts, groups and split that it was saved with, or give checkpoint another path."
         )
     for n, block in enumerate(method.blocks):
-        block.master.add(Cuts(*(saved[f"{n}.{name}"] for name in Cuts._fields)))
+        master, cuts = block.master, Cuts(*(saved[f"{n}.{name}"] for name in Cuts._fields))
         block.region.radius = float(saved[f"{n}.radius"])
+        master.feasibility_cuts = cuts.pick(cuts.group == FEASIBILITY_CUT)
+        # The cuts of an older file's first block hold the objective's constant, which now needs a part.
+        part = saved.get(f"{n}.part", np.where(bool(stages[0].parts) & (cuts.group >= 0), 0, -1))
+        for p, model in enumerate(master.models):
+            own = cuts.pick(part == p)
+            model.add(own._replace(slope=own.slope[:, model.columns]), None)
     return method
 
 
 def _layout(method: Decomposition) -> Array:
     """What the meaning of a cut depends on: the groups, and the columns of each block."""
-    return np.concatenate(
-        [[method.group_count], *([-1, *stage.block.plan_columns] for stage in method.stages)]
-    )
+    return np.concatenate([[method.group_count], *([-1, *block.stages.columns] for block in method.blocks)])

@@ -1,62 +1,123 @@
-"""A problem taken apart: into independent blocks, and each block into its first and its second stage."""
+"""A problem taken apart: into independent blocks, each with its first stage and the parts of its second."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from epistock.model.arrays import Array
-from epistock.model.two_stage.matrix_form import Block, MatrixForm
+from epistock.model.two_stage.matrix_form import MatrixForm, components
+from epistock.model.two_stage.network import SecondStage
+from epistock.model.two_stage.problem import Problem
 from epistock.model.two_stage.program import Program
-from epistock.solvers.core.blocks import common_blocks
-from epistock.solvers.core.run import Run
 from epistock.solvers.parallel.communicator import Communicator
+
+
+class Part(NamedTuple):
+    """Second stages that share their cuts. Mostly that is one, such as the deliveries of one supply."""
+
+    columns: Array
+    """The variables of the block's plan that they depend on."""
+    second_stages: list[SecondStage]
+    """With this rank's scenarios."""
 
 
 @dataclass(frozen=True, eq=False)
 class Stages:
-    """One block. Its first stage is the same on all ranks, and its second has this rank's scenarios."""
+    """One block, which gets a master. Only its first stage ties its parts together."""
 
-    block: Block
+    columns: Array
+    """Its variables in the whole plan."""
     first: Program
-    second: MatrixForm
+    parts: list[Part]
+
+    @cached_property
+    def implied_bounds(self) -> tuple[Array, Array]:
+        """Those of the first stage."""
+        return self.first.implied_bounds()
+
+    @cached_property
+    def relaxed(self) -> "Stages":
+        """This block without its demand for whole numbers."""
+        first = self.first
+        return (
+            replace(self, first=replace(first, integer=first.integer & False))
+            if first.integer.any()
+            else self
+        )
+
+    def merged(self) -> "Stages":
+        """This block with its parts as one."""
+        whole = Part(
+            np.arange(len(self.columns)), [each for part in self.parts for each in part.second_stages]
+        )
+        return replace(self, parts=[whole]) if self.parts else self
 
 
-def take_apart(form: MatrixForm, run: Run) -> list[Stages]:
-    """The stages of each block. This is collective."""
-    blocks = common_blocks(form, run.comm, run.options.split)
-    return [Stages(block, _first_stage(block.form, run.comm), _second_stage(block.form)) for block in blocks]
+def take_apart(problem: Problem, comm: Communicator, split: bool) -> list[Stages]:
+    """The blocks, which are the same on all ranks. This is collective."""
+    first, size = _first_stage(problem.form, comm), problem.form.plan_size
+    if not split:
+        return [Stages(np.arange(size), first, [Part(np.arange(size), problem.second_stages)])]
+
+    # One more column stands for the second stages that depend on no plan.
+    mine = [
+        stage.block.plan_columns if stage.block.form.plan_size else [size] for stage in problem.second_stages
+    ]
+    second_stages = [columns for share in comm.gather(mine) for columns in share]
+    rows = [row if len(row) else [0] for row in np.split(first.matrix.indices, first.matrix.indptr[1:])[:-1]]
+    part_of, block_of = _linked(second_stages, size + 1), _linked(second_stages + rows, size + 1)
+    parts = np.unique(np.array([part_of[columns[0]] for columns in second_stages], int))
+    block_of_row = block_of[[row[0] for row in rows]]
+    blocks = []
+    for block in np.unique([*block_of[:size], *block_of[parts], *block_of_row]):
+        columns, kept = np.flatnonzero(block_of[:size] == block), np.flatnonzero(block_of_row == block)
+        own = Program(
+            **{name: getattr(first, name)[columns] for name in ("cost", "lower", "upper", "integer")},
+            matrix=first.matrix[kept][:, columns],
+            row_lower=first.row_lower[kept],
+            row_upper=first.row_upper[kept],
+        )
+        members = [
+            Part(
+                np.flatnonzero(part_of[columns] == part),
+                [
+                    stage
+                    for stage, at in zip(problem.second_stages, mine, strict=True)
+                    if part_of[at[0]] == part
+                ],
+            )
+            for part in parts[block_of[parts] == block]
+        ]
+        blocks.append(Stages(columns, own, members))
+    return blocks
+
+
+def _linked(sets: Sequence[Any], count: int) -> Array:
+    """For each of `count` items, the lowest one that a chain of `sets` links it to."""
+    ends = np.array([(each[0], item) for each in sets for item in each], int).reshape(-1, 2).T
+    label = components(ends[0], ends[1], count)
+    return np.unique(label, return_index=True)[1][label]
 
 
 def _first_stage(form: MatrixForm, comm: Communicator) -> Program:
     """The expected cost of the plan itself, and the limits that any rank puts on it."""
-    size, rows = form.plan_size, np.flatnonzero(form.is_plan_row)
-    mine = form.matrix(0)[rows][:, :size], form.row_lower[0, rows], form.row_upper[0, rows]
+    shares = comm.gather(form.first_stage())
+    if len(shares) == 1:
+        return shares[0]
     distinct = {
-        (m.toarray().tobytes(), low.tobytes(), high.tobytes()): (m, low, high)
-        for m, low, high in comm.gather(mine)
-    }
-    matrices, row_lower, row_upper = zip(*distinct.values(), strict=True)
-    lower, upper, integer = zip(*comm.gather((*form.plan_bounds, form.integer[:size])), strict=True)
-    return Program(
-        cost=comm.sum(form.probability @ form.cost[:, :size]),
-        lower=np.max(lower, axis=0),
-        upper=np.min(upper, axis=0),
-        integer=np.any(integer, axis=0),
-        matrix=sparse.vstack(matrices, format="csr"),
-        row_lower=np.concatenate(row_lower),
-        row_upper=np.concatenate(row_upper),
+        b"".join(a.tobytes() for a in (p.matrix.toarray(), p.row_lower, p.row_upper)): p for p in shares
+    }.values()
+    return replace(
+        shares[0],
+        cost=np.sum([share.cost for share in shares], axis=0),
+        lower=np.max([share.lower for share in shares], axis=0),
+        upper=np.min([share.upper for share in shares], axis=0),
+        integer=np.any([share.integer for share in shares], axis=0),
+        matrix=sparse.vstack([share.matrix for share in distinct], format="csr"),
+        row_lower=np.concatenate([share.row_lower for share in distinct]),
+        row_upper=np.concatenate([share.row_upper for share in distinct]),
     )
-
-
-def _second_stage(form: MatrixForm) -> MatrixForm:
-    """`form` without the plan's cost, bounds, integers and own rows."""
-    form = form.restrict(np.flatnonzero(~form.is_plan_row), np.arange(len(form.column_names)))
-
-    def with_plan(table: Array, value: float) -> Array:
-        changed = np.array(table[:1] if table.strides[0] == 0 else table, order="C")
-        changed[:, : form.plan_size] = value
-        return np.broadcast_to(changed, table.shape)
-
-    lower, upper = with_plan(form.lower, -np.inf), with_plan(form.upper, np.inf)
-    return replace(form, cost=with_plan(form.cost, 0), lower=lower, upper=upper, integer=form.integer & False)

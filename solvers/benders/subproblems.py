@@ -1,19 +1,26 @@
-"""A pass over the scenarios: from their solutions at one plan to its expected cost and its cuts."""
+"""A pass over the scenarios of one part: from their solutions at a plan to its expected cost and its cuts."""
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.model.two_stage.matrix_form import MatrixForm
-from epistock.solvers.benders.cuts import FEASIBILITY_CUT, Cuts
+from epistock.model.two_stage.network import SecondStage
+from epistock.model.two_stage.problem import Feature, Problem
+from epistock.model.two_stage.solution import Tile
+from epistock.solvers.benders.cuts import FEASIBILITY_CUT, Cuts, Solutions
 from epistock.solvers.benders.highs_subsolver import HighsSubsolver
-from epistock.solvers.core.deadline import Deadline
+from epistock.solvers.benders.stages import Part
+from epistock.solvers.core.deadline import DeadlineError
+from epistock.solvers.core.evaluation import subproblems_of
+from epistock.solvers.core.run import Run
 
-_RAY_MARGIN = 1e-8
-"""The cost along a ray must fall by this share of its terms to prove the problem unbounded."""
+_MOST_FEASIBILITY_CUTS = 20
+"""How many one pass may add for a part."""
+_NODES_PER_BATCH, _LEAST_NETWORK_BATCH = 70_000, 100
+_LINEAR_BATCH, _CURVED_BATCH, _BARRIER_BATCH = 64, 8, 64
 
 
 class Trial(NamedTuple):
@@ -23,14 +30,13 @@ class Trial(NamedTuple):
     is_ray: bool = False
     accuracy: float = math.inf
     """By how much the expected cost may be off, if penalties are not linear."""
-    predicted_reduction: float = math.inf
-    """How much cheaper than the centre of the trust region the cuts make this plan."""
+    predicted_cost: float = math.inf
+    """What the plan costs according to the cuts."""
 
 
 class Evaluation(NamedTuple):
-    """What some scenarios say about a trial."""
+    """What some scenarios say about one part of a trial."""
 
-    trial: Trial
     cost: float
     """Their share of the expected cost: inf if one is infeasible, else -inf if one is unbounded."""
     size: float
@@ -39,53 +45,158 @@ class Evaluation(NamedTuple):
     """One for each group. Its intercept is -inf if one of the group's scenarios gave no cut."""
     feasibility_cuts: Cuts
 
-    @property
-    def cuts(self) -> Cuts:
-        """The cuts of both kinds that say something."""
-        cuts = Cuts.join([self.optimality_cuts, self.feasibility_cuts])
-        return cuts.pick(np.isfinite(cuts.intercept))
-
-    @property
-    def is_unbounded(self) -> bool:
-        """Whether the cost falls without end, provided that some plan is feasible."""
-        return self.cost < -_RAY_MARGIN * self.size if self.trial.is_ray else self.cost == -math.inf
-
     @classmethod
-    def join(cls, shares: Sequence["Evaluation"], most_feasibility_cuts: int) -> "Evaluation":
-        """What all `shares` say together, with only the most violated feasibility cuts."""
-        trial, costs = shares[0].trial, [share.cost for share in shares]
-        cuts = Cuts.join([share.feasibility_cuts for share in shares])
-        violation = cuts.slope @ trial.plan if trial.is_ray else cuts.at(trial.plan)
-        violation /= np.maximum(np.abs(cuts.slope).max(axis=1, initial=0), 1e-100)
-        return cls(
-            trial,
-            math.inf if math.inf in costs else math.fsum(costs),
-            sum(share.size for share in shares),
-            Cuts.join([share.optimality_cuts for share in shares]).summed(),
-            cuts.pick(np.argsort(-violation, kind="stable")[:most_feasibility_cuts]),
-        )
+    def join(cls, shares: Sequence["Evaluation"]) -> "Evaluation":
+        """What the scenarios of all ranks say together."""
+        if len(shares) == 1:
+            return shares[0]
+        costs, sizes, optimality, feasibility = zip(*shares, strict=True)
+        return cls(total(costs), sum(sizes), _summed(Cuts.join(optimality)), Cuts.join(feasibility))
 
 
 class Batch:
-    """A few scenarios of a block: the unit of work for a thread."""
+    """Some scenarios of one second stage: the unit of work for a thread."""
 
-    def __init__(self, form: MatrixForm, groups: Array) -> None:
-        self.form, self.groups, self.subsolver = form, groups, HighsSubsolver(form)
+    def __init__(self, problem: Problem, stage: SecondStage, used: Array, rows: slice, run: Run) -> None:
+        """It has these `rows` of the `used` scenarios."""
+        self.stage, self.rows, self.run, chosen = stage, rows, run, used[rows]
+        is_stretch = chosen[-1] - chosen[0] == len(chosen) - 1
+        self.scenarios = slice(chosen[0], chosen[-1] + 1) if is_stretch else chosen
+        self.network = subproblems_of(problem, stage, run) if is_for_network(problem, stage, run) else None
+        self.highs = None if self.network else HighsSubsolver(stage.block.form.select(self.scenarios))
+        self.counts = 0, 0
+        """How many scenarios the latest pass solved, and how many of those by HiGHS."""
 
-    def evaluate(self, trial: Trial, must_stop: Deadline) -> tuple[Evaluation, Array] | None:
-        """The scenarios' evaluation and their recourse, or None if the run had to stop."""
+    def solve(self, plan: Array, trial: Trial) -> Solutions | None:
+        """The solutions at this second stage's own `plan`, or None if the run had to stop."""
+        must_stop, self.counts = self.run.must_stop, (0, 0)
         if must_stop():
             return None
-        subsolver = HighsSubsolver(self.form, along_ray=True) if trial.is_ray else self.subsolver
-        cost, intercept, slope, recourse = subsolver.solve(trial.plan, trial.accuracy, must_stop)
-        if must_stop():
-            return None
-        weight, is_infeasible = self.form.probability, cost == math.inf
-        optimality = Cuts(
-            self.groups, np.where(is_infeasible, -np.inf, weight * intercept), weight[:, None] * slope
+        if self.network and not trial.is_ray:
+            from epistock.solvers.benders.network_subsolver import solve_on_network
+
+            gap = 1e-4 if trial.accuracy == math.inf else trial.accuracy / max(1.0, abs(trial.predicted_cost))
+            try:
+                found, count = solve_on_network(
+                    self.network, self.scenarios, plan, min(max(gap, 1e-11), 1e-4), must_stop
+                )
+            except DeadlineError:
+                return None
+        else:
+            highs = self.highs
+            if trial.is_ray or highs is None:
+                highs = HighsSubsolver(self.stage.block.form.select(self.scenarios), along_ray=True)
+            found, count = highs.solve(plan, trial.accuracy, must_stop), self.rows.stop - self.rows.start
+        self.counts = len(found.cost), count
+        return None if must_stop() else found
+
+
+class PartScenarios:
+    """This rank's scenarios of one part, and what they said last."""
+
+    def __init__(
+        self, problem: Problem, part: Part, block_columns: Array, weights: Array, groups: Array, run: Run
+    ) -> None:
+        """`groups` are those of the scenarios whose `weights` are not zero."""
+        used = np.flatnonzero(weights)
+        self.columns, self.weights, self.groups, self._used = part.columns, weights[used], groups, used
+        self.batches: list[Batch] = []
+        self._places = {}
+        for stage in part.second_stages:
+            self._places[stage] = np.searchsorted(block_columns[part.columns], stage.block.plan_columns)
+            shared = math.ceil(run.workers / len(problem.second_stages))
+            count = min(len(used), max(math.ceil(len(used) / _batch_size(problem, stage, run)), shared))
+            ends = np.linspace(0, len(used), count + 1).astype(int).tolist()
+            self.batches += [Batch(problem, stage, used, slice(*ends[n : n + 2]), run) for n in range(count)]
+        self._is_exact = Feature.NONLINEAR not in problem.features
+        self._latest: Trial | None = None
+        self.evaluation: Evaluation | None = None
+        self.recourse: list[Tile] | None = None
+        """Only HiGHS hands it on. The network kernels find it again from their warm starts."""
+
+    def knows(self, trial: Trial) -> bool:
+        """Whether the latest evaluation is that of this part of `trial`."""
+        latest = self._latest
+        if latest is None or self.evaluation is None or latest.is_ray or trial.is_ray:
+            return False
+        is_accurate = self._is_exact or latest.accuracy <= trial.accuracy
+        return is_accurate and bool((latest.plan[self.columns] == trial.plan[self.columns]).all())
+
+    def solve(self, batch: Batch, trial: Trial) -> Solutions | None:
+        """The solutions of one of its batches."""
+        return batch.solve(trial.plan[self.columns[self._places[batch.stage]]], trial)
+
+    def evaluate(self, trial: Trial, solutions: Sequence[Solutions | None]) -> None:
+        """Add up the solutions of all batches: each scenario's cost and cut, and then their weighted sums."""
+        self._latest, self.evaluation = trial, None
+        weights, size = self.weights, len(self.columns)
+        (cost, intercept), slope = np.zeros((2, len(weights))), np.zeros((len(weights), size))
+        feasibility = [Cuts.none(size)]
+        recourse: dict[SecondStage, list[Any]] = {stage: [] for stage in self._places}
+        for batch, found in zip(self.batches, solutions, strict=True):
+            if found is None:
+                return
+            rows, places, is_infeasible = batch.rows, self._places[batch.stage], found.cost == math.inf
+            if is_infeasible.any():
+                cuts = Cuts(np.full(len(found.cost), FEASIBILITY_CUT), found.intercept, found.slope)
+                feasibility.append(
+                    cuts.pick(is_infeasible & np.isfinite(cuts.intercept)).widened(places, size)
+                )
+                intercept[rows][is_infeasible] = -math.inf
+            with np.errstate(invalid="ignore"):  # infeasible in one second stage, and unbounded in another
+                cost[rows] += found.cost
+            intercept[rows] += found.intercept
+            slope[rows, places if len(places) < size else slice(None)] += found.slope
+            recourse[batch.stage].append(found.recourse)
+        self.recourse = None
+        if all(batch.highs for batch in self.batches):
+            self.recourse = [
+                Tile(self._used, stage.block.recourse_columns, np.concatenate(tables))
+                for stage, tables in recourse.items()
+            ]
+        self.evaluation = Evaluation(
+            float(weights @ cost) if (cost < math.inf).all() else math.inf,
+            float(weights @ np.abs(cost)),
+            _summed(Cuts(self.groups, weights * intercept, weights[:, None] * slope)),
+            _most_violated(Cuts.join(feasibility), trial.plan[self.columns], trial.is_ray),
         )
-        feasibility = Cuts(np.full(len(cost), FEASIBILITY_CUT), intercept, slope)
-        feasibility = feasibility.pick(is_infeasible & np.isfinite(intercept))
-        total = math.inf if is_infeasible.any() else float(weight @ cost)
-        size = float(weight @ np.abs(np.where(np.isfinite(cost), cost, 0)))
-        return Evaluation(trial, total, size, optimality.summed(), feasibility), recourse
+
+
+def is_for_network(problem: Problem, stage: SecondStage, run: Run) -> bool:
+    """Whether the network kernels solve this second stage."""
+    is_kinked = stage.block.form.convex and Feature.KINKED in problem.features
+    return run.options.subsolver != "highs" and not is_kinked and stage.obstacle is None
+
+
+def total(costs: Sequence[float]) -> float:
+    """Their sum. An infeasible share outranks an unbounded one."""
+    return math.inf if math.inf in costs else math.fsum(costs)
+
+
+def _batch_size(problem: Problem, stage: SecondStage, run: Run) -> float:
+    is_curved = bool(stage.block.form.convex)
+    if not is_for_network(problem, stage, run):
+        return _CURVED_BATCH if is_curved else _LINEAR_BATCH
+    return (
+        _BARRIER_BATCH
+        if is_curved
+        else max(_NODES_PER_BATCH / stage.network.node_count, _LEAST_NETWORK_BATCH)
+    )
+
+
+def _summed(cuts: Cuts) -> Cuts:
+    """One cut for each group, the sum of its cuts. The groups must ascend."""
+    starts = np.flatnonzero(cuts.group != np.append(-1, cuts.group[:-1]))
+    if len(starts) == len(cuts.group):
+        return cuts
+    return Cuts(
+        cuts.group[starts], np.add.reduceat(cuts.intercept, starts), np.add.reduceat(cuts.slope, starts)
+    )
+
+
+def _most_violated(cuts: Cuts, plan: Array, is_ray: bool) -> Cuts:
+    if len(cuts.group) <= _MOST_FEASIBILITY_CUTS:
+        return cuts
+    violation = cuts.slope @ plan if is_ray else cuts.at(plan)
+    violation /= np.maximum(np.abs(cuts.slope).max(axis=1, initial=0), 1e-100)
+    return cuts.pick(np.argsort(-violation, kind="stable")[:_MOST_FEASIBILITY_CUTS])

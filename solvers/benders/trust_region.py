@@ -1,4 +1,8 @@
-"""The trust region of Linderoth and Wright (2003): a box around the best plan, in which the cuts are believed."""
+"""The trust region: a box around the best plan (Linderoth and Wright, 2003), with damped steps inside it.
+
+The cuts alone would send every variable to a side of the box. A quadratic term, as in regularised
+decomposition (Ruszczynski, 1986), moves each in proportion to what it gains.
+"""
 
 import math
 
@@ -6,51 +10,49 @@ import numpy as np
 
 from epistock.model.arrays import Array
 
-# The thresholds on the reduction ratio, and the largest contraction, are Linderoth and Wright's.
-_GOOD_RATIO, _BAD_RATIO, _MOST_CONTRACTION = 0.5, -1.0, 4.0
-_EXPANSION = 2.0
-_SMALLEST_RADIUS, _LARGEST_RADIUS = 1e-12, 1e3
+_MOST_EXPANSION, _MOST_CONTRACTION = 6.0, 2.0
+_SMALLEST_RADIUS = 1e-12
 
 
 class TrustRegion:
     """Each variable may move from the centre by the radius times its own scale."""
 
+    LARGEST_RADIUS = 1e3
+
     def __init__(self, centre: Array, radius: float) -> None:
         self.centre, self.radius = centre, radius
         self.cost = math.inf
         """The expected cost at the centre, which need not have whole numbers."""
-        self.scale = np.maximum(np.abs(centre), 1.0)
+        self.scale, self.marginal_cost = np.maximum(np.abs(centre), 1.0), np.zeros(len(centre))
 
     @property
     def is_limiting(self) -> bool:
         """Whether there is a box. One that has grown very large is given up, so that rays can be found."""
-        return self.radius < _LARGEST_RADIUS
+        return self.radius < self.LARGEST_RADIUS
 
     @property
     def box(self) -> tuple[Array, Array]:
         """The least and the greatest value of each variable."""
         return self.centre - self.radius * self.scale, self.centre + self.radius * self.scale
 
-    def distance(self, plan: Array) -> float:
-        """The least radius that would include `plan`."""
-        return float((np.abs(plan - self.centre) / self.scale).max(initial=0))
+    @property
+    def curvature(self) -> Array:
+        """That of the quadratic term. A variable reaches the box only if it gains its whole marginal cost."""
+        return self.marginal_cost / (self.radius * self.scale)
 
-    def expand(self) -> None:
-        """Make the box larger."""
-        self.radius = min(self.radius * _EXPANSION, _LARGEST_RADIUS)
+    def expand(self, factor: float = _MOST_EXPANSION) -> None:
+        """Multiply the radius."""
+        self.radius = min(max(self.radius * factor, _SMALLEST_RADIUS), self.LARGEST_RADIUS)
 
-    def update(self, plan: Array, cost: float, predicted_reduction: float) -> None:
+    def update(self, plan: Array, cost: float, predicted_cost: float) -> None:
         """Resize the box by how well the cuts predicted the cost of `plan`, and move there if it is cheaper."""
         if not math.isfinite(cost):
             return
-        distance = self.distance(plan)
-        if 0 < predicted_reduction < math.inf and distance > 0:
+        predicted_reduction = self.cost - predicted_cost
+        if 0 < predicted_reduction < math.inf:
+            # A parabola through both costs is least at this multiple of the step (Kiwiel, 1990).
             reduction_ratio = (self.cost - cost) / predicted_reduction
-            if reduction_ratio > _GOOD_RATIO and distance > 0.99 * self.radius:
-                self.expand()
-            elif reduction_ratio < _BAD_RATIO:
-                contraction = min(1 - reduction_ratio, _MOST_CONTRACTION)
-                self.radius = max(min(self.radius, distance) / contraction, _SMALLEST_RADIUS)
+            self.expand(1 / min(max(2 * (1 - reduction_ratio), 1 / _MOST_EXPANSION), _MOST_CONTRACTION))
         if cost < self.cost:
             self.centre, self.cost = plan, cost
 
@@ -66,3 +68,4 @@ class TrustRegion:
         is_known = (marginal_cost > 0) & (typical > 0)
         amount = np.divide(typical / 2, marginal_cost, out=np.ones(len(span)), where=is_known)
         self.scale = np.maximum(np.abs(self.centre), np.where(span > 0, np.minimum(amount, span), 1.0))
+        self.marginal_cost = marginal_cost

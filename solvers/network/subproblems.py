@@ -3,11 +3,13 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from epistock.model.arrays import Array
-from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.matrix_form import MatrixForm, distinct
 from epistock.model.two_stage.network import Network
 from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.network import simplex
@@ -20,6 +22,8 @@ Verify = Callable[[MatrixForm, Array, Array], tuple[Array, Array]]
 _TIE_BREAK = 1e-11
 """A tie is broken by this share of the largest potential. The simplex method honours far less."""
 _BARRIER_ROUNDS = 6
+_MOST_KEPT_NUMBERS = 4_000_000
+"""The numbers of a larger network and set of scenarios are worked out batch by batch, to save memory."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +41,20 @@ class Solutions:
     """scenario x column, computed on request."""
 
 
+class _Numbers(NamedTuple):
+    """Those of a network in some scenarios. An array that they share has one row."""
+
+    cost: Array
+    demand: Array
+    supply: Array
+    fixed_cost: Array
+
+    @classmethod
+    def of(cls, network: Network, form: MatrixForm) -> "_Numbers":
+        tables = network.costs, network.demands, network.plan_supplies, network.fixed_costs
+        return cls(*(table(form) for table in tables))
+
+
 class Subproblems:
     """All scenarios of `form`. Threads may solve different ones at the same time.
 
@@ -46,23 +64,33 @@ class Subproblems:
 
     def __init__(self, network: Network, form: MatrixForm, verify: Verify) -> None:
         self.network, self.form, self.verify = network, form, verify
+        entries, ones = np.arange(len(network.plan_nodes)), np.ones(len(network.plan_nodes))
+        self._by_node = sparse.csr_array(
+            (ones, (network.plan_nodes, entries)), (network.node_count, len(ones))
+        )
+        self._by_column = sparse.csr_array(
+            (ones, (network.plan_columns, entries)), (form.plan_size, len(ones))
+        )
+        """These two add up the plan's entries."""
         if not form.convex:
             self._graph = simplex.new_graph(network.tails, network.heads, network.node_count)
-            self._trees = np.full((len(form.probability) + 1, network.node_count), -1, np.int32)
-            """The last row is the first scenario's tree at `_seed_plan`. It starts those that have none."""
-            self._seed_plan = np.full(1, np.nan)
-            self._lock = threading.Lock()
+            self._trees = np.full((len(form.probability), network.node_count), -1, np.int32)
+            self._seed = np.full((1, network.node_count), -1, np.int32)
+            """The first scenario's tree. It starts a batch in which no scenario has one."""
+            self._kept: _Numbers | None = None
+            self._lock = threading.RLock()
 
     def solve(self, plan: Array, scenarios: Array | slice, gap: float, deadline: Deadline) -> Solutions:
         """Solve these scenarios: exactly if costs are linear, and otherwise to the relative `gap`."""
-        form = self.form.select(scenarios)
-        if form.convex:
-            return self._by_barrier(form, plan, gap, deadline)
-        trees = self._trees[:-1][scenarios].copy()
-        if trees[0, 0] < 0:
-            trees[0] = self._seed(plan)
-        found = self._by_simplex(form, plan, trees)
-        self._trees[:-1][scenarios] = trees
+        if self.form.convex:
+            return self._by_barrier(self.form.select(scenarios), plan, gap, deadline)
+        trees = self._trees[scenarios].copy()
+        if trees[:, 0].max() < 0:
+            with self._lock:
+                self._by_simplex(slice(1), plan, self._seed)
+                trees[0] = self._seed
+        found = self._by_simplex(scenarios, plan, trees)
+        self._trees[scenarios] = trees
         return found
 
     def break_ties(
@@ -72,39 +100,36 @@ class Subproblems:
 
         Returns None if costs differ by so little that breaking the ties would raise them.
         """
-        network, form = self.network, self.form.select(scenarios)
-        extra = np.append(weights, 0)[network.columns] * network.directions
+        extra = np.append(weights, 0)[self.network.columns] * self.network.directions
         extra *= _TIE_BREAK * (np.abs(best.potential).max() or 1.0)
-        found = self._by_simplex(form, plan, self._trees[:-1][scenarios].copy(), extra)
+        found = self._by_simplex(scenarios, plan, self._trees[scenarios].copy(), extra)
         is_as_cheap = found.cost - best.cost <= 1e-10 * np.abs(best.cost)
         return found.recourse() if (is_as_cheap & (found.status == OPTIMAL)).all() else None
 
-    def _seed(self, plan: Array) -> Array:
+    def _numbers(self, scenarios: Array | slice) -> _Numbers:
+        network, form = self.network, self.form
+        if self._trees.size + len(distinct(form.cost)) * len(network.tails) > _MOST_KEPT_NUMBERS:
+            return _Numbers.of(network, form.select(scenarios))
         with self._lock:
-            if not np.array_equal(plan, self._seed_plan):
-                self._by_simplex(self.form.select(slice(1)), plan, self._trees[-1:])
-                self._seed_plan = plan.copy()
-            return self._trees[-1].copy()
+            self._kept = self._kept or _Numbers.of(network, form)
+        return _Numbers(*(table if len(table) == 1 else table[scenarios] for table in self._kept))
 
     def _by_simplex(
-        self, form: MatrixForm, plan: Array, trees: Array, extra: Array | float = 0.0
+        self, scenarios: Array | slice, plan: Array, trees: Array, extra: Array | float = 0.0
     ) -> Solutions:
-        network, count = self.network, len(trees)
-        cost, demand, supply = network.costs(form), network.demands(form), network.plan_supplies(form)
-        at_plan = demand.copy()
-        np.subtract.at(at_plan.T, network.plan_nodes, (supply * plan[network.plan_columns]).T)
-        (flow, potential), status = np.empty((2, *trees.shape)), np.empty(count, np.int8)
+        network, (cost, demand, supply, fixed) = self.network, self._numbers(scenarios)
+        at_plan = demand - (self._by_node @ (supply * plan[network.plan_columns]).T).T
+        (flow, potential), status = np.empty((2, *trees.shape)), np.empty(len(trees), np.int8)
         simplex.solve(self._graph, cost + extra, at_plan, trees, flow, potential, status)
-        flow[:, -1] = 0
-        fixed = network.fixed_costs(form)
-        arc_costs = cost[0][trees] if len(cost) == 1 else np.take_along_axis(cost, trees, axis=1)
+        flow, arcs = flow[:, :-1], trees[:, :-1]  # the ground has no arc
+        arc_costs = cost[0].take(arcs) if len(cost) == 1 else np.take_along_axis(cost, arcs, axis=1)
         return Solutions(
             status,
             fixed + np.einsum("kn,kn->k", arc_costs, flow),
             np.where(status == INFEASIBLE, 0, fixed) + np.einsum("kn,kn->k", potential, demand),
             self.by_column(-potential[:, network.plan_nodes] * supply),
             potential,
-            lambda: network.recourse(form, flow, trees),
+            lambda: network.recourse(self.form.select(scenarios), flow, arcs),
         )
 
     def _by_barrier(self, form: MatrixForm, plan: Array, gap: float, deadline: Deadline) -> Solutions:
@@ -134,6 +159,4 @@ class Subproblems:
 
     def by_column(self, by_node: Array) -> Array:
         """Sum scenario x plan node to scenario x first-stage column."""
-        total = np.zeros((len(by_node), self.form.plan_size))
-        np.add.at(total.T, self.network.plan_columns, by_node.T)
-        return total
+        return np.asarray(self._by_column @ by_node.T).T

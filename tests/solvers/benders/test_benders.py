@@ -154,8 +154,8 @@ def test_the_plan_saved_after_three_iterations_reprices_to_the_objective(cli, tm
     assert json.loads(priced)["objective"] == pytest.approx(json.loads(out)["objective"], rel=1e-9)
 
 
-def test_no_time_at_all_still_gives_a_priced_plan(ample):
-    assert_honest(benders(ample[0], time_limit=0), *ample, "time_limit")
+def test_no_time_at_all_still_gives_a_priced_plan(small):
+    assert_honest(benders(small[0], time_limit=0), *small, "time_limit")
 
 
 @pytest.mark.parametrize("batches", [3, 17])
@@ -169,7 +169,7 @@ def test_ctrl_c_inside_a_pass(ample, monkeypatch, batches):
         return original(*arguments)
 
     monkeypatch.setattr(LinearBatch, "solve", counted)
-    result = benders(ample[0])
+    result = benders(ample[0], subsolver="highs")
     assert len(calls) == batches
     assert_honest(result, *ample, "interrupted")
 

@@ -1,0 +1,240 @@
+"""A primal-dual interior-point method for the master problem (Nocedal and Wright, algorithm 16.4).
+
+    minimise    cost . x + curvature . x^2 / 2 + the sum of theta
+    subject to  intercept[i] + row[i] . x <= theta[group[i]]  for each row i,  and  lower <= x <= upper
+
+The simplex method needs a pivot for each new cut, and a pass brings hundreds. Here theta is eliminated from
+Newton's equations, so an iteration solves for x alone, and about ten iterations do for any number of cuts.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epistock.model.arrays import Array
+from epistock.solvers.network.compiling import compiled, subroutine
+
+_MOST_ITERATIONS = 60
+_PRIMAL_RESIDUAL, _DUAL_RESIDUAL = 1e-12, 1e-9
+"""The shares of the start's residuals that may remain."""
+_START = 0.3
+"""The least slack of a constraint at the start, and its product with the multiplier."""
+
+
+class Rows(NamedTuple):
+    """Consecutive dense panels of rows, each of which touches only some columns."""
+
+    values: Array
+    columns: Array
+    starts: Array
+    """Where each panel, and the end, lies in the rows, in `columns` and in `values`."""
+
+    @classmethod
+    def of(cls, panels: list[tuple[Array, Array]]) -> "Rows":
+        """From each panel's matrix and columns."""
+        starts = np.cumsum([(0, 0, 0), *((*matrix.shape, matrix.size) for matrix, _ in panels)], axis=0)
+        values = np.concatenate([matrix.ravel() for matrix, _ in panels])
+        return cls(values, np.concatenate([columns for _, columns in panels]), starts)
+
+
+@compiled
+def minimise(
+    cost: Array, curvature: Array, rows: Rows, limit: Array, group: Array, group_count: int, gap: float
+) -> tuple[Array, Array]:
+    """The last iterate's x and multipliers. The caller must check them, and scale x and the cuts to about 1.
+
+    `limit` holds -intercept, then upper, then -lower. The least of each group must be 0. The theta of group
+    `group_count`, which the bounds belong to, is fixed at zero.
+    """
+    size, count = len(cost), len(limit)
+    x, slack, dual = np.zeros(size), np.empty(count), np.empty(count)
+    primal_residual, dual_residual = np.zeros(count), np.empty(size)
+    _start(limit, group, group_count, 0.15 * size / max(group_count, 1), slack, dual, primal_residual)
+    primal_left = dual_left = 1.0
+    is_quadratic = np.dot(curvature, curvature) > 0
+    weight, share, pull = np.empty(count), np.empty(count), np.empty(count)
+    dx, slack_step, dual_step = np.empty(size), np.empty(count), np.empty(count)
+    by_group, normal = np.empty(group_count + 1), np.empty((size, size))
+    centred = Rows(np.empty(len(rows.values)), rows.columns, rows.starts)
+    for _ in range(_MOST_ITERATIONS):
+        products = np.dot(slack, dual)
+        is_feasible = primal_left <= _PRIMAL_RESIDUAL and dual_left <= _DUAL_RESIDUAL
+        if not products > gap * (1 if is_feasible else 1e-6):
+            break
+        _transposed_times(rows, dual, dual_residual)
+        _weigh(slack, dual, group, weight, share, by_group)
+        _centre(rows, group, share, group_count, centred)
+        _normal_matrix(centred, weight, curvature, normal)
+        _cholesky(normal)
+
+        # Mehrotra's predictor aims at products of zero. His corrector aims at the central path.
+        target = primal_length = dual_length = 0.0
+        slack_step[:], dual_step[:] = 0.0, 0.0
+        for is_corrector in range(2):
+            by_group[:] = 0.0
+            for i in range(count):
+                pull[i] = (target - slack_step[i] * dual_step[i]) / slack[i] - dual[i]
+                slack_step[i] = pull[i] - weight[i] * primal_residual[i]
+            for i in range(count):
+                by_group[group[i]] += pull[i]
+            _transposed_times(centred, slack_step, dx)
+            for j in range(size):
+                dx[j] = -(dx[j] + dual_residual[j] + cost[j] + curvature[j] * x[j])
+            _solve(normal, dx)
+            _times(centred, dx, slack_step)
+            for i in range(count):
+                slack_step[i] = primal_residual[i] - slack_step[i] + by_group[group[i]] * share[i] / weight[i]
+                dual_step[i] = pull[i] - weight[i] * slack_step[i]
+            primal_length, dual_length = _step_length(slack, slack_step), _step_length(dual, dual_step)
+            if is_quadratic:
+                primal_length = dual_length = min(primal_length, dual_length)
+            if not is_corrector:
+                reached = products + primal_length * np.dot(slack_step, dual)
+                reached += dual_length * (
+                    np.dot(slack, dual_step) + primal_length * np.dot(slack_step, dual_step)
+                )
+                target = max((reached / products) ** 3 * products, gap / 1000) / count
+        if not np.isfinite(np.dot(slack_step, dual_step)):
+            break
+        for j in range(size):
+            x[j] += primal_length * dx[j]
+        for i in range(count):
+            slack[i] += primal_length * slack_step[i]
+            dual[i] += dual_length * dual_step[i]
+            primal_residual[i] *= 1 - primal_length
+        primal_left, dual_left = primal_left * (1 - primal_length), dual_left * (1 - dual_length)
+    return x, dual
+
+
+@subroutine
+def _start(
+    limit: Array, group: Array, group_count: int, room: float, slack: Array, dual: Array, residual: Array
+) -> None:
+    """Start at x = 0 with theta `room` above its cuts, and with multipliers that add up to 1 in each group."""
+    total = residual  # which has room for all groups, and is not needed yet
+    for i in range(len(limit)):
+        is_cut = group[i] < group_count
+        slack[i] = limit[i] + room if is_cut else max(limit[i], _START)
+        total[group[i] if is_cut else 0] += is_cut / slack[i]
+    for i in range(len(limit)):
+        dual[i] = (1 / total[group[i]] if group[i] < group_count else _START) / slack[i]
+    for i in range(len(limit)):
+        residual[i] = 0.0 if group[i] < group_count else limit[i] - slack[i]
+
+
+@subroutine
+def _weigh(slack: Array, dual: Array, group: Array, weight: Array, share: Array, total: Array) -> None:
+    """Each row's weight in Newton's equations, and its share of its group's. That is 0 in the last group."""
+    for g in range(len(total)):
+        total[g] = 0.0
+    for i in range(len(slack)):
+        weight[i] = dual[i] / slack[i]
+        total[group[i]] += weight[i]
+    total[len(total) - 1] = np.inf
+    for i in range(len(slack)):
+        share[i] = weight[i] / total[group[i]]
+
+
+@compiled
+def _panel(rows: Rows, p: int) -> tuple[int, Array, Array]:
+    """A panel's first row, its columns and its matrix."""
+    (row, column, value), (row_end, column_end, value_end) = rows.starts[p], rows.starts[p + 1]
+    matrix = rows.values[value:value_end].reshape(row_end - row, column_end - column)
+    return row, rows.columns[column:column_end], matrix
+
+
+@compiled
+def _centre(rows: Rows, group: Array, share: Array, group_count: int, centred: Rows) -> None:
+    """Take from each row the weighted mean of its group. This eliminates theta."""
+    for p in range(len(rows.starts) - 1):
+        first, columns, matrix = _panel(rows, p)
+        mean, result = np.zeros((group_count + 1, len(columns))), _panel(centred, p)[2]
+        for i in range(len(matrix)):
+            g, part = group[first + i], share[first + i]
+            for j in range(len(columns)):
+                mean[g, j] += part * matrix[i, j]
+        for i in range(len(matrix)):
+            g = group[first + i]
+            for j in range(len(columns)):
+                result[i, j] = matrix[i, j] - mean[g, j]
+
+
+@compiled
+def _normal_matrix(rows: Rows, weight: Array, curvature: Array, normal: Array) -> None:
+    size, bounds = len(curvature), rows.starts[-1, 0]
+    normal[:] = 0.0
+    for j in range(size):
+        normal[j, j] = curvature[j] + weight[bounds + j] + weight[bounds + size + j]
+    for p in range(len(rows.starts) - 1):
+        first, columns, matrix = _panel(rows, p)
+        weighted = np.empty(matrix.shape)
+        for i in range(len(matrix)):
+            for j in range(len(columns)):
+                weighted[i, j] = weight[first + i] * matrix[i, j]
+        product = np.dot(weighted.T, matrix)
+        for j in range(len(columns)):
+            for k in range(len(columns)):
+                normal[columns[j], columns[k]] += product[j, k]
+
+
+@compiled
+def _times(rows: Rows, x: Array, result: Array) -> None:
+    """The rows, and then the bounds, times `x`."""
+    size, bounds = len(x), rows.starts[-1, 0]
+    for p in range(len(rows.starts) - 1):
+        first, columns, matrix = _panel(rows, p)
+        np.dot(matrix, x[columns], result[first : first + len(matrix)])
+    for j in range(size):
+        result[bounds + j], result[bounds + size + j] = x[j], -x[j]
+
+
+@compiled
+def _transposed_times(rows: Rows, by_row: Array, result: Array) -> None:
+    size, bounds = len(result), rows.starts[-1, 0]
+    for j in range(size):
+        result[j] = by_row[bounds + j] - by_row[bounds + size + j]
+    for p in range(len(rows.starts) - 1):
+        first, columns, matrix = _panel(rows, p)
+        product = np.dot(by_row[first : first + len(matrix)], matrix)
+        for j in range(len(columns)):
+            result[columns[j]] += product[j]
+
+
+@subroutine
+def _cholesky(matrix: Array) -> None:
+    """Overwrite the upper triangle with its factor. A pivot that rounding has wiped out fixes its variable."""
+    size = len(matrix)
+    for j in range(size):
+        row = matrix[j, j:]
+        pivot = np.sqrt(row[0]) if row[0] > 0 else np.inf
+        for k in range(len(row)):
+            row[k] /= pivot
+        row[0] = pivot
+        for i in range(1, len(row)):
+            factor, source, target = row[i], row[i:], matrix[j + i, j + i :]
+            if factor != 0:
+                for k in range(len(target)):
+                    target[k] -= factor * source[k]
+
+
+@subroutine
+def _solve(factor: Array, x: Array) -> None:
+    size = len(x)
+    for j in range(size):
+        x[j] /= factor[j, j]
+        for k in range(j + 1, size):
+            x[k] -= factor[j, k] * x[j]
+    for j in range(size - 1, -1, -1):
+        for k in range(j + 1, size):
+            x[j] -= factor[j, k] * x[k]
+        x[j] /= factor[j, j]
+
+
+@subroutine
+def _step_length(values: Array, steps: Array) -> float:
+    """A step, up to 1, that keeps `values` positive. A short one stays well clear of zero, to regain the path."""
+    length = 2.0
+    for i in range(len(values)):
+        if values[i] + length * steps[i] < 0:
+            length = -values[i] / steps[i]
+    return min(length * min(max(length, 0.9), 0.995), 1.0)
