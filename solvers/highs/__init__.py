@@ -1,19 +1,13 @@
-"""The `highs` backend: the extensive form, one LP for each independent block."""
+"""The `highs` backend, and the verified LP solver that the other backends use."""
 
-import math
 from collections.abc import Iterator
-from concurrent.futures import as_completed
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
-from epistock.model.two_stage.matrix_form import Block, MatrixForm
 from epistock.model.two_stage.problem import Feature, Problem
-from epistock.solvers.backend import Backend, Options, Step, option
-from epistock.solvers.core.blocks import Part, assemble, gap_share
+from epistock.solvers.backend import Backend, Step
 from epistock.solvers.core.run import Run
-
-if TYPE_CHECKING:
-    from epistock.solvers.highs.lp import Lp, Outcome
+from epistock.solvers.options import Options, option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,51 +16,10 @@ class HighsOptions(Options):
     split: bool = option(True, "solve independent blocks apart; false gives HiGHS one LP")
 
 
-class _Block(Part):
-    """A block and its LP, which is kept only while it is being refined."""
-
-    def __init__(self, block: Block, run: Run) -> None:
-        super().__init__(block)
-        self.run = run
-        self.lp: Lp | None = None
-        self.last: Outcome | None = None
-
-    def improve(self, tolerance: float) -> None:
-        from epistock.solvers.highs.lp import Lp
-
-        run, form = self.run, self.block.form
-        if self.stop is None and run.must_stop():
-            self.stop = run.must_stop()
-            return
-        if self.lp is None:
-            method = {"simplex": "simplex", "ipm": "ipx"}[run.options.method]
-            choice = {"mip_rel_gap": run.gap / 2} if form.integer.any() else {"solver": method}
-            threads = 1 if run.options.split else run.workers
-            self.lp = Lp(form.extensive(), run.must_stop, threads=threads, **choice)
-        if self.last is not None and not self.lp.refine(self.last, tolerance):
-            self.stop = "residual_test"
-            return
-        self.last = outcome = self.lp.solve()
-        self.record(outcome.point, outcome.cost, outcome.bound, outcome.stop)
-        if not form.convex and not self.lp.is_strict:  # rarely needed again, and large
-            self.lp = None
-
-
 def _solve(problem: Problem, run: Run) -> Iterator[Step]:
-    with run.timing("build"):
-        form: MatrixForm = problem.form
-        parts = [_Block(block, run) for block in (form.blocks() if run.options.split else [form.whole()])]
-    # The largest first, so that no worker is left with a long one at the end.
-    todo = sorted(parts, key=lambda part: -len(part.block.form.entry_rows))
-    tolerance = math.inf
-    while todo:
-        running = [run.pool.submit(part.improve, tolerance) for part in todo]
-        for finished, future in enumerate(as_completed(running), 1):
-            future.result()
-            run.activity = f"solving, {finished} of {len(todo)} blocks done"
-        yield assemble(form, parts)
-        tolerance = gap_share(parts, run.gap)
-        todo = [part for part in todo if part.stop is None and part.cost - part.bound > tolerance]
+    from epistock.solvers.highs.algorithm import solve
+
+    return solve(problem, run)
 
 
 BACKEND = Backend(

@@ -24,7 +24,7 @@ from epistock.solvers.highs.session import Status, load_linear_part, new_highs, 
 _FEW_INTEGERS, _MOST_NODES = 12, 100
 """A badly scaled program this small is searched with LP bounds, which unlike those of HiGHS can be proved."""
 
-_COMPLETION_SECONDS = 0.3
+_COMPLETION_SECONDS = 0.2
 """The time for completing the last point after the deadline."""
 
 

@@ -22,7 +22,7 @@ SMALLEST_ENTRY = 1e-12
 _LONG_FROM = 20_000
 """An LP with fewer entries is over so soon that watching it for Ctrl-C would cost more than it saves."""
 
-_PATIENCE_SECONDS = 0.3
+_PATIENCE_SECONDS = 0.2
 """How long after the deadline HiGHS may take to stop by itself."""
 
 

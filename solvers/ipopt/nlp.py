@@ -1,7 +1,6 @@
 """One convex program in Ipopt, through cyipopt: scaled, with exact sparse derivatives."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +10,9 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.model.two_stage.program import Program
 from epistock.solvers.backend import Stop
+from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.highs.lp import Lp, Outcome
-from epistock.solvers.ipopt.reformulation import Lifting
+from epistock.solvers.ipopt.reformulation import Reformulation
 
 _SHRINK = 10.0
 """The factor between one smoothing parameter and the next."""
@@ -43,17 +43,12 @@ _WARM_START = {"warm_start_init_point": "yes", **{f"warm_start_{name}": 1e-12 fo
 class Nlp:
     """`program` plus diagonal . v^2 / 2 on columns without a convex term. With one, outcomes carry no bound."""
 
-    def __init__(
-        self,
-        program: Program,
-        diagonal: Array | None = None,
-        must_stop: Callable[[], Stop | None] | None = None,
-    ) -> None:
-        self.program, self.must_stop = program, must_stop or (lambda: None)
+    def __init__(self, program: Program, deadline: Deadline, diagonal: Array | None = None) -> None:
+        self.program, self.deadline = program, deadline
         self.diagonal = np.zeros_like(program.cost) if diagonal is None else diagonal
         self.iterations = 0
-        self.lifted = Lifting(program, self.diagonal)
-        self._entries = self.lifted.matrix.tocoo()
+        self.inner = Reformulation(program, self.diagonal)
+        self._entries = self.inner.matrix.tocoo()
         # Ipopt sees amounts in `unit` and costs in `money`, which makes typical values of both about 1.
         self.unit = _typical(program.row_lower, program.row_upper)
         self.money = self.unit * _typical(program.cost, *(term.weight for term in program.convex))
@@ -81,13 +76,13 @@ class Nlp:
         return self._solve_stage(1.0, tolerance, "monotone")
 
     def _solve_stage(self, widening: float, tolerance: float, strategy: str) -> Outcome:
-        program, lifted, self._widening = self.program, self.lifted, widening
-        if (program.lower > program.upper).any():
-            return Outcome("infeasible")
-        if not len(lifted.kept):
+        program, inner, self._widening = self.program, self.inner, widening
+        if stop := "infeasible" if (program.lower > program.upper).any() else self.deadline():
+            return Outcome(stop)
+        if not len(inner.kept):
             return self._outcome(np.zeros(0), np.zeros(0), None)
-        sides = lifted.lower, lifted.upper, lifted.row_lower, lifted.row_upper
-        ipopt = cyipopt.Problem(*lifted.matrix.shape[::-1], self, *(side / self.unit for side in sides))
+        sides = inner.lower, inner.upper, inner.row_lower, inner.row_upper
+        ipopt = cyipopt.Problem(*inner.matrix.shape[::-1], self, *(side / self.unit for side in sides))
         options: dict[str, Any] = {
             **_OPTIONS,
             "mu_strategy": strategy,
@@ -95,7 +90,7 @@ class Nlp:
             "tol": float(tolerance),
             "compl_inf_tol": float(tolerance),
         }
-        values = [lifted.lift(np.zeros_like(program.cost)) / self.unit]
+        values = [inner.to_inner(np.zeros_like(program.cost)) / self.unit]
         if self._warm:
             options["mu_init"], values = self._warm
             options |= _WARM_START
@@ -106,40 +101,40 @@ class Nlp:
         self._converged = found["status"] in (_SOLVED, _ACCEPTABLE)
         if found["status"] == _DIVERGING:
             return self._diagnose()
-        return self._outcome(found["x"], found["mult_g"], self.must_stop())
+        return self._outcome(found["x"], found["mult_g"], self.deadline())
 
     def _outcome(self, scaled: Array, multipliers: Array, stop: Stop | None) -> Outcome:
         program = self.program
-        point = np.clip(self.lifted.point(scaled * self.unit), program.lower, program.upper)
+        point = np.clip(self.inner.to_original(scaled * self.unit), program.lower, program.upper)
         duals = np.zeros(len(program.row_lower))
-        duals[self.lifted.rows] = -multipliers * self.money / self.unit
+        duals[self.inner.rows] = -multipliers * self.money / self.unit
         bound = -math.inf if self.diagonal.any() else program.dual_bound(duals, point)
         if not program.is_feasible(point):
             return Outcome(stop, None, duals, math.inf, bound) if stop else self._diagnose()
         return Outcome(stop, point, duals, program.value(point) + self.diagonal @ point**2 / 2, bound)
 
     def _diagnose(self) -> Outcome:
-        """Ipopt diverged or found no feasible point. That is a mere suspicion unless the linear part proves it."""
-        return Outcome(Lp(replace(self.program, convex=())).solve().stop or "residual_test")
+        """Ipopt diverged or found no feasible point. Only the linear part can prove that there is no optimum."""
+        return Outcome(Lp(replace(self.program, convex=()), self.deadline).solve().stop or "residual_test")
 
     # The callbacks, under the names that cyipopt looks for.
 
     def objective(self, scaled: Array) -> float:
-        return self.lifted.objective(scaled * self.unit, self._widening)[0] / self.money
+        return self.inner.objective(scaled * self.unit, self._widening)[0] / self.money
 
     def gradient(self, scaled: Array) -> Array:
-        return self.lifted.objective(scaled * self.unit, self._widening)[1] * (self.unit / self.money)
+        return self.inner.objective(scaled * self.unit, self._widening)[1] * (self.unit / self.money)
 
     def hessian(self, scaled: Array, multipliers: Array, factor: float) -> Array:
-        return self.lifted.objective(scaled * self.unit, self._widening)[2] * (
+        return self.inner.objective(scaled * self.unit, self._widening)[2] * (
             factor * self.unit**2 / self.money
         )
 
     def hessianstructure(self) -> tuple[Array, Array]:
-        return self.lifted.hessian_pattern
+        return self.inner.hessian_pattern
 
     def constraints(self, scaled: Array) -> Array:
-        return self.lifted.matrix @ scaled
+        return self.inner.matrix @ scaled
 
     def jacobian(self, scaled: Array) -> Array:
         return self._entries.data
@@ -150,7 +145,7 @@ class Nlp:
     def intermediate(self, mode: int, iteration: int, *measures: float) -> bool:
         self.iterations += iteration > 0
         self._barrier = measures[3]
-        return self.must_stop() is None
+        return self.deadline() is None
 
 
 def _typical(*arrays: Array) -> float:

@@ -7,11 +7,11 @@ from epistock.model.arrays import Array
 from epistock.model.two_stage.program import Program
 
 
-class Lifting:
+class Reformulation:
     """The same optimum in variables that Newton's method handles well.
 
     The argument of each softplus is split into t - w, as `Term.split_derivatives` explains. Columns that a
-    zero limit pins down are left out, since they would leave the program no interior.
+    limit of zero fixes are left out, since they would leave the program no interior.
     """
 
     def __init__(self, program: Program, diagonal: Array) -> None:
@@ -22,7 +22,7 @@ class Lifting:
         self.backed, self.slacks = _slacks_of(program, self.split)
         upper[self.slacks] = 0
         self.kept = np.flatnonzero(upper > lower)
-        self.pinned = np.where(upper > lower, 0.0, lower)
+        self.fixed = np.where(upper > lower, 0.0, lower)
         self.split = self.split[np.isin(self.split, self.kept)]
         identity = sparse.eye_array(width, format="csc")
         self.plus = sparse.hstack([identity[:, self.kept], 0 * identity[:, self.split]]).tocsr()
@@ -33,7 +33,7 @@ class Lifting:
         matrix = (program.matrix @ (self.plus - self.minus)).tocsr()
         self.rows = np.flatnonzero(np.diff(matrix.indptr))
         self.matrix = matrix[self.rows]
-        used = program.matrix @ self.pinned
+        used = program.matrix @ self.fixed
         self.row_lower, self.row_upper = (
             (program.row_lower - used)[self.rows],
             (program.row_upper - used)[self.rows],
@@ -51,21 +51,21 @@ class Lifting:
         partner = np.searchsorted(self.kept, self.split)
         self.hessian_pattern = np.concatenate([t, w, w]), np.concatenate([t, partner, w])
 
-    def point(self, lifted: Array) -> Array:
+    def to_original(self, inner: Array) -> Array:
         """The program's own variables."""
-        point: Array = self.pinned + self.plus @ lifted - self.minus @ lifted
+        point: Array = self.fixed + self.plus @ inner - self.minus @ inner
         point[self.slacks] = np.maximum(self.program.lower[self.backed] - point[self.backed], 0)
         point[self.backed] += point[self.slacks]
         return point
 
-    def lift(self, point: Array) -> Array:
-        """The way there."""
+    def to_inner(self, point: Array) -> Array:
+        """The variables that Ipopt sees."""
         return np.clip(self.plus.T @ point - self.minus.T @ point, self.lower, self.upper)
 
-    def objective(self, lifted: Array, widening: float) -> tuple[float, Array, Array]:
+    def objective(self, inner: Array, widening: float) -> tuple[float, Array, Array]:
         """The value, the gradient and the Hessian's entries, with every mu multiplied by `widening`."""
         program = self.program
-        t, w = self.pinned + self.plus @ lifted, self.minus @ lifted
+        t, w = self.fixed + self.plus @ inner, self.minus @ inner
         value = program.constant + program.cost @ (t - w) + self.diagonal @ t**2 / 2
         by_t, by_w = program.cost + self.diagonal * t, -program.cost
         by_tt, by_tw, by_ww = self.diagonal.copy(), np.zeros_like(t), np.zeros_like(t)

@@ -1,0 +1,59 @@
+"""The extensive form (or deterministic equivalent): all scenarios in one LP, for each independent block."""
+
+import math
+from collections.abc import Iterator
+from concurrent.futures import as_completed
+
+from epistock.model.two_stage.matrix_form import Block
+from epistock.model.two_stage.problem import Problem
+from epistock.solvers.backend import Step
+from epistock.solvers.core.blocks import Part, assemble, gap_share
+from epistock.solvers.core.run import Run
+from epistock.solvers.highs.lp import Lp, Outcome
+
+
+class _Block(Part):
+    """A block and its LP, which is kept only while it is being refined."""
+
+    def __init__(self, block: Block, run: Run) -> None:
+        super().__init__(block)
+        self.run = run
+        self.lp: Lp | None = None
+        self.last: Outcome | None = None
+
+    def improve(self, tolerance: float) -> None:
+        """Solve for the first time, or again with more tangents or tighter tolerances."""
+        run, form = self.run, self.block.form
+        if stop := run.must_stop():
+            self.stop = stop
+            return
+        if self.lp is None:
+            method = {"simplex": "simplex", "ipm": "ipx"}[run.options.method]
+            choice = {"mip_rel_gap": run.gap / 2} if form.integer.any() else {"solver": method}
+            threads = 1 if run.options.split else run.workers
+            self.lp = Lp(form.extensive(), run.must_stop, threads=threads, **choice)
+        if self.last is not None and not self.lp.refine(self.last, tolerance):
+            self.stop = "residual_test"
+            return
+        self.last = outcome = self.lp.solve()
+        self.record(outcome.point, outcome.cost, outcome.bound, outcome.stop)
+        if not form.convex and not self.lp.is_strict:  # rarely needed again, and large
+            self.lp = None
+
+
+def solve(problem: Problem, run: Run) -> Iterator[Step]:
+    """Solve every block, then refine those whose gaps are too wide."""
+    with run.timing("build"):
+        form = problem.form
+        parts = [_Block(block, run) for block in (form.blocks() if run.options.split else [form.whole()])]
+    # The largest first, so that no worker is left with a long one at the end.
+    todo = sorted(parts, key=lambda part: -len(part.block.form.entry_rows))
+    tolerance = math.inf
+    while todo:
+        running = [run.pool.submit(part.improve, tolerance) for part in todo]
+        for finished, future in enumerate(as_completed(running), 1):
+            future.result()
+            run.activity = f"solving, {finished} of {len(todo)} blocks done"
+        yield assemble(form, parts)
+        tolerance = gap_share(parts, run.gap)
+        todo = [part for part in todo if part.stop is None and part.cost - part.bound > tolerance]

@@ -1,0 +1,25 @@
+"""The extensive form of each block in Ipopt, solved to ever tighter tolerances until the gap closes."""
+
+from collections.abc import Iterator
+
+from epistock.model.two_stage.problem import Problem
+from epistock.solvers.backend import Step
+from epistock.solvers.core.blocks import Part, assemble, gap_share
+from epistock.solvers.core.run import Run
+from epistock.solvers.ipopt.nlp import Nlp
+
+
+def solve(problem: Problem, run: Run) -> Iterator[Step]:
+    """One step for each tolerance. Blocks take turns, since Ipopt's linear solver cannot run in two threads."""
+    with run.timing("build"):
+        parts = [Part(block) for block in problem.form.blocks()]
+        programs = [Nlp(part.block.form.extensive(), run.must_stop) for part in parts]
+    tolerance, share, continuation = min(1e-3, max(run.gap, 1e-10)), 0.0, run.options.continuation
+    while tolerance > 3e-15:
+        for number, (part, nlp) in enumerate(zip(parts, programs, strict=True), 1):
+            run.activity = f"solving block {number} of {len(parts)}"
+            if part.cost - part.bound > share and part.stop != "unbounded":
+                outcome = nlp.solve(tolerance, continuation)
+                part.record(outcome.point, outcome.cost, outcome.bound, outcome.stop)
+        yield assemble(problem.form, parts, {"ipopt_iterations": sum(nlp.iterations for nlp in programs)})
+        tolerance, share, continuation = tolerance / 30, gap_share(parts, run.gap), False
