@@ -1,5 +1,7 @@
 """What tests share: reference optima, small cases and a way to call the command line."""
 
+import importlib.util
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +13,8 @@ import epistock
 
 ROOT = Path(__file__).resolve().parent.parent
 SCENARIOS_20 = ROOT / "tests" / "scenarios-20.csv"
+MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+needs_mpi = pytest.mark.skipif(not (MPIEXEC and importlib.util.find_spec("mpi4py")), reason="MPI is missing")
 
 # name: (case, changes to it, arguments of solve, optimum in CNY on scenarios-20.csv).
 # The optima come from separate implementations of the model; docs/model.md says which.

@@ -1,12 +1,13 @@
-"""The `ph` backend: mpi-sppy's progressive hedging, with a Lagrangian bound and a priced plan."""
+"""The `ph` backend: progressive hedging with bundles, an adaptive rho and Halpern's acceleration."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
 from epistock.model.two_stage.problem import Feature, Problem
-from epistock.solvers.backend import Backend, Options, Step, option
+from epistock.solvers.backend import Backend, Step
 from epistock.solvers.core.run import Run
+from epistock.solvers.options import Options, option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,24 +22,19 @@ class PhOptions(Options):
     subsolver: Literal["auto", "highs", "ipopt"] = option(
         "auto", "for nonlinear subproblems; auto takes Ipopt for the smooth (19) if it is installed"
     )
-    verbose: bool = option(False, "show mpi-sppy's own messages, on stderr")
+    verbose: bool = option(False, "print each block's bounds in every iteration, on stderr")
 
 
 def _solve(problem: Problem, run: Run) -> Iterator[Step]:
-    from epistock.model.two_stage.mpisppy_import import import_mpisppy
-    from epistock.solvers.parallel.communicator import world
+    from epistock.solvers.ph.algorithm import solve
 
-    with run.timing("build"):
-        import_mpisppy(alone=world().size == 1)
-        from epistock.solvers.ph.algorithm import steps
-
-    return steps(problem, run)
+    return solve(problem, run)
 
 
 BACKEND = Backend(
     "ph",
     _solve,
-    "mpi-sppy's progressive hedging, with bundles, a Lagrangian bound and a priced plan",
+    "accelerated progressive hedging, with bundles and a Lagrangian bound",
     handles=frozenset(Feature),
     options=PhOptions,
     uses_mpi=True,

@@ -1,61 +1,99 @@
-"""The whole problem: split it into blocks and bundles, hedge each block, and report one step an iteration."""
+"""Progressive hedging (Rockafellar and Wets, 1991) on each independent block, with bundles of scenarios."""
 
 import importlib.util
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from epistock.model.arrays import Array
 from epistock.model.errors import CannotSolveError, NotInstalledError
-from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.matrix_form import Block, MatrixForm
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers.backend import Step
 from epistock.solvers.core.blocks import assemble, common_blocks, gap_share
 from epistock.solvers.core.run import Run
 from epistock.solvers.ipopt import INSTALL
-from epistock.solvers.ph.bundling import Bundles
-from epistock.solvers.ph.hedging import Hedging
+from epistock.solvers.ph.acceleration import Acceleration, Iterate
+from epistock.solvers.ph.bounds import Bounds
+from epistock.solvers.ph.bundles import Bundles
 
-_LARGEST_BUNDLE, _FEWEST_BUNDLES = 20, 10
+
+class Hedging(Bounds):
+    """The iterates of one block. `plans` and multipliers have a row for each of this rank's bundles."""
+
+    acceleration: Acceleration
+
+    def __init__(self, block: Block, bundles: Bundles) -> None:
+        super().__init__(block, bundles)
+        self.plans = np.tile(bundles.origin, (len(bundles.mine), 1))
+        self.start = self.latest = Iterate(bundles.origin, np.zeros_like(self.plans))
+        self.spread, self.move = np.zeros((2, block.form.plan_size))
+        """The bundles' standard deviation around the average, and the average's last step."""
+
+    def iterate(self) -> None:
+        """One iteration. This is collective."""
+        bundles, start, is_first = self.bundles, self.start, self.iterations == 0
+
+        # 1. Solve each bundle for its own plan: min cost + W . x + rho/2 |x - xbar|^2. The first time, the cost alone.
+        proximal = None if is_first else self.acceleration.proximal(start.average)
+        outcomes = bundles.map(lambda bundle, w: bundle.hedge(w, proximal), start.multipliers)
+        # A bundle that is unbounded by itself proves nothing: the others may hold the plan back.
+        if (stop := bundles.stop_among(outcomes)) not in (None, "unbounded", "residual_test"):
+            self.stop = stop
+            return
+        self.iterations += 1
+        pairs = zip(self.plans, outcomes, strict=True)
+        self.plans = np.array([old if new.point is None else new.point[: len(old)] for old, new in pairs])
+
+        # 2. Average the plans. Only a plan that is the same in every scenario can be carried out.
+        average = bundles.mean(self.plans)
+        self.spread = np.sqrt(bundles.mean((self.plans - average) ** 2))
+        if is_first:
+            self.acceleration = Acceleration(bundles, average, self.spread)
+            self.bound = float(bundles.mean([outcome.bound for outcome in outcomes]))
+            self.evaluate(self.plans, self.acceleration.proximal(average))
+            self.acceleration.limit_rho(self.cost - self.bound, self.spread)
+        else:
+            self.move = average - start.average
+
+        # 3. Update the multipliers of nonanticipativity. They keep an expectation of zero.
+        multipliers = start.multipliers + self.acceleration.rho * (self.plans - average)
+
+        # 4. The textbook goes on from here. Acceleration picks a better start, and adapts rho.
+        self.latest = Iterate(average, multipliers)
+        self.start = self.acceleration.next_start(start, self.latest, self.spread)
+
+        # 5. The average gives an upper bound, and the multipliers a lower one.
+        if self.is_due:
+            if not is_first:
+                self.evaluate(self.plans, self.acceleration.proximal(average))
+                self.raise_bound(multipliers)
+            self.check_termination(self.plans - average, self.move)
 
 
-def steps(problem: Problem, run: Run) -> Iterator[Step]:
-    """Step 1 is mpi-sppy's iteration 0. A block rests once its own gap is small enough."""
+def solve(problem: Problem, run: Run) -> Iterator[Step]:
+    """One step for each iteration. A block is skipped once its own gap is small enough."""
     with run.timing("build"):
-        form = problem.form
-        uses_ipopt = _uses_ipopt(problem, run)
-        groups = _groups(len(form.probability), run)
-        parts = [
-            Hedging(block, Bundles(block.form, groups, run, uses_ipopt and bool(block.form.convex)))
-            for block in common_blocks(form, run.comm)
-        ]
+        form, uses_ipopt = problem.form, _uses_ipopt(problem, run)
+        parts = [Hedging(each, Bundles(each.form, run, uses_ipopt)) for each in common_blocks(form, run.comm)]
     todo = parts
     while todo:
         for number, part in enumerate(todo, 1):
             run.activity = f"hedging block {number} of {len(todo)}"
-            part.iterate()
+            if part.iterations or not part.needs_no_hedging():
+                part.iterate()
+            if run.options.verbose and run.comm.rank == 0:
+                bounds = f"{part.bound:,.8g} to {part.cost:,.8g}"
+                print(
+                    f"Block {parts.index(part) + 1}, iteration {part.iterations}: {bounds}", file=sys.stderr
+                )
             if part.stop == "infeasible":
-                yield Step(stop="infeasible")
-                return
-        if any(part.stop == "unbounded" for part in parts):  # provided that every other block has a plan
-            todo = [part for part in parts if part.stop != "unbounded" and part.cost == math.inf]
-            if not todo or any(part.stop for part in todo):
-                yield Step(stop=next((part.stop for part in todo if part.stop), "unbounded"))
-                return
-            yield Step()
-            continue
-        yield _step(form, parts, groups, run)
+                break
+        yield _step(form, parts, run)
         share = gap_share(parts, run.gap)
         todo = [part for part in parts if part.stop is None and part.cost - part.bound > share]
-
-
-def _groups(count: int, run: Run) -> list[Array]:
-    """This rank's scenarios, in bundles. Larger ones need fewer iterations, but each takes longer."""
-    size = run.options.bundle_size or min(_LARGEST_BUNDLE, max(1, run.comm.sum(count) // _FEWEST_BUNDLES))
-    return np.split(np.arange(count), range(size, count, size))
 
 
 def _uses_ipopt(problem: Problem, run: Run) -> bool:
@@ -73,37 +111,21 @@ def _uses_ipopt(problem: Problem, run: Run) -> bool:
     return True
 
 
-def _step(form: MatrixForm, parts: Sequence[Hedging], groups: Sequence[Array], run: Run) -> Step:
-    for part in parts:
-        if part.cost == math.inf and part.iterations:  # the driver prices this if the run ends here
-            recourse = np.zeros(len(form.probability) * part.block.form.recourse_size)
-            part.point = np.concatenate([part.latest.average, recourse])
+def _step(form: MatrixForm, parts: Sequence[Hedging], run: Run) -> Step:
     residuals = {
         "disagreement": math.hypot(*np.concatenate([part.spread for part in parts])),
         "movement": math.hypot(*np.concatenate([part.move for part in parts])),
     }
-    step = assemble(form, parts, residuals)
-    assert step.candidate is not None
-    # In a bundle, a scenario far less likely than the rest may be left with a dear recourse.
-    is_even = all(form.probability[group].min() > 1e-3 * form.probability[group].max() for group in groups)
-    is_priced = all(run.comm.gather(is_even))
-    candidate = replace(step.candidate, plan=run.comm.broadcast(step.candidate.plan), is_priced=is_priced)
-    state = {"plan": candidate.plan, **(_state(form, parts, groups) if run.is_watched else {})}
-    return replace(step, candidate=candidate, state=state)
-
-
-def _state(form: MatrixForm, parts: Sequence[Hedging], groups: Sequence[Array]) -> dict[str, Any]:
-    """The average and rho by first-stage variable. Plans and multipliers have a row for each bundle here."""
+    step, bundles = assemble(form, parts, residuals), parts[0].bundles
+    if step.candidate is None:
+        return step
     average, rho = np.full((2, form.plan_size), np.nan)
-    plans, multipliers = np.full((2, len(groups), form.plan_size), np.nan)
+    plans, multipliers = np.full((2, len(bundles.mine), form.plan_size), np.nan)
     for part in (part for part in parts if part.iterations):
         at = part.block.plan_columns
-        average[at], rho[at] = part.latest.average, part.pace.rho
-        plans[:, at], multipliers[:, at] = part.host.plans, part.latest.multipliers
-    return {
-        "average": average,
-        "multipliers": multipliers,
-        "plans": plans,
-        "rho": rho,
-        "bundles": list(groups),
-    }
+        average[at], rho[at] = part.latest.average, part.acceleration.rho
+        plans[:, at], multipliers[:, at] = part.plans, part.latest.multipliers
+    plan, groups = run.comm.broadcast(step.candidate.plan), [each.scenarios for each in bundles.mine]
+    state = {"average": average, "multipliers": multipliers, "plans": plans, "rho": rho, "bundles": groups}
+    candidate = replace(step.candidate, plan=plan, is_priced=bundles.is_even)
+    return replace(step, candidate=candidate, state={"plan": plan, **state})

@@ -1,15 +1,13 @@
-"""mpi-sppy's progressive hedging, and the faults of mpi-sppy that must not reach the user."""
+"""Our own progressive hedging."""
 
 import importlib.util
 import json
 import os
 import re
 import shlex
-import shutil
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
@@ -17,10 +15,8 @@ import pytest
 
 import epistock
 from epistock.solvers.highs.lp import Lp
-from support import ROOT, assert_certified, random_problem, reference, small_case, solve
+from support import MPIEXEC, ROOT, assert_certified, needs_mpi, random_problem, reference, small_case, solve
 
-MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
-needs_mpi = pytest.mark.skipif(not (MPIEXEC and importlib.util.find_spec("mpi4py")), reason="MPI is missing")
 needs_ipopt = pytest.mark.skipif(not importlib.util.find_spec("cyipopt"), reason="Ipopt is missing")
 
 
@@ -87,7 +83,7 @@ def test_textbook_iteration():
 
 
 def test_multipliers_average_to_zero_while_rho_adapts():
-    """They would not if rho differed between bundles, which mpi-sppy does not check. 7 = 3 + 3 + 1."""
+    """They would not if rho differed between bundles. 7 = 3 + 3 + 1."""
     _, states = states_of("farmer", {"bundle_size": 3, "max_iterations": 12}, scenarios=7)
     assert [len(bundle) for bundle in states[0]["bundles"]] == [3, 3, 1]
     assert not np.allclose(states[0]["rho"], states[-1]["rho"])
@@ -180,7 +176,7 @@ def test_messages_come_only_when_asked_for(capsys):
     hedge("farmer", {"verbose": True, "max_iterations": 1})
     out, err = capsys.readouterr()
     assert not out
-    assert "Initializing PHBase" in err
+    assert "Block 1, iteration 1: -115,405.56 to " in err
 
 
 def test_is_silent_leaves_no_files_and_needs_no_mpi(tmp_path):

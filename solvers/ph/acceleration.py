@@ -1,16 +1,16 @@
-"""What sets the pace of the hedging: rho, and where each iteration starts from.
+"""The choice of rho, and of the point from which each iteration starts.
 
 On an LP, plain hedging circles its solution. The cure is that of first-order LP solvers (Lu and Yang,
 "Restarted Halpern PDHG for linear programming"): reflect each step, pull it back towards an anchor, and
 from time to time restart with a new anchor and a new rho.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from epistock.model.arrays import Array
+from epistock.solvers.ph.bundles import Bundles, Proximal
 
 
 class Iterate(NamedTuple):
@@ -20,27 +20,29 @@ class Iterate(NamedTuple):
     multipliers: Array
 
 
-class Pace:
+class Acceleration:
     """Every rank computes the same rho and makes the same choices, from the same sums."""
 
-    def __init__(
-        self, first: Array, spread: Array, cost: Array, options: Any, mean: Callable[[Array], Array]
-    ) -> None:
+    def __init__(self, bundles: Bundles, first: Array, spread: Array) -> None:
         """rho starts as a share of each variable's cost over its spread, after Watson and Woodruff."""
-        self._options, self._mean = options, mean
+        self._options, self._mean = bundles.run.options, bundles.mean
         disagreeing = np.sort(spread[spread > 1e-9 * (1e-3 + np.abs(first))])
         usual = disagreeing[(len(disagreeing) - 1) // 2] if len(disagreeing) else np.abs(first).max() or 1.0
-        self.rho = 0.1 * cost / np.clip(spread, 0.3 * usual, 100 * usual)
-        if options.rho is not None:
-            self.rho = np.full(len(cost), options.rho)
-        self.reach = np.maximum(spread, usual)
+        self.rho = 0.1 * unit_costs(bundles) / np.clip(spread, 0.3 * usual, 100 * usual)
+        if self._options.rho is not None:
+            self.rho = np.full(len(first), self._options.rho)
+        self.radius = np.maximum(spread, usual)
         """How far the bundles' next plans are expected to be from x-bar."""
-        self._limits, self._least_reach = (1e-8 * self.rho, 1e8 * self.rho), 1e-10 * usual
+        self._limits, self._least_radius = (1e-8 * self.rho, 1e8 * self.rho), 1e-10 * usual
         self._anchor: Iterate | None = None
         self._residuals: list[float] = []
         self._iterations = 0
 
-    def temper(self, gap: float, spread: Array) -> None:
+    def proximal(self, average: Array) -> Proximal:
+        """The proximal term around `average`."""
+        return Proximal(average, self.rho, self.radius)
+
+    def limit_rho(self, gap: float, spread: Array) -> None:
         """Lower the first rho until disagreeing is charged no more than half the `gap` that it causes."""
         charge = float(self.rho @ spread**2)
         if self._options.rho is None and 0 < gap / 2 < charge:
@@ -54,7 +56,7 @@ class Pace:
             return end
         residual = float(np.sqrt(self.rho @ (spread**2 + (end.average - start.average) ** 2)))
         self._residuals.append(residual)
-        self.reach = np.maximum(residual / np.sqrt(len(self.rho) * self.rho), self._least_reach)
+        self.radius = np.maximum(residual / np.sqrt(len(self.rho) * self.rho), self._least_radius)
         if self._is_time_to_restart():
             if self._options.rho is None:
                 self._balance(self._anchor, end)
@@ -81,3 +83,12 @@ class Pace:
         noise = 0.05 * (primal + dual).mean()  # a variable that has hardly moved keeps its rho
         if noise > 0:
             self.rho = np.clip(self.rho * ((dual + noise) / (primal + noise)) ** 0.25, *self._limits)
+
+
+def unit_costs(bundles: Bundles) -> Array:
+    """What a unit of each first-stage variable costs. One that is free takes a typical cost."""
+    form, comm = bundles.form, bundles.run.comm
+    costs = comm.sum(form.probability @ np.abs(form.cost[:, : form.plan_size]))
+    others = costs if costs.any() else np.abs(comm.broadcast(form.cost[0]))
+    typical = np.median(others[others > 0]) if others.any() else 1.0
+    return np.where(costs > 1e-6 * typical, costs, typical)
