@@ -81,6 +81,11 @@ def rerun(path: Source, **changes: Any) -> Result:
         raise InputError(f"'{file}' is not a result.json written by epistock ({error}).") from None
     for name in set(described.get("not_stored", ())) - set(changes):
         raise InputError(f"This run used Python code of yours, which is not stored. Pass {name}= again.")
+    stored = {name.replace("-", "_") for name, value in settings["options"].items() if value is not None}
+    if "options" not in changes and stored & {"ph_options", "extensions", "rho_setter"}:
+        raise InputError(
+            "This run gave mpi-sppy options of its own, which can write files. Pass options= again."
+        )
     if "case" not in changes and isinstance(case, str) and Path(case).suffix.lower() == ".py":
         notice(f"Running the Python model file {case}, which {file} names.")
     case = changes.pop("case", case)

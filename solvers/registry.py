@@ -2,7 +2,7 @@
 
 from epistock.model.errors import InputError, unknown
 from epistock.model.two_stage.problem import Feature, Problem
-from epistock.solvers import benders, highs, ipopt, ph, phm, schur
+from epistock.solvers import benders, highs, ipopt, mpisppy, ph, phm, schur
 from epistock.solvers.backend import Backend
 from epistock.solvers.core.evaluation import suits_kernel
 from epistock.solvers.parallel.communicator import Communicator
@@ -13,6 +13,7 @@ BUILT_IN = (
     phm.BACKEND,
     ipopt.BACKEND,
     ph.BACKEND,
+    mpisppy.BACKEND,
     schur.BACKEND,
 )
 _registered = {backend.name: backend for backend in BUILT_IN}

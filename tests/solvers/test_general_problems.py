@@ -97,6 +97,8 @@ def drop_first_stage(m, k):
     ],
 )
 def test_hand_solved(solver, change, optimum, plan):
+    if solver == "mpisppy" and change is vary_first_stage_cost:
+        pytest.skip("mpi-sppy needs each scenario to be bounded")
     result = solve(newsvendor(change), solver=solver)
     assert_certified(result, optimum)
     assert result.first_stage.tolist()[:2] == pytest.approx(plan, abs=1e-2)
@@ -156,6 +158,8 @@ def unbounded_and_infeasible(m, k):
     ],
 )
 def test_no_solution(solver, change, status):
+    if solver == "mpisppy" and change is unbounded_and_infeasible:
+        pytest.skip("mpi-sppy needs each scenario to be bounded")
     result = solve(newsvendor(change), solver=solver)
     assert (result.status, result.objective, result.gap) == (status, None, None)
 

@@ -1,0 +1,44 @@
+"""The `mpisppy` backend: mpi-sppy's own progressive hedging, on the Pyomo scenario models."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from epistock.model.two_stage.mpisppy_import import import_mpisppy
+from epistock.model.two_stage.problem import Feature, Problem
+from epistock.solvers.backend import Backend, Step
+from epistock.solvers.core.run import Run
+from epistock.solvers.options import Options, option
+from epistock.solvers.parallel.communicator import launched_as
+
+
+@dataclass(frozen=True, kw_only=True)
+class MpisppyOptions(Options):
+    bundle_size: int | None = option(
+        None, "scenarios in one subproblem; by default a tenth of them, up to 20", 1
+    )
+    rho: float | None = option(
+        None, "one constant rho; by default it follows the costs and adapts", 1e-12, 1e12
+    )
+    rho_setter: object = option(None, "in Python, a rho setter in mpi-sppy's convention")
+    extensions: object = option(
+        None, "mpi-sppy's extensions, as in coeff_rho,norm_rho_updater; in Python also classes"
+    )
+    ph_options: object = option(None, "entries for the options of mpi-sppy's PH, as a dict or as JSON")
+
+
+def _solve(problem: Problem, run: Run) -> Iterator[Step]:
+    with run.timing("build"):
+        import_mpisppy(alone=launched_as()[1] == 1)
+        from epistock.solvers.mpisppy.algorithm import solve
+
+    return solve(problem, run)
+
+
+BACKEND = Backend(
+    "mpisppy",
+    _solve,
+    "mpi-sppy's own progressive hedging and Lagrangian bound",
+    handles=frozenset(Feature) - {Feature.KINKED},
+    options=MpisppyOptions,
+    uses_mpi=True,
+)
