@@ -8,6 +8,7 @@ import shlex
 import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pyomo.environ as pyo
@@ -147,13 +148,15 @@ def test_failed_subproblem_is_an_error_and_not_a_stale_bound(monkeypatch):
 
 @pytest.mark.parametrize("solves", [2, 12, 30])
 def test_ctrl_c_stops_within_an_iteration(solves, monkeypatch):
-    """Ten bundles, so these fall in the first solves, in the first pricing and in the second iteration."""
+    """Ten bundles, so these fall in the first solves, in the first evaluation and in the second iteration."""
     calls, original = [], Lp.solve
 
     def counted(lp, **keywords):
         calls.extend(keywords)  # the certificate's own solves pass none
         if keywords and len(calls) == solves:
             signal.raise_signal(signal.SIGINT)
+            while not lp.deadline():  # the main thread handles the signal
+                time.sleep(0.001)
         return original(lp, **keywords)
 
     problem = epistock.problem("farmer", scenarios=10)
