@@ -14,8 +14,8 @@ from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.model.medical.instance import Instance
 from epistock.model.penalties.penalty import Penalty
-from epistock.model.two_stage.matrix_form import MatrixForm, named
-from epistock.model.two_stage.repair import absorb, scale_to_limits
+from epistock.model.two_stage.matrix_form import MatrixForm, distinct, named
+from epistock.model.two_stage.repair import Limits, Pairs
 
 COSTS = "storage", "transport", "purchase", "penalty"
 """The model has an expression NAME_cost for each."""
@@ -88,13 +88,35 @@ def repaired(form: MatrixForm, plan: Array, recourse: Array, cut_back: bool = Tr
     """
     points = np.empty((len(form.column_names), len(recourse)))
     points[: form.plan_size], points[form.plan_size :] = plan[:, None], recourse.T
-    is_covering = named(form.row_names, "unmet_covers_shortage")
     if cut_back:
-        is_movable = (form.lower[0] == 0) & ~form.integer & (np.arange(len(points)) >= form.plan_size)
-        scale_to_limits(form, np.flatnonzero(~is_covering & ~form.is_plan_row), points, is_movable)
-    pairs = (np.flatnonzero(named(form.column_names, name)) for name in ("unmet", "unmet_slack"))
-    absorb(form, np.flatnonzero(is_covering), points, *pairs)
+        form.derived(_delivery_limits).scale_down(form, points)
+    form.derived(_unmet_pairs).absorb(form, points)
     return points[form.plan_size :].T
+
+
+def has_least_theta(form: MatrixForm, recourse: Array) -> bool:
+    """Whether no theta could be lowered together with its slack."""
+    theta, slack = (columns - form.plan_size for columns in form.derived(_unmet_columns))
+    return not (
+        (recourse > distinct(form.lower)[:, form.plan_size :])[:, theta] & (recourse > 0)[:, slack]
+    ).any()
+
+
+def _unmet_columns(form: MatrixForm) -> list[Array]:
+    theta, slack = (np.flatnonzero(named(form.column_names, name)) for name in ("unmet", "unmet_slack"))
+    return [theta, slack] if len(theta) == len(slack) else [theta[:0]] * 2
+
+
+def _unmet_pairs(form: MatrixForm) -> Pairs:
+    return Pairs(
+        form, np.flatnonzero(named(form.row_names, "unmet_covers_shortage")), *form.derived(_unmet_columns)
+    )
+
+
+def _delivery_limits(form: MatrixForm) -> Limits:
+    is_movable = (form.lower[0] == 0) & ~form.integer & (np.arange(len(form.integer)) >= form.plan_size)
+    is_limit = ~named(form.row_names, "unmet_covers_shortage") & ~form.is_plan_row
+    return Limits(form, np.flatnonzero(is_limit), is_movable)
 
 
 def compile_scenarios(
@@ -106,6 +128,8 @@ def compile_scenarios(
     customize: Callable[[Any], object] | None,
 ) -> CompiledModel:
     """`build` gives a fresh model, and each of its random parameters with its value in every scenario."""
+    from pyomo.common.gc_manager import PauseGC
+
     from epistock.model.two_stage.compiler import stack
 
     def compiled(scenario: int | None) -> CompiledModel | None:
@@ -126,7 +150,7 @@ def compile_scenarios(
 
     # One model serves all scenarios while its parameters stay unset. A change that reads their values fails.
     try:
-        with _silenced("pyomo.core"):
+        with _silenced("pyomo.core"), PauseGC():
             if template := compiled(None):
                 return template
     except InputError:

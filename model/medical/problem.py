@@ -10,7 +10,7 @@ import pandas as pd
 
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
-from epistock.model.medical.compiled import CompiledModel, compile_scenarios, repaired
+from epistock.model.medical.compiled import CompiledModel, compile_scenarios, has_least_theta, repaired
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.fingerprint import data_digests, restate_as_inequalities
 from epistock.model.medical.instance import CLASS_PARAMETERS, PARAMETERS, Instance
@@ -22,7 +22,7 @@ from epistock.model.two_stage.batched import is_feasible
 from epistock.model.two_stage.fingerprint import form_digests
 from epistock.model.two_stage.matrix_form import MatrixForm, distinct, named
 from epistock.model.two_stage.problem import Feature, Problem, Shortfalls
-from epistock.model.two_stage.repair import scale_to_limits
+from epistock.model.two_stage.repair import Limits
 from epistock.model.two_stage.solution import Recourse
 
 if TYPE_CHECKING:
@@ -173,14 +173,22 @@ class MedicalProblem(Problem):
     # What the certificate asks.
 
     def repair_plan(self, form: MatrixForm, plan: Array) -> Array:
-        point = np.zeros((len(form.column_names), 1))
-        point[: len(plan), 0] = super().repair_plan(form, plan)
-        is_stock = named(form.column_names, "storage") & (form.lower[0] == 0) & ~form.integer
-        scale_to_limits(form.select(slice(1)), np.flatnonzero(form.is_plan_row), point, is_stock)
-        return point[: len(plan), 0]
+        plan = super().repair_plan(form, plan)
+        point = np.append(plan, np.zeros(form.recourse_size))
+        used = np.bincount(
+            form.entry_rows, form.entry_values[0] * point[form.entry_columns], len(form.row_names)
+        )
+        if (used <= form.row_upper[0])[form.is_plan_row].all():
+            return plan
+        first = form.select(slice(1)).restrict(np.flatnonzero(form.is_plan_row), np.arange(len(plan)))
+        is_stock = named(first.column_names, "storage") & (first.lower[0] == 0) & ~first.integer
+        Limits(first, np.arange(len(first.row_names)), is_stock).scale_down(first, plan[:, None])
+        return plan
 
     def verify(self, form: MatrixForm, plan: Array, recourse: Array) -> tuple[Array, Array]:
         given = form.clip(recourse)
+        if has_least_theta(form, given) and (holds := is_feasible(form, plan, given)).all():
+            return given, holds
         recourse = repaired(form, plan, given)
         holds = is_feasible(form, plan, recourse)
         if not holds.all():  # the repair has broken a row that the user added

@@ -39,7 +39,7 @@ def build_scenario_model(case: Instance, penalties: Sequence[Penalty], mu: float
     m.hospitals = pyo.Set(initialize=case.hospitals)
     m.supplies = pyo.Set(initialize=case.supplies)
     m.days = pyo.Set(initialize=case.days)
-    m.cells = m.hospitals * m.supplies * m.days
+    m.cells = pyo.Set(dimen=3, initialize=list(product(case.hospitals, case.supplies, case.days)))
     # A penalty has one term for each piece h: a linear penalty has one, and (29) has three.
     m.terms = pyo.Set(
         dimen=4, initialize=[(i, j, t, h) for i, j, t in m.cells for h in range(len(pieces[j]))]

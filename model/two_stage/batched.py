@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from epistock.model.arrays import Array
-from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.matrix_form import MatrixForm, distinct
 from epistock.model.two_stage.program import Product, lagrangian, meets_constraints, noise_floor
 
 _CELLS_IN_CACHE = 60_000
@@ -14,7 +14,7 @@ _CELLS_IN_CACHE = 60_000
 def is_feasible(form: MatrixForm, plan: Array, recourse: Array) -> Array:
     """For each scenario, whether the plan and its recourse (scenario x column) meet every constraint."""
     count, floor = len(recourse), max(noise_floor(plan), noise_floor(recourse))
-    matrices, step = _Matrices(form), max(1, _CELLS_IN_CACHE // max(1, len(form.column_names)))
+    matrices, step = form.derived(_Matrices), max(1, _CELLS_IN_CACHE // max(1, len(form.column_names)))
     verdicts = np.empty(count, bool)
     for start in range(0, count, step):
         at = slice(start, start + step)
@@ -45,13 +45,14 @@ class _Matrices:
     """Products with each scenario's matrix. They are fastest if the scenarios share it."""
 
     def __init__(self, form: MatrixForm, transposed: bool = False) -> None:
-        self.values, self.is_shared = form.entry_values, form.entry_values.strides[0] == 0
+        self.values, self.is_shared = form.entry_values, len(distinct(form.entry_values)) == 1
         rows, self.columns = form.entry_rows, form.entry_columns
         shape = len(form.row_names), len(form.column_names)
         if transposed:
             rows, self.columns, shape = self.columns, rows, shape[::-1]
         if self.is_shared:
             self.matrix = sparse.csr_array((self.values[0], (rows, self.columns)), shape)
+            self.sizes = abs(self.matrix)
         else:  # this matrix only adds up each row's terms
             each = np.arange(len(rows))
             self.matrix = sparse.csr_array((np.ones(len(rows)), (rows, each)), (shape[0], len(rows)))
@@ -61,7 +62,7 @@ class _Matrices:
 
         def product(vectors: Array, absolute: bool) -> Array:
             if self.is_shared:
-                return ((abs(self.matrix) if absolute else self.matrix) @ vectors.T).T
+                return ((self.sizes if absolute else self.matrix) @ vectors.T).T
             terms = self.values[scenarios] * vectors[:, self.columns]
             return (self.matrix @ (np.abs(terms) if absolute else terms).T).T
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -118,8 +119,10 @@ def compile_model(
     demands = [table(map(linearise.evaluate, group.demands)) for group in curved]
 
     def minimising(cost: Linear) -> dict[str, Any]:
+        terms = cost.terms if sign > 0 else {key: -value for key, value in cost.terms.items()}
+
         def coefficients(variables: Sequence[Any]) -> Array:
-            return table(sign * cost.terms.get(id(variable), 0) for variable in variables)
+            return table(map(terms.get, map(id, variables), repeat(0)))
 
         convex = tuple(
             ConvexTerm(
@@ -254,9 +257,7 @@ def _bounds(variable: Any, linearise: Lineariser) -> tuple[Any, Any]:
     try:
         low, high = variable.bounds
     except ValueError:  # a bound depends on a random parameter, which has no value
-        low, high = (
-            side if side is None else linearise.evaluate(side) for side in (variable.lower, variable.upper)
-        )
+        low, high = (s if s is None else linearise.evaluate(s) for s in (variable.lower, variable.upper))
     return -np.inf if low is None else low, np.inf if high is None else high
 
 

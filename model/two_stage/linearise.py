@@ -1,13 +1,14 @@
 """The coefficients of linear Pyomo expressions, for many scenarios at once."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import (
     LinearExpression,
     MonomialTermExpression,
@@ -75,28 +76,33 @@ class Lineariser:
 
     def _add(self, node: Any, factor: Any) -> None:
         kind = node.__class__
-        if _is_constant(node):
-            self._constant = self._constant + factor * self.evaluate(node)
-        elif node.is_variable_type() and not node.fixed:
-            self.variables[id(node)] = node
-            self._terms[id(node)] = self._terms.get(id(node), 0.0) + factor
-        elif kind is LinearExpression or kind is SumExpression:
-            if node.nargs() >= _LONG_SUM:
+        if kind is LinearExpression or kind is SumExpression:
+            if node._nargs >= _LONG_SUM:
                 # A sum that extends another shares its list of terms with it.
                 self._sums[id(node._args)].append((node, factor))
             else:
-                for term in node._args[: node.nargs()]:
-                    self._add(term, factor)
+                self._add_each(node._args[: node._nargs], factor)
         elif kind is NegationExpression:
             self._add(node.args[0], -factor)
+        elif _is_constant(node):
+            self._constant = self._constant + factor * self.evaluate(node)
         elif (kind is MonomialTermExpression or kind is ProductExpression) and _is_constant(node.args[0]):
-            self._add(node.args[1], factor * self.evaluate(node.args[0]))
+            self._add_each(node.args[1:], factor * self.evaluate(node.args[0]))
         elif id(node) in self._known:
             self._add_linear(self._known[id(node)], factor)
-        elif node.is_named_expression_type() and node.expr is not None:
-            self._add(node.expr, factor)
+        elif node.is_named_expression_type() and (inner := node.expr) is not None:
+            self._add_each((inner,), factor)
         else:
             self._add_any(node, factor)
+
+    def _add_each(self, nodes: Sequence[Any], factor: Any) -> None:
+        terms = self._terms
+        for node in nodes:
+            if node.__class__ is VarData and not node.fixed:
+                key = id(node)
+                self.variables[key], terms[key] = node, terms[key] + factor if key in terms else factor
+            else:
+                self._add(node, factor)
 
     def _add_running_sums(self, sums: list[tuple[Any, Any]]) -> None:
         """Add multiples of sums that each take the first terms of one list."""
@@ -105,8 +111,7 @@ class Lineariser:
         factors = list(accumulate(factor for _, factor in reversed(sums)))[::-1]
         for (node, _), factor in zip(sums, factors, strict=True):
             if type(factor) is np.ndarray or factor:
-                for term in node._args[start : node.nargs()]:
-                    self._add(term, factor)
+                self._add_each(node._args[start : node.nargs()], factor)
             start = node.nargs()
 
     def _add_any(self, node: Any, factor: Any) -> None:

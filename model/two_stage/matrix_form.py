@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,8 @@ from scipy.sparse.csgraph import connected_components
 
 from epistock.model.arrays import Array
 from epistock.model.two_stage.program import ConvexTerm, Program
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -75,6 +77,16 @@ class MatrixForm:
         shape = len(self.row_names), len(self.column_names)
         return sparse.csr_array((self.entry_values[scenario], (self.entry_rows, self.entry_columns)), shape)
 
+    def derived(self, build: Callable[["MatrixForm"], T]) -> T:
+        """`build(self)`, which must depend on the matrix alone. All selections of scenarios that share it reuse that."""
+        if build not in self._derived:
+            self._derived[build] = build(self)
+        return cast(T, self._derived[build])
+
+    @cached_property
+    def _derived(self) -> dict[Any, Any]:
+        return {}
+
     def objective(self, plan: Array, recourse: Array) -> Array:
         """Each scenario's cost, given its recourse (scenario x column)."""
         size, cost = self.plan_size, distinct(self.cost)
@@ -95,9 +107,15 @@ class MatrixForm:
     def select(self, scenarios: Array | slice) -> "MatrixForm":
         """Some of the scenarios. They keep their probabilities, and a slice copies nothing."""
         count = len(self.probability[scenarios])
-        return self._with_tables(
+        part = self._with_tables(
             lambda values: _spread(values[:1], count) if _is_shared(values) else values[scenarios]
         )
+        if _is_shared(self.entry_values):
+            vars(part)["_derived"] = self._derived
+        return part
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_derived"}  # it may not pickle
 
     def mean(self) -> "MatrixForm":
         """The one scenario in which all random data take their expected values."""

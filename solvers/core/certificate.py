@@ -98,17 +98,29 @@ def _check(batch: Batch, given: Recourse | None, is_priced: bool, fair: bool, ru
         return run.must_return.wait_for(function, patience=0.2)
 
     columns, form = batch.part.block.recourse_columns, batch.form
-    solved = _verified(batch, given.take(columns, batch.scenarios)) if given else None
-    if solved is None:
+
+    def verified(recourse: Array) -> Solved | None:
+        recourse, holds = batch.verify(recourse)
+        return Solved(recourse) if holds.all() else None
+
+    def cheapest() -> Solved | None:
+        nonlocal is_priced
         try:
-            solved, is_priced = in_time(lambda: batch.solve(run)), True
-        except DeadlineError as error:
-            solved = Solved(None, stop=error.reason)
-        if solved.stop in ("time_limit", "interrupted"):  # to deliver nothing is often feasible
-            solved, is_priced = (
-                _verified(batch, np.zeros((len(form.probability), len(columns)))) or solved,
-                False,
-            )
+            found = in_time(lambda: batch.solve(run))
+        except DeadlineError:
+            return None
+        is_priced = is_priced or found.recourse is not None
+        return None if found.stop in ("time_limit", "interrupted") else found
+
+    # The network simplex gives exact and trimmed deliveries in less time than it takes to trim others.
+    solved = cheapest() if batch.on_network and batch.shortfalls and not (form.convex or fair) else None
+    if given and (solved is None or solved.recourse is None):
+        solved = verified(given.take(columns, batch.scenarios)) or solved
+    if solved is None and (solved := cheapest()) is None:
+        # There is no time left. To deliver nothing is often feasible.
+        solved, is_priced = verified(np.zeros((len(form.probability), len(columns)))), False
+    if solved is None:
+        return run.must_return() or "time_limit"
     if solved.recourse is None:
         return solved.stop or "residual_test"
 
@@ -127,11 +139,6 @@ def _check(batch: Batch, given: Recourse | None, is_priced: bool, fair: bool, ru
     scenarios = np.arange(batch.scenarios.start, batch.scenarios.stop)
     tile = Tile(scenarios, columns, sparse.csr_array(recourse) if is_huge else recourse)
     return _Checked(tile, costs, solved.bound, is_priced, is_fair)
-
-
-def _verified(batch: Batch, recourse: Array) -> Solved | None:
-    recourse, holds = batch.verify(recourse)
-    return Solved(recourse) if holds.all() else None
 
 
 def _plan_cost(form: MatrixForm, plan: Array) -> float:

@@ -119,18 +119,30 @@ class InteriorPoint:
             with np.errstate(all="ignore"):  # if the problem has no solution, the iterates overflow
                 self.step()
                 products = self.products
+                if not products > gap * scale:  # the cost is only needed near the end
+                    scale = max(abs(self._estimated_cost()), _LEAST_COST)
                 is_last = iteration == 1 or self.run.must_stop() is not None or not 0 < products < math.inf
                 if is_checked := is_last or products <= gap * scale:
                     point, cost, bound = self._assess()
                     best.record(point, cost, bound)
-            best.plan = np.nan_to_num(self.first.plan, posinf=0, neginf=0)
+            if np.isfinite(self.first.plan).all():
+                best.plan = self.first.plan
             yield
             if is_checked:
-                scale = max(abs(cost if math.isfinite(cost) else products / gap / 10), _LEAST_COST)
                 stalls = 0 if cost - bound < least / 2 or products > cost - bound else stalls + 1
                 least = min(least, cost - bound)
-                if is_last or best.cost - best.bound <= gap * scale or stalls > _MOST_STALLS:
+                if (
+                    is_last
+                    or best.cost - best.bound <= gap * max(abs(best.bound), _LEAST_COST) < math.inf
+                    or stalls > _MOST_STALLS
+                ):
                     return
+
+    def _estimated_cost(self) -> float:
+        """The iterate's cost, with each nonlinear term taken as its slope times its flow."""
+        flows = (np.einsum("bak,bak->bk", it.point.cost, it.point.flow) for it in self.iterates)
+        second_stage = sum(it.lanes.expected(cost) for it, cost in zip(self.iterates, flows, strict=True))
+        return float(self.first.program.cost @ self.first.plan + second_stage)
 
     def _first_stage(self, flows: list[Flows]) -> tuple[Program, Array]:
         """The first stage alone, and a typical size of each of its variables."""

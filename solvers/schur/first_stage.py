@@ -1,7 +1,7 @@
 """The plan's own part of the interior-point method: its barrier, and its small dense Newton system."""
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
+from scipy.linalg.lapack import dgetrf, dgetrs
 
 from epistock.model.arrays import Array
 from epistock.model.two_stage.program import Program
@@ -41,6 +41,7 @@ class FirstStage:
         sides = np.isfinite([program.row_upper, program.row_lower]) & ~is_equation
         above, below, equal = (np.flatnonzero(is_used & flags) for flags in (*sides, is_equation))
         self.rows, self.inequalities = np.concatenate([above, below, equal]), len(above) + len(below)
+        self._at_equations = np.zeros(len(equal))
         self.signs = np.repeat([1.0, -1.0, 1.0], [len(above), len(below), len(equal)])
         self.matrix = self.signs[:, None] * matrix[self.rows]
         self.limits = np.concatenate(
@@ -71,22 +72,18 @@ class FirstStage:
         count, bounds = len(self.free), len(self.bounded)
         self._stiffness = self.dual[: len(self.slack)] / self.slack
         own = np.bincount(self.bounded, self._stiffness[:bounds], count)
-        softness = np.pad(1 / self._stiffness[bounds:], (0, len(self.rows) - self.inequalities))
-        rows = self.matrix[:, self.free]
-        matrix = np.block(
-            [
-                [schur_complement[np.ix_(self.free, self.free)] + np.diag(own), rows.T],
-                [rows, -np.diag(softness)],
-            ]
-        )
+        softness = np.append(1 / self._stiffness[bounds:], self._at_equations)
+        rows, matrix = self.matrix[:, self.free], np.diag(np.append(own, -softness))
+        matrix[:count, :count] += schur_complement[self.free][:, self.free]
+        matrix[count:, :count], matrix[:count, count:] = rows, rows.T
         diagonal = np.diag(matrix)[:count]
         scale = np.where(diagonal > 0, diagonal, diagonal.max(initial=0) * 1e-12 or 1.0) ** -0.5
         self._scale = np.append(
             scale, 1 / np.maximum(np.abs(rows * scale).max(axis=1, initial=0), np.sqrt(softness))
         )
         ridge = np.repeat([1e-15, -1e-15], [count, len(self.rows)])
-        self._factors = lu_factor(
-            self._scale[:, None] * matrix * self._scale + np.diag(ridge), check_finite=False
+        self._factors = (
+            dgetrf(self._scale[:, None] * matrix * self._scale + np.diag(ridge))[:2] if len(ridge) else ()
         )
 
     def step(
@@ -103,7 +100,7 @@ class FirstStage:
         shortfall = self.limits - self.matrix @ self.plan
         shortfall[: self.inequalities] -= (pending / stiffness)[bounds:]
         right = self._scale * np.append(force, shortfall)
-        solution = self._scale * lu_solve(self._factors, right, check_finite=False)
+        solution = self._scale * dgetrs(*self._factors, right)[0] if len(right) else right
 
         self._plan_step = np.zeros(len(self.plan))
         self._plan_step[self.free], row_step = solution[:count], solution[count:]
