@@ -78,7 +78,7 @@ class MatrixForm:
         return sparse.csr_array((self.entry_values[scenario], (self.entry_rows, self.entry_columns)), shape)
 
     def derived(self, build: Callable[["MatrixForm"], T]) -> T:
-        """`build(self)`, which must depend on the matrix alone. All selections of scenarios that share it reuse that."""
+        """`build(self)`, which must depend on the matrix alone. Selections of scenarios share the result."""
         if build not in self._derived:
             self._derived[build] = build(self)
         return cast(T, self._derived[build])

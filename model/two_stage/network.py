@@ -214,7 +214,7 @@ class Network:
     def _put_pairs_first(self, form: MatrixForm) -> None:
         arc_of = np.full(self._width + 1, -1)
         arc_of[self.columns] = np.arange(len(self.columns))
-        is_free: Array = ~self.costs(form).any(axis=0)
+        is_free = np.abs(self.costs(form)).max(axis=0) == 0
         own = arc_of[self._convex]
         can_pair = is_free & (self.directions > 0) & (self.columns < self._width)
         can_pair[own] = False

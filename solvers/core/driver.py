@@ -20,7 +20,7 @@ Watch = Callable[[dict[str, Any], Step], object]
 _ROUNDING = 1e-7
 """How far, relatively, a bound may exceed a feasible cost before it counts as wrong."""
 
-_LAST_SECONDS = 0.4
+_LAST_SECONDS = 0.6
 """However late the backend ends, the certificate gets this long."""
 
 _EVALUATE_ABOVE = 1e-6
@@ -139,7 +139,7 @@ class Search:
         if self._latest and self.gap > self.run.gap:
             self._offer(self._latest)
         if self.best is None and self.status in ("time_limit", "interrupted"):
-            plan = self.run.comm.broadcast(stopgap(self.problem.form, Deadline(_LAST_SECONDS / 2)))
+            plan = self.run.comm.broadcast(stopgap(self.problem.form, Deadline(_LAST_SECONDS / 3)))
             self.run.must_return.postpone(_LAST_SECONDS)
             self._offer(Candidate(plan))
         if self.best and not self.best.is_priced and self.gap > _EVALUATE_ABOVE:
@@ -165,7 +165,6 @@ class Search:
 
 def abandonable(start: Callable[[], Iterable[Step]], run: Run) -> Iterator[Step]:
     """The steps of `start()`. One that overruns the time limit, as a first compilation can, is given up."""
-    run.must_stop.check()
     steps = run.must_stop.wait_for(lambda: iter(start()), run.overtime / 2)
     while step := run.must_stop.wait_for(lambda: next(steps, None), run.overtime / 2):
         try:

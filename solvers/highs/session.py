@@ -115,7 +115,8 @@ def _run_watched(highs: highspy.Highs, deadline: Deadline, latest: Answer) -> bo
     def run() -> None:
         try:
             highs.cbMipImprovingSolution.subscribe(note_point)
-            for event in highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt:
+            # A callback in every simplex iteration would add a third to its time. The time limit stops it.
+            for event in highs.cbIpmInterrupt, highs.cbMipInterrupt:
                 event.subscribe(lambda e: e.interrupt(deadline() is not None))
             highs.run()
             highs.clearCallbacks()

@@ -131,11 +131,8 @@ class InteriorPoint:
             if is_checked:
                 stalls = 0 if cost - bound < least / 2 or products > cost - bound else stalls + 1
                 least = min(least, cost - bound)
-                if (
-                    is_last
-                    or best.cost - best.bound <= gap * max(abs(best.bound), _LEAST_COST) < math.inf
-                    or stalls > _MOST_STALLS
-                ):
+                is_close = best.cost - best.bound <= gap * max(abs(best.bound), _LEAST_COST) < math.inf
+                if is_last or is_close or stalls > _MOST_STALLS:
                     return
 
     def _estimated_cost(self) -> float:

@@ -113,7 +113,9 @@ def test_a_bound_that_the_certificate_refutes_is_wrong_and_no_crash(tmp_path):
 
 def test_the_certificates_kernel_is_loaded_before_the_clock_starts(tmp_path, monkeypatch):
     loaded = []
-    monkeypatch.setattr(worker, "_load_kernel", lambda _: loaded.append((tmp_path / worker.STARTED).exists()))
+    monkeypatch.setattr(
+        worker, "_load_kernels", lambda _: loaded.append((tmp_path / worker.STARTED).exists())
+    )
     task = Task("wuhan", "scenarios", 100, {"case": "wuhan", "scenarios": 100})
     entry = Contestant("idle", rogue("idle", lambda _: Step()), {}, 1, 1)
     (tmp_path / worker.JOB).write_bytes(

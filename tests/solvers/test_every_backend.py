@@ -164,6 +164,7 @@ def test_the_objective_is_the_cost_of_feasible_deliveries(solver):
 @every_solver
 def test_a_run_out_of_time_returns_a_priced_plan(solver):
     problem = epistock.problem("wuhan-ample", scenarios=2)
+    solve(small_case(), scenarios=2, solver=solver)  # its libraries must not be loaded against the clock
     result = solve(problem, solver=solver, time_limit=0)
     assert result.status == "time_limit"
     assert epistock.evaluate(problem, result, fair=False).objective == pytest.approx(

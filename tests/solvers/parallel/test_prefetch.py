@@ -60,7 +60,8 @@ def test_schur_stopped_with_supplies_side_by_side_gives_its_plans_true_cost():
 @pytest.mark.parametrize("workers", [1, 2])
 def test_schur_out_of_time_has_a_plan_and_a_bound_for_every_supply(workers):
     problem = epistock.problem("wuhan-ample", scenarios=60)
+    best = epistock.solve(problem, solver="schur", fair=False)  # this also loads the kernels
     result = epistock.solve(problem, solver="schur", workers=workers, fair=False, time_limit=1e-9)
     assert result.status == "time_limit"
     assert (result.storage.sum() > 0).tolist() == (problem.instance.storage_limit > 0).tolist()
-    assert result.lower_bound <= epistock.solve(problem, fair=False).objective < result.objective
+    assert result.lower_bound <= best.objective < result.objective
