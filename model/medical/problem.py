@@ -212,7 +212,9 @@ class MedicalProblem(Problem):
     def shortfalls(self) -> Shortfalls:
         shortage, surplus = self.compiled.unmet_columns.reshape(2, -1)
         demand = self.compiled.demand.reshape(-1, len(shortage))
-        return Shortfalls(np.arange(shortage[0], surplus[0]), shortage, surplus, demand)
+        return Shortfalls(
+            np.arange(shortage[0], surplus[0]), shortage, surplus, np.arange(len(shortage)), demand
+        )
 
     # What results and files ask.
 

@@ -7,7 +7,7 @@ from epistock.model.arrays import Array
 from epistock.model.two_stage.matrix_form import MatrixForm, distinct
 from epistock.model.two_stage.program import Product, lagrangian, meets_constraints, noise_floor
 
-_CELLS_IN_CACHE = 60_000
+_CELLS_IN_CACHE = 140_000
 """Scenarios are tested in slices of about this many numbers, which is twice as fast as all at once."""
 
 
@@ -18,7 +18,8 @@ def is_feasible(form: MatrixForm, plan: Array, recourse: Array) -> Array:
     verdicts = np.empty(count, bool)
     for start in range(0, count, step):
         at = slice(start, start + step)
-        points = np.hstack([np.broadcast_to(plan, (len(recourse[at]), len(plan))), recourse[at]])
+        points = np.empty((len(recourse[at]), len(form.column_names)), order="F")
+        points[:, : len(plan)], points[:, len(plan) :] = plan, recourse[at]
         limits = form.lower[at], form.upper[at], form.row_lower[at], form.row_upper[at]
         verdicts[at] = meets_constraints(points, form.integer, limits, matrices.times(at), floor)
     return verdicts

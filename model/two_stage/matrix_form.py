@@ -102,13 +102,18 @@ class MatrixForm:
 
     def clip(self, recourse: Array) -> Array:
         """`recourse` (scenario x column), moved within its bounds."""
-        return np.clip(recourse, *(distinct(side)[:, self.plan_size :] for side in (self.lower, self.upper)))
+        lower, upper = (distinct(side)[:, self.plan_size :] for side in (self.lower, self.upper))
+        return (
+            np.clip(recourse, lower, upper)
+            if (recourse < lower).any() or (recourse > upper).any()
+            else recourse
+        )
 
     def select(self, scenarios: Array | slice) -> "MatrixForm":
         """Some of the scenarios. They keep their probabilities, and a slice copies nothing."""
         count = len(self.probability[scenarios])
         part = self._with_tables(
-            lambda values: _spread(values[:1], count) if _is_shared(values) else values[scenarios]
+            lambda values: _spread(values, count) if _is_shared(values) else values[scenarios]
         )
         if _is_shared(self.entry_values):
             vars(part)["_derived"] = self._derived
@@ -288,7 +293,7 @@ def named(names: Array, component: str) -> Array:
 
 
 def _spread(row: Array, count: int) -> Array:
-    return np.broadcast_to(row, (count, *row.shape[1:]))
+    return row[:count] if len(row) >= count else np.broadcast_to(row[:1], (count, *row.shape[1:]))
 
 
 def _is_shared(values: Array) -> bool:

@@ -172,9 +172,9 @@ class Network:
     def recourse(self, form: MatrixForm, flows: Array, arcs: Array) -> Array:
         """scenario x column, from the `flows` on some `arcs`. Both are scenario x entry, or broadcast to it."""
         count, width = len(flows), self._width + 1
-        places = self.columns[arcs] + width * np.arange(count)[:, None]
+        places = self.columns[arcs] * count + np.arange(count)[:, None]
         values = np.bincount(places.ravel(), (flows * self.directions[arcs]).ravel(), count * width)
-        values = values.reshape(count, width)[:, :-1].astype(float, copy=False)  # whole if there is no arc
+        values = values.reshape(width, count)[:-1].T  # a matrix form's tables are stored by column too
         if (start := self._start(form)).any():
             values += start
         if self.pairs:  # a smoothed term's column may be negative, and takes over the flow against it

@@ -39,15 +39,16 @@ class Shortfalls(NamedTuple):
     """All that are paid for as unmet demand."""
     shortage: Array
     surplus: Array
+    entries: Array
     demand: Array
-    """scenario x entry, for the entries of `shortage` and `surplus`."""
+    """scenario x entry. `entries` says which one goes with each of `shortage` and `surplus`."""
 
-    def within(self, block: Block, scenarios: slice) -> "Shortfalls":
-        """Those of a block in some scenarios, by their places among its own columns."""
+    def within(self, block: Block) -> "Shortfalls":
+        """Those of a block, by their places among its own columns."""
         own = block.recourse_columns
         penalised, shortage, surplus = (np.searchsorted(own, at[np.isin(at, own)]) for at in self[:3])
         return Shortfalls(
-            penalised, shortage, surplus, self.demand[scenarios][:, np.isin(self.shortage, own)]
+            penalised, shortage, surplus, self.entries[np.isin(self.shortage, own)], self.demand
         )
 
 

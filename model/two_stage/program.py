@@ -155,13 +155,15 @@ def meets_constraints(
         holds, points = holds & (np.abs(points - rounded) <= 1e-5).all(axis=-1), rounded
     activity = times(points, False)
     excess = np.maximum(row_lower - activity, activity - row_upper)
-    sizes = np.abs(points)
-    excess -= FEASIBILITY * times(sizes, True)
-    if (excess > 0).any():  # a zero carries no noise, and a tiny coefficient passes on little
-        holds &= (excess <= np.minimum(floor, times(np.minimum(sizes, floor), True))).all(axis=-1)
+    if (excess > FEASIBILITY * np.abs(activity)).any():
+        excess -= FEASIBILITY * times(np.abs(points), True)
+        if (excess > 0).any():  # a zero carries no noise, and a tiny coefficient passes on little
+            holds &= (excess <= np.minimum(floor, times(np.minimum(np.abs(points), floor), True))).all(
+                axis=-1
+            )
     if (points < lower).any() or (points > upper).any():
         excess = np.maximum(lower - points, points - upper)
-        holds &= (excess <= floor + FEASIBILITY * sizes).all(axis=-1)
+        holds &= (excess <= floor + FEASIBILITY * np.abs(points)).all(axis=-1)
     return np.asarray(holds)
 
 

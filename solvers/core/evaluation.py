@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.model.two_stage.network import SecondStage
-from epistock.model.two_stage.problem import Feature, Problem
+from epistock.model.two_stage.problem import Feature, Problem, Shortfalls
 from epistock.solvers.backend import Stop
 from epistock.solvers.core.run import Run
 
@@ -68,15 +69,21 @@ def subproblems_of(problem: Problem, part: SecondStage, run: Run) -> "Subproblem
     return found
 
 
+@dataclass(eq=False)
 class Batch:
     """Consecutive scenarios of one part at a fixed plan: the unit of work for a thread."""
 
-    def __init__(
-        self, problem: Problem, part: SecondStage, scenarios: slice, plan: Array, on_network: bool
-    ) -> None:
-        self.problem, self.part, self.scenarios, self.on_network = problem, part, scenarios, on_network
-        self.form, self.plan = part.block.form.select(scenarios), plan[part.block.plan_columns]
-        self.shortfalls = problem.shortfalls and problem.shortfalls.within(part.block, scenarios)
+    problem: Problem
+    part: SecondStage
+    scenarios: slice
+    plan: Array
+    """The part's own first-stage columns."""
+    shortfalls: Shortfalls | None
+    on_network: bool
+
+    @cached_property
+    def form(self) -> MatrixForm:
+        return self.part.block.form.select(self.scenarios)
 
     def verify(self, recourse: Array) -> tuple[Array, Array]:
         """`recourse` repaired as far as is easy, and whether each scenario's is then feasible."""
@@ -106,11 +113,13 @@ class Batch:
         if (found.status != OPTIMAL).any():
             return None
         bound = float(self.form.probability @ (found.intercept + found.slope @ self.plan))
+        recourse, trimmed = found.recourse(), None
         if self.shortfalls and not self.form.convex:
-            weights = np.bincount(self.shortfalls.surplus, minlength=self.form.recourse_size)
-            if (trimmed := subproblems.break_ties(self.plan, self.scenarios, found, weights)) is not None:
-                return Solved(trimmed, bound, is_trimmed=True)
-        return Solved(found.recourse(), bound)
+            trimmed, surplus = recourse, self.shortfalls.surplus
+            if recourse[:, surplus].any():
+                weights = np.bincount(surplus, minlength=self.form.recourse_size)
+                trimmed = subproblems.break_ties(self.plan, self.scenarios, found, weights)
+        return Solved(recourse, bound) if trimmed is None else Solved(trimmed, bound, is_trimmed=True)
 
 
 def expected_cost(problem: Problem, plan: Array, parts: Sequence[SecondStage], run: Run, gap: float) -> float:
@@ -139,7 +148,8 @@ def batches(
             size = np.clip(size, *_LANES)
         number = min(count, max(math.ceil(count / size), math.ceil(run.workers / len(parts))))
         ends = np.linspace(0, count, number + 1).astype(int).tolist()
-        found += [Batch(problem, part, slice(*pair), plan, on_network) for pair in pairwise(ends)]
+        own = plan[part.block.plan_columns], problem.shortfalls and problem.shortfalls.within(part.block)
+        found += [Batch(problem, part, slice(*pair), *own, on_network) for pair in pairwise(ends)]
     return found
 
 

@@ -23,7 +23,7 @@ def fairest(batch: Batch, recourse: Array, run: Run) -> Array:
     from epistock.solvers.network.interior import Flows, Iterate
 
     assert batch.shortfalls
-    columns, network, demand = batch.shortfalls.shortage, batch.part.network, batch.shortfalls.demand
+    columns, network, demand = batch.shortfalls.shortage, batch.part.network, _demand(batch)
     shortage = np.maximum(recourse[:, columns], 0)
     if not shortage.any():
         return recourse
@@ -44,7 +44,7 @@ def trimmed(batch: Batch, recourse: Array, run: Run) -> Array:
     """
     assert batch.shortfalls
     form, surplus = batch.form, batch.shortfalls.surplus
-    if not (recourse[:, surplus] > _ROUNDING * batch.shortfalls.demand).any():
+    if not (recourse[:, surplus] > _ROUNDING * _demand(batch)).any():
         return recourse
     kept = np.union1d(batch.shortfalls.penalised, np.flatnonzero(form.integer[form.plan_size :]))
     lower, upper, cost = np.array(form.lower), np.array(form.upper), np.array(form.cost)
@@ -82,3 +82,8 @@ def _where_as_cheap(batch: Batch, new: Array, old: Array) -> tuple[Array, Array]
 def _cost_size(batch: Batch, recourse: Array) -> Array:
     plan_cost = np.abs(batch.form.cost[:, : len(batch.plan)] @ batch.plan)
     return np.maximum(np.abs(batch.costs(recourse)), 1e-3 * plan_cost + 1e-9)
+
+
+def _demand(batch: Batch) -> Array:
+    assert batch.shortfalls
+    return batch.shortfalls.demand[batch.scenarios][:, batch.shortfalls.entries]
