@@ -61,5 +61,6 @@ def choose(problem: Problem, features: frozenset[Feature], comm: Communicator) -
         return [benders.BACKEND]
     order = [highs, benders]
     if comm.size == 1 and suits_kernel(problem):
-        order = [schur, benders, highs]
+        # The network simplex needs linear costs. docs/benchmarks.md has the measurements behind this choice.
+        order = [schur, benders, highs] if Feature.NONLINEAR in features else [benders, schur, highs]
     return [each.BACKEND for each in order if features <= each.BACKEND.handles | each.BACKEND.may_handle]

@@ -58,13 +58,16 @@ def assemble(form: MatrixForm, parts: Sequence[Part], residuals: Mapping[str, fl
     deadline = Deadline(_STOPGAP_SECONDS)
     for part in parts:
         block = part.block
+        recourse = np.broadcast_to(
+            np.nan, (len(scenarios), block.form.recourse_size)
+        )  # for the certificate to find
         if part.point is not None:
             plan[block.plan_columns], recourse = block.form.split(part.point)
-            tiles.append(Tile(scenarios, block.recourse_columns, recourse))
         elif part.plan is not None:
             plan[block.plan_columns] = part.plan
         elif part.stop and not deadline():
             plan[block.plan_columns] = stopgap(block.form, deadline)
+        tiles.append(Tile(scenarios, block.recourse_columns, recourse))
     return Step(
         Candidate(
             plan, sum(part.cost for part in parts), Recourse((len(scenarios), form.recourse_size), tiles)

@@ -91,45 +91,28 @@ def certify(problem: Problem, candidate: Candidate, run: Run, fair: bool = False
 
 
 def _check(batch: Batch, given: Recourse | None, is_priced: bool, fair: bool, run: Run) -> _Checked | Stop:
-    """Verify the `given` recourse, or else find the cheapest. Then break its ties, and add up its costs."""
-
-    def in_time(function: Callable[[], T]) -> T:
-        run.must_return.check()
-        return run.must_return.wait_for(function, patience=0.2)
-
+    """Get a feasible recourse, break its ties, and add up its costs."""
     columns, form = batch.part.block.recourse_columns, batch.form
-
-    def verified(recourse: Array) -> Solved | None:
-        recourse, holds = batch.verify(recourse)
-        return Solved(recourse) if holds.all() else None
-
-    def cheapest() -> Solved | None:
-        nonlocal is_priced
-        try:
-            found = in_time(lambda: batch.solve(run))
-        except DeadlineError:
-            return None
-        is_priced = is_priced or found.recourse is not None
-        return None if found.stop in ("time_limit", "interrupted") else found
-
-    # The network simplex gives exact and trimmed deliveries in less time than it takes to trim others.
-    solved = cheapest() if batch.on_network and batch.shortfalls and not (form.convex or fair) else None
-    if given and (solved is None or solved.recourse is None):
-        solved = verified(given.take(columns, batch.scenarios)) or solved
-    if solved is None and (solved := cheapest()) is None:
-        # There is no time left. To deliver nothing is often feasible.
-        solved, is_priced = verified(np.zeros((len(form.probability), len(columns)))), False
-    if solved is None:
-        return run.must_return() or "time_limit"
+    # The network simplex finds exact and trimmed deliveries in less time than it takes to trim others.
+    prefers_own = batch.on_network and batch.shortfalls and not (form.convex or fair)
+    solved = _cheapest(batch, run) if prefers_own else None
+    if solved and solved.recourse is not None:
+        is_priced = True
+    elif given and (verified := _verified(batch, given.take(columns, batch.scenarios))):
+        solved = verified
+    else:
+        solved, is_priced = solved or _cheapest(batch, run), True
+    if solved.stop in ("time_limit", "interrupted"):  # to deliver nothing is often feasible
+        solved, is_priced = _verified(batch, np.zeros((len(form.probability), len(columns)))) or solved, False
     if solved.recourse is None:
         return solved.stop or "residual_test"
 
     recourse, is_fair = solved.recourse, False
     with suppress(DeadlineError):
         if fair:
-            recourse, is_fair = in_time(lambda: fairest(batch, recourse, run)), True
-        if batch.shortfalls and (fair or not solved.is_trimmed):
-            recourse = in_time(lambda: trimmed(batch, recourse, run))
+            recourse, is_fair = _in_time(run, fairest, batch, recourse), True
+        if batch.shortfalls and not solved.is_trimmed:
+            recourse = _in_time(run, trimmed, batch, recourse)
 
     costs, no_plan = {"": float(form.probability @ batch.costs(recourse))}, np.zeros_like(batch.plan)
     for name, cost in batch.part.costs.items():
@@ -139,6 +122,25 @@ def _check(batch: Batch, given: Recourse | None, is_priced: bool, fair: bool, ru
     scenarios = np.arange(batch.scenarios.start, batch.scenarios.stop)
     tile = Tile(scenarios, columns, sparse.csr_array(recourse) if is_huge else recourse)
     return _Checked(tile, costs, solved.bound, is_priced, is_fair)
+
+
+def _cheapest(batch: Batch, run: Run) -> Solved:
+    try:
+        return _in_time(run, batch.solve)
+    except DeadlineError as error:
+        return Solved(None, stop=error.reason)
+
+
+def _verified(batch: Batch, recourse: Array) -> Solved | None:
+    if np.isnan(recourse).any():
+        return None
+    recourse, holds = batch.verify(recourse)
+    return Solved(recourse) if holds.all() else None
+
+
+def _in_time(run: Run, function: Callable[..., T], *arguments: object) -> T:
+    run.must_return.check()
+    return run.must_return.wait_for(lambda: function(*arguments, run), patience=0.2)
 
 
 def _plan_cost(form: MatrixForm, plan: Array) -> float:
