@@ -22,8 +22,8 @@ from epistock.solvers.core.evaluation import network_obstacle
 from epistock.solvers.core.run import Run
 from epistock.solvers.highs.lp import Lp
 
-_WIDE_RADIUS, _NARROW_RADIUS = 3.0, 1.0
-"""The trust region's first radius, around a rough plan and around the best one for a sample."""
+_WIDE_RADIUS, _NARROW_RADIUS = 10.0, 1.0
+"""The trust region's first radius, around a plan of zero and around a better one."""
 _FIRST_SAMPLE, _SAMPLE_GROWTH, _LEAST_GROWTH = 40, 10, 4
 _MOST_SAMPLE_PASSES, _SAMPLE_GAP = 50, 1e-6
 
@@ -87,12 +87,12 @@ def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decompositio
     offset, everyone = sum(map(len, shares[: comm.rank])), np.concatenate(shares)
     sizes = _sample_sizes(len(everyone)) if choice == "sample" else []
     starts: list[Trial | None] = [None] * len(stages)
+    radius, counts = _NARROW_RADIUS, (0, 0)
     is_cheap = run.options.subsolver != "highs" and not problem.form.convex and not network_obstacle(problem)
     if sizes and all(comm.gather(is_cheap)):  # a few more passes then take less time than one LP
-        starts = [Trial(np.zeros(len(block.columns))) for block in stages]
+        starts, radius = [Trial(np.zeros(len(block.columns))) for block in stages], _WIDE_RADIUS
     elif choice != "master":
         starts = comm.broadcast(_plans_for_one(problem.form, stages, run) if comm.rank == 0 else starts)
-    radius, counts = _WIDE_RADIUS, (0, 0)
     for size in sizes:
         run.activity = f"finding a start on {size} scenarios"
         weights = _sample(everyone, size)[offset : offset + len(probability)]

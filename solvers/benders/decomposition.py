@@ -1,7 +1,8 @@
 """All blocks together. Every rank evaluates its own scenarios, and solves the masters of some blocks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from epistock.solvers.benders.block import BlockSearch, Pass
 from epistock.solvers.benders.stages import Stages
 from epistock.solvers.benders.subproblems import Evaluation, PartScenarios, Trial, total
 from epistock.solvers.core.run import Run
+
+T = TypeVar("T")
 
 _GAP_SHARE = 0.8
 """The blocks aim at this share of the gap asked for, which leaves the certificate room for rounding."""
@@ -42,6 +45,8 @@ class Decomposition:
             self.blocks.append(BlockSearch(block, parts, self.group_count, start, radius, run))
         self.own_blocks = self.blocks[comm.rank :: comm.size]
         """Those whose masters this rank solves."""
+        batches = [batch for block in self.blocks for part in block.parts for batch in part.batches]
+        self._map = run.map if any(batch.is_worth_a_thread for batch in batches) else _in_turn
         self.passes: dict[BlockSearch, Pass] = {}
         """Those of the latest iteration."""
         self.subproblems = self.highs_subproblems = 0
@@ -79,7 +84,7 @@ class Decomposition:
             (part, trial) for block, trial in trials.items() for part in block.parts if not part.knows(trial)
         ]
         jobs = [(part, batch, trial) for part, trial in parts for batch in part.batches]
-        solutions = iter(self.run.map(lambda job: job[0].solve(*job[1:]), jobs))
+        solutions = iter(self._map(lambda job: job[0].solve(*job[1:]), jobs))
         for part, trial in parts:
             part.evaluate(trial, [next(solutions) for _ in part.batches])
 
@@ -102,7 +107,7 @@ class Decomposition:
     def solve_masters(self, blocks: Sequence[BlockSearch]) -> None:
         """Give each block its next proposal, on all ranks."""
         total, each = self.tolerance, self.tolerance / len(self.blocks)
-        mine = self.run.map(
+        mine = self._map(
             lambda block: block.solve_master(each, total) if block in self.own_blocks else None, blocks
         )
         for block, *proposals in zip(blocks, *self.run.comm.gather(mine), strict=True):
@@ -120,3 +125,7 @@ class Decomposition:
             return "unbounded"
         can_go_on = any(block.proposal.trial and block.gap > 0 for block in self.blocks)
         return next(filter(None, limits), None if can_go_on else "residual_test")
+
+
+def _in_turn(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    return list(map(function, items))

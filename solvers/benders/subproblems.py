@@ -64,6 +64,9 @@ class Batch:
         self.scenarios = slice(chosen[0], chosen[-1] + 1) if is_stretch else chosen
         self.network = subproblems_of(problem, stage, run) if is_for_network(problem, stage, run) else None
         self.highs = None if self.network else HighsSubsolver(stage.block.form.select(self.scenarios))
+        is_quick = self.network and not stage.block.form.convex
+        self.is_worth_a_thread = not is_quick or len(chosen) * stage.network.node_count > _NODES_PER_BATCH / 5
+        """Threads would spend more time on waiting for the interpreter than a short kernel saves."""
         self.counts = 0, 0
         """How many scenarios the latest pass solved, and how many of those by HiGHS."""
 
