@@ -163,12 +163,12 @@ class BlockSearch:
         return self._solve_roughly(tolerance) or self._noted(self.master.solve())
 
     def _solve_roughly(self, tolerance: float) -> Minimum | None:
-        """The same by the quick method alone. None unless its bound proves that its plan is about the best."""
+        """The same by the quick method alone, if that finds the minimum or shows that the gap is still open."""
         found = self._noted(self.master.solve_roughly(self.region, tolerance / 50))
         if found.plan is None or found.bound == -math.inf:
             return None
-        error = self.master.estimate(found.plan) - found.bound
-        return found if error <= max(tolerance, self.region.cost - found.bound) / 10 else None
+        enough = max(found.bound + tolerance / 10, self.region.cost - 2 * tolerance)
+        return found if self.master.estimate(found.plan) <= enough else None
 
     def _noted(self, found: Minimum) -> Minimum:
         self._bound = max(self._bound, found.bound)

@@ -21,6 +21,8 @@ _LARGEST_DENSE_PLAN = 1500
 """The interior-point method factors a dense matrix as wide as the plan."""
 _GAP, _ROUGHEST = 1e-11, 1e-6
 """The least and the greatest relative error of a solution."""
+_FEW_CUTS = 300
+"""With no more than these, the last digits of the plan take next to no time."""
 _SAME = 1e-8
 """A variable this close to a bound or to the centre, in its own scale, is put there."""
 _TYPICAL_VALUE = 1e3
@@ -137,6 +139,7 @@ class Master:
         norm = np.sqrt(constraints.slope**2 @ unit**2)
         norm[norm == 0] = 1
         panels.append((constraints.slope * unit / norm[:, None], np.arange(size)))
+        error *= sum(map(len, limits)) > _FEW_CUTS
         step, duals = minimise(
             self.first.cost * unit / money,
             region.curvature * unit**2 * (is_damped / money),

@@ -74,7 +74,8 @@ class Subproblems:
         """These two add up the plan's entries."""
         if not form.convex:
             self._graph = simplex.new_graph(network.tails, network.heads, network.node_count)
-            self._trees = np.full((len(form.probability), network.node_count), -1, np.int32)
+            kind = np.min_scalar_type(-len(network.tails) - 1)
+            self._trees = np.full((len(form.probability), network.node_count), -1, kind)
             self._seed = np.full((1, network.node_count), -1, np.int32)
             """The first scenario's tree. It starts a batch in which no scenario has one."""
             self._kept: _Numbers | None = None
@@ -84,7 +85,7 @@ class Subproblems:
         """Solve these scenarios: exactly if costs are linear, and otherwise to the relative `gap`."""
         if self.form.convex:
             return self._by_barrier(self.form.select(scenarios), plan, gap, deadline)
-        trees = self._trees[scenarios].copy()
+        trees = self._trees[scenarios].astype(np.int32)
         if trees[:, 0].max() < 0:
             with self._lock:
                 self._by_simplex(slice(1), plan, self._seed)
@@ -102,7 +103,7 @@ class Subproblems:
         """
         extra = np.append(weights, 0)[self.network.columns] * self.network.directions
         extra *= _TIE_BREAK * (np.abs(best.potential).max() or 1.0)
-        found = self._by_simplex(scenarios, plan, self._trees[scenarios].copy(), extra)
+        found = self._by_simplex(scenarios, plan, self._trees[scenarios].astype(np.int32), extra)
         is_as_cheap = found.cost - best.cost <= 1e-10 * np.abs(best.cost)
         return found.recourse() if (is_as_cheap & (found.status == OPTIMAL)).all() else None
 
