@@ -3,6 +3,7 @@
 import itertools
 import json
 import signal
+import time
 
 import numpy as np
 import pyomo.environ as pyo
@@ -166,6 +167,8 @@ def test_ctrl_c_inside_a_pass(ample, monkeypatch, batches):
         calls.append(1)
         if len(calls) == batches:
             signal.raise_signal(signal.SIGINT)
+            while not arguments[-1]():  # the main thread handles the signal, and moves the deadline
+                time.sleep(0.01)
         return original(*arguments)
 
     monkeypatch.setattr(LinearBatch, "solve", counted)

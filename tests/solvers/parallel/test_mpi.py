@@ -91,7 +91,7 @@ found["priced"] = epistock.evaluate(ample, result, fair=False).objective
 found["scenarios"] = int(result.deliveries["scenario"].nunique())
 _, found["auto"] = solve("farmer", "auto")
 _, found["highs"] = solve("farmer", "highs")
-_, found["sampled"] = solve("farmer", scenarios=100)
+_, found["sampled"] = solve("farmer", scenarios=200)
 _, found["uneven"] = solve("model.py", options={"checkpoint": "uneven.npz", "split": False})
 _, found["split"] = solve("model.py")
 try:
@@ -154,7 +154,7 @@ class TestTwoRanks:
         assert two_ranks[0][solver]["objective"] == pytest.approx(-108_390)
 
     def test_a_start_from_a_sample(self, two_ranks):
-        optimum = solve("farmer", scenarios=100, solver="highs").objective
+        optimum = solve("farmer", scenarios=200, solver="highs").objective
         assert two_ranks[0]["sampled"]["objective"] == pytest.approx(optimum, rel=1e-6)
 
     @pytest.mark.parametrize("run", ["uneven", "split"])
