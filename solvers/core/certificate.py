@@ -7,13 +7,12 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from epistock.model.arrays import Array
 from epistock.model.errors import SolverError
 from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.model.two_stage.problem import Problem
-from epistock.model.two_stage.solution import Recourse, Tile
+from epistock.model.two_stage.solution import Packed, Recourse, Tile
 from epistock.solvers.backend import Candidate, Stop
 from epistock.solvers.core.deadline import DeadlineError
 from epistock.solvers.core.evaluation import Batch, Solved, batches
@@ -22,7 +21,7 @@ from epistock.solvers.core.tie_breaking import fairest, trimmed
 
 T = TypeVar("T")
 
-_SPARSE_FROM = 100_000_000
+_PACKED_FROM = 100_000_000
 """A recourse with more numbers than this is stored without its zeros."""
 
 
@@ -118,9 +117,9 @@ def _check(batch: Batch, given: Recourse | None, is_priced: bool, fair: bool, ru
     for name, cost in batch.part.costs.items():
         cost = cost.select(batch.scenarios)
         costs[name] = form.probability @ (cost.objective(no_plan, recourse) - cost.constant)
-    is_huge = len(batch.problem.probability) * batch.problem.form.recourse_size > _SPARSE_FROM
+    is_huge = len(batch.problem.probability) * batch.problem.form.recourse_size > _PACKED_FROM
     scenarios = np.arange(batch.scenarios.start, batch.scenarios.stop)
-    tile = Tile(scenarios, columns, sparse.csr_array(recourse) if is_huge else recourse)
+    tile = Tile(scenarios, columns, Packed(recourse) if is_huge else recourse)
     return _Checked(tile, costs, solved.bound, is_priced, is_fair)
 
 

@@ -118,3 +118,10 @@ def test_a_plan_may_miss_a_huge_limit_by_rounding_but_not_by_more():
     problem = epistock.problem(small_case(2), scenarios="nominal", customize=limit)
     assert evaluate(problem, np.array([1e12, 1e-3])).status == "optimal"
     assert evaluate(problem, np.array([1e12, 1e9])).status == "infeasible"
+
+
+def test_a_packed_recourse_gives_the_same_tables(monkeypatch):
+    problem = epistock.problem("wuhan-ample", scenarios=3)
+    plain = solve(problem)
+    monkeypatch.setattr("epistock.solvers.core.certificate._PACKED_FROM", 0)
+    assert solve(problem).deliveries.equals(plain.deliveries)
