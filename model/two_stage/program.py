@@ -66,10 +66,14 @@ class Program:
         curved = sum(t.weight @ t.piece.cost(point[t.columns], t.demand, t.mu) for t in self.convex)
         return float(self.constant + self.cost @ point + curved)
 
-    def is_feasible(self, point: Array) -> bool:
+    def is_feasible(self, point: Array, tolerance: float = FEASIBILITY) -> bool:
         """Whether `point` meets every row, bound and integrality, up to rounding."""
         limits = self.lower, self.upper, self.row_lower, self.row_upper
-        return bool(meets_constraints(point, self.integer, limits, _product(self.matrix), noise_floor(point)))
+        return bool(
+            meets_constraints(
+                point, self.integer, limits, _product(self.matrix), noise_floor(point), tolerance
+            )
+        )
 
     def meets_rows_exactly(self, point: Array) -> bool:
         """Whether no row is violated by more than the rounding of its own terms."""
@@ -78,7 +82,10 @@ class Program:
 
     def dual_bound(self, duals: Array, point: Array) -> float:
         """The Lagrangian lower bound of any row multipliers, which are positive on a row's lower side."""
-        return float(lagrangian(self, _product(self.matrix.T), self.implied_bounds, duals, point)[0])
+        cost, times = self.value(point), _product(self.matrix.T)
+        return float(
+            lagrangian(self, times, self.implied_bounds, duals, point, 0, cost - _PROOF * abs(cost))[0]
+        )
 
     def is_refuted_by(self, multipliers: Array) -> bool:
         """Whether these row multipliers prove that no point is feasible, by Farkas's lemma."""
@@ -145,7 +152,12 @@ def noise_floor(values: Array) -> float:
 
 
 def meets_constraints(
-    points: Array, integer: Array, limits: tuple[Array, Array, Array, Array], times: Product, floor: float
+    points: Array,
+    integer: Array,
+    limits: tuple[Array, Array, Array, Array],
+    times: Product,
+    floor: float,
+    tolerance: float = FEASIBILITY,
 ) -> Array:
     """Whether each point is within the `limits` on columns and rows, once its integers are rounded."""
     lower, upper, row_lower, row_upper = limits
@@ -155,15 +167,15 @@ def meets_constraints(
         holds, points = holds & (np.abs(points - rounded) <= 1e-5).all(axis=-1), rounded
     activity = times(points, False)
     excess = np.maximum(row_lower - activity, activity - row_upper)
-    if (excess > FEASIBILITY * np.abs(activity)).any():
-        excess -= FEASIBILITY * times(np.abs(points), True)
+    if (excess > tolerance * np.abs(activity)).any():
+        excess -= tolerance * times(np.abs(points), True)
         if (excess > 0).any():  # a zero carries no noise, and a tiny coefficient passes on little
             holds &= (excess <= np.minimum(floor, times(np.minimum(np.abs(points), floor), True))).all(
                 axis=-1
             )
     if (points < lower).any() or (points > upper).any():
         excess = np.maximum(lower - points, points - upper)
-        holds &= (excess <= floor + FEASIBILITY * np.abs(points)).all(axis=-1)
+        holds &= (excess <= floor + tolerance * np.abs(points)).all(axis=-1)
     return np.asarray(holds)
 
 
@@ -174,11 +186,13 @@ def lagrangian(
     duals: Array,
     points: Array,
     plan_size: int = 0,
+    enough: float = np.inf,
 ) -> tuple[Array, Array]:
     """The Lagrangian minimised over all but the first `plan_size` columns, and the reduced costs of those.
 
     It is a lower bound however inexact the `duals` are, with one allowance: a reduced cost that is zero but
     for the rounding of its own terms is charged at `points`, and not at a distant or infinite bound.
+    Implied bounds take time to find, and are not used if the value is high `enough` without them.
     """
     side = np.where(duals > 0, model.row_lower, model.row_upper)
     duals = np.where(np.isfinite(side), duals, 0)
@@ -199,8 +213,9 @@ def lagrangian(
         rows = (duals * np.where(duals != 0, side, 0)).sum(axis=-1)
         return model.constant + rows + least[..., plan_size:].sum(axis=-1), reduced[..., :plan_size]
 
-    bounds = (model.lower, model.upper) if plan_size else implied_bounds()
-    value, slope = minimum(duals, *bounds)
+    value, slope = minimum(duals, *(bounds := (model.lower, model.upper)))
+    if not plan_size and (value < enough).any():
+        value, slope = minimum(duals, *(bounds := implied_bounds()))
     # Noise in a multiplier that should be zero can reward an unbounded column. Any multipliers give a bound.
     for noise in (1e-15, 1e-12, 1e-9, 0):
         if not (failed := np.isinf(value)).any():
@@ -212,4 +227,5 @@ def lagrangian(
 
 
 def _product(matrix: sparse.sparray) -> Product:
-    return lambda vector, absolute: (abs(matrix) if absolute else matrix) @ vector
+    sizes = abs(matrix)
+    return lambda vector, absolute: (sizes if absolute else matrix) @ vector

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from epistock.model.arrays import Array
-from epistock.model.two_stage.program import Program
+from epistock.model.two_stage.program import FEASIBILITY, Program
 from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.highs.mip import Mip
 from epistock.solvers.highs.outcome import Outcome as Outcome
@@ -39,7 +39,8 @@ class Lp:
         self.program, self.deadline, self.options = program, deadline, options
         self.scale = objective_scale(program)
         self.highs = new_highs(**options)
-        self.is_strict = False
+        self.is_strict, self.tolerance = False, FEASIBILITY
+        """A point of HiGHS that violates a row by more than this `tolerance` is refined."""
         load_linear_part(self.highs, program, self.scale)
         self.envelopes = [
             Tangents(t, program.lower[t.columns], program.upper[t.columns]) for t in program.convex
@@ -78,7 +79,7 @@ class Lp:
             return Outcome(found.stop, bound=found.bound).with_point(program, found.point)
 
         answer = run_highs(self.highs, self.deadline)
-        outcome = self._verified(answer.point, answer.duals, self.scale, with_bound)
+        outcome = self._verified(answer.point, answer.duals, self.scale, with_bound, self.tolerance)
         if answer.stop:
             return replace(outcome, stop=answer.stop)
         is_sound = outcome.point is not None and (outcome.bound > -math.inf or not with_bound)
@@ -162,9 +163,16 @@ class Lp:
         self.is_strict = True
         set_options(self.highs, primal_feasibility_tolerance=1e-10, dual_feasibility_tolerance=1e-10)
 
-    def _verified(self, point: Array | None, duals: Array | None, scale: float, with_bound: bool) -> Outcome:
+    def _verified(
+        self,
+        point: Array | None,
+        duals: Array | None,
+        scale: float,
+        with_bound: bool,
+        tolerance: float = FEASIBILITY,
+    ) -> Outcome:
         program = self.program
-        outcome = Outcome().with_point(program, point)
+        outcome = Outcome().with_point(program, point, tolerance)
         if point is None or duals is None or not with_bound:
             return outcome
         duals = duals[: len(program.row_lower)] / scale

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.model.two_stage.program import Program
+from epistock.model.two_stage.program import FEASIBILITY, Program
 from epistock.solvers.backend import Stop
 
 
@@ -23,14 +23,14 @@ class Outcome:
     cost: float = math.inf
     bound: float = -math.inf
 
-    def with_point(self, program: Program, point: Array | None) -> "Outcome":
+    def with_point(self, program: Program, point: Array | None, tolerance: float = FEASIBILITY) -> "Outcome":
         """This outcome with `point`, rounded and within its bounds, if that is feasible and cheaper."""
         if point is None:
             return self
         point = point[: len(program.cost)]
         point = np.clip(point, program.lower, program.upper)
         point[program.integer] = np.round(point[program.integer])
-        cost = program.value(point) if program.is_feasible(point) else math.inf
+        cost = program.value(point) if program.is_feasible(point, tolerance) else math.inf
         return replace(self, point=point, cost=cost) if cost < self.cost else self
 
     def is_within(self, relative: float, absolute: float) -> bool:

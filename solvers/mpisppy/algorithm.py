@@ -14,12 +14,11 @@ from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers.backend import Step
-from epistock.solvers.core.blocks import assemble
 from epistock.solvers.core.deadline import DeadlineError
 from epistock.solvers.core.run import Run, relative_gap
 from epistock.solvers.mpisppy.host import Host
 from epistock.solvers.mpisppy.settings import ph_arguments
-from epistock.solvers.ph.bounds import Bounds
+from epistock.solvers.ph.bounds import Bounds, step_of
 from epistock.solvers.ph.bundles import Bundles, Proximal
 
 
@@ -45,7 +44,7 @@ class Converger(Bounds):
             raise InputError(f"mpi-sppy fails with these extensions and ph_options: {error!r}.") from error
         except DeadlineError as error:  # on all ranks at once
             self.stop = error.reason
-        self.report(replace(self._step(), stop=self.stop))
+        self.report(replace(step_of(self.block.form, [self], {}), stop=self.stop))
 
     def is_converged(self) -> bool:
         """mpi-sppy calls this when it has averaged the plans and updated the multipliers."""
@@ -58,8 +57,7 @@ class Converger(Bounds):
             self._check_bound(multipliers)
             self.check_termination(plans - average, move)
         state = {"average": average, "multipliers": multipliers, "plans": plans, "rho": rho}
-        step = self._step()
-        step = replace(step, residuals={"convergence_metric": hub.conv}, state={**step.state, **state})
+        step = step_of(self.block.form, [self], {"convergence_metric": hub.conv}, **state)
         return not self.report(replace(step, stop=self.stop))
 
     @cached_property
@@ -82,13 +80,6 @@ class Converger(Bounds):
         is_better = self.cost - claim <= 0.9 * (self.cost - self.bound)
         if is_better or claim == -np.inf or relative_gap(self.cost, claim) <= self.run.gap:
             self.raise_bound(multipliers)
-
-    def _step(self) -> Step:
-        step = assemble(self.block.form, [self])
-        if step.candidate is None:
-            return step
-        plan = self.run.comm.broadcast(step.candidate.plan)
-        return replace(step, candidate=replace(step.candidate, plan=plan, is_priced=self.bundles.is_even))
 
 
 def solve(problem: Problem, run: Run) -> Iterator[Step]:

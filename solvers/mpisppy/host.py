@@ -103,6 +103,8 @@ class QuietHighs(pyo.SolverFactory.get_class("highs")):  # type: ignore[misc]
         super().add_block(block)
 
     def solve(self, model: Any, **keywords: Any) -> Any:
+        if "mipgap" in self.options:  # mpi-sppy translates it only for the names of solvers that it knows
+            self.options["mip_rel_gap"] = self.options.pop("mipgap")
         before, tee.OVERRIDE_CAPTURE_OUTPUT = tee.OVERRIDE_CAPTURE_OUTPUT, tee.CaptureOutputMode.DISABLE
         try:
             return super().solve(model, **keywords)

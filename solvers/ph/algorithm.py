@@ -4,7 +4,6 @@ import importlib.util
 import math
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,11 +11,11 @@ from epistock.model.errors import CannotSolveError, NotInstalledError
 from epistock.model.two_stage.matrix_form import Block, MatrixForm
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers.backend import Step
-from epistock.solvers.core.blocks import assemble, common_blocks, gap_share
+from epistock.solvers.core.blocks import common_blocks, gap_share
 from epistock.solvers.core.run import Run
 from epistock.solvers.ipopt import INSTALL
 from epistock.solvers.ph.acceleration import Acceleration, Iterate
-from epistock.solvers.ph.bounds import Bounds
+from epistock.solvers.ph.bounds import Bounds, step_of
 from epistock.solvers.ph.bundles import Bundles
 
 
@@ -91,7 +90,7 @@ def solve(problem: Problem, run: Run) -> Iterator[Step]:
                 )
             if part.stop == "infeasible":
                 break
-        yield _step(form, parts, run)
+        yield _step(form, parts)
         share = gap_share(parts, run.gap)
         todo = [part for part in parts if part.stop is None and part.cost - part.bound > share]
 
@@ -111,21 +110,18 @@ def _uses_ipopt(problem: Problem, run: Run) -> bool:
     return True
 
 
-def _step(form: MatrixForm, parts: Sequence[Hedging], run: Run) -> Step:
+def _step(form: MatrixForm, parts: Sequence[Hedging]) -> Step:
     residuals = {
         "disagreement": math.hypot(*np.concatenate([part.spread for part in parts])),
         "movement": math.hypot(*np.concatenate([part.move for part in parts])),
     }
-    step, bundles = assemble(form, parts, residuals), parts[0].bundles
-    if step.candidate is None:
-        return step
+    groups = [bundle.scenarios for bundle in parts[0].bundles.mine]
     average, rho = np.full((2, form.plan_size), np.nan)
-    plans, multipliers = np.full((2, len(bundles.mine), form.plan_size), np.nan)
+    plans, multipliers = np.full((2, len(groups), form.plan_size), np.nan)
     for part in (part for part in parts if part.iterations):
         at = part.block.plan_columns
         average[at], rho[at] = part.latest.average, part.acceleration.rho
         plans[:, at], multipliers[:, at] = part.plans, part.latest.multipliers
-    plan, groups = run.comm.broadcast(step.candidate.plan), [each.scenarios for each in bundles.mine]
-    state = {"average": average, "multipliers": multipliers, "plans": plans, "rho": rho, "bundles": groups}
-    candidate = replace(step.candidate, plan=plan, is_priced=bundles.is_even)
-    return replace(step, candidate=candidate, state={"plan": plan, **state})
+    return step_of(
+        form, parts, residuals, average=average, multipliers=multipliers, plans=plans, rho=rho, bundles=groups
+    )

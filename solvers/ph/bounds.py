@@ -1,14 +1,16 @@
 """What the iterates of progressive hedging prove: a plan's cost, a Lagrangian bound, or that there is no optimum."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.model.two_stage.matrix_form import Block
-from epistock.solvers.core.blocks import Part
+from epistock.model.two_stage.matrix_form import Block, MatrixForm
+from epistock.solvers.backend import Step
+from epistock.solvers.core.blocks import Part, assemble
 from epistock.solvers.ph.bundles import Bundle, Bundles, Proximal
 
 _CHECK_EVERY = 3
@@ -85,9 +87,12 @@ class Bounds(Part):
     def _evaluate_plan(self, proximal: Proximal) -> None:
         """A plan at which some recourse is infeasible moves to the nearest one that suits the worst bundle."""
         bundles, plan, size = self.bundles, proximal.centre, len(proximal.centre)
+        evaluate = partial(
+            Bundle.evaluate, with_bound=not size or self.iterations > self._progress[0] + _CHECK_EVERY
+        )
         for _ in range(_REPAIRS):
             plan = np.clip(np.where(bundles.integer, np.round(plan), plan), bundles.lower, bundles.upper)
-            outcomes = bundles.map(Bundle.evaluate, [plan] * len(bundles.mine))
+            outcomes = bundles.map(evaluate, [plan] * len(bundles.mine))
             if (stop := bundles.stop_among(outcomes)) is None:
                 recourse = [each.point[size:] for each in outcomes if each.point is not None]
                 point = np.concatenate([plan, *recourse])
@@ -140,3 +145,14 @@ class Bounds(Part):
         pairs = zip(bundles.mine, outcomes, strict=True)
         sizes = [np.abs(b.program.cost) @ np.abs(o.point) for b, o in pairs if o.point is not None]
         return bool(bundles.mean([outcome.cost for outcome in outcomes]) < -1e-6 * bundles.mean(sizes))
+
+
+def step_of(form: MatrixForm, parts: Sequence[Bounds], residuals: dict[str, float], **state: object) -> Step:
+    """The step that the blocks add up to, with one plan for all ranks."""
+    step, bundles = assemble(form, parts, residuals), parts[0].bundles
+    if step.candidate is None:
+        return step
+    plan = bundles.run.comm.broadcast(step.candidate.plan)
+    is_priced = bundles.is_even and step.candidate.cost < math.inf
+    candidate = replace(step.candidate, plan=plan, is_priced=is_priced)
+    return replace(step, candidate=candidate, state={"plan": plan, **state})

@@ -86,9 +86,11 @@ class Bundle:
                 outcome = self._solve("hedge", program, replace(proximal, radius=widening * proximal.radius))
         return outcome
 
-    def evaluate(self, plan: Array) -> Outcome:
-        """The cheapest recourse for `plan`."""
-        return self._solve("evaluate", _fixing(self.program, plan))
+    def evaluate(self, plan: Array, with_bound: bool) -> Outcome:
+        """The cheapest recourse for `plan`. Without a bound that is faster, but rests on the word of HiGHS."""
+        return self._solve(
+            "evaluate", _fixing(self.program, plan), with_bound=with_bound or bool(self.program.convex)
+        )
 
     def nearest(self, proximal: Proximal) -> Outcome:
         """The point closest to the centre at which the recourse is feasible."""
@@ -108,16 +110,24 @@ class Bundle:
     def _with_only(self, plan_cost: Array) -> Program:
         return replace(self.program, cost=self._padded(plan_cost), constant=0.0, convex=())
 
-    def _solve(self, kind: str | None, program: Program, proximal: Proximal | None = None) -> Outcome:
+    def _solve(
+        self, kind: str | None, program: Program, proximal: Proximal | None = None, with_bound: bool = True
+    ) -> Outcome:
         if stop := self.run.must_stop():
             return Outcome(stop)
         if self.uses_ipopt and program.convex:
             outcome = self.solve_by_ipopt(program, proximal)
             if outcome.stop != "residual_test":  # else Ipopt has failed, and tangents serve for this once
                 return outcome
-        accuracy, is_integer = max(self.run.gap, 1e-10) / 20, program.integer.any()
+        is_integer = program.integer.any()
+        accuracy = max(self.run.gap, 1e-10) / (3 if is_integer else 20)
         lp = Lp(program, self.run.must_stop, **({} if is_integer else _SIMPLEX))
         lp.set_gap(accuracy)
+        if kind not in (
+            "hedge",
+            "relax",
+        ):  # the average creeps up on a boundary, beyond which it may be too cheap
+            lp.tolerance = 1e-12
         is_warm = kind is not None and not is_integer and not program.convex and len(program.cost) > 0
         if is_warm and kind not in self.bases and (basis := self.bases.get("relax") or self._guess_basis()):
             lp.highs.setBasis(basis)
@@ -125,14 +135,14 @@ class Bundle:
             proximal.add_chords(lp)
         if is_warm and kind in self.bases:
             lp.highs.setBasis(self.bases[kind])
-        outcome = lp.solve(with_bound=kind in ("relax", None) or bool(program.convex))
-        while program.convex and not outcome.stop and not self.run.must_stop():
-            tolerance = accuracy * max(1.0, abs(outcome.cost))
-            if outcome.cost - outcome.bound <= tolerance and not proximal:
-                break
-            if not lp.refine(outcome, tolerance):
-                break
-            outcome = lp.solve()
+        # With chords the bound says nothing about the solve, so only the tangents are refined.
+        outcome = lp.solve_to(accuracy) if with_bound and not proximal else lp.solve(with_bound=False)
+        while (
+            proximal
+            and not outcome.stop
+            and lp.add_tangents_at(outcome, accuracy * max(1.0, abs(outcome.cost)))
+        ):
+            outcome = lp.solve(with_bound=False)
         if kind and is_warm and not outcome.stop:
             self.bases[kind] = lp.highs.getBasis()
         return outcome

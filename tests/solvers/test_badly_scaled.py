@@ -1,7 +1,7 @@
 """Badly scaled problems, whose status, objective and bound are checked against an exact rational LP.
 
 For a long run, `python tests/solvers/test_badly_scaled.py COUNT [FIRST_SEED [SOLVER]]` prints the false
-answers, crashes and stalls of each backend.
+answers, crashes and stalls of each backend. The backends take turns, unless one is named.
 """
 
 import math
@@ -12,6 +12,7 @@ from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 sys.path.insert(0, str(Path(__file__).parent.parent))  # for a run as a script
 
@@ -25,7 +26,7 @@ from support import small_case, solve
 COSTS, AMOUNTS = (-6, 8), (-3, 10)
 """The ranges, as powers of ten."""
 GAP = 1e-6
-MOST_ITERATIONS = {"ph": 30, "phm": 60}
+MOST_ITERATIONS = {"ph": 30, "mpisppy": 9, "phm": 60}
 """Hedging may need thousands of iterations, and what it reports after a few must be just as true."""
 
 
@@ -206,6 +207,13 @@ def trial(seed, solver=None):
     if is_false or result.status in ("optimal", "infeasible", "unbounded"):
         return solver, "false" if is_false else "right", details
     return solver, "cut short" if result.status == "iteration_limit" else "stall", details
+
+
+@pytest.mark.parametrize("first", range(0, 200, 50))
+def test_no_status_is_false_and_nothing_crashes(first):
+    trials = {seed: trial(seed) for seed in range(first, first + 50)}
+    assert not {seed: found for seed, found in trials.items() if found[1] in ("false", "crash")}
+    assert sum(verdict == "right" for _, verdict, _ in trials.values()) >= 40
 
 
 def main(count, first=0, solver=None):

@@ -152,8 +152,9 @@ def test_ctrl_c_stops_within_an_iteration(solves, monkeypatch):
     calls, original = [], Lp.solve
 
     def counted(lp, **keywords):
-        calls.extend(keywords)  # the certificate's own solves pass none
-        if keywords and len(calls) == solves:
+        is_ours = "simplex_dual_edge_weight_strategy" in lp.options  # and not the certificate's
+        calls.extend([lp] * is_ours)
+        if is_ours and len(calls) == solves:
             signal.raise_signal(signal.SIGINT)
             while not lp.deadline():  # the main thread handles the signal
                 time.sleep(0.001)
