@@ -39,6 +39,8 @@ class Task:
         """The same numbers in every process that asks."""
         settings = dict(self.settings)
         case = settings.pop("case")
+        if isinstance(settings.get("customize"), str):
+            settings["customize"] = _defined(settings["customize"], callable, "function")
         if case == "epidemic":
             sizes = {"hospitals", "supplies", "days", "scenarios", "seed"} & set(settings)
             case, settings["scenarios"] = epidemic(**{key: settings.pop(key) for key in sizes})
@@ -67,17 +69,23 @@ class Contestant:
             if self.solver == "auto":
                 raise InputError("A benchmark must say which solver ran, so name one in place of 'auto'.")
             return registry.find(self.solver)
-        file, _, name = self.solver.rpartition(":")
-        found = getattr(_import(Path(file)), name, None)
-        if not isinstance(found, Backend):
-            raise InputError(f"{file} has no epistock.Backend called {name}. Define one.")
+        found: Backend = _defined(self.solver, lambda value: isinstance(value, Backend), "epistock.Backend")
         return found
+
+
+def _defined(place: str, is_right: Callable[[Any], bool], kind: str) -> Any:
+    """The object that FILE.py:NAME stands for."""
+    file, _, name = place.rpartition(":")
+    found = getattr(_import(Path(file)), name, None)
+    if not is_right(found):
+        raise InputError(f"{file} has no {kind} called {name}. Define one.")
+    return found
 
 
 def _import(path: Path) -> Any:
     spec = importlib.util.spec_from_file_location(f"epistock_backend_{path.stem}", path)
     if spec is None or spec.loader is None or not path.is_file():
-        raise InputError(f"There is no Python file {path}. Name your own solver as FILE.py:NAME.")
+        raise InputError(f"There is no Python file {path}. Name your own code as FILE.py:NAME.")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))  # so that it may import its neighbours

@@ -160,6 +160,8 @@ def _tasks(entry: Mapping[str, Any], home: Path | None) -> Iterator[Task]:
     for key in ("case", "scenarios"):
         if case != "epidemic" and key in settings:
             settings[key] = _beside(home, settings[key])
+    if isinstance(settings.get("customize"), str):
+        settings["customize"] = _beside(home or FOLDER, settings["customize"])
     axes = [key for key in _SIZES if isinstance(settings.get(key), list | tuple | range)]
     if len(axes) > 1:
         raise InputError(f"Problem '{label}' lists both {axes[0]} and {axes[1]}. Vary one size in a problem.")

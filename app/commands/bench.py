@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "suite",
         metavar="SUITE",
-        help="table7, first-stage, penalties, scenarios, hospitals, ranks, or a TOML file",
+        help="table7, network, large, first-stage, penalties, scenarios, hospitals, ranks, or a TOML file",
     )
     parser.add_argument("--out", metavar="DIR", help="the results folder (bench-SUITE)")
     parser.add_argument("--quick", action="store_true", help="the suite's short version, as table7 has")

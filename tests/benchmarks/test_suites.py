@@ -1,5 +1,6 @@
 import pytest
 
+import epistock
 from epistock.benchmarks import suite as suites
 from epistock.solvers.core.run import usable_cores
 
@@ -60,3 +61,8 @@ def test_other_peoples_files_are_not_overwritten(cli, tmp_path):
     status, _, err = cli("bench", "table7", "--out", tmp_path)
     assert status == 2 and "no benchmark wrote" in err
     assert (tmp_path / "runs.csv").read_text() == "mine"
+
+
+def test_a_suite_names_a_change_of_the_model_by_its_file():
+    task = next(task for task in suites.load_suite("network").tasks if "budget" in task.label)
+    assert "budget" in task.problem(epistock.problem).form.row_names
