@@ -174,6 +174,7 @@ class Network:
         count, width = len(flows), self._width + 1
         places = self.columns[arcs] * count + np.arange(count)[:, None]
         values = np.bincount(places.ravel(), (flows * self.directions[arcs]).ravel(), count * width)
+        values = values.astype(float, copy=False)  # without any arc, bincount gives integers
         values = values.reshape(width, count)[:-1].T  # a matrix form's tables are stored by column too
         if (start := self._start(form)).any():
             values += start

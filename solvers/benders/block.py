@@ -80,9 +80,9 @@ class BlockSearch:
         return 0.0 if self.proposal.stop == "unbounded" else self.cost - self.proposal.bound
 
     def update_incumbent(self, found: Pass) -> None:
-        """Keep the plan that was evaluated, if it is the cheapest so far. A trial may lack only whole numbers."""
-        is_better = found.cost < self.cost and not found.trial.is_ray
-        if is_better and (not self.first.integer.any() or self.first.is_feasible(found.trial.plan)):
+        """Keep the plan that was evaluated, if it has whole numbers where it must and is the cheapest so far."""
+        integers = found.trial.plan[self.first.integer]
+        if found.cost < self.cost and not found.trial.is_ray and (integers == np.round(integers)).all():
             self.plan, self.cost = found.trial.plan, found.cost
             self.recourse = [part.recourse for part in self.parts]
 

@@ -91,8 +91,9 @@ class Answers:
             self.points[scenarios, :size] = outcome.point[:size]
             self.points[scenarios, size:] = outcome.point[size:].reshape(count, self.form.recourse_size)
         if outcome.duals is not None:
-            self.duals[np.ix_(scenarios, once)] = outcome.duals[: once.sum()] / count
-            self.duals[np.ix_(scenarios, ~once)] = outcome.duals[once.sum() :].reshape(count, (~once).sum())
+            shared, own = once.sum(), (~once).sum()
+            self.duals[np.ix_(scenarios, once)] = outcome.duals[:shared] / count
+            self.duals[np.ix_(scenarios, ~once)] = outcome.duals[shared:][: count * own].reshape(count, own)
 
 
 class LinearBatch:

@@ -25,8 +25,8 @@ _FEW_CUTS = 300
 """With no more than these, the last digits of the plan take next to no time."""
 _SAME = 1e-8
 """A variable this close to a bound or to the centre, in its own scale, is put there."""
-_TYPICAL_VALUE = 1e3
-"""The size that HiGHS sees. It makes its absolute tolerances relative ones."""
+_TYPICAL_VALUE, _LARGEST_VALUE = 1e3, 1e18
+"""The sizes that HiGHS sees. The first makes its absolute tolerances relative ones."""
 
 
 class Minimum(NamedTuple):
@@ -234,16 +234,18 @@ class Master:
         intercepts = join([self.feasibility_cuts.intercept, *(model.cuts.intercept for model in self.models)])
         by_column = join([self._column_scale, np.full(len(free), self._theta_scale)])
         matrix = sparse.vstack(rows, format="csr") @ sparse.diags_array(by_column)
-        by_row = _power_of_two(
-            abs(matrix).max(axis=1).toarray().ravel() if matrix.nnz else np.zeros(matrix.shape[0])
-        )
+        row_lower = join([first.row_lower, intercepts])
+        largest = np.where(np.isfinite(row_lower), np.abs(row_lower), 0) / _LARGEST_VALUE
+        entries = matrix.tocoo()
+        np.maximum.at(largest, entries.row, np.abs(entries.data))
+        by_row = _power_of_two(largest)
         return Program(
             cost=join([first.cost, np.ones(len(free))]) * by_column / self._theta_scale,
             lower=join([np.maximum(first.lower, lower), -free]) / by_column,
             upper=join([np.minimum(first.upper, upper), free]) / by_column,
             integer=np.zeros(width, bool),
             matrix=sparse.csr_array(sparse.diags_array(1 / by_row) @ matrix),
-            row_lower=join([first.row_lower, intercepts]) / by_row,
+            row_lower=row_lower / by_row,
             row_upper=join([first.row_upper, np.full(len(intercepts), np.inf)]) / by_row,
         )
 

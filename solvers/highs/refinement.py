@@ -85,8 +85,8 @@ def _refine(
         if answer.stop:
             return replace(best, stop=answer.stop)
         if answer.status == Status.kInfeasible:
-            is_proved = program.is_refuted_by(rows * highs.getDualRay()[2])
-            return Outcome("infeasible") if is_proved else best
+            ray = rows * highs.getDualRay()[2]
+            return Outcome("infeasible", duals=ray) if program.is_refuted_by(ray) else best
         if answer.status == Status.kUnbounded or answer.point is None or answer.duals is None:
             return best
         step, basis = answer.point[:width], highs.getBasis()

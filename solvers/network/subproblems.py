@@ -22,6 +22,7 @@ Verify = Callable[[MatrixForm, Array, Array], tuple[Array, Array]]
 _TIE_BREAK = 1e-11
 """A tie is broken by this share of the largest potential. The simplex method honours far less."""
 _BARRIER_ROUNDS = 6
+_MOST_CANCELLATION = 1e7
 _MOST_KEPT_NUMBERS = 4_000_000
 """The numbers of a larger network and set of scenarios are worked out batch by batch, to save memory."""
 
@@ -124,11 +125,19 @@ class Subproblems:
         simplex.solve(self._graph, cost + extra, at_plan, trees, flow, potential, status)
         flow, arcs = flow[:, :-1], trees[:, :-1]  # the ground has no arc
         arc_costs = cost[0].take(arcs) if len(cost) == 1 else np.take_along_axis(cost, arcs, axis=1)
+        value = fixed + np.einsum("kn,kn->k", arc_costs, flow)
+        slope = self.by_column(-potential[:, network.plan_nodes] * supply)
+        terms = potential * demand
+        intercept = np.where(status == INFEASIBLE, 0, fixed) + terms.sum(axis=1)
+        # A flow that is measured from a very distant bound leaves a small cost with few true digits.
+        size = np.abs(fixed) + np.abs(terms, out=terms).sum(axis=1)
+        is_noisy = size > _MOST_CANCELLATION * (np.abs(value) + np.abs(slope) @ np.abs(plan) + 1)
+        status[is_noisy & (status == OPTIMAL)] = FAILED
         return Solutions(
             status,
-            fixed + np.einsum("kn,kn->k", arc_costs, flow),
-            np.where(status == INFEASIBLE, 0, fixed) + np.einsum("kn,kn->k", potential, demand),
-            self.by_column(-potential[:, network.plan_nodes] * supply),
+            value,
+            intercept,
+            slope,
             potential,
             lambda: network.recourse(self.form.select(scenarios), flow, arcs),
         )

@@ -127,3 +127,9 @@ def test_the_units_of_the_plan_do_not_matter(seed):
     stock = np.median(demand, axis=0)
     optimum = money @ (stock + 2 * np.maximum(demand - stock, 0).mean(axis=0))
     assert_certified(solve(problem, solver="benders", options=VARIANTS[seed % 3]), optimum)
+
+
+def test_a_bound_of_a_trillion_does_not_cost_the_network_its_digits():
+    # y has only an upper bound, from which its flow is measured. The best is x = 0 and y = 0.001 / 7.
+    limits = {"lower": [0, -np.inf], "upper": 1e12, "row_upper": 0.001}
+    assert_certified(solve(dense(1, [1], [[2, 7]], cost=[-0.7, -1e4], **limits), solver="benders"), -10 / 7)
