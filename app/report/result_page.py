@@ -11,7 +11,7 @@ from epistock.model.errors import SolverError
 from epistock.model.medical.problem import MedicalProblem
 from epistock.report import medical_sections, page
 from epistock.solvers.result import Result
-from epistock.studies.shadow_prices import is_quick, shadow_prices
+from epistock.studies.shadow_prices import quick_prices
 from epistock.studies.wording import amount, at_most, currency, described
 
 
@@ -70,15 +70,15 @@ def _general_sections(result: Result) -> dict[str, str]:
 
 
 def _prices(result: Result) -> str:
-    if not is_quick(result):
+    try:
+        study = quick_prices(result)
+    except SolverError as error:  # the plan itself is sound, and must still be saved
+        return page.paragraph(f"They could not be computed. {error}")
+    if study is None:
         return page.paragraph(
             "They are left out: this run gave none, and the problem has integer variables, or is too large to "
             "solve again for a report. For a continuous problem, “epistock explain” computes them."
         )
-    try:
-        study = shadow_prices(result, progress=False)
-    except SolverError as error:  # the plan itself is sound, and must still be saved
-        return page.paragraph(f"They could not be computed. {error}")
     note = (
         "These are rates: a whole unit saves this much, or less if it is not all needed. "
         "The command “epistock explain --exact” gives the saving of a whole unit."

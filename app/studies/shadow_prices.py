@@ -23,6 +23,8 @@ _RATE = (
 _EXACT = (
     "Each figure is what the expected objective gained when the problem was solved again with one unit more."
 )
+_HELD_FROM = 2e8
+"""Above this estimate of `schur`'s work, solving again would take far longer than the rest of a report."""
 _NOISE = 1e-6
 """A price below this share of the supply's dearest delivery is the solver's tolerance."""
 
@@ -34,8 +36,23 @@ def shadow_prices(result: Result, exact: bool = False, *, progress: bool = True)
     each limit that binds is raised by one unit and the problem is solved again, which takes far longer.
     For a result of `evaluate` the plan stays as it is.
     """
-    problem = solved(result, "shadow_prices").problem.possible()
-    plan = result.first_stage.to_numpy() if result.is_evaluation else None
+    return _study(solved(result, "shadow_prices"), result.is_evaluation, exact, progress)
+
+
+def quick_prices(result: Result) -> Study | None:
+    """The shadow prices that can be had without solving a large problem again, if any."""
+    problem = result.problem
+    form, size = problem.form, len(problem.probability) * problem.form.recourse_size
+    if isinstance(problem, MedicalProblem) and _has_own_limits(problem):
+        is_quick = suits_kernel(problem) or size <= KERNEL_FROM
+        is_held = size * min(problem.instance.patients.shape) > _HELD_FROM
+    else:
+        is_quick, is_held = not form.integer.any() and size <= (10_000 if form.convex else 100_000), False
+    return _study(result, result.is_evaluation or is_held, exact=False, progress=False) if is_quick else None
+
+
+def _study(result: Result, is_held: bool, exact: bool, progress: bool) -> Study:
+    problem, plan = result.problem.possible(), result.first_stage.to_numpy() if is_held else None
     with new_run(result, "finding shadow prices", progress) as run:
         if isinstance(problem, MedicalProblem) and _has_own_limits(problem):
             values = _delivery_values(problem, plan, run, result.solver == "schur" or suits_kernel(problem))
@@ -50,7 +67,7 @@ def shadow_prices(result: Result, exact: bool = False, *, progress: bool = True)
             }
     notes = [_EXACT if exact else _RATE]
     if plan is not None:
-        notes.append("The given plan is held fixed.")
+        notes.append("The given plan is held fixed." if result.is_evaluation else "The plan is held fixed.")
     elif result.status != "optimal":
         notes.append(f"These are the prices at the optimum, which this run ({result.status}) did not reach.")
     return Study(
@@ -60,16 +77,6 @@ def shadow_prices(result: Result, exact: bool = False, *, progress: bool = True)
         status=result.status,
         _captions=captions,
     )
-
-
-def is_quick(result: Result) -> bool:
-    """Whether `shadow_prices` can answer without solving a large problem again."""
-    problem = result.problem
-    form = problem.form
-    size = len(form.probability) * form.recourse_size
-    if isinstance(problem, MedicalProblem) and _has_own_limits(problem):
-        return suits_kernel(problem) or size <= KERNEL_FROM
-    return not form.integer.any() and size <= (10_000 if form.convex else 100_000)
 
 
 def _has_own_limits(problem: MedicalProblem) -> bool:

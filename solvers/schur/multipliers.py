@@ -7,9 +7,8 @@ from epistock.model.two_stage.matrix_form import Block
 from epistock.model.two_stage.network import SecondStage
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers.core.blocks import Part
-from epistock.solvers.core.evaluation import Batch, batches
+from epistock.solvers.core.evaluation import Batch, batches, subproblems_of
 from epistock.solvers.core.run import Run
-from epistock.solvers.network.interior import Flows, Iterate
 from epistock.solvers.schur.algorithm import InteriorPoint
 
 _GAP = 1e-10
@@ -18,12 +17,11 @@ _GAP = 1e-10
 def arrival_values(problem: Problem, plan: Array | None, run: Run) -> Array:
     """What a unit of each column is worth where its arc ends: scenario x column, not weighted.
 
-    The first stage is held at `plan`, if that is given. Values that are not unique lie in the middle of their range.
+    The first stage is held at `plan`, if that is given.
     """
     values = np.zeros((len(problem.probability), problem.form.recourse_size + 1))
 
-    def note(part: SecondStage, scenarios: slice, iterate: Iterate) -> None:
-        iterate.flows.cuts(potentials := iterate.potentials())
+    def note(part: SecondStage, scenarios: slice, potentials: Array) -> None:
         columns = np.append(part.block.recourse_columns, -1)[part.network.columns]
         values[scenarios, columns] = potentials[:, part.network.heads]
 
@@ -32,15 +30,17 @@ def arrival_values(problem: Problem, plan: Array | None, run: Run) -> Array:
         for _ in method.converge(Part(block), _GAP):
             pass
         for share, iterate in zip(method.shares, method.iterates, strict=True):
-            note(*share, iterate)
+            iterate.flows.cuts(potentials := iterate.potentials())  # this makes them dual feasible
+            note(*share, potentials)
 
     def solve_batch(batch: Batch) -> None:
-        iterate = Iterate.held_at(Flows(batch.part.network, batch.form), batch.plan)
-        iterate.converge(iterate.lanes.unpack(iterate.products) * _GAP / 1000, run.must_stop)
-        note(batch.part, batch.scenarios, iterate)
+        found = subproblems_of(problem, batch.part, run).solve(
+            batch.plan, batch.scenarios, _GAP, run.must_return
+        )
+        note(batch.part, batch.scenarios, found.potential)
 
     if plan is None:
         run.map(solve_block, problem.form.blocks())
     else:
-        run.map(solve_batch, batches(problem, plan, run, for_barrier=True))
+        run.map(solve_batch, batches(problem, plan, run))
     return values[:, :-1]
