@@ -157,10 +157,10 @@ def _plans(
         for i, hospital in enumerate(case.hospitals):
             rows |= {(name, hospital, source): np.asarray(plan)[i] + 0.0 for source, plan in versions.items()}
         # Rounding has put some of the paper's totals one unit above their limits.
-        priced = solves.runner.evaluate(
+        judged = solves.runner.evaluate(
             best.problem, best.problem.repair_plan(best.problem.form, theirs.ravel())
         )
-        excess = _excess(priced, best)
+        excess = _excess(judged, best)
         close = int((np.abs(ours - theirs) <= np.maximum(1, 0.02 * case.storage_limit)).sum())
         totals = zip(case.supplies, run.storage.sum(), case.storage_limit, strict=True)
         unused = [f"{held:.0f} of {most:.0f} {supply}" for supply, held, most in totals if held < 0.98 * most]

@@ -97,3 +97,14 @@ def test_a_large_problem_is_not_solved_again(tmp_path, monkeypatch):
 def test_odd_problems(seed, tmp_path):
     page = Page(solve(random_problem(seed)), tmp_path)
     assert not [text for text in page.texts + page.drawn if re.search(r"\bnan\b", text, re.IGNORECASE)]
+
+
+def test_a_large_report_holds_the_plan_fixed_for_its_prices(monkeypatch):
+    result = epistock.solve("wuhan", scenarios=40, fair=False, progress=False)
+    free = shadow_prices.quick_prices(result)
+    monkeypatch.setattr(shadow_prices, "_HELD_FROM", 0)
+    held = shadow_prices.quick_prices(result)
+    assert "The plan is held fixed." in held.notes
+    assert held.purchase_limits.to_numpy() == pytest.approx(
+        free.purchase_limits.to_numpy(), rel=0.05, abs=0.1
+    )
