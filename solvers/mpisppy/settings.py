@@ -38,7 +38,7 @@ def ph_arguments(problem: Problem, run: Run) -> dict[str, Any]:
     options = {
         "solver_name": "epistock_highs" if is_linear else "epistock_ipopt",
         "solver_options_layers": [
-            solver_options_layer("default", {"mipgap": run.gap / 4, "primal_feasibility_tolerance": 1e-9})
+            solver_options_layer("default", {"mipgap": 0.4 * run.gap, "primal_feasibility_tolerance": 1e-9})
         ],
         "linearize_proximal_terms": is_linear,  # the QP solver of HiGHS stalls on these subproblems
         "proximal_linearization_tolerance": 1e-10,

@@ -120,7 +120,7 @@ class Bundle:
             if outcome.stop != "residual_test":  # else Ipopt has failed, and tangents serve for this once
                 return outcome
         is_integer = program.integer.any()
-        accuracy = max(self.run.gap, 1e-10) / (3 if is_integer else 20)
+        accuracy = max(self.run.gap, 1e-10) * (0.9 if is_integer else 0.05)
         lp = Lp(program, self.run.must_stop, **({} if is_integer else _SIMPLEX))
         lp.set_gap(accuracy)
         if kind not in (

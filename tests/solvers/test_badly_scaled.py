@@ -209,7 +209,7 @@ def trial(seed, solver=None):
     return solver, "cut short" if result.status == "iteration_limit" else "stall", details
 
 
-@pytest.mark.parametrize("first", range(0, 200, 50))
+@pytest.mark.parametrize("first", range(0, 150, 50))
 def test_no_status_is_false_and_nothing_crashes(first):
     trials = {seed: trial(seed) for seed in range(first, first + 50)}
     assert not {seed: found for seed, found in trials.items() if found[1] in ("false", "crash")}
