@@ -19,6 +19,7 @@ _BOUND_EVERY = 8
 """The master is solved without the box at least this often, so that a stopped run has a good bound."""
 _RELAXATION_GAP = 1e-4
 """Integers are relaxed until this gap, since those masters are cheap (McDaniel and Devine, 1977)."""
+_RADIUS_AFTER_MIP = 1.0
 _RAY_MARGIN = 1e-8
 """The cost along a ray must fall by this share of its terms to prove the problem unbounded."""
 
@@ -70,7 +71,7 @@ class BlockSearch:
         self.proposal = Proposal(start._replace(plan=self.plan) if start and is_usable else None)
         self.master, self.region = Master(stages, group_count, run.must_stop), TrustRegion(self.plan, radius)
         self._bound, self._is_relaxed = -math.inf, self.is_stabilised or not first.integer.any()
-        self._is_unbounded = False
+        self._is_unbounded, self._least_cost = False, math.inf
         self._passes = self._stalls = self._rays = 0
         self._scaled_at, self._latest_reduction = math.nan, 0.0
 
@@ -95,7 +96,9 @@ class BlockSearch:
             )
             for n, part in enumerate(found.parts)
         )
-        is_progress = added > 0 or found.cost < self.region.cost
+        is_progress = added > 0 or found.cost < min(self.region.cost, self._least_cost)
+        if not trial.is_ray and not self._is_relaxed:
+            self._least_cost = min(self._least_cost, found.cost)
         self._is_unbounded |= found.cost == -math.inf
         if trial.is_ray:
             size = np.abs(self.first.cost) @ np.abs(trial.plan) + sum(part.size for part in found.parts)
@@ -118,22 +121,38 @@ class BlockSearch:
             region.rescale(marginal_cost, size, -np.subtract(*self.stages.implied_bounds))
             master.plan_scale, master.cost_scale, self._scaled_at = region.scale, max(size, 1.0), region.cost
 
-        if self.is_stabilised and self._is_relaxed and not self._stalls:
+        is_boxed = self.is_stabilised and not self._stalls
+        if not self._is_relaxed and self._bound > -math.inf:
+            near = self._solve_for_continuous(tolerance) if is_boxed else None
+            return self._propose(near or self._solve_for_integers(tolerance), tolerance)
+        if is_boxed and self._is_relaxed:
             found = self._solve_in_region(tolerance, total_tolerance)
         else:
             found = self._noted(master.solve())
         if found.stop == "unbounded" and (ray := master.ray()) is not None:
             return Proposal(Trial(ray, is_ray=True), self._bound)
         if self.first.integer.any() and found.plan is not None:
-            is_close = (
-                region.cost - self._bound <= max(tolerance, _RELAXATION_GAP * abs(self._bound)) < math.inf
-            )
-            self._is_relaxed &= not (is_close or self._stalls)
-            if not self._is_relaxed:
-                found = self._noted(
-                    master.solve(0.0 if self._stalls or tolerance == math.inf else tolerance / 2)
-                )
+            enough = max(tolerance, _RELAXATION_GAP * abs(self._bound))
+            self._is_relaxed &= not (region.cost - self._bound <= enough < math.inf or self._stalls)
+            found = found if self._is_relaxed else self._solve_for_integers(tolerance)
         return self._propose(found, tolerance)
+
+    def _solve_for_integers(self, tolerance: float) -> Minimum:
+        """The master as a MIP. A new trust region begins at its plan, and holds the integers there."""
+        found = self._noted(
+            self.master.solve(0.0 if self._stalls or tolerance == math.inf else tolerance / 2)
+        )
+        if found.plan is not None:
+            self.region = TrustRegion(found.plan, _RADIUS_AFTER_MIP, self.first.integer)
+        return found
+
+    def _solve_for_continuous(self, tolerance: float) -> Minimum | None:
+        """A step with the integers held, while that promises a gain. Such passes save many MIPs."""
+        if self.region.cost == math.inf or self.first.integer.all():
+            return None
+        near = self.master.solve_near(self.region, tolerance / 50)
+        gain = -math.inf if near.plan is None else self.region.cost - self.master.estimate(near.plan)
+        return near if gain > max(tolerance / 10, (self.cost - self._bound) / 1000) else None
 
     def _solve_in_region(self, tolerance: float, total_tolerance: float) -> Minimum:
         """The trust region's step. The region is expanded until it predicts a reduction that is worth a pass."""

@@ -123,7 +123,7 @@ class Master:
             np.minimum(distance, radius * region.scale) / unit
             for distance in (upper - centre, centre - lower)
         ]
-        is_fixed = lower == upper
+        is_fixed = (lower == upper) | region.is_held
         unit[is_fixed], room[0][is_fixed], room[1][is_fixed] = 0, 1, 1
         money = float(region.marginal_cost @ unit) / size or 1.0
 
@@ -211,9 +211,9 @@ class Master:
     def _minimum(self, outcome: Outcome) -> Minimum:
         is_whole = all(_has_cut(model).all() for model in self.models)
         bound = self._theta_scale * outcome.bound if is_whole else -math.inf
-        if outcome.stop or outcome.point is None:
+        if outcome.point is None:
             return Minimum(None, bound, outcome.stop)
-        return Minimum(self._column_scale * outcome.point[: len(self.first.cost)], bound)
+        return Minimum(self._column_scale * outcome.point[: len(self.first.cost)], bound, outcome.stop)
 
     def _program(self, lower: Array | float = -math.inf, upper: Array | float = math.inf) -> Program:
         """The master in a box, scaled. Each cut is a row  theta - slope . plan >= intercept."""

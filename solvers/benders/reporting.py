@@ -25,7 +25,9 @@ def step(method: Decomposition, form: MatrixForm, stop: Stop | None) -> Step:
         return Step(stop=stop)
     plan, recourse = np.zeros(form.plan_size), None
     for block in method.blocks:
-        plan[block.stages.columns] = block.plan
+        # Until a plan is known to be feasible, the next trial is the best guess.
+        trial = block.proposal.trial if block.cost == math.inf else None
+        plan[block.stages.columns] = trial.plan if trial and not trial.is_ray else block.plan
     tiles = [tiles for block in method.blocks for tiles in block.recourse]
     if math.isfinite(method.cost) and None not in tiles:
         shape = len(form.probability), form.recourse_size
