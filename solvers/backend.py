@@ -75,11 +75,10 @@ class Backend:
         return all(importlib.util.find_spec(module) for module in self.requires)
 
     def check(self, features: frozenset[Feature], alternatives: Iterable["Backend"] = ()) -> None:
-        """Raise unless this backend is installed and handles these features."""
+        """Raise unless this backend is installed and handles these features. The `alternatives` do."""
         if lacking := features - self.handles - self.may_handle:
             advice = " If it can, say so in its `handles`." if not self.handles else ""
-            able = [other for other in alternatives if features <= other.handles | other.may_handle]
-            raise self.refusal(f"does not handle {' or '.join(sorted(lacking))}.{advice}", able)
+            raise self.refusal(f"does not handle {' or '.join(sorted(lacking))}.{advice}", alternatives)
         for module, advice in self.requires.items():
             if importlib.util.find_spec(module) is None:
                 raise NotInstalledError(

@@ -49,6 +49,7 @@ class Result:
     sense: str = "min"
     costs: dict[str, float] = field(default_factory=dict)
     """The parts of the objective. For the medical model: storage, transport, purchase and penalty."""
+    _was_interrupted: bool = False
     _bound: float | None = None
     _plan: pd.Series | None = None
     _recourse: tuple[Recourse, Array] | None = None

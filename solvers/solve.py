@@ -170,7 +170,7 @@ def _follow(search: Search, backend: Backend, watch: Watch | None, may_fail: boo
     try:
         with run.timing("solve"):
             search.follow(abandonable(start, run) if is_abandonable else start(), watch)
-    except SolverError:
+    except (SolverError, ArithmeticError, np.linalg.LinAlgError):
         if not may_fail:
             raise
 

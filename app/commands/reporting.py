@@ -67,4 +67,4 @@ def _seconds_left(result: "Result") -> float:
     """A run may end up to 2 s or 10% after its time limit, and 2 s after Ctrl-C."""
     limit = float(result.settings["time_limit"] if result.settings["time_limit"] is not None else math.inf)
     left = limit + max(2.0, limit / 10) - result.seconds["total"] - 0.2
-    return min(left, 1.5) if result.status == "interrupted" else left
+    return min(left, 1.5) if result._was_interrupted else left

@@ -108,9 +108,9 @@ def _unmet_columns(form: MatrixForm) -> list[Array]:
 
 
 def _unmet_pairs(form: MatrixForm) -> Pairs:
-    return Pairs(
-        form, np.flatnonzero(named(form.row_names, "unmet_covers_shortage")), *form.derived(_unmet_columns)
-    )
+    theta, slack = form.derived(_unmet_columns)
+    rows = np.unique(form.entry_rows[np.isin(form.entry_columns, slack)])
+    return Pairs(form, rows[form.row_lower[0, rows] == form.row_upper[0, rows]], theta, slack)
 
 
 def _delivery_limits(form: MatrixForm) -> Limits:
@@ -204,8 +204,12 @@ def _boxed(form: MatrixForm) -> MatrixForm:
     """
     size, upper = form.plan_size, np.array(form.upper)
     nothing = repaired(form, np.zeros(size), np.zeros((len(upper), form.recourse_size)), cut_back=False)
+    # With a variable of the user's in (30), such as a transfer, one hospital may take on the others' shortages.
+    in_rows = form.entry_columns[np.isin(form.entry_rows, form.derived(_unmet_pairs).rows)]
+    can_move = not np.any([named(form.column_names[in_rows], name) for name in _LEADING], axis=0).all()
     for term in form.convex:
         most = np.maximum(nothing[:, term.columns - size], term.demand) + 1
+        most = most.sum(axis=1, keepdims=True) if can_move else most
         upper[:, term.columns] = np.where(np.isinf(upper[:, term.columns]), most, upper[:, term.columns])
     return replace(form, upper=upper)
 

@@ -13,7 +13,7 @@ from epistock.model.errors import InputError
 from epistock.model.medical.compiled import CompiledModel, compile_scenarios, has_least_theta, repaired
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.fingerprint import data_digests, restate_as_inequalities
-from epistock.model.medical.instance import CLASS_PARAMETERS, PARAMETERS, Instance
+from epistock.model.medical.instance import PARAMETERS, Instance
 from epistock.model.medical.scenarios import Scenarios
 from epistock.model.medical.solution import MedicalSolution
 from epistock.model.penalties import convexity
@@ -132,17 +132,25 @@ class MedicalProblem(Problem):
         for parameter, values in data:
             parameter.set_value(float(values[scenario]))
         if self.customize:
-            self.customize(model)
+            self._apply_changes(model)
         return model
 
     @cached_property
     def compiled(self) -> CompiledModel:
         """The source of all costs, shortages and tables."""
         model = self.instance, self.penalties, self.mu
-        return compile_scenarios(*model, self.probability, self._build, self.customize)
+        return compile_scenarios(
+            *model, self.probability, self._build, self.customize and self._apply_changes
+        )
 
     def _compile(self) -> MatrixForm:
         return self.compiled.form
+
+    def _apply_changes(self, model: Any) -> None:
+        from epistock.model.medical.changes import apply_changes
+
+        assert self.customize
+        apply_changes(model, self.customize, self.penalties)
 
     def _build(self) -> tuple["pyo.ConcreteModel", list[tuple[Any, Array]]]:
         """The model with its random parameters unset, and each of those with its value in every scenario."""
@@ -187,14 +195,16 @@ class MedicalProblem(Problem):
 
     def verify(self, form: MatrixForm, plan: Array, recourse: Array) -> tuple[Array, Array]:
         given = form.clip(recourse)
-        if has_least_theta(form, given) and (holds := is_feasible(form, plan, given)).all():
-            return given, holds
+        was_feasible = is_feasible(form, plan, given)
+        if was_feasible.all() and has_least_theta(form, given):
+            return given, was_feasible
         recourse = repaired(form, plan, given)
         holds = is_feasible(form, plan, recourse)
-        if not holds.all():  # the repair has broken a row that the user added
-            recourse[~holds] = given[~holds]
-            holds = is_feasible(form, plan, recourse)
-        return recourse, holds
+        if was_feasible.any():  # with a user's rows, the repair may be infeasible or dearer
+            cost, before = form.objective(plan, recourse), form.objective(plan, given)
+            is_kept = was_feasible & ~(holds & (cost <= before + 1e-9 * np.abs(before)))
+            recourse[is_kept] = given[is_kept]
+        return recourse, holds | was_feasible
 
     @property
     def named_costs(self) -> dict[str, MatrixForm]:
@@ -264,7 +274,12 @@ class MedicalProblem(Problem):
         data = data_digests(*model, self.probability, self.scenarios.patients, self.prices, *by_class)
         if change is None:
             return data
-        restated = replace(self, customize=lambda m: (restate_as_inequalities(m, *model), change(m)))  # type: ignore[func-returns-value]
+
+        def restate(m: Any) -> None:
+            restate_as_inequalities(m, *model)
+            change(m)
+
+        restated = compile_scenarios(*model, self.probability, self._build, restate)
         return map(bytes.__add__, data, form_digests(restated.form))
 
 

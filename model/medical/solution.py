@@ -75,7 +75,7 @@ class MedicalSolution(Solution):
     @cached_property
     def left_over(self) -> pd.DataFrame:
         """The expected stock that is never drawn: hospital x supply."""
-        by_supply = self.compile().delivery_columns[2].transpose(1, 0, 2)
+        by_supply = np.arange(3 * np.prod(self.case.shape)).reshape(3, *self.case.shape)[2].swapaxes(0, 1)
         drawn = [
             self._expected(self.recourse.take(at.ravel())).reshape(at.shape).sum(axis=1) for at in by_supply
         ]

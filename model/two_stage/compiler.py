@@ -131,7 +131,7 @@ def compile_model(
                 np.array([position[id(variable)] for variable in group.variables], int),
                 coefficients(symbols),
                 demand,
-                any(variable.upper is not None for variable in group.variables),
+                any(variable.fixed or variable.upper is not None for variable in group.variables),
             )
             for group, symbols, demand in zip(curved, stand_ins, demands, strict=True)
             if cost is goal or any(id(symbol) in cost.terms for symbol in symbols)

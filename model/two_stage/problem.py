@@ -46,10 +46,10 @@ class Shortfalls(NamedTuple):
     def within(self, block: Block) -> "Shortfalls":
         """Those of a block, by their places among its own columns."""
         own = block.recourse_columns
-        penalised, shortage, surplus = (np.searchsorted(own, at[np.isin(at, own)]) for at in self[:3])
-        return Shortfalls(
-            penalised, shortage, surplus, self.entries[np.isin(self.shortage, own)], self.demand
-        )
+        is_own = np.isin(self.shortage, own) & np.isin(self.surplus, own)
+        columns = self.penalised[np.isin(self.penalised, own)], self.shortage[is_own], self.surplus[is_own]
+        penalised, shortage, surplus = (np.searchsorted(own, each) for each in columns)
+        return Shortfalls(penalised, shortage, surplus, self.entries[is_own], self.demand)
 
 
 class Problem(ABC):

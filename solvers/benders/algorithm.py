@@ -1,4 +1,8 @@
-"""The L-shaped method (Birge and Louveaux, section 5.1), with groups of cuts and a trust region."""
+"""The L-shaped method (Birge and Louveaux, section 5.1), with groups of cuts and a trust region.
+
+A block is a part of the problem that shares no row with the rest, such as one supply. Each has its own master problem,
+which one MPI rank owns. A trial is the plan that a master proposes, or a ray if that master is unbounded.
+"""
 
 import math
 from collections.abc import Iterator, Sequence

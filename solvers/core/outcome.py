@@ -39,7 +39,7 @@ def result_fields(problem: Problem, search: Search) -> dict[str, Any]:
             fields["_plan"], fields["is_fair"] = pd.Series(best.plan, names, name="value"), best.is_fair
             fields["costs"] = {name: sign * value for name, value in best.costs.items()}
     phases = {"build": 0.0, "solve": 0.0, "certificate": 0.0, **run.seconds}
-    return {**fields, "seconds": {**phases, "total": run.elapsed}}
+    return {**fields, "_was_interrupted": run.interrupted, "seconds": {**phases, "total": run.elapsed}}
 
 
 def _all_scenarios(problem: Problem, local: Problem, best: Certified, run: Run) -> tuple[Recourse, Array]:
@@ -53,9 +53,13 @@ def _all_scenarios(problem: Problem, local: Problem, best: Certified, run: Run) 
         return best.recourse, local.form.column_names[local.form.plan_size :]
     likely = np.flatnonzero(problem.probability > 0)
     shares, unsolved = run.comm.gather(share(local, likely[run.comm.share(len(likely))], best.recourse)), []
-    for scenario in np.flatnonzero(problem.probability == 0)[:, None]:
-        if problem.solves_impossible_scenarios and not any(run.comm.gather(run.must_return())):
-            alone = problem.reweighted(scenario, np.ones(1))
+    impossible = np.flatnonzero(problem.probability == 0)
+    is_wanted = len(impossible) and problem.solves_impossible_scenarios
+    if others := is_wanted and not any(run.comm.gather(run.must_return())) and problem.select(impossible):
+        _ = others.form  # compiled once for all of them
+    for k, scenario in enumerate(impossible[:, None]):
+        if others and not any(run.comm.gather(run.must_return())):
+            alone = others.reweighted(np.array([k]), np.ones(1))
             if isinstance(found := certify(alone, Candidate(best.plan), run), Certified):
                 shares.append(share(alone, scenario, found.recourse))
                 continue

@@ -63,11 +63,8 @@ class Flows:
         # If no cost is negative, no source needs to send more than all nodes demand. Cutting a larger supply
         # keeps the optimum, and makes a limit of 1e12 as easy as any other.
         self.useful = np.full(len(self.demand), np.inf)
-        if (
-            (self.cost >= 0).all()
-            and (self.plan_supply >= 0).all()
-            and self.is_drained(network.plan_nodes).all()
-        ):
+        only_adds = (self.plan_supply >= 0).all() and (form.plan_bounds[0][network.plan_columns] >= 0).all()
+        if only_adds and (self.cost >= 0).all() and self.is_drained(network.plan_nodes).all():
             reach = sum(SMOOTHING_REACH * term.mu * len(term.columns) for term in form.convex)
             self.useful = _SPARE * (np.maximum(self.demand, 0).sum(axis=1) + reach) + 1e-9
             sources = network.tails[self.drains]

@@ -3,6 +3,9 @@
 Each scenario solves the system (33) alone, pulled towards a common first stage by a proximal term and its own
 multipliers. The first stages are averaged, and each scenario's multipliers grow with its distance from the average.
 The smoothing parameter mu is lowered whenever the residual (34) is small enough.
+
+The tuned preset solves (33) with a barrier term that falls from one iteration to the next. A supply is settled once
+that term is too small to matter for the gap.
 """
 
 import math
@@ -68,28 +71,26 @@ class Algorithm:
             raise
 
     def _iterate(self, iteration: int) -> Step:
-        follows_rule = self.is_published or self.mu > self.problem.mu
+        lowers_mu = self.is_published or self.mu > self.problem.mu
         goal = self._gap_per_supply()
         # Skip the supplies that are within their share of the gap.
         gaps = self.incumbents.costs - self.incumbents.bounds
-        active = [
-            h for h, gap in zip(self.hedgings, gaps, strict=True) if follows_rule or not gap <= 0.9 * goal
-        ]
+        active = [h for h, gap in zip(self.hedgings, gaps, strict=True) if lowers_mu or not gap <= 0.9 * goal]
         for hedging in active:
             # Step 1: solve every scenario on its own.
             own = hedging.solve_subproblems(self.mu, goal)
             # Step 2: average the first stages, and update the multipliers.
             hedging.average(own)
-            hedging.hedge = hedging.hedge + hedging.step_sizes * (own - hedging.centre)
+            hedging.multipliers = hedging.multipliers + hedging.step_sizes * (own - hedging.consensus)
             hedging.accelerate()
-        return self._check(iteration, active, goal, follows_rule)
+        return self._check(iteration, active, goal, lowers_mu)
 
     def _gap_per_supply(self) -> float:
         # Early costs are far too high to go by, so this takes the least that the optimum's size can be.
         size = max(self.incumbents.bounds.sum(), -self.incumbents.costs.sum(), 1.0)
         return float(self.run.gap * size / len(self.hedgings))
 
-    def _check(self, iteration: int, active: list[Hedging], goal: float, follows_rule: bool) -> Step:
+    def _check(self, iteration: int, active: list[Hedging], goal: float, lowers_mu: bool) -> Step:
         """Measure the residuals, lower mu if they allow it, and update the best plan and bound."""
         run, incumbents = self.run, self.incumbents
         residuals = {
@@ -100,7 +101,7 @@ class Algorithm:
         }
         state = self._state() if run.is_watched else {}
         stop: Stop | None = None if active else "residual_test"
-        if follows_rule:
+        if lowers_mu:
             residuals["eta"] = self._residual()
             stop = "residual_test" if self._update_mu(residuals["eta"]) else None
         is_last = stop or iteration == self.options.max_iterations or any(run.comm.gather(run.must_stop()))
@@ -131,10 +132,10 @@ class Algorithm:
         incumbents.record(j, hedging.assess())
         if hedging.is_settled and not self.evaluate_at[j]:
             self.evaluate_at[j] = hedging.iterations + _EVALUATION_PAUSE
-        others = (incumbents.costs - incumbents.bounds).sum() > goal * len(self.hedgings)
+        is_gap_open = (incumbents.costs - incumbents.bounds).sum() > goal * len(self.hedgings)
         if (
             0 < self.evaluate_at[j] <= hedging.iterations
-            and others
+            and is_gap_open
             and incumbents.costs[j] - incumbents.bounds[j] > 0.9 * goal
         ):
             gap = np.clip(0.05 * goal / max(1.0, abs(incumbents.costs[j])), 1e-13, 1e-3)
@@ -166,13 +167,13 @@ class Algorithm:
     def _state(self) -> dict[str, Any]:
         """The iterate in the paper's variables, for this rank's scenarios."""
         point = Iterate.zeros(self.problem)
-        hedge = np.zeros_like(point.pi_stock)
+        multipliers = np.zeros_like(point.pi_stock)
         for j, hedging in enumerate(self.hedgings):
             network, count = hedging.network, hedging.count
-            point.storage[network.holders, j] = hedging.centre[:count]
-            point.lambda_capacity[network.holders, j] = hedging.centre[count : 2 * count]
-            point.lambda_limit[j] = hedging.centre[2 * count :].sum()
-            hedge[:, network.holders, j] = hedging.hedge[:, :count]
+            point.storage[network.holders, j] = hedging.consensus[:count]
+            point.lambda_capacity[network.holders, j] = hedging.consensus[count : 2 * count]
+            point.lambda_limit[j] = hedging.consensus[2 * count :].sum()
+            multipliers[:, network.holders, j] = hedging.multipliers[:, :count]
             _, by_scenario = hedging.state()
             flow, potential = by_scenario["flow"], by_scenario["potential"]
             hospitals, _, days = self.problem.instance.shape
@@ -190,7 +191,7 @@ class Algorithm:
             point.pi_stock[:, network.holders, j] = potential[:, network.stocks]
         if self.problem.mu and not self.is_published:  # the published method keeps those limits
             price_zero_limits(self.problem, point)
-        return {"plan": point.storage, "multipliers": hedge, "iterate": point, "mu": self.mu}
+        return {"plan": point.storage, "multipliers": multipliers, "iterate": point, "mu": self.mu}
 
     def _save(self) -> None:
         if self.checkpoint.path is None:

@@ -24,7 +24,7 @@ _EXACT = 1e-8
 
 
 class Hedging:
-    """`centre` is the common first stage (x, lambda). `hedge` holds each scenario's nonanticipativity multipliers."""
+    """`consensus` is the common first stage (x, lambda). The `multipliers` are those of nonanticipativity."""
 
     def __init__(self, supply: Supply, probability: Array, tuning: Tuning) -> None:
         self.supply, self.comm, self.probability, self.tuning = supply, supply.comm, probability, tuning
@@ -40,8 +40,8 @@ class Hedging:
         """A typical price."""
         self.parts = supply.each(lambda share: Subproblems(share, network))
         self.count = len(network.holders)
-        self.centre = np.zeros(network.spare_budget.stop - network.stored.start)
-        self.hedge = np.zeros((len(probability), len(self.centre)))
+        self.consensus = np.zeros(network.spare_budget.stop - network.stored.start)
+        self.multipliers = np.zeros((len(probability), len(self.consensus)))
         self.r, self.barrier = tuning.r, supply.unit * self.money * tuning.inexact
         self.anderson = Anderson(self.comm)
         self.disagreement = self.movement = 0.0
@@ -59,7 +59,7 @@ class Hedging:
     def storage(self) -> Array:
         """The hedged plan for all hospitals, cut back to be feasible."""
         storage = np.zeros(len(self.supply.capacities))
-        storage[self.network.holders] = self.centre[: self.count]
+        storage[self.network.holders] = self.consensus[: self.count]
         return shrink_to(
             np.minimum(storage, self.supply.capacities)[None], np.array(self.supply.storage_limit), 1
         )[0]
@@ -74,32 +74,32 @@ class Hedging:
         primal_r[network.stored] = self.r * stiffness
         dual_r[network.stored.stop :] = tuning.r_dual / stiffness
         self.step_sizes = (primal_r + dual_r)[network.stored.start : network.spare_budget.stop]
-        self._previous = self.centre + self.hedge / self.step_sizes
+        self._previous = self.consensus + self.multipliers / self.step_sizes
 
         barrier = self.barrier / (self.supply.unit * self.money)
         tolerance = max(_LOOSENESS * math.sqrt(barrier), _EXACT)
-        request = Request(self.centre, primal_r, dual_r, self.money, mu, barrier, tolerance)
-        found = self.supply.run.map(lambda part: part.solve(request, self.hedge), self.parts)
+        request = Request(self.consensus, primal_r, dual_r, self.money, mu, barrier, tolerance)
+        found = self.supply.run.map(lambda part: part.solve(request, self.multipliers), self.parts)
         self.newton_steps += sum(steps for _, steps in found)
         self.iterations += 1
         return np.concatenate([own for own, _ in found])
 
     def average(self, own: Array) -> None:
-        """Move the centre to the expectation of the scenarios' `own` first stages, and measure the residuals."""
-        before, self.centre = self.centre, self._mean(own)
-        self.movement = float(np.linalg.norm((self.centre - before)[: self.count]))
-        self.disagreement = math.sqrt(self._mean((own - self.centre)[:, : self.count] ** 2).sum())
+        """Move the consensus to the expectation of the scenarios' `own` first stages, and measure the residuals."""
+        before, self.consensus = self.consensus, self._mean(own)
+        self.movement = float(np.linalg.norm((self.consensus - before)[: self.count]))
+        self.disagreement = math.sqrt(self._mean((own - self.consensus)[:, : self.count] ** 2).sum())
 
     def accelerate(self) -> None:
         """The tuned preset's additions: extrapolate the iteration, and adapt the step size."""
         if self.tuning.accelerate and self.is_settled:
-            # The multipliers have the mean zero, so this one sum determines both them and the centre.
+            # The multipliers have the mean zero, so this one sum determines both them and the consensus.
             r = self.step_sizes
             point = self.anderson.next(
-                self._previous, self.centre + self.hedge / r, self.probability[:, None] * r
+                self._previous, self.consensus + self.multipliers / r, self.probability[:, None] * r
             )
-            self.centre = self._mean(point)
-            self.hedge = r * (point - self.centre)
+            self.consensus = self._mean(point)
+            self.multipliers = r * (point - self.consensus)
         if self.tuning.adapt:
             self._balance()
 
@@ -148,14 +148,16 @@ class Hedging:
     def residual_terms(self) -> tuple[Array, Array]:
         """The squared norms of min(w, G) and of w in (34): for the first stage, and for each scenario."""
         supply, holders = self.supply, self.network.holders
-        plan, lambdas = np.split(self.centre, [self.count])
+        plan, lambdas = np.split(self.consensus, [self.count])
         terms, worths = zip(*supply.run.map(lambda part: part.residual_terms(plan), self.parts), strict=True)
         gradient = supply.reserve_prices[holders] + lambdas[:-1] + lambdas[-1:] - self.comm.sum(sum(worths))
         slack = np.append(supply.capacities[holders] - plan, supply.storage_limit - plan.sum())[
             : len(lambdas)
         ]
-        violation = np.minimum(self.centre, np.concatenate([gradient, slack]))
-        return np.array([violation @ violation, self.centre @ self.centre]), np.concatenate(terms, axis=1)
+        violation = np.minimum(self.consensus, np.concatenate([gradient, slack]))
+        return np.array([violation @ violation, self.consensus @ self.consensus]), np.concatenate(
+            terms, axis=1
+        )
 
     def state(self) -> tuple[dict[str, Array], dict[str, Array]]:
         """What a checkpoint holds: arrays that all ranks share, and arrays by scenario."""
@@ -164,14 +166,14 @@ class Hedging:
             for name in ("flow", "potential")
         }
         shared = {
-            "centre": self.centre,
+            "centre": self.consensus,
             "progress": np.array([self.r, self.barrier, self.money, self.iterations]),
         }
-        return shared, {**by_scenario, "hedge": self.hedge}
+        return shared, {**by_scenario, "hedge": self.multipliers}
 
     def restore(self, saved: dict[str, Array]) -> None:
         """Take up a `state`."""
-        self.centre, self.hedge = saved["centre"], saved["hedge"]
+        self.consensus, self.multipliers = saved["centre"], saved["hedge"]
         self.r, self.barrier, self.money, iterations = saved["progress"].tolist()
         self.iterations = int(iterations)
         for part in self.parts:

@@ -16,7 +16,7 @@ _MOST_STEPS = 300
 class Request(NamedTuple):
     """What the subproblems of one iteration have in common."""
 
-    centre: Array
+    consensus: Array
     """The hedged first stage: x, the multipliers lambda of (5), and that of (4)."""
     primal_r: Array
     dual_r: Array
@@ -50,19 +50,19 @@ class Subproblems:
             self.cost[:, arcs] - self.potential[:, graph.heads[arcs]] + self.potential[:, graph.tails[arcs]]
         )
 
-    def solve(self, request: Request, hedge: Array) -> tuple[Array, int]:
+    def solve(self, request: Request, multipliers: Array) -> tuple[Array, int]:
         """Solve (33), given the multipliers (u, v) as scenario x entry, around the current second stage.
 
         Returns each scenario's own first stage in the same form, and the Newton steps taken in all scenarios.
         """
         network, share, graph = self.network, self.share, self.network.graph
         stored, lambdas, count = network.stored, self.lambdas, len(network.holders)
-        centre, primal_r, dual_r = (values[:, None] for values in request[:3])
-        hedge = share.pack(hedge)
+        consensus, primal_r, dual_r = (values[:, None] for values in request[:3])
+        multipliers = share.pack(multipliers)
         cost = self.cost - primal_r * self.flow
-        cost[:, stored] = self.cost[:, stored] + hedge[:, :count] - primal_r[stored] * centre[:count]
+        cost[:, stored] = self.cost[:, stored] + multipliers[:, :count] - primal_r[stored] * consensus[:count]
         shift = np.zeros_like(cost)
-        shift[:, lambdas] = hedge[:, count:] - dual_r[lambdas] * centre[count:]
+        shift[:, lambdas] = multipliers[:, count:] - dual_r[lambdas] * consensus[count:]
         shift[:, network.left_over] = -dual_r[network.left_over] * self.prices(network.left_over)
 
         if request.mu and not request.barrier:
@@ -86,7 +86,7 @@ class Subproblems:
         for attempt in range(_MOST_STEPS // most if is_curved else 1):
             if is_curved:
                 self._model_penalty(request.mu, cost, hessian)
-            # One step at least, or a loose tolerance would hide small moves of the centre.
+            # One step at least, or a loose tolerance would hide small moves of the consensus.
             least = int(not attempt)
             taken = newton.solve(graph, data, system, 2 * request.barrier, request.tolerance, least, most)
             steps += taken * share.lanes

@@ -2,6 +2,9 @@
 
 Each scenario's Newton system is a network's Laplacian, which the compiled kernel factorises. What is left
 is one dense system, of the size of the plan. Independent blocks, such as supplies, are solved apart.
+
+A block's scenarios are divided into shares, one for each thread, and each share has an `Iterate`. A plan node is a node
+that a first-stage variable supplies, such as a hospital's stock. Its worth is what one more unit there would save.
 """
 
 import math
@@ -82,6 +85,7 @@ class InteriorPoint:
         self.block = block
         self.first = FirstStage(*self._first_stage(flows))
         is_free = np.isin(np.arange(self.form.plan_size), self.first.free)
+        # An iterate leaves out the plan nodes that start at exactly zero. That suits fixed variables only.
         start = np.where(is_free & (self.first.plan == 0), 1e-300, self.first.plan)
         self.iterates = self.map(lambda n: Iterate(flows[n], start[self.columns[n]]), range(len(flows)))
         self.arc_count = sum(it.lanes.probability.sum() * len(it.arcs) for it in self.iterates)
@@ -99,14 +103,18 @@ class InteriorPoint:
         # Predictor: the Newton step towards a gap of zero.
         worth = self._begin_step(None)
         self.first.factorise(self._schur_complement())
-        sizes = self._finish_step(*self.first.step(worth), False)
+        sizes = self._finish_step(*self.first.step(worth), is_corrector=False)
         primal, dual = sizes.lengths(1.0, is_curved)
 
         # Corrector: the step to a point of the central path, with the same factors.
-        target = float(sizes.target(self.products, primal, dual)) / (self.arc_count + len(self.first.slack))
+        target = float(sizes.target(self.products, primal, dual)) / max(
+            1.0, self.arc_count + len(self.first.slack)
+        )
         self.map(lambda it: it.damp_corrector(dual), self.iterates)
         worth = self._begin_step(target)
-        sizes = self._finish_step(*self.first.step(worth, target, float(dual) if is_curved else 1.0), True)
+        sizes = self._finish_step(
+            *self.first.step(worth, target, float(dual) if is_curved else 1.0), is_corrector=True
+        )
 
         primal, dual = sizes.lengths(TO_BOUNDARY, is_curved)
         self.first.advance(primal, dual)
@@ -149,10 +157,10 @@ class InteriorPoint:
         useful = np.zeros(size)
         for each, columns in zip(flows, self.columns, strict=True):
             np.maximum.at(useful, columns, each.useful_plan())
-        helps = (program.matrix > 0).T @ np.isfinite(program.row_lower) + (
+        helps_a_row = (program.matrix > 0).T @ np.isfinite(program.row_lower) + (
             program.matrix < 0
         ).T @ np.isfinite(program.row_upper)
-        can_cut = (program.cost >= 0) & (helps == 0) & np.isfinite(program.lower)
+        can_cut = (program.cost >= 0) & (helps_a_row == 0) & np.isfinite(program.lower)
         upper = np.where(can_cut, np.minimum(program.upper, np.maximum(useful, program.lower)), program.upper)
         typical = max((float(np.abs(each.demand).mean()) for each in flows), default=0) or 1.0
         return replace(program, upper=upper), np.full(size, typical)
@@ -161,7 +169,7 @@ class InteriorPoint:
         """Begin the step in every scenario. Returns the expected worth of a unit more of each plan variable."""
         plan = self.first.plan
         worths = self.map(
-            lambda n: self.iterates[n].begin_step(plan[self.columns[n]], target, True),
+            lambda n: self.iterates[n].begin_step(plan[self.columns[n]], target, wants_worth=True),
             range(len(self.shares)),
         )
         return sum(map(partial(np.bincount, minlength=len(plan)), self.columns, worths), np.zeros(len(plan)))
@@ -182,6 +190,7 @@ class InteriorPoint:
             lambda n: self.iterates[n].finish_step(is_corrector, plan_step[self.columns[n]]),
             range(len(self.shares)),
         )
+        # The first two sizes limit the step, so the largest counts. The other three are expected values.
         falls = (max([own[n], *(sizes[n].max() for sizes in each)]) for n in (0, 1))
         terms = (
             own[n]

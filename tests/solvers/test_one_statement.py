@@ -123,3 +123,70 @@ def test_the_matrix_is_linear_in_the_days(kind):
         return len(problem.form.entry_rows)
 
     assert np.diff([entries(10), entries(20), entries(30)], 2) == 0
+
+
+FIRST, LAST = ("H1", "masks", "D1", 0), ("H1", "masks", "D3", 0)
+
+
+def forgive_the_first_day(m):
+    m.unmet_covers_shortage[FIRST].deactivate()
+
+
+def forgive_the_last_day(m):
+    m.unmet_covers_shortage[LAST].deactivate()
+
+
+def forgive_two(m):
+    m.unmet_covers_shortage[FIRST] = m.unmet[FIRST] >= m.shortage[FIRST[:3]] - 2
+
+
+def restate_all(m):
+    m.del_component("unmet_covers_shortage")
+    m.mine = pyo.Constraint(m.terms, rule=lambda m, *term: m.unmet[term] >= m.shortage[term[:3]])
+
+
+@pytest.mark.parametrize(
+    ("kind", "penalty", "change", "optimum"),
+    [
+        ("reusable", "linear", forgive_the_first_day, 20 * 20),
+        ("backlog", "linear", forgive_the_first_day, 20 * 50),
+        ("reusable", "linear", forgive_two, 20 * 28),
+        ("consumable", "linear", forgive_two, 20 * 28),
+        ("backlog", "quadratic", forgive_the_last_day, 20 * (100 + 400)),
+        ("backlog", "quadratic", restate_all, 20 * (100 + 400 + 900)),
+    ],
+)
+def test_a_changed_shortage_row_leaves_the_other_days_and_the_tables_alone(kind, penalty, change, optimum):
+    case = small_case(days=3, kinds=[kind], storage_limit=0, purchase_limits=0)
+    result = solve(case, scenarios="nominal", penalty=penalty, customize=change, fair=True)
+    assert_certified(result, optimum)
+    assert result.deliveries["shortage"].tolist() == pytest.approx(
+        [10, 20, 30] if kind == "backlog" else [10] * 3
+    )
+
+
+def test_the_tables_do_not_depend_on_what_else_is_decided_first():
+    def order_ahead(m):
+        m.fee = pyo.Var(bounds=(7, 7))
+        m.first_stage = [m.fee, m.purchased[FIRST[:3]], m.storage]
+
+    result = solve(
+        small_case(days=3, storage_limit=6, purchase_limits=8), scenarios="nominal", customize=order_ahead
+    )
+    assert_certified(result, 2 * 6 + 5 * 24)
+    assert result.storage.to_numpy().item() == pytest.approx(6)
+    assert result.deliveries["purchased"].tolist() == pytest.approx([8] * 3)
+
+
+@pytest.mark.parametrize("solver", ["highs", "benders", "schur"])
+@pytest.mark.parametrize("penalty", ["linear", "quadratic"])
+def test_a_plan_may_take_stock_away_and_have_a_part_of_its_own(solver, penalty):
+    def sell(m):
+        m.sold, m.fee = pyo.Var(bounds=(-1000, 0)), pyo.Var(bounds=(0, None))
+        m.first_stage += [m.sold, m.fee]
+        m.total_cost.expr += 3 * m.sold + m.fee
+        m.stock_limit["H1", "masks"] = sum(m.from_stock.values()) <= m.storage["H1", "masks"] + m.sold
+
+    result = solve(small_case(days=3), scenarios="nominal", penalty=penalty, customize=sell, solver=solver)
+    # Each day's last 0.05 is not worth 2 under the quadratic penalty, which saves 0.05.
+    assert_certified(result, 2 * 1030 - 3000 - 0.15 * (penalty == "quadratic"))
