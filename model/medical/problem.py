@@ -13,7 +13,7 @@ from epistock.model.errors import InputError
 from epistock.model.medical.compiled import CompiledModel, compile_scenarios, has_least_theta, repaired
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.fingerprint import data_digests, restate_as_inequalities
-from epistock.model.medical.instance import PARAMETERS, Instance
+from epistock.model.medical.instance import CLASS_PARAMETERS, PARAMETERS, Instance
 from epistock.model.medical.scenarios import Scenarios
 from epistock.model.medical.solution import MedicalSolution
 from epistock.model.penalties import convexity
