@@ -126,14 +126,17 @@ def _prepare(search: Search, backend: Backend | None, everyone: Communicator) ->
     """Give `search` this rank's scenarios, compiled. Returns the backends to try, or none if this rank is idle."""
     problem, run = search.problem, search.run
 
+    def is_late() -> bool:
+        return run.interrupted or run.must_return() is not None
+
     def build(part: Problem, scenarios: Array, comm: Communicator) -> None:
         def gather(value: Any) -> list[Any]:
-            values, reasons = zip(*comm.gather((value, run.must_return())), strict=True)
-            for reason in filter(None, reasons):
-                raise DeadlineError(reason)
+            values, late = zip(*comm.gather((value, is_late())), strict=True)
+            if any(late):
+                raise DeadlineError("time_limit")
             return list(values)
 
-        part.prepare(takewhile(lambda _: not run.must_return(), scenarios.tolist()), gather)
+        part.prepare(takewhile(lambda _: not is_late(), scenarios.tolist()), gather)
 
     def share(comm: Communicator | None) -> frozenset[Feature]:
         if comm is None:
