@@ -1,5 +1,6 @@
 """Start a case from published patients, and make or reduce a set of scenarios."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -9,9 +10,9 @@ from epistock import cases, data
 from epistock.data.medical.published import read_published
 from epistock.data.medical.starter import write_starter
 from epistock.data.tabular.faults import notice
-from epistock.model.errors import InputError
+from epistock.model.errors import InputError, check_count
 from epistock.model.medical.problem import MedicalProblem
-from epistock.model.medical.reduction import reduce_scenarios
+from epistock.model.medical.reduction import reductions
 from epistock.model.medical.scenarios import Scenarios
 from epistock.studies.runner import Runner, split_arguments
 from epistock.studies.wording import amount, percent
@@ -35,6 +36,8 @@ def init(
     """
     cases.check_patient_arguments(patients, column, stay)
     published = None if patients is None else read_published(patients, column, stay, reading)
+    if published and published.is_forecast:
+        notice(f"The case's {len(published.patients):,} scenarios are {published.origin}.")
     if published and case is None:
         write_starter(published, Path(path))
         return
@@ -93,17 +96,21 @@ def posed_scenarios(
 
 
 def _reduced(problem: MedicalProblem, count: int, runner: Runner) -> tuple[MedicalProblem, str]:
-    kept, total = reduce_scenarios(problem.scenarios, problem.instance, count), len(problem.scenarios)
-    if len(kept) == total:
+    total = len(problem.scenarios)
+    if check_count("reduce", count) >= total:
         return problem, f"There are only {total:,} scenarios, so all are kept."
-    reduced = replace(problem, scenarios=kept)
-    cost = runner.evaluate(problem, runner.plan(reduced).first_stage.to_numpy()).objective
-    if cost is None:
+    costs = {}
+    for kept in reductions(problem.scenarios, problem.instance, count):
+        reduced = replace(problem, scenarios=kept)
+        found = runner.evaluate(problem, runner.plan(reduced).first_stage.to_numpy()).objective
+        costs[reduced] = math.inf if found is None else found
+    reduced, cost = min(costs.items(), key=lambda item: item[1])
+    if cost == math.inf:
         return reduced, "The plan for these is infeasible in some of the others."
     best = runner.plan(problem).objective
     assert best is not None
     effect = (
-        f"On all {total:,} scenarios, the plan for these {len(kept):,} costs {amount(cost)}, which is "
+        f"On all {total:,} scenarios, the plan for these {count:,} costs {amount(cost)}, which is "
         f"{percent(max(0, cost / best - 1) if best else 0)} more than the best plan's {amount(best)}."
     )
     return reduced, " ".join([effect, *runner.caveats])

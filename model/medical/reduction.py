@@ -1,33 +1,30 @@
 """Scenario reduction by fast forward selection (Heitsch and Römisch 2003)."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial.distance import pdist, squareform
 
 from epistock.model.arrays import Array
-from epistock.model.errors import check_count
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.scenarios import Scenarios, check_memory
 
-_ORDER = 3
-"""Of the Wasserstein distance. The extreme scenarios decide the stock, and a lower order keeps too few of them."""
 
-_TIMING_WEIGHT = 0.3
-"""How much the course of an epidemic counts beside the stock that it needs."""
-
-
-def reduce_scenarios(scenarios: Scenarios, instance: Instance, count: int) -> Scenarios:
-    """Keep `count` scenarios. Each of the others gives its probability to the nearest one that is kept."""
-    if check_count("reduce", count) >= len(scenarios):
-        return scenarios
-    check_memory(len(scenarios), 24 * len(scenarios))
-    kept, probability = fast_forward(_distances(scenarios, instance), scenarios.probability, count)
+def reductions(scenarios: Scenarios, instance: Instance, count: int) -> Iterator[Scenarios]:
+    """Keep `count` scenarios, once for each of two distances. Neither gives the better plan in every case."""
+    check_memory(len(scenarios), 32 * len(scenarios))
     origin = f"chosen by fast forward selection from {len(scenarios):,} that are {scenarios.origin}"
-    return replace(scenarios.select(kept), probability=probability, origin=origin)
+    for distances in (_between_needs, _between_curves):
+        kept, probability = fast_forward(distances(scenarios, instance), scenarios.probability, count)
+        yield replace(scenarios.select(kept), probability=probability, origin=origin)
 
 
 def fast_forward(distance: Array, probability: Array, count: int) -> tuple[Array, Array]:
-    """Greedily keep the scenarios that most lower the expected distance to the nearest kept one."""
+    """Greedily keep the scenarios that most lower the expected distance to the nearest kept one.
+
+    Each of the others then gives its probability to that one.
+    """
     is_kept, to_nearest = np.zeros(len(distance), bool), np.full(len(distance), np.inf)
     for _ in range(count):
         expected = np.minimum(distance, to_nearest) @ probability
@@ -39,10 +36,15 @@ def fast_forward(distance: Array, probability: Array, count: int) -> tuple[Array
     return kept, np.bincount(nearest, probability)
 
 
-def _distances(scenarios: Scenarios, instance: Instance) -> Array:
-    """How far apart two scenarios are for the plan: mostly, in the value of the stock that each hospital needs."""
-    from scipy.spatial.distance import pdist, squareform
+def _between_curves(scenarios: Scenarios, instance: Instance) -> Array:
+    """Euclidean distances of the daily patients, stretched for large epidemics as in the Fortet-Mourier metric."""
+    points = scenarios.by_class(instance).reshape(len(scenarios), -1)
+    stretch = np.maximum(1, points.sum(axis=1) / (scenarios.probability @ points.sum(axis=1) or 1))
+    return squareform(pdist(points)) * np.maximum.outer(stretch, stretch)
 
+
+def _between_needs(scenarios: Scenarios, instance: Instance) -> Array:
+    """Distances between the values of the stock needed, cubed because the largest epidemics decide the stock."""
     needs = []
     for j, kind in enumerate(instance.kinds):
         demand = scenarios.demand(instance, j)
@@ -52,9 +54,10 @@ def _distances(scenarios: Scenarios, instance: Instance) -> Array:
         if scenarios.prices is not None:  # What the mean hospital would pay, counted once for each hospital.
             bill = scenarios.prices[:, j] @ demand.mean(axis=(0, 1))
             needs.append(np.sqrt(len(instance.hospitals)) * bill[:, None])
-    daily = scenarios.by_class(instance).reshape(len(scenarios), -1)
-    points = np.hstack([_standardised(np.hstack(needs)), _TIMING_WEIGHT * _standardised(daily)])
-    return squareform(pdist(points) ** _ORDER)
+    values = np.hstack(needs)
+    # The square root keeps a few hospitals' extremes from taking up all the scenarios.
+    measures = values.sum(axis=1, keepdims=True), np.sqrt(values * values.mean(axis=0))
+    return squareform(pdist(np.hstack(list(map(_standardised, measures)))) ** 3)
 
 
 def _standardised(points: Array) -> Array:

@@ -9,7 +9,6 @@ import pytest
 import epistock
 from epistock import data
 from epistock.cli import main
-from epistock.model.medical.reduction import reduce_scenarios
 from epistock.record import record_of, to_json
 from support import assert_certified, small_case, solve
 
@@ -138,6 +137,6 @@ def test_uncertainty_matters_in_the_region():
 def test_forty_waves_stand_for_four_hundred():
     case = epistock.load("wuhan-ample")
     full = epistock.problem(case, scenarios=400, uncertainty="wave")
-    plan = solve(case, scenarios=reduce_scenarios(full.scenarios, case, 40))
+    plan = solve(case, scenarios=epistock.scenarios(full, reduce=40, progress=False))
     cost = epistock.evaluate(full, plan, fair=False, progress=False).objective
     assert cost < 1.005 * solve(full).lower_bound

@@ -8,7 +8,7 @@ import pytest
 import epistock
 from epistock import Scenarios
 from epistock.benchmarks import epidemic
-from epistock.model.medical.reduction import fast_forward, reduce_scenarios
+from epistock.model.medical.reduction import fast_forward, reductions
 from support import small_case
 
 STILL = {"size": 0, "timing": 0, "local": 0, "noise": 0}
@@ -108,7 +108,7 @@ def test_fast_forward_selection_by_hand():
 def test_reduction_keeps_equal_scenarios_apart_and_sees_prices():
     case = small_case()
     same = Scenarios.of(case, np.full((4, 1, 1), 10))
-    assert reduce_scenarios(same, case, 3).probability.tolist() == [0.5, 0.25, 0.25]
+    assert [kept.probability.tolist() for kept in reductions(same, case, 3)] == [[0.5, 0.25, 0.25]] * 2
     priced = replace(same, prices=np.array([1.0, 1, 1, 9]).reshape(4, 1, 1))
-    kept = reduce_scenarios(priced, case, 2)
+    kept = next(reductions(priced, case, 2))
     assert (kept.prices.ravel().tolist(), kept.probability.tolist()) == ([1, 9], [0.75, 0.25])
