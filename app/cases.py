@@ -212,6 +212,8 @@ def _case_and_scenarios(
             draw = {"uncertainty": instance.settings.get("uncertainty", "band"), **draw}
         elif parse_uncertainty(draw.get("uncertainty", "band")):
             raise InputError("band has no effect on waves. Leave it out, and set the wave's size or noise.")
+        if "seed" in draw and draw.get("band") == 0:
+            notice("The seed has no effect, because with a band of 0 all scenarios are the nominal one.")
         return instance, Scenarios.sample(instance, wanted, **draw)
     if "seed" in draw and not is_random:
         notice("The seed has no effect on these scenarios, because they are given and not drawn.")

@@ -24,6 +24,14 @@ def test_table7_has_the_papers_sizes_and_times():
     assert quick.name != full.name and len(quick.contestants) == len(full.contestants) == 9
 
 
+def test_a_suite_may_draw_waves():
+    problems = [{"case": "region", "scenarios": 2, "hospitals": 3, "uncertainty": "wave:size=1"}]
+    (task,) = suites.load_suite({"problems": problems, "solvers": ["highs"]}).tasks
+    scenarios = task.problem(epistock.problem).scenarios
+    assert scenarios.class_patients.shape == (2, 2, 3, 60)
+    assert scenarios.recipe["uncertainty"].startswith("wave:size=1,")
+
+
 @pytest.mark.parametrize(
     ("text", "flags", "message"),
     [

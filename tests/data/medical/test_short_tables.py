@@ -119,6 +119,14 @@ def test_the_cases_own_scenarios(folder, caplog):
     assert "table 'mine.csv' is not used" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("given", "is_idle"), [({"scenarios": "nominal"}, True), ({"band": 0}, True), ({}, False)]
+)
+def test_a_seed_without_effect_says_so(folder, caplog, given, is_idle):
+    epistock.problem(folder(), seed=3, **given)
+    assert ("seed has no effect" in caplog.text) == is_idle
+
+
 def test_an_unused_table_of_scenarios_gets_a_notice(folder, caplog):
     case = folder(scenarios=SCENARIOS)
     epistock.problem(case, scenarios=case / "scenarios.csv")

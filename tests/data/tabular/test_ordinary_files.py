@@ -2,6 +2,7 @@
 
 import datetime
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -142,6 +143,12 @@ def test_an_open_document_workbook(editable, original, assert_same_case, tmp_pat
         archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
         archive.writestr("content.xml", f"<office:spreadsheet>{sheets}</office:spreadsheet>")
     assert_same_case(data.load_case(tmp_path / "case.ods"), original)
+
+
+def test_an_old_excel_workbook():
+    case = data.load_case(Path(__file__).with_name("smallest.xls"))
+    assert case.days == ("2020-02-28", "2020-02-29")
+    assert (case.patients.tolist(), case.demand_per_patient.tolist()) == ([[10, 20]], [1.5])
 
 
 def test_a_stray_cell_far_from_the_table(tmp_path, original):
