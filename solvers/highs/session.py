@@ -19,6 +19,9 @@ Status: TypeAlias = highspy.HighsModelStatus
 SMALLEST_ENTRY = 1e-12
 """HiGHS drops matrix entries up to this size, and its option goes no lower."""
 
+_LARGEST_BOUND = 1e19
+"""HiGHS rejects a column that must reach 1e20. It gets a looser bound, and refinement mends the answer."""
+
 _LONG_FROM = 20_000
 """An LP with fewer entries is over so soon that watching it for Ctrl-C would cost more than it saves."""
 
@@ -63,8 +66,8 @@ def load_linear_part(highs: highspy.Highs, program: Program, scale: float = 1.0)
         int(highspy.ObjSense.kMinimize),
         scale * program.constant,
         scale * program.cost,
-        program.lower,
-        program.upper,
+        np.minimum(program.lower, _LARGEST_BOUND),
+        np.maximum(program.upper, -_LARGEST_BOUND),
         program.row_lower,
         program.row_upper,
         matrix.indptr.astype(np.int32),

@@ -68,6 +68,19 @@ def test_nothing_is_lost_to_a_threshold(creator, optimum, solver):
     assert_certified(solve(creator, scenarios=["20", "50", "100"], solver=solver), optimum)
 
 
+def test_a_plan_beyond_the_infinity_of_highs_is_evaluated():
+    def creator(name):
+        m = pyo.ConcreteModel()
+        m.x, m.y = pyo.Var(), pyo.Var()
+        m.link = pyo.Constraint(expr=m.y >= 1e-10 * m.x)
+        m.cost = pyo.Objective(expr=m.y)
+        m.first_stage = [m.x]
+        return m
+
+    program = epistock.problem(creator, scenarios=1).form.extensive(np.array([1e22]))
+    assert lp.Lp(program).solve_to(1e-9).cost == pytest.approx(1e12)
+
+
 def test_a_medical_case_with_a_fat_tail_is_not_unbounded():
     """Nothing is charged for a shortage, so doing nothing is best."""
     limits = {
