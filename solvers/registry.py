@@ -16,6 +16,8 @@ BUILT_IN = (
     mpisppy.BACKEND,
     schur.BACKEND,
 )
+_WIDE_PLAN = 150
+"""With few scenarios, `benders` wins at 70 hospitals and `schur` at 1000. See docs/benchmarks.md."""
 _registered = {backend.name: backend for backend in BUILT_IN}
 
 
@@ -61,6 +63,8 @@ def choose(problem: Problem, features: frozenset[Feature], comm: Communicator) -
         return [benders.BACKEND]
     order = [highs, benders]
     if comm.size == 1 and suits_kernel(problem):
-        # The network simplex needs linear costs. docs/benchmarks.md has the measurements behind this choice.
-        order = [schur, benders, highs] if Feature.NONLINEAR in features else [benders, schur, highs]
+        # Benders' master slows down with the size of a block's plan, and its simplex needs linear costs.
+        widest = max(part.block.form.plan_size for part in problem.second_stages)
+        suits_schur = Feature.NONLINEAR in features or widest > max(_WIDE_PLAN, len(problem.probability))
+        order = [schur, benders, highs] if suits_schur else [benders, schur, highs]
     return [each.BACKEND for each in order if features <= each.BACKEND.handles | each.BACKEND.may_handle]

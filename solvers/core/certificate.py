@@ -124,7 +124,11 @@ def _check(batch: Batch, given: Recourse | None, is_priced: bool, fair: bool, ru
 
 
 def _cheapest(batch: Batch, run: Run) -> Solved:
+    subproblems = run.subproblems.get(batch.part)
     try:
+        if subproblems and subproblems.is_warm and batch.on_network:  # watching it would take a third as long
+            run.must_return.check()
+            return batch.solve(run)
         return _in_time(run, batch.solve)
     except DeadlineError as error:
         return Solved(None, stop=error.reason)

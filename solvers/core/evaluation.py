@@ -25,7 +25,7 @@ KERNEL_FROM = 125_000
 _NONLINEAR_KERNEL_FROM = 10_000
 _COLUMNS_PER_LP = 4000
 """Scenarios are independent once the plan is fixed. LPs of about this size are the fastest to solve."""
-_COLUMNS_PER_BATCH = 130_000
+_COLUMNS_PER_BATCH = 250_000
 """A batch of about this size stays in the cache."""
 _LANES = 24, 128
 """The least and the most scenarios that the barrier method should take side by side."""

@@ -82,6 +82,11 @@ class Subproblems:
             self._kept: _Numbers | None = None
             self._lock = threading.RLock()
 
+    @property
+    def is_warm(self) -> bool:
+        """Whether the simplex method is loaded and has trees to start from, so that a batch takes moments."""
+        return not self.form.convex and bool(self._seed[0, 0] >= 0)
+
     def solve(self, plan: Array, scenarios: Array | slice, gap: float, deadline: Deadline) -> Solutions:
         """Solve these scenarios: exactly if costs are linear, and otherwise to the relative `gap`."""
         if self.form.convex:

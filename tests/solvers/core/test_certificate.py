@@ -76,6 +76,7 @@ def test_refusals_tell_missing_from_unable(monkeypatch):
 def test_auto_picks_a_backend_that_can_and_says_which():
     assert solve("wuhan", scenarios=2).solver == "highs"
     assert solve("wuhan", scenarios=60).solver == "benders"
+    assert solve(small_case(200, 2), scenarios=70, options={"max_iterations": 1}).solver == "schur"
     assert solve("wuhan", scenarios=5, smoothing=1).solver == "schur"
     kinked = solve("wuhan", scenarios=3, penalty=lambda s, d: np.maximum(s, s**2 / np.sqrt(d)))
     assert (kinked.solver, kinked.status) == ("highs", "optimal")
