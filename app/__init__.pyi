@@ -14,6 +14,7 @@ from .model.medical.instance import Instance as Instance
 from .model.medical.scenarios import Scenarios as Scenarios
 from .model.penalties.penalty import Penalty as Penalty
 from .model.two_stage.problem import Feature as Feature, Problem as Problem
+from .model.two_stage.risk import CVaR as CVaR, RiskMeasure as RiskMeasure
 from .output import save as save
 from .record import rerun as rerun
 from .reproduce.paper import reproduce_paper as reproduce_paper

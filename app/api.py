@@ -12,7 +12,7 @@ from epistock import cases, data
 from epistock.data.first_stage import read_first_stage
 from epistock.model.arrays import Array, overlay
 from epistock.model.errors import InputError, unknown
-from epistock.model.medical.deliveries import check_storage
+from epistock.model.medical.plans import check_storage, first_stage_of
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers import solve as solving
@@ -116,13 +116,13 @@ def _problem(case: cases.Case, model: dict[str, Any], caller: Callable[..., Any]
 
 
 def _plan_values(problem: Problem, plan: Any, reading: data.ReadOptions | None) -> Array:
-    if isinstance(problem, MedicalProblem) and problem.form.plan_size == problem.instance.capacities.size:
+    if isinstance(problem, MedicalProblem) and _is_stock_alone(problem):
         storage = data.read_plan(
             plan.storage if isinstance(plan, Result) else plan, problem.instance, reading
         )
         if problem.customize is None:  # a changed model has limits of its own
-            check_storage(problem.instance, storage)
-        return storage.ravel()
+            check_storage(problem.instance, storage, problem.budget)
+        return first_stage_of(problem.instance, storage)
     names = problem.plan_names
     plan = plan.first_stage if isinstance(plan, Result) else plan
     if isinstance(plan, str | os.PathLike) or hasattr(plan, "columns"):
@@ -135,3 +135,11 @@ def _plan_values(problem: Problem, plan: Any, reading: data.ReadOptions | None) 
     for at in np.flatnonzero(~np.isfinite(values)):
         raise InputError(f"plan has no value for {names[at]}. Give one for each first-stage variable.")
     return values
+
+
+def _is_stock_alone(problem: MedicalProblem) -> bool:
+    """Whether a table of stock settles the whole first stage."""
+    case = problem.instance
+    return problem.form.plan_size == len(
+        first_stage_of(case, np.zeros((len(case.places), len(case.supplies))))
+    )

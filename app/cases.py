@@ -1,5 +1,6 @@
 """From what a user names (a case, scenarios, a penalty) to the problem that backends solve."""
 
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
@@ -18,6 +19,7 @@ from epistock.model.medical.waves import parse_uncertainty
 from epistock.model.penalties.penalty import PenaltyLike, penalty_by_supply
 from epistock.model.two_stage.mpisppy_import import import_mpisppy
 from epistock.model.two_stage.problem import Problem
+from epistock.model.two_stage.risk import RiskMeasure, as_risk
 from epistock.solvers.parallel.communicator import world
 
 Source = str | os.PathLike[str]
@@ -47,13 +49,15 @@ def problem(
     stay: float | None = None,
     penalty: PenaltyLike | Mapping[str, PenaltyLike] | None = None,
     smoothing: float | None = None,
+    budget: float | None = None,
+    risk: str | RiskMeasure | None = None,
     customize: Callable[[Any], object] | None = None,
     model_settings: Mapping[str, Any] | None = None,
     reading: data.ReadOptions | None = None,
 ) -> Problem:
     """The stochastic program for a case. Its `scenario_model()` is the Pyomo model, and `form` the matrices.
 
-    A case's table `settings` replaces the defaults of scenarios, uncertainty and penalty.
+    A case's table `settings` replaces the defaults of scenarios, uncertainty, penalty, budget and risk.
 
     Args:
         scenarios: How many to draw (20 by default), "nominal", a scenario file, or `Scenarios`.
@@ -67,6 +71,8 @@ def problem(
         stay: Its counts are admissions, who occupy a bed for this many days.
         penalty: A name such as "quadratic", a `Penalty`, a function, or a dict of those by supply.
         smoothing: mu of the softplus (14). Without it the problem is the exact one.
+        budget: The most that stock and warehouses may cost together. inf lifts the case's own.
+        risk: "cvar:ALPHA:WEIGHT" or a `RiskMeasure`, for any problem. "none" lifts the case's own.
         customize: A function that changes each Pyomo scenario model in place.
         model_settings: Values for the settings that a Python model file declares in its `inparser_adder`.
         reading: Settings for files that are ambiguous.
@@ -81,26 +87,29 @@ def problem(
         "patients": patients,
         "penalty": penalty,
         "smoothing": smoothing,
+        "budget": budget,
         "customize": customize,
     }
+    measure = as_risk(risk)
     check_patient_arguments(patients, column, stay)
     general = {"scenarios": scenarios, "seed": seed, "model_settings": model_settings or None}
     given = [name for name, value in {**general, **medical}.items() if value is not None]
     recipe = getattr(case, "recipe", None) if isinstance(case, Problem) else None
     if given and recipe and not recipe.get("not_stored") and not recipe["arguments"]:
+        measure = measure if risk else getattr(case, "risk", None)
         case = recipe["source"]  # as `load` gave it, so nothing that was chosen is overruled
     if model_settings and not (_is_python_file(case) or isinstance(case, Problem)):
         raise InputError("model_settings (--set) has a meaning only for a Python model file. Leave it out.")
     if _is_general(case):
         for name in (name for name in given if name in medical):
             raise InputError(f"{name} belongs to the medical model, and has no meaning here. Leave it out.")
-        return _general(case, scenarios, seed, model_settings or None, reading)
+        return _general(case, scenarios, seed, model_settings or None, reading).with_risk(measure)
     if isinstance(case, Problem):
         for name in given:
             raise InputError(
                 f"This problem is already built, so {name} cannot be given. Pass its case instead."
             )
-        return case
+        return case if risk is None else case.with_risk(measure)
     if not isinstance(case, str | os.PathLike | Instance):
         raise InputError(
             f"case must be a name, a path, a loaded case or a scenario_creator, not {type(case).__name__}."
@@ -113,11 +122,14 @@ def problem(
     published = {"source": patients, "column": column, "stay": stay}
     if penalty is None or isinstance(penalty, Mapping):
         penalty = {"*": instance.settings.get("penalty", "linear"), **(penalty or {})}
+    budget = instance.settings.get("budget") if budget is None else budget
     built = MedicalProblem(
         *_case_and_scenarios(instance, scenarios, draw, published, reading),
         penalty_by_supply(penalty, instance.supplies),
         0.0 if smoothing is None else check_number("smoothing", smoothing, 0, 1e9, above=True),
         customize,
+        None if budget in (None, math.inf) else check_number("budget", budget, 0),
+        measure if risk else as_risk(instance.settings.get("risk")),
     )
     built.check_penalties()
     return built

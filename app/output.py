@@ -15,7 +15,7 @@ from epistock.solvers.core.deadline import Deadline, DeadlineError
 from epistock.solvers.parallel.communicator import launched_as
 from epistock.solvers.result import Result
 
-FILES = "storage.csv", "deliveries.csv", "first_stage.csv", "second_stage.csv", "report.html"
+FILES = "storage.csv", "deliveries.csv", "shipments.csv", "first_stage.csv", "second_stage.csv", "report.html"
 
 
 def save(result: Result, path: Source, inputs: Iterable[Source] = ()) -> None:
@@ -81,5 +81,6 @@ def _write_tables(tables: dict[str, pd.DataFrame], folder: Path) -> None:
 
 def _summary(result: Result) -> pd.DataFrame:
     items = {name: getattr(result, name) for name in ("status", "solver", "objective", "lower_bound", "gap")}
+    items |= {"expected_cost": result.expected_cost, **result._risk} if result.problem.risk else {}
     items |= {f"{name} cost": value for name, value in result.costs.items()}
     return pd.Series(items, name="value").rename_axis("item").to_frame()

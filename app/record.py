@@ -16,6 +16,7 @@ from epistock.data.tabular.faults import notice
 from epistock.model.errors import InputError
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.scenarios import Scenarios
+from epistock.model.two_stage.risk import CVaR
 from epistock.solvers.result import EVALUATE, Result
 
 FORMAT_VERSION = 2
@@ -41,7 +42,11 @@ def to_json(record: Any, indent: int | None = None) -> str:
 
 def record_of(result: Result) -> dict[str, Any]:
     """What `result.json` holds."""
-    problem = dict(result.problem.record())
+    problem, risk = dict(result.problem.record()), result.problem.risk
+    if risk:
+        problem |= {"format_version": 2, "risk": risk.name}
+        if type(risk) is not CVaR:
+            problem["not_stored"] = [*problem.get("not_stored", ()), "risk"]
     return {
         "format_version": problem.pop("format_version", 1),
         **result.to_dict(),
@@ -59,7 +64,7 @@ def record_of(result: Result) -> dict[str, Any]:
 def rerun(path: Source, **changes: Any) -> Result:
     """Repeat the run that wrote `result.json` (or its folder), with `changes` to the arguments of `solve`.
 
-    Python functions are not stored: pass your own `penalty` or `customize` again. No file is written, so a
+    Python functions are not stored: pass your own `penalty`, `risk` or `customize` again. No file is written, so a
     checkpoint is used only if you pass it in `options`.
 
     Warning: if the result came from a Python model file, that file is run again, and a notice names it. It can
@@ -72,6 +77,7 @@ def rerun(path: Source, **changes: Any) -> Result:
             raise InputError(f"'{file}' was written by a newer epistock. Upgrade to read it.")
         described, settings = record["problem"], record["settings"]
         case, model = _restore(described)
+        model = model | {name: described[name] for name in ("budget", "risk") if name in described}
         settings["options"] = dict(settings.get("options", {}))
         settings["options"].pop("checkpoint", None)
         solver, plan = record["solver"], record.get("first_stage") or record["storage"]

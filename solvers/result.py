@@ -48,7 +48,8 @@ class Result:
     """Whether the deliveries were chosen, among the cheapest, to spread shortages evenly."""
     sense: str = "min"
     costs: dict[str, float] = field(default_factory=dict)
-    """The parts of the objective. For the medical model: storage, transport, purchase and penalty."""
+    """The parts of the expected cost. For the medical model: storage, opening, transport, purchase and penalty."""
+    _risk: dict[str, float] = field(default_factory=dict)
     _was_interrupted: bool = False
     _bound: float | None = None
     _plan: pd.Series | None = None
@@ -57,8 +58,18 @@ class Result:
 
     @property
     def objective(self) -> float | None:
-        """The expected cost of the plan and deliveries, or None if no plan was found."""
+        """`expected_cost`, or with a risk measure its value. It is None if no plan was found."""
+        return self._risk.get("objective", self.expected_cost)
+
+    @property
+    def expected_cost(self) -> float | None:
+        """That of the plan and deliveries."""
         return sum(self.costs.values()) if self.costs else None
+
+    @property
+    def cvar(self) -> float | None:
+        """With the risk measure CVaR, the mean total cost in its worst scenarios."""
+        return self._risk.get("cvar")
 
     @property
     def lower_bound(self) -> float | None:
@@ -101,12 +112,22 @@ class Result:
 
     @property
     def storage(self) -> pd.DataFrame:
-        """x_ij: hospital x supply."""
+        """What to buy now: hospital x supply, with a row for each warehouse after the hospitals."""
         return pd.DataFrame(self._medical("storage"), copy=True)
 
     @property
+    def open_warehouses(self) -> list[str]:
+        """The warehouses to open."""
+        return list(self._medical("open_warehouses"))
+
+    @property
+    def shipments(self) -> pd.DataFrame:
+        """One row for each scenario, warehouse, hospital, supply and day on which something is shipped."""
+        return pd.DataFrame(self._medical("shipments"))
+
+    @property
     def left_over(self) -> pd.DataFrame:
-        """The expected stock that is never drawn: hospital x supply."""
+        """The expected stock that is never drawn, laid out like `storage`."""
         return pd.DataFrame(self._medical("left_over"))
 
     @property
@@ -127,13 +148,15 @@ class Result:
 
     @property
     def unsmoothed_objective(self) -> float | None:
-        """The cost of the same plan and deliveries under the exact penalty. Without smoothing, `objective`."""
-        return None if self.objective is None else self.objective - self._solution.smoothing_cost
+        """The expected cost of the same plan and deliveries under the exact penalty."""
+        return None if self.expected_cost is None else self.expected_cost - self._solution.smoothing_cost
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         names = "status", "solver", "sense", "objective", "lower_bound", "upper_bound", "gap"
         record = {name: getattr(self, name) for name in names}
+        if self.problem.risk:
+            record |= {"expected_cost": self.expected_cost, **self._risk}
         record |= {"solvers_tried": list(self.solvers_tried), "costs": dict(self.costs) or None}
         record |= self._solution.json_items() if self.costs else {"storage": None}
         if self.problem.is_smoothed:
@@ -164,10 +187,14 @@ class Result:
         if self.objective is None:
             return Summary(title, self.problem.assumptions, {}, f"{verdict} {self.advice}")
         amounts = {name.replace("_", " "): value for name, value in self.costs.items()} | {
-            "total": self.objective
+            "total": sum(self.costs.values())
         }
         if self.problem.is_smoothed:
             amounts["total, unsmoothed"] = self.unsmoothed_objective or 0.0
+        for name, value in reversed(self._risk.items()):
+            amounts[
+                {"objective": "objective, with risk", "cvar": "total in the tail (CVaR)"}.get(name, name)
+            ] = value
         digits = 0 if abs(self.objective) >= 1e6 else 2 if abs(self.objective) >= 100 else 6
         costs = pd.DataFrame({"amount": {name: f"{value:z,.{digits}f}" for name, value in amounts.items()}})
         proof = "There is no bound on how far this plan is from the best."

@@ -119,7 +119,8 @@ def evaluate(problem: Problem, plan: Array, **settings: Any) -> Result:
         else:  # the certificate had to change more than rounding errors
             yield Step(stop="infeasible")
 
-    return solve(problem, Backend(EVALUATE, steps, handles=frozenset(Feature), uses_mpi=True), **settings)
+    backend = Backend(EVALUATE, steps, handles=frozenset(Feature), uses_mpi=True)
+    return solve(problem.admitting(plan), backend, **settings)
 
 
 def _prepare(search: Search, backend: Backend | None, everyone: Communicator) -> list[Backend]:

@@ -38,6 +38,14 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--smoothing", type=float, metavar="MU", help="solve the smooth model (19) at this mu")
     group.add_argument(
+        "--budget", type=float, metavar="MONEY", help="the most that stock and warehouses may cost"
+    )
+    group.add_argument(
+        "--risk",
+        metavar="cvar:ALPHA:WEIGHT",
+        help="give WEIGHT to the mean cost in the worst 1 - ALPHA of the scenarios, as in cvar:0.9:0.5",
+    )
+    group.add_argument(
         "--set", action="append", metavar="KEY=VALUE", help="one of a Python model file's own settings"
     )
     add_patient_arguments(parser)
@@ -84,6 +92,8 @@ def model_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
         "uncertainty": arguments.uncertainty,
         "penalty": {supply or "*": penalty for supply, _, penalty in pairs} or None,
         "smoothing": arguments.smoothing,
+        "budget": arguments.budget,
+        "risk": arguments.risk,
         "model_settings": _keys_and_values("--set", arguments.set) or None,
         **patient_arguments(arguments),
         "reading": read_options(arguments),

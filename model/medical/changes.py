@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 
 from epistock.model.errors import InputError
+from epistock.model.medical.compiled import SECOND_STAGE
 from epistock.model.penalties.penalty import Penalty
 from epistock.model.two_stage.compiler import variables_of
 
@@ -14,10 +15,10 @@ from epistock.model.two_stage.compiler import variables_of
 def apply_changes(m: Any, customize: Callable[[Any], object], penalties: Sequence[Penalty]) -> None:
     """Call `customize` on the model `m`."""
     stated = {term: (row, row.expr) for term, row in m.unmet_covers_shortage.items()}
-    own = m.purchased, m.donated, m.from_stock, m.unmet, m.unmet_slack
+    plan, own = list(m.first_stage), [getattr(m, name) for name in SECOND_STAGE if hasattr(m, name)]
     customize(m)
     _separate_shortage_rows(m, stated, dict(zip(m.supplies, penalties, strict=True)))
-    _order_first_stage(m, own)
+    _order_first_stage(m, plan, own)
 
 
 def _separate_shortage_rows(m: Any, stated: dict[Any, Any], penalties: dict[str, Penalty]) -> None:
@@ -44,16 +45,17 @@ def _separate_shortage_rows(m: Any, stated: dict[Any, Any], penalties: dict[str,
                 m.unmet_slack_definition.add(m.unmet[term] - slack == excess)
 
 
-def _order_first_stage(m: Any, own: Sequence[Any]) -> None:
-    """The tables find `storage` at the start of the plan, and every delivery in the second stage."""
+def _order_first_stage(m: Any, plan: Sequence[Any], own: Sequence[Any]) -> None:
+    """The tables find the model's own `plan` at the start of the first stage, and all deliveries in the second."""
     listed = {id(variable): variable for variable in variables_of(m.first_stage)}
-    if not all(listed.pop(id(variable), None) is not None for variable in m.storage.values()):
-        raise InputError(
-            "customize has taken `storage` out of model.first_stage. Append to that list instead."
-        )
+    for part in plan:
+        if not all(listed.pop(id(variable), None) is not None for variable in part.values()):
+            raise InputError(
+                f"customize has taken `{part.name}` out of model.first_stage. Append to that list instead."
+            )
     is_own = {key: any(each.parent_component() is part for part in own) for key, each in listed.items()}
     early = {listed[key].name: listed.pop(key) for key in is_own if is_own[key]}
-    m.first_stage = [m.storage, *listed.values()]
+    m.first_stage = [*plan, *listed.values()]
     if early:
         m.in_advance = pyo.Var(list(early), bounds=lambda _, name: early[name].bounds)
         m.as_decided = pyo.Constraint(list(early), rule=lambda _, name: early[name] == m.in_advance[name])

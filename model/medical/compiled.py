@@ -13,14 +13,23 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.model.medical.instance import Instance
+from epistock.model.medical.repair import repaired, unmet_pairs
 from epistock.model.penalties.penalty import Penalty
-from epistock.model.two_stage.matrix_form import MatrixForm, distinct, named
-from epistock.model.two_stage.repair import Limits, Pairs
+from epistock.model.two_stage.matrix_form import MatrixForm
 
-COSTS = "storage", "transport", "purchase", "penalty"
-"""The model has an expression NAME_cost for each."""
-_LEADING = "purchased", "donated", "from_stock", "unmet", "unmet_slack"
-"""The second-stage columns begin with these variables, in this order."""
+COSTS = "storage", "opening", "transport", "purchase", "penalty"
+"""The model has an expression NAME_cost for each that the case has."""
+SECOND_STAGE = (
+    "purchased",
+    "donated",
+    "from_stock",
+    "unmet",
+    "unmet_slack",
+    "from_shelf",
+    "on_shelf",
+    "from_warehouse",
+)
+"""The second-stage columns begin with those of these variables that the case needs, in this order."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +41,8 @@ class CompiledModel:
     demand: Array
     """The expression `demand`: scenario x hospital x supply x day."""
     penalties: Sequence[Penalty]
+    columns: dict[str, Array]
+    """The second-stage columns of each of the model's own variables."""
 
     def select(self, scenarios: Array | slice, probability: Array | None = None) -> "CompiledModel":
         """Some of the scenarios, with their own probabilities or with these."""
@@ -41,7 +52,7 @@ class CompiledModel:
             return chosen if probability is None else replace(chosen, probability=probability)
 
         costs = {name: part(cost) for name, cost in self.costs.items()}
-        return CompiledModel(part(self.form), costs, self.demand[scenarios], self.penalties)
+        return replace(self, form=part(self.form), costs=costs, demand=self.demand[scenarios])
 
     @cached_property
     def delivery_columns(self) -> Array:
@@ -57,7 +68,7 @@ class CompiledModel:
 
     @cached_property
     def owners(self) -> Array:
-        """The hospital of each of the model's own second-stage columns."""
+        """The hospital of each of the paper's second-stage columns."""
         hospitals, supplies, days = self.demand.shape[1:]
         terms = days * sum(len(penalty.pieces) for penalty in self.penalties)
         sizes = [supplies * days] * 3 + [terms] * 2
@@ -81,44 +92,6 @@ class CompiledModel:
         return np.array([np.bincount(self.owners, each) for each in paid])
 
 
-def repaired(form: MatrixForm, plan: Array, recourse: Array, cut_back: bool = True) -> Array:
-    """`recourse` with its deliveries cut back to their limits, and the least theta that goes with them.
-
-    `form` may be any block of the compiled model.
-    """
-    points = np.empty((len(form.column_names), len(recourse)))
-    points[: form.plan_size], points[form.plan_size :] = plan[:, None], recourse.T
-    if cut_back:
-        form.derived(_delivery_limits).scale_down(form, points)
-    form.derived(_unmet_pairs).absorb(form, points)
-    return points[form.plan_size :].T
-
-
-def has_least_theta(form: MatrixForm, recourse: Array) -> bool:
-    """Whether no theta could be lowered together with its slack."""
-    theta, slack = (columns - form.plan_size for columns in form.derived(_unmet_columns))
-    return not (
-        (recourse > distinct(form.lower)[:, form.plan_size :])[:, theta] & (recourse > 0)[:, slack]
-    ).any()
-
-
-def _unmet_columns(form: MatrixForm) -> list[Array]:
-    theta, slack = (np.flatnonzero(named(form.column_names, name)) for name in ("unmet", "unmet_slack"))
-    return [theta, slack] if len(theta) == len(slack) else [theta[:0]] * 2
-
-
-def _unmet_pairs(form: MatrixForm) -> Pairs:
-    theta, slack = form.derived(_unmet_columns)
-    rows = np.unique(form.entry_rows[np.isin(form.entry_columns, slack)])
-    return Pairs(form, rows[form.row_lower[0, rows] == form.row_upper[0, rows]], theta, slack)
-
-
-def _delivery_limits(form: MatrixForm) -> Limits:
-    is_movable = (form.lower[0] == 0) & ~form.integer & (np.arange(len(form.integer)) >= form.plan_size)
-    is_limit = ~named(form.row_names, "unmet_covers_shortage") & ~form.is_plan_row
-    return Limits(form, np.flatnonzero(is_limit), is_movable)
-
-
 def compile_scenarios(
     case: Instance,
     penalties: Sequence[Penalty],
@@ -135,7 +108,8 @@ def compile_scenarios(
     def compiled(scenario: int | None) -> CompiledModel | None:
         model, data = build()
         as_stated = {term: expression.expr for term, expression in model.penalty.items()}
-        own = {name: getattr(model, name) for name in (*_LEADING, "demand", *(f"{c}_cost" for c in COSTS))}
+        names = *SECOND_STAGE, "demand", *(f"{part}_cost" for part in COSTS)
+        own = {name: getattr(model, name) for name in names if hasattr(model, name)}
         for parameter, values in data if scenario is not None else ():
             parameter.set_value(float(values[scenario]))
         if customize:
@@ -158,9 +132,9 @@ def compile_scenarios(
     except Exception:  # a real fault comes up again below
         pass
     each = [one for one in map(compiled, range(len(probability))) if one]
-    costs = {name: stack([one.costs[name] for one in each]) for name in COSTS}
+    costs = {name: stack([one.costs[name] for one in each]) for name in each[0].costs}
     demand = np.concatenate([one.demand for one in each])
-    return CompiledModel(stack([one.form for one in each]), costs, demand, penalties)
+    return replace(each[0], form=stack([one.form for one in each]), costs=costs, demand=demand)
 
 
 def _compile(
@@ -184,20 +158,24 @@ def _compile(
                 kept = [term for term in terms if model.penalty[term].expr is as_stated[term]]
                 named, unmet = [model.penalty[t] for t in kept], [own["unmet"][t] for t in kept]
                 curved.append(Curved(piece, mu, named, unmet, [own["demand"][t[:3]] for t in kept]))
+    leading = {name: own[name] for name in SECOND_STAGE if name in own}
     form, costs, demand = compile_model(
         model,
         variables_of(model.first_stage),
         probability,
         random=random,
-        leading=variables_of(own[name] for name in _LEADING),
+        leading=variables_of(leading.values()),
         curved=curved,
-        costs={name: own[f"{name}_cost"] for name in COSTS},
+        costs={name: own[f"{name}_cost"] for name in COSTS if f"{name}_cost" in own},
         values=list(own["demand"].values()),
     )
-    return CompiledModel(_boxed(form) if curved else form, costs, demand.reshape(-1, *case.shape), penalties)
+    ends = np.cumsum([len(variable) for variable in leading.values()])
+    columns = dict(zip(leading, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+    form = _boxed(form, ends[-1]) if curved else form
+    return CompiledModel(form, costs, demand.reshape(-1, *case.shape), penalties, columns)
 
 
-def _boxed(form: MatrixForm) -> MatrixForm:
+def _boxed(form: MatrixForm, own_columns: int) -> MatrixForm:
     """Bound each nonlinear term's theta just above its value with nothing delivered.
 
     That changes no optimum. It keeps the term finite, and gives tangents a range.
@@ -205,8 +183,8 @@ def _boxed(form: MatrixForm) -> MatrixForm:
     size, upper = form.plan_size, np.array(form.upper)
     nothing = repaired(form, np.zeros(size), np.zeros((len(upper), form.recourse_size)), cut_back=False)
     # With a variable of the user's in (30), such as a transfer, one hospital may take on the others' shortages.
-    in_rows = form.entry_columns[np.isin(form.entry_rows, form.derived(_unmet_pairs).rows)]
-    can_move = not np.any([named(form.column_names[in_rows], name) for name in _LEADING], axis=0).all()
+    in_rows = form.entry_columns[np.isin(form.entry_rows, form.derived(unmet_pairs).rows)]
+    can_move = ((in_rows < size) | (in_rows >= size + own_columns)).any()
     for term in form.convex:
         most = np.maximum(nothing[:, term.columns - size], term.demand) + 1
         most = most.sum(axis=1, keepdims=True) if can_move else most

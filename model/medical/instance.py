@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import product, zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,8 +35,26 @@ PARAMETERS = {
 CLASS_PARAMETERS = {"usage": ("supply", "class"), "class_patients": ("class", "hospital", "day")}
 """The numeric fields that only a case with patient classes has."""
 
-LIMITS = frozenset({"storage_limit", "capacities", "purchase_limits", "donation_limits"})
-"""The fields in which inf means "no limit"."""
+ADDED_PARAMETERS = {
+    "stock_on_hand": ("hospital", "supply"),
+    "lead_days": ("supply",),
+    "pack_size": ("supply",),
+    "volume": ("supply",),
+    "opening_costs": ("warehouse",),
+    "warehouse_capacities": ("warehouse",),
+    "warehouse_prices": ("warehouse", "supply"),
+    "warehouse_distances": ("warehouse", "hospital"),
+}
+"""The numeric fields that go beyond the paper."""
+
+DEFAULTS = {"stock_on_hand": 0.0, "lead_days": 0.0, "pack_size": 0.0, "volume": 1.0}
+"""The values with which those fields change nothing."""
+
+LIMITS = frozenset(
+    {"storage_limit", "capacities", "purchase_limits", "donation_limits"}
+    | {"warehouse_capacities", "warehouse_distances"}
+)
+"""The fields in which inf means "no limit", or "no route"."""
 
 
 def _missing() -> Array:
@@ -51,7 +69,7 @@ class Instance:
     supplies: tuple[str, ...]
     days: tuple[str, ...]
     kinds: tuple[str, ...]
-    """Each supply's shortage rule: consumable or reusable (1), or backlog (31)."""
+    """Each supply's shortage rule: consumable or reusable (1), backlog (31), or storable."""
     distance_km: Array
     demand_per_patient: Array = dataclasses.field(default_factory=_missing)
     """d_j. With classes it is derived: the mean of `usage` over the nominal patients."""
@@ -89,11 +107,28 @@ class Instance:
     period_days: float = 1
     """The length of each of `days`: 7 if they are weeks."""
     settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    """The case's own currency, and its defaults for scenarios, uncertainty and penalty."""
+    """The case's own currency, and its defaults for scenarios, uncertainty, penalty, budget and risk."""
     own_scenarios: "Scenarios | None" = None
     """The scenarios in the table that `settings` names."""
     scenario_table: str = ""
     """The case's file or sheet of scenarios, so that a run that does not use it can say so."""
+    stock_on_hand: Array = dataclasses.field(default_factory=_missing)
+    """h_ij, which is there already. None by default."""
+    lead_days: Array = dataclasses.field(default_factory=_missing)
+    """The whole days from ordering a supply to its arrival. 0 by default."""
+    pack_size: Array = dataclasses.field(default_factory=_missing)
+    """Stock is bought in multiples of this. The default, 0, allows any amount."""
+    volume: Array = dataclasses.field(default_factory=_missing)
+    """The room that a unit takes in a warehouse. 1 by default."""
+    warehouses: tuple[str, ...] = ()
+    """The sites at which a warehouse may be opened."""
+    opening_costs: Array = dataclasses.field(default_factory=_missing)
+    warehouse_capacities: Array = dataclasses.field(default_factory=_missing)
+    """In the units of `volume`."""
+    warehouse_prices: Array = dataclasses.field(default_factory=_missing)
+    """What it costs to stock a unit there: warehouse x supply."""
+    warehouse_distances: Array = dataclasses.field(default_factory=_missing)
+    """In km: warehouse x hospital. inf means that there is no route."""
 
     def __post_init__(self) -> None:
         def store(field: str, value: object) -> None:
@@ -130,9 +165,30 @@ class Instance:
             raise InputError(
                 "usage and class_patients need classes. Name them, as in classes=('ward', 'icu')."
             )
-        for field, axes in PARAMETERS.items():
-            store(
-                field, check_values(field, getattr(self, field), self.axes(*axes), is_limit=field in LIMITS)
+        store("warehouses", check_labels("warehouse", self.warehouses) if len(self.warehouses) else ())
+        for field, axes in (PARAMETERS | ADDED_PARAMETERS).items():
+            given = self._or_default(field) if field in ADDED_PARAMETERS else getattr(self, field)
+            store(field, check_values(field, given, self.axes(*axes), is_limit=field in LIMITS))
+        self._check_additions()
+
+    def _or_default(self, field: str) -> Any:
+        """A field that was left alone has no shape of its own, so that `replace` may change the labels."""
+        given, default = getattr(self, field), DEFAULTS.get(field, np.nan)
+        if isinstance(given, Mapping | pd.Series | pd.DataFrame):
+            axes = self.axes(*ADDED_PARAMETERS[field])
+            return overlay(field, np.full([len(labels) for labels in axes.values()], default), given, axes)
+        if field not in DEFAULTS and not self.warehouses:
+            return default
+        is_array = isinstance(given, np.ndarray) and given.dtype == float
+        return default if is_array and np.all(given == default if given.ndim else np.isnan(given)) else given
+
+    def _check_additions(self) -> None:
+        for name in (name for name in self.warehouses if name in self.hospitals):
+            raise InputError(f"The warehouse '{name}' has the name of a hospital. Rename it.")
+        for j in np.flatnonzero((self.lead_days % 1 > 0) | (self.lead_periods >= len(self.days))):
+            raise InputError(
+                f"lead_days, supply '{self.supplies[j]}': the value is {self.lead_days[j]:g}. Give a whole number "
+                f"from 0 to {(len(self.days) - 1) * self.period_days:g}, so that an order can arrive in time."
             )
 
     def __repr__(self) -> str:
@@ -147,6 +203,26 @@ class Instance:
     def rules(self) -> tuple[ShortageRule, ...]:
         """Each supply's shortage rule."""
         return tuple(RULES[kind] for kind in self.kinds)
+
+    @property
+    def places(self) -> tuple[str, ...]:
+        """The rows of a plan: the hospitals, then the warehouses."""
+        return self.hospitals + self.warehouses
+
+    @property
+    def lead_periods(self) -> Array:
+        """The lead times as a number of `days`, which may be weeks."""
+        return np.ceil(self.lead_days / self.period_days - 1e-9).astype(int)
+
+    @property
+    def additions(self) -> dict[str, Any]:
+        """The fields beyond the paper's that this case sets."""
+        used = [
+            name
+            for name in ADDED_PARAMETERS
+            if (np.any(getattr(self, name) != DEFAULTS[name]) if name in DEFAULTS else self.warehouses)
+        ]
+        return {name: getattr(self, name) for name in ["warehouses"] * bool(self.warehouses) + used}
 
     @property
     def supplies_with_units(self) -> list[str]:
@@ -176,12 +252,13 @@ class Instance:
         return totals / totals.sum()
 
     def axes(self, *names: str) -> Axes:
-        """The labels of the named axes: hospital, supply, day or class."""
+        """The labels of the named axes: hospital, supply, day, class or warehouse."""
         labels = {
             "hospital": self.hospitals,
             "supply": self.supplies,
             "day": self.days,
             "class": self.classes,
+            "warehouse": self.warehouses,
         }
         return {name: labels[name] for name in names}
 
@@ -196,9 +273,15 @@ class Instance:
             raise unknown("parameter", parameter, self._tables)
         return self.labelled(getattr(self, parameter), *self._tables[parameter])
 
+    def by_label(self, field: str, *axes: str) -> dict[Any, float]:
+        """A numeric field as a dict, keyed as Pyomo's components are."""
+        labels = list(self.axes(*(axes or self._tables[field])).values())
+        keys = product(*labels) if len(labels) > 1 else labels[0]
+        return dict(zip(keys, getattr(self, field).ravel().tolist(), strict=True))
+
     @property
     def _tables(self) -> dict[str, tuple[str, ...]]:
-        return {**PARAMETERS, "usage": CLASS_PARAMETERS["usage"]} if self.classes else {**PARAMETERS}
+        return PARAMETERS | ADDED_PARAMETERS | ({"usage": CLASS_PARAMETERS["usage"]} if self.classes else {})
 
     def replace(self, **changes: Any) -> "Instance":
         """A changed copy. A number sets a whole field; a dict, Series or DataFrame sets the labels it has.
@@ -214,6 +297,8 @@ class Instance:
                 for supply in set(value) - set(self.supplies):
                     raise unknown("supply", supply, self.supplies)
                 changes[field] = tuple(map(value.get, self.supplies, self.kinds))
+            elif "warehouses" in changes and "warehouse" in self._tables.get(field, ()):
+                continue  # it is joined to the new labels
             elif field in self._tables and isinstance(value, Mapping | pd.Series | pd.DataFrame):
                 changes[field] = overlay(field, getattr(self, field), value, self.axes(*self._tables[field]))
         if self.usage is not None and changes.get("classes", self.classes) == self.classes:

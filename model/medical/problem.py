@@ -10,19 +10,22 @@ import pandas as pd
 
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
-from epistock.model.medical.compiled import CompiledModel, compile_scenarios, has_least_theta, repaired
+from epistock.model.medical.compiled import CompiledModel, compile_scenarios
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.fingerprint import data_digests, restate_as_inequalities
 from epistock.model.medical.instance import CLASS_PARAMETERS, PARAMETERS, Instance
+from epistock.model.medical.plans import most_useful_stock
+from epistock.model.medical.repair import has_least_theta, repaired, repaired_plan
 from epistock.model.medical.scenarios import Scenarios
 from epistock.model.medical.solution import MedicalSolution
 from epistock.model.penalties import convexity
 from epistock.model.penalties.penalty import Penalty, as_penalty
+from epistock.model.penalties.term import SMOOTHING_REACH
 from epistock.model.two_stage.batched import is_feasible
 from epistock.model.two_stage.fingerprint import form_digests
-from epistock.model.two_stage.matrix_form import MatrixForm, distinct, named
+from epistock.model.two_stage.matrix_form import MatrixForm, distinct
 from epistock.model.two_stage.problem import Feature, Problem, Shortfalls
-from epistock.model.two_stage.repair import Limits
+from epistock.model.two_stage.risk import RiskMeasure
 from epistock.model.two_stage.solution import Recourse
 
 if TYPE_CHECKING:
@@ -41,6 +44,9 @@ class MedicalProblem(Problem):
     """The smoothing parameter of (14), or 0 for the exact problem."""
     customize: Callable[[Any], object] | None = None
     """The user's changes to each Pyomo scenario model."""
+    budget: float | None = None
+    """The most that stock and warehouses may cost together."""
+    risk: RiskMeasure | None = None
 
     solves_impossible_scenarios = True
 
@@ -70,8 +76,14 @@ class MedicalProblem(Problem):
         return np.broadcast_to(given, (len(self.scenarios), *self.instance.prices.shape))
 
     @property
+    def is_extended(self) -> bool:
+        """Whether it uses anything of `additions.py`."""
+        additions = self.instance.additions.keys() - {"volume"}
+        return bool(additions) or "storable" in self.instance.kinds or self.budget is not None
+
+    @property
     def features(self) -> frozenset[Feature]:
-        found = set(super().features) - (set() if self.customize else {Feature.GENERAL})
+        found = set(super().features) - (set() if self.customize or self.is_extended else {Feature.GENERAL})
         if self.mu or not all(penalty.is_piecewise_linear for penalty in self.penalties):
             found.add(Feature.NONLINEAR)
         if any(penalty.has_kinked_curve for penalty in self.penalties):
@@ -103,12 +115,35 @@ class MedicalProblem(Problem):
 
     def reweighted(self, indices: Array, probability: Array) -> "MedicalProblem":
         part = replace(self, scenarios=replace(self.scenarios.select(indices), probability=probability))
+        vars(part)["most_useful"] = self.most_useful  # so that all parts have one first stage
         if "compiled" in vars(self):
             vars(part)["compiled"] = self.compiled.select(indices, probability)
         return part
 
     def mean(self) -> "MedicalProblem":
         return replace(self, scenarios=self.scenarios.mean())
+
+    def admitting(self, plan: Array) -> "MedicalProblem":
+        stock = plan[self.instance.capacities.size :][: self.most_useful.size].reshape(self.most_useful.shape)
+        if not (stock > self.most_useful).any():
+            return self
+        wider = replace(self)
+        vars(wider)["most_useful"] = np.maximum(self.most_useful, self._within_limits(stock))
+        return wider
+
+    @cached_property
+    def most_useful(self) -> Array:
+        """The bound on each warehouse's stock that takes the place of a big M: warehouse x supply."""
+        case, need = self.instance, np.full(self.instance.warehouse_prices.shape, np.inf)
+        for j, kind in enumerate(case.kinds if case.warehouses and not self.customize else ()):
+            demand = self.demand(j)[self.probability > 0] + SMOOTHING_REACH * self.mu
+            total = demand.max(axis=2) if kind == "reusable" else demand.sum(axis=2)
+            lacking = np.maximum(total - case.stock_on_hand[:, j], 0)
+            need[:, j] = (lacking @ np.isfinite(case.warehouse_distances).T).max(axis=0, initial=0)
+        return self._within_limits(need)
+
+    def _within_limits(self, stock: Array) -> Array:
+        return most_useful_stock(self.instance, stock, self.budget)
 
     def check_penalties(self) -> None:
         """Refuse a curve that misbehaves anywhere in the range of this problem's demands."""
@@ -154,9 +189,11 @@ class MedicalProblem(Problem):
 
     def _build(self) -> tuple["pyo.ConcreteModel", list[tuple[Any, Array]]]:
         """The model with its random parameters unset, and each of those with its value in every scenario."""
+        from epistock.model.medical.additions import extend
         from epistock.model.medical.scenario_model import build_scenario_model
 
         model = build_scenario_model(self.instance, self.penalties, self.mu)
+        extend(model, self.instance, self.budget, self.most_useful)
         tables, data = [(model.patients, self.scenarios.patients), (model.price, self.prices)], []
         if self.instance.classes:
             tables.append((model.class_patients, self.scenarios.by_class(self.instance)))
@@ -181,17 +218,7 @@ class MedicalProblem(Problem):
     # What the certificate asks.
 
     def repair_plan(self, form: MatrixForm, plan: Array) -> Array:
-        plan = super().repair_plan(form, plan)
-        point = np.append(plan, np.zeros(form.recourse_size))
-        used = np.bincount(
-            form.entry_rows, form.entry_values[0] * point[form.entry_columns], len(form.row_names)
-        )
-        if (used <= form.row_upper[0])[form.is_plan_row].all():
-            return plan
-        first = form.select(slice(1)).restrict(np.flatnonzero(form.is_plan_row), np.arange(len(plan)))
-        is_stock = named(first.column_names, "storage") & (first.lower[0] == 0) & ~first.integer
-        Limits(first, np.arange(len(first.row_names)), is_stock).scale_down(first, plan[:, None])
-        return plan
+        return repaired_plan(form, super().repair_plan(form, plan))
 
     def verify(self, form: MatrixForm, plan: Array, recourse: Array) -> tuple[Array, Array]:
         given = form.clip(recourse)
@@ -221,10 +248,14 @@ class MedicalProblem(Problem):
     @cached_property
     def shortfalls(self) -> Shortfalls:
         shortage, surplus = self.compiled.unmet_columns.reshape(2, -1)
-        demand = self.compiled.demand.reshape(-1, len(shortage))
-        return Shortfalls(
-            np.arange(shortage[0], surplus[0]), shortage, surplus, np.arange(len(shortage)), demand
+        columns, cells = self.compiled.columns, np.arange(len(shortage))
+        shelves = cells.reshape(self.instance.shape)[:, np.array(self.instance.kinds) == "storable"].ravel()
+        surplus, surplus_cells = (
+            np.append(surplus, columns.get("on_shelf", cells[:0])),
+            np.append(cells, shelves),
         )
+        demand = self.compiled.demand.reshape(-1, len(shortage))
+        return Shortfalls(columns["unmet"], shortage, cells, surplus, surplus_cells, demand)
 
     # What results and files ask.
 
@@ -235,7 +266,8 @@ class MedicalProblem(Problem):
     @property
     def details(self) -> list[str]:
         penalty = f"{' and '.join(dict.fromkeys(each.name for each in self.penalties))} penalty"
-        return [*super().details, penalty, *[f"smoothing {self.mu:g}"] * bool(self.mu)]
+        budget = [] if self.budget is None else [f"budget {self.budget:,.15g}"]
+        return [*super().details, penalty, *[f"smoothing {self.mu:g}"] * bool(self.mu), *budget]
 
     @property
     def assumptions(self) -> str:
@@ -243,7 +275,8 @@ class MedicalProblem(Problem):
 
     @property
     def sizes(self) -> dict[str, int]:
-        return dict(zip(("hospitals", "supplies", "days"), self.instance.shape, strict=True))
+        sizes = dict(zip(("hospitals", "supplies", "days"), self.instance.shape, strict=True))
+        return sizes | ({"warehouses": len(self.instance.warehouses)} if self.instance.warehouses else {})
 
     def record(self) -> dict[str, Any]:
         case, scenarios = self.instance, self.scenarios
@@ -257,7 +290,7 @@ class MedicalProblem(Problem):
         labels = "name", "hospitals", "hospital_names", "supplies", "kinds", "days"
         added = _beyond_format_1(case)
         return {
-            "format_version": 2 if added or "uncertainty" in stored else 1,
+            "format_version": 2 if added or self.is_extended or "uncertainty" in stored else 1,
             "case": {name: getattr(case, name) for name in (*labels, *PARAMETERS)} | added,
             "scenarios": stored,
             "origin": scenarios.origin,
@@ -265,6 +298,7 @@ class MedicalProblem(Problem):
                 supply: each.name for supply, each in zip(case.supplies, self.penalties, strict=True)
             },
             "smoothing": self.mu or None,
+            **({} if self.budget is None else {"budget": self.budget}),
             "not_stored": [name for name, used in not_stored.items() if used],
         }
 
@@ -272,6 +306,8 @@ class MedicalProblem(Problem):
         model, change = (self.instance, self.penalties, self.mu), self.customize
         by_class = [self.compiled.demand] if self.instance.classes else []
         data = data_digests(*model, self.probability, self.scenarios.patients, self.prices, *by_class)
+        if self.is_extended:
+            return map(bytes.__add__, data, form_digests(self.form))
         if change is None:
             return data
 
@@ -286,6 +322,7 @@ class MedicalProblem(Problem):
 def _beyond_format_1(case: Instance) -> dict[str, Any]:
     """The fields that a record of format 1 cannot hold, if the case uses them."""
     fields = {name: getattr(case, name) for name in ("classes", *CLASS_PARAMETERS) if case.classes}
+    fields |= case.additions
     if case.units:
         fields["units"] = case.units
     if case.period_days != 1:

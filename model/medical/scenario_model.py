@@ -1,6 +1,6 @@
 """The model for one scenario, in Pyomo. This is the single statement of the problem.
 
-Equation numbers are those of Li, Zhang, Ding and Lv (2021).
+Equation numbers are those of Li, Zhang, Ding and Lv (2021). `additions.py` has what goes beyond their model.
 """
 
 import math
@@ -10,7 +10,6 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from epistock.model.arrays import Array
 from epistock.model.medical.instance import Instance
 from epistock.model.penalties.penalty import Penalty
 from epistock.model.penalties.term import SMOOTHING_REACH
@@ -23,18 +22,11 @@ def build_scenario_model(case: Instance, penalties: Sequence[Penalty], mu: float
     pieces = {j: penalty.pieces for j, penalty in zip(case.supplies, penalties, strict=True)}
     yesterday = dict(zip(case.days[1:], case.days, strict=False))
 
-    def known(values: Array, *axes: Sequence[str]) -> dict[Any, float]:
-        return dict(zip(product(*axes) if len(axes) > 1 else axes[0], values.ravel().tolist(), strict=True))
-
-    a = known(case.reserve_prices, case.hospitals, case.supplies)
-    b = known(case.transport_prices, case.hospitals, case.supplies)
-    c = known(case.penalties, case.hospitals, case.supplies)
-    d = known(case.demand_per_patient, case.supplies)
-    weight = known(case.penalty_weights, case.supplies, case.days)
-    capacity = known(case.capacities, case.hospitals, case.supplies)
-    x_max = known(case.storage_limit, case.supplies)
-    y_max = known(case.purchase_limits, case.supplies, case.days)
-    z_max = known(case.donation_limits, case.supplies, case.days)
+    a, c = case.by_label("reserve_prices"), case.by_label("penalties")
+    b = case.by_label("transport_prices", "hospital", "supply")
+    d, weight = case.by_label("demand_per_patient"), case.by_label("penalty_weights")
+    capacity, x_max = case.by_label("capacities"), case.by_label("storage_limit")
+    y_max, z_max = case.by_label("purchase_limits"), case.by_label("donation_limits")
 
     m.hospitals = pyo.Set(initialize=case.hospitals)
     m.supplies = pyo.Set(initialize=case.supplies)
@@ -46,7 +38,7 @@ def build_scenario_model(case: Instance, penalties: Sequence[Penalty], mu: float
     )
 
     m.classes = pyo.Set(initialize=case.classes)
-    usage = {} if case.usage is None else known(case.usage, case.supplies, case.classes)
+    usage = {} if case.usage is None else case.by_label("usage")
 
     m.patients = pyo.Param(m.hospitals, m.days, mutable=True, within=pyo.NonNegativeReals, doc="xi_it")
     m.class_patients = pyo.Param(m.classes, m.hospitals, m.days, mutable=True, within=pyo.NonNegativeReals)

@@ -35,6 +35,7 @@ class ShortageRule:
 
 RULES = {
     "consumable": ShortageRule(demand_accumulates=False, deliveries_accumulate=False),
+    "storable": ShortageRule(demand_accumulates=False, deliveries_accumulate=False),  # served from a shelf
     "reusable": ShortageRule(demand_accumulates=False, deliveries_accumulate=True),
     "backlog": ShortageRule(demand_accumulates=True, deliveries_accumulate=True),
 }

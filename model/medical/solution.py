@@ -12,6 +12,7 @@ from epistock.model.arrays import Array
 from epistock.model.medical.compiled import CompiledModel
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.instance import Instance
+from epistock.model.medical.plans import first_stage_of
 from epistock.model.two_stage.solution import Solution
 
 
@@ -26,15 +27,68 @@ class MedicalSolution(Solution):
 
     @cached_property
     def storage(self) -> pd.DataFrame:
-        """x_ij: hospital x supply."""
-        amounts = self.first_stage.to_numpy()[: self.case.capacities.size]
-        return self.case.labelled(amounts.reshape(self.case.capacities.shape), "hospital", "supply")
+        """x_ij, and below it v_wj: hospital or warehouse x supply."""
+        shape = len(self.case.places), len(self.case.supplies)
+        amounts = self.first_stage.to_numpy()[: np.prod(shape)].reshape(shape)
+        places, supplies = (
+            pd.Index(self.case.places, name="hospital"),
+            pd.Index(self.case.supplies, name="supply"),
+        )
+        return pd.DataFrame(amounts, places, supplies, copy=True)
+
+    @cached_property
+    def open_warehouses(self) -> list[str]:
+        """Those that hold something or are paid for."""
+        case = self.case
+        is_open = self.first_stage.to_numpy()[self.storage.size :][: len(case.warehouses)] > 0.5
+        is_open &= self.storage.to_numpy()[len(case.hospitals) :].any(axis=1) | (case.opening_costs > 0)
+        return [name for name, is_listed in zip(case.warehouses, is_open, strict=True) if is_listed]
 
     @cached_property
     def delivery_arrays(self) -> Deliveries:
-        """y, z and s."""
+        """y, z, s and the shipments. A hospital uses up its own stock before it draws on a warehouse."""
         amounts = self.recourse.take(np.arange(3 * np.prod(self.case.shape))).reshape(-1, 3, *self.case.shape)
-        return Deliveries(amounts[:, 0], amounts[:, 1], amounts[:, 2])
+        purchased, donated, drawn = amounts.swapaxes(0, 1)
+        if not self.case.warehouses:
+            return Deliveries(purchased, donated, drawn)
+        own = np.maximum(drawn.sum(axis=3) - self._shipped.sum(axis=1), self._own_stock)
+        shipped = _share_between(drawn, own, np.inf)
+        return Deliveries(purchased, donated, drawn - shipped, shipped)
+
+    @cached_property
+    def shipments(self) -> pd.DataFrame:
+        """One row for each scenario, warehouse, hospital, supply and day on which something is shipped."""
+        case, received, parts = self.case, self.delivery_arrays.from_warehouse, []
+        for w in range(len(case.warehouses)):
+            assert received is not None
+            at = np.nonzero(amounts := _share_between(received, *self._turns[:, :, w]))
+            parts.append(np.column_stack([at[0], np.full(len(at[0]), w), *at[1:], amounts[at]]))
+        rows = np.concatenate([np.zeros((0, 6)), *parts])
+        rows = rows[np.argsort(rows[:, 0], kind="stable")]
+        axes = {"scenario": self.scenario_names, **case.axes("warehouse", "hospital", "supply", "day")}
+        labels = {name: np.array(axes[name], object)[rows[:, n].astype(int)] for n, name in enumerate(axes)}
+        return pd.DataFrame({**labels, "amount": rows[:, 5]})
+
+    @cached_property
+    def _own_stock(self) -> Array:
+        return self.storage.to_numpy()[: len(self.case.hospitals)] + self.case.stock_on_hand
+
+    @cached_property
+    def _shipped(self) -> Array:
+        """The variable `from_warehouse`: scenario x warehouse x hospital x supply."""
+        routes, count = np.isfinite(self.case.warehouse_distances), len(self.scenario_names)
+        shipped = np.zeros((count, *routes.shape, len(self.case.supplies)))
+        amounts = self.recourse.take(self.compile().columns["from_warehouse"])
+        shipped[:, routes] = amounts.reshape(count, routes.sum(), len(self.case.supplies))
+        return shipped
+
+    @cached_property
+    def _turns(self) -> Array:
+        """How much a hospital has received when a warehouse's turn begins and ends. The nearest comes first."""
+        km = self.case.warehouse_distances
+        rank = km.argsort(axis=0, kind="stable").argsort(axis=0)
+        before = np.einsum("wvi,kvij->kwij", rank[:, None] > rank, self._shipped, optimize=True)
+        return np.array([before, before + self._shipped])
 
     def demand(self, supply: int) -> Array:
         """d_ijt of one supply: scenario x hospital x day."""
@@ -50,7 +104,7 @@ class MedicalSolution(Solution):
         axes = {"scenario": self.scenario_names, **self.case.axes("hospital", "supply", "day")}
         amounts = {
             "demand": self.compile().demand,
-            **vars(self.delivery_arrays),
+            **{name: each for name, each in vars(self.delivery_arrays).items() if each is not None},
             "shortage": np.stack([self.shortage(j) for j in range(len(self.case.supplies))], axis=2),
         }
         index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
@@ -74,13 +128,17 @@ class MedicalSolution(Solution):
 
     @cached_property
     def left_over(self) -> pd.DataFrame:
-        """The expected stock that is never drawn: hospital x supply."""
+        """The expected stock that is never drawn, with that on hand: hospital or warehouse x supply."""
         by_supply = np.arange(3 * np.prod(self.case.shape)).reshape(3, *self.case.shape)[2].swapaxes(0, 1)
-        drawn = [
-            self._expected(self.recourse.take(at.ravel())).reshape(at.shape).sum(axis=1) for at in by_supply
-        ]
-        left = self.storage - np.transpose(drawn)
-        return left.where(left > 1e-12 * self.storage, 0.0)
+        totals = (self.recourse.take(at.ravel()).reshape(-1, *at.shape).sum(axis=2) for at in by_supply)
+        drawn = np.stack(list(totals), axis=2)
+        if self.case.warehouses:
+            received = np.clip(drawn - self._own_stock, 0, self._shipped.sum(axis=1))
+            shipped = np.clip(received[:, None] - self._turns[0], 0, self._shipped)
+            drawn = np.hstack([drawn - received, shipped.sum(axis=2)])
+        held = self.storage + np.pad(self.case.stock_on_hand, ((0, len(self.case.warehouses)), (0, 0)))
+        left = held - self._expected(drawn)
+        return left.where(left > 1e-12 * held, 0.0)
 
     @cached_property
     def smoothing_cost(self) -> float:
@@ -95,7 +153,10 @@ class MedicalSolution(Solution):
         return {"storage": self.storage, **(super().plan_tables() if self._has_other_decisions else {})}
 
     def recourse_tables(self) -> dict[str, pd.DataFrame]:
-        return {"deliveries": self.deliveries}
+        return {
+            "deliveries": self.deliveries,
+            **({"shipments": self.shipments} if self.case.warehouses else {}),
+        }
 
     def json_items(self) -> dict[str, Any]:
         others = super().json_items() if self._has_other_decisions else {}
@@ -103,14 +164,19 @@ class MedicalSolution(Solution):
             **others,
             "storage": self.storage.to_dict("index"),
             "left_over": self.left_over.to_dict("index"),
+            **({"open_warehouses": self.open_warehouses} if self.case.warehouses else {}),
         }
 
     def summary_tables(self, costs: pd.DataFrame) -> dict[str, pd.DataFrame]:
-        stock = pd.concat([self.storage, self.left_over.sum().to_frame("expected left over").T])
+        held = self.storage.loc[[*self.case.hospitals, *self.open_warehouses]]
+        heading = "Stock to buy, beside that on hand" if self.case.stock_on_hand.any() else "Stock to hold"
+        if self.case.warehouses:
+            heading += f", with {len(self.open_warehouses)} of {len(self.case.warehouses)} warehouses open"
+        stock = pd.concat([held, self.left_over.sum().to_frame("expected left over").T])
         unmet = self.unmet.rename_axis(None)
         unmet = unmet.map("{:,.0f}".format).assign(share=unmet["share"].map("{:.1%}".format))
         return {
-            "Stock to hold": stock.set_axis(self.case.supplies_with_units, axis=1)
+            heading: stock.set_axis(self.case.supplies_with_units, axis=1)
             .rename_axis(None)
             .map("{:,.1f}".format),
             "Expected cost": costs.set_axis([self.case.settings.get("currency", "amount")], axis=1),
@@ -119,8 +185,15 @@ class MedicalSolution(Solution):
 
     @property
     def _has_other_decisions(self) -> bool:
-        return len(self.first_stage) > self.storage.size
+        return len(self.first_stage) > len(first_stage_of(self.case, self.storage.to_numpy()))
 
     def _expected(self, values: Array) -> Any:
         likely = self.probability > 0  # the others' amounts may be NaN
-        return self.probability[likely] @ values[likely]
+        return np.tensordot(self.probability[likely], values[likely], 1)[()]
+
+
+def _share_between(daily: Array, start: Array, end: Array | float) -> Array:
+    """The part of each day's amount that lies between `start` and `end` of the running total."""
+    after = daily.cumsum(axis=-1)
+    share = np.minimum(after, np.asarray(end)[..., None]) - np.maximum(after - daily, start[..., None])
+    return np.where(share <= 1e-12 * after, 0, np.minimum(share, daily))

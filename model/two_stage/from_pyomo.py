@@ -98,7 +98,7 @@ class PyomoProblem(Problem):
         names = [self._given[self._names[k]] for k in indices]
         part = PyomoProblem(self.name, self._creator, names, file=self._file)
         part._probability, part._forms = self.probability[indices], self._forms
-        return part
+        return part.with_risk(self.risk)
 
     def scenario_model(self, scenario: int = 0) -> "pyo.ConcreteModel":
         import pyomo.environ as pyo

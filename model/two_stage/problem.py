@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 from enum import StrEnum
 from functools import cached_property
@@ -16,6 +17,7 @@ from epistock.model.two_stage.batched import is_feasible
 from epistock.model.two_stage.fingerprint import form_digests
 from epistock.model.two_stage.matrix_form import Block, MatrixForm
 from epistock.model.two_stage.network import SecondStage
+from epistock.model.two_stage.risk import RiskMeasure
 from epistock.model.two_stage.solution import Recourse, Solution
 
 if TYPE_CHECKING:
@@ -30,6 +32,7 @@ class Feature(StrEnum):
     GENERAL = "changed or other models"
     INTEGER_PLAN = "integer first stage"
     INTEGER_RECOURSE = "integer second stage"
+    RISK = "risk measures"
 
 
 class Shortfalls(NamedTuple):
@@ -38,18 +41,24 @@ class Shortfalls(NamedTuple):
     penalised: Array
     """All that are paid for as unmet demand."""
     shortage: Array
+    shortage_cells: Array
     surplus: Array
-    entries: Array
+    """All that hold something that is not needed yet."""
+    surplus_cells: Array
     demand: Array
-    """scenario x entry. `entries` says which one goes with each of `shortage` and `surplus`."""
+    """scenario x cell."""
 
     def within(self, block: Block) -> "Shortfalls":
         """Those of a block, by their places among its own columns."""
         own = block.recourse_columns
-        is_own = np.isin(self.shortage, own) & np.isin(self.surplus, own)
-        columns = self.penalised[np.isin(self.penalised, own)], self.shortage[is_own], self.surplus[is_own]
-        penalised, shortage, surplus = (np.searchsorted(own, each) for each in columns)
-        return Shortfalls(penalised, shortage, surplus, self.entries[is_own], self.demand)
+
+        def kept(columns: Array, cells: Array) -> tuple[Array, Array]:
+            is_own = np.isin(columns, own)
+            return np.searchsorted(own, columns[is_own]), cells[is_own]
+
+        penalised, _ = kept(self.penalised, self.penalised)
+        shortage, surplus = kept(self.shortage, self.shortage_cells), kept(self.surplus, self.surplus_cells)
+        return Shortfalls(penalised, *shortage, *surplus, self.demand)
 
 
 class Problem(ABC):
@@ -58,6 +67,8 @@ class Problem(ABC):
     name: str
     recipe: dict[str, Any]
     """The source and the arguments from which a problem that is not the medical one can be posed again."""
+    risk: RiskMeasure | None = None
+    """What is minimised of the total cost. None stands for its expectation."""
     solves_impossible_scenarios = False
     """Whether a scenario of probability zero still gets its cheapest recourse in a result."""
 
@@ -103,6 +114,7 @@ class Problem(ABC):
             Feature.GENERAL: True,
             Feature.INTEGER_PLAN: np.any(integer[:size]),
             Feature.INTEGER_RECOURSE: np.any(integer[size:]),
+            Feature.RISK: self.risk and not self.risk.is_neutral,
         }
         return frozenset(feature for feature, found in present.items() if found)
 
@@ -116,6 +128,16 @@ class Problem(ABC):
         """A lower bound on the optimum that needs no solving."""
         return -np.inf
 
+    def with_risk(self, risk: RiskMeasure | None) -> Self:
+        """The same problem under another risk measure. It shares what has been compiled."""
+        other = copy(self)
+        vars(other)["risk"] = risk
+        return other
+
+    def admitting(self, plan: Array) -> "Problem":
+        """The problem without any bound that cuts off `plan` only because it cannot be optimal."""
+        return self
+
     def possible(self) -> Self:
         """The problem without its scenarios of probability zero."""
         likely = np.flatnonzero(self.probability > 0)
@@ -124,7 +146,7 @@ class Problem(ABC):
     def reweighted(self, indices: Array, probability: Array) -> "Problem":
         """The problem in some of its scenarios, with other probabilities."""
         form = replace(self.form.select(indices), probability=probability)
-        return MatrixProblem(self.name, form, [self.scenario_names[k] for k in indices])
+        return MatrixProblem(self.name, form, [self.scenario_names[k] for k in indices]).with_risk(self.risk)
 
     def mean(self) -> "Problem":
         """The one scenario in which all random data take their expected values."""
@@ -177,7 +199,7 @@ class Problem(ABC):
     def details(self) -> list[str]:
         """Phrases that describe the problem after its name, such as "20 scenarios"."""
         count = len(self.scenario_names)
-        return [f"{count:,} scenario{'s' * (count != 1)}"]
+        return [f"{count:,} scenario{'s' * (count != 1)}", *([f"risk {self.risk.name}"] if self.risk else [])]
 
     @property
     def assumptions(self) -> str:
@@ -239,7 +261,8 @@ class MatrixProblem(Problem):
         return self._form.probability
 
     def select(self, indices: Array) -> "MatrixProblem":
-        return MatrixProblem(self.name, self._form.select(indices), [self._names[k] for k in indices])
+        names = [self._names[k] for k in indices]
+        return MatrixProblem(self.name, self._form.select(indices), names).with_risk(self.risk)
 
     def scenario_model(self, scenario: int = 0) -> "pyo.ConcreteModel":
         from epistock.model.two_stage.from_matrices import pyomo_model

@@ -7,6 +7,7 @@ block.py              one block's best plan, and the choice of its next trial
 trust_region.py       the box around the best plan
 master.py, cuts.py    the cutting-plane model of the expected cost
 interior_point.py     the compiled method that minimises it
+branching.py          branch and bound on its binary variables
 subproblems.py        a pass over the scenarios, which gives a cost and cuts
 network_subsolver.py  the scenario problems as flows
 highs_subsolver.py    the scenario problems in HiGHS

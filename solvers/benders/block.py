@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epistock.model.arrays import Array
 from epistock.model.two_stage.solution import Tile
 from epistock.solvers.backend import Stop
+from epistock.solvers.benders.branching import BranchAndBound
 from epistock.solvers.benders.master import Master, Minimum
-from epistock.solvers.benders.stages import Stages
 from epistock.solvers.benders.subproblems import Evaluation, PartScenarios, Trial, total
 from epistock.solvers.benders.trust_region import TrustRegion
 from epistock.solvers.core.run import Run
@@ -37,15 +38,21 @@ class Pass(NamedTuple):
 
     trial: Trial
     cost: float
-    """Its expected cost, or the slope of that along a ray."""
+    """Its expected or risk-adjusted cost, or the slope of that along a ray."""
     parts: list[Evaluation]
+    density: Array | None = None
+    """The factor that a risk measure gives each scenario's probability at this plan."""
 
     @classmethod
     def of(cls, block: "BlockSearch", trial: Trial, parts: list[Evaluation]) -> "Pass":
         """From the evaluations of the parts."""
-        return cls(
-            trial, total([float(block.first.cost @ trial.plan), *(part.cost for part in parts)]), parts
-        )
+        plan_cost, weigh = float(block.first.cost @ trial.plan), block.master.weigh
+        expected = total([plan_cost, *(part.cost for part in parts)])
+        if weigh is None or not math.isfinite(expected):
+            return cls(trial, expected, parts)
+        shares = np.sum([part.by_group for part in parts], axis=0)
+        density = weigh(plan_cost, shares)
+        return cls(trial, plan_cost + float(density @ shares), parts, density)
 
 
 class BlockSearch:
@@ -53,13 +60,13 @@ class BlockSearch:
 
     def __init__(
         self,
-        stages: Stages,
+        master: Master,
         parts: list[PartScenarios],
-        group_count: int,
         start: Trial | None,
         radius: float,
         run: Run,
     ) -> None:
+        stages = master.stages
         first = self.first = stages.first
         self.stages, self.parts, self.is_stabilised = stages, parts, run.options.trust_region
         self.plan = np.clip(start.plan if start else np.zeros(len(first.cost)), first.lower, first.upper)
@@ -69,7 +76,8 @@ class BlockSearch:
         """That of the best plan, by part."""
         is_usable = start and stages.relaxed.first.is_feasible(self.plan)
         self.proposal = Proposal(start._replace(plan=self.plan) if start and is_usable else None)
-        self.master, self.region = Master(stages, group_count, run.must_stop), TrustRegion(self.plan, radius)
+        self.master, self.region = master, TrustRegion(self.plan, radius)
+        self._tree = BranchAndBound(master)
         self._bound, self._is_relaxed = -math.inf, self.is_stabilised or not first.integer.any()
         self._is_unbounded, self._least_cost = False, math.inf
         self._passes = self._stalls = self._rays = 0
@@ -96,6 +104,7 @@ class BlockSearch:
             )
             for n, part in enumerate(found.parts)
         )
+        added += found.density is not None and self.master.add_density(found.density)
         is_progress = added > 0 or found.cost < min(self.region.cost, self._least_cost)
         if not trial.is_ray and not self._is_relaxed:
             self._least_cost = min(self._least_cost, found.cost)
@@ -138,20 +147,23 @@ class BlockSearch:
         return self._propose(found, tolerance)
 
     def _solve_for_integers(self, tolerance: float) -> Minimum:
-        """The master as a MIP. A new trust region begins at its plan, and holds the integers there."""
-        found = self._noted(
-            self.master.solve(0.0 if self._stalls or tolerance == math.inf else tolerance / 2)
-        )
+        """The master with its integers. A new trust region begins at its plan, and holds the integers there."""
+        error = 0.0 if self._stalls or tolerance == math.inf else tolerance / 2
+        found = self._noted(self._tree.search(self.region, self.cost - 1.9 * error, error))
         if found.plan is not None:
-            self.region = TrustRegion(found.plan, _RADIUS_AFTER_MIP, self.first.integer)
+            self.region = TrustRegion(found.plan, _RADIUS_AFTER_MIP)
         return found
 
     def _solve_for_continuous(self, tolerance: float) -> Minimum | None:
-        """A step with the integers held, while that promises a gain. Such passes save many MIPs."""
-        if self.region.cost == math.inf or self.first.integer.all():
+        """A step with the integers held, while that promises a better plan. Such passes save many searches."""
+        region, first = self.region, self.first
+        if region.cost == math.inf or first.integer.all():
             return None
-        near = self.master.solve_near(self.region, tolerance / 50)
-        gain = -math.inf if near.plan is None else self.region.cost - self.master.estimate(near.plan)
+        held = (np.where(first.integer, region.centre, side) for side in (first.lower, first.upper))
+        near = self.master.within(*held).solve_near(region, tolerance / 50)
+        gain = (
+            -math.inf if near.plan is None else min(region.cost, self.cost) - self.master.estimate(near.plan)
+        )
         return near if gain > max(tolerance / 10, (self.cost - self._bound) / 1000) else None
 
     def _solve_in_region(self, tolerance: float, total_tolerance: float) -> Minimum:

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.model.two_stage.problem import Problem
+from epistock.model.two_stage.problem import Feature, Problem
+from epistock.model.two_stage.risk import RiskMeasure
 from epistock.solvers.backend import Stop
 from epistock.solvers.benders.block import BlockSearch, Pass
+from epistock.solvers.benders.master import Master
 from epistock.solvers.benders.stages import Stages
 from epistock.solvers.benders.subproblems import Evaluation, PartScenarios, Trial, total
 from epistock.solvers.core.run import Run
@@ -34,15 +37,20 @@ class Decomposition:
     ) -> None:
         """`weights` take the place of the probabilities of this rank's scenarios. Zero leaves one out."""
         self.run, self.gap, comm = run, run.gap, run.comm
-        counts = comm.gather(np.count_nonzero(weights))
-        self.group_count = run.options.group_count(sum(counts))
+        shares = comm.gather(weights[weights > 0])
+        counts, risk = list(map(len, shares)), problem.risk if Feature.RISK in problem.features else None
+        # A risk measure weighs each scenario on its own, so each needs its own cuts.
+        self.group_count = sum(counts) if risk else run.options.group_count(sum(counts))
+        weigh = partial(_densities, risk, np.concatenate(shares)) if risk else None
         groups = (sum(counts[: comm.rank]) + np.arange(counts[comm.rank])) * self.group_count // sum(counts)
         self.blocks = []
         for block, start in zip(stages, starts, strict=True):
             parts = [
                 PartScenarios(problem, part, block.columns, weights, groups, run) for part in block.parts
             ]
-            self.blocks.append(BlockSearch(block, parts, self.group_count, start, radius, run))
+            self.blocks.append(
+                BlockSearch(Master(block, self.group_count, weigh, run.must_stop), parts, start, radius, run)
+            )
         self.own_blocks = self.blocks[comm.rank :: comm.size]
         """Those whose masters this rank solves."""
         batches = [batch for block in self.blocks for part in block.parts for batch in part.batches]
@@ -125,6 +133,11 @@ class Decomposition:
             return "unbounded"
         can_go_on = any(block.proposal.trial and block.gap > 0 for block in self.blocks)
         return next(filter(None, limits), None if can_go_on else "residual_test")
+
+
+def _densities(risk: RiskMeasure, probability: Array, plan_cost: float, shares: Array) -> Array:
+    """The factor by which `risk` multiplies each scenario's share of the expected second-stage cost."""
+    return risk.checked_weights(plan_cost + shares / probability, probability) / probability
 
 
 def _in_turn(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:

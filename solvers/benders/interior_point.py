@@ -1,10 +1,11 @@
 """A primal-dual interior-point method for the master problem (Nocedal and Wright, algorithm 16.4).
 
-    minimise    cost . x + curvature . x^2 / 2 + the sum of theta
+    minimise    cost . x + curvature . x^2 / 2 + the highest of some weighted sums of theta
     subject to  intercept[i] + row[i] . x <= theta[group[i]]  for each row i,  and  lower <= x <= upper
 
 The simplex method needs a pivot for each new cut, and a pass brings hundreds. Here theta is eliminated from
 Newton's equations, so an iteration solves for x alone, and about ten iterations do for any number of cuts.
+Without a risk measure there is one sum, with weights of 1. Otherwise the sums' multipliers mix their weights.
 """
 
 from typing import NamedTuple
@@ -19,6 +20,8 @@ _PRIMAL_RESIDUAL, _DUAL_RESIDUAL = 1e-12, 1e-9
 """The shares of the start's residuals that may remain."""
 _START = 0.3
 """The least slack of a constraint at the start, and its product with the multiplier."""
+_TINY = 1e-200
+"""The slack of a sum that is the only one, which takes no part in the method."""
 
 
 class Rows(NamedTuple):
@@ -37,34 +40,51 @@ class Rows(NamedTuple):
         return cls(values, np.concatenate([columns for _, columns in panels]), starts)
 
 
+class Mixtures(NamedTuple):
+    """The weighted sums. With K weights each, theta[g] has the weight number g modulo K."""
+
+    weights: Array
+    limit: Array
+    """How far each sum is below the highest where theta is 0."""
+
+
 @compiled
 def minimise(
-    cost: Array, curvature: Array, rows: Rows, limit: Array, group: Array, group_count: int, gap: float
-) -> tuple[Array, Array]:
-    """The last iterate's x and multipliers. The caller must check them, and scale x and the cuts to about 1.
+    cost: Array,
+    curvature: Array,
+    rows: Rows,
+    limit: Array,
+    group: Array,
+    group_count: int,
+    sums: Mixtures,
+    gap: float,
+) -> tuple[Array, Array, Array]:
+    """The last iterate's x, and the multipliers of the rows and of the sums.
 
+    The caller must check them, and scale x and the cuts to about 1.
     `limit` holds -intercept, then upper, then -lower. The least of each group must be 0. The theta of group
     `group_count`, which the bounds belong to, is fixed at zero.
     """
-    size, count = len(cost), len(limit)
-    x, slack, dual = np.zeros(size), np.empty(count), np.empty(count)
+    size, count, (mixed, period) = len(cost), len(limit), sums.weights.shape
+    x, slack, dual = np.zeros(size), np.empty(count + mixed), np.empty(count + mixed)  # the sums come last
     primal_residual, dual_residual = np.zeros(count), np.empty(size)
-    _start(limit, group, group_count, 0.15 * size / max(group_count, 1), slack, dual, primal_residual)
+    by_group, totals, normal = np.empty(group_count + 1), np.zeros(group_count + 1), np.empty((size, size))
+    _start(limit, group, sums, 0.15 * size / max(group_count, 1), slack, dual, primal_residual, totals)
     primal_left = dual_left = 1.0
     is_quadratic = np.dot(curvature, curvature) > 0
-    weight, share, pull = np.empty(count), np.empty(count), np.empty(count)
-    dx, slack_step, dual_step = np.empty(size), np.empty(count), np.empty(count)
-    by_group, normal = np.empty(group_count + 1), np.empty((size, size))
-    centred = Rows(np.empty(len(rows.values)), rows.columns, rows.starts)
+    weight, share, pull = np.empty(count), np.empty(count), np.empty(count + mixed)
+    dx, slack_step, dual_step = np.empty(size), np.empty(count + mixed), np.empty(count + mixed)
+    centred, means = Rows(np.empty(len(rows.values)), rows.columns, rows.starts), np.empty((period, size))
     for _ in range(_MOST_ITERATIONS):
         products = np.dot(slack, dual)
         is_feasible = primal_left <= _PRIMAL_RESIDUAL and dual_left <= _DUAL_RESIDUAL
         if not products > gap * (1 if is_feasible else 1e-6):
             break
         _transposed_times(rows, dual, dual_residual)
-        _weigh(slack, dual, group, weight, share, by_group)
-        _centre(rows, group, share, group_count, centred)
+        _weigh(slack[:count], dual, group, weight, share, totals)
+        _centre(rows, group, share, centred, means)
         _normal_matrix(centred, weight, curvature, normal)
+        mixing = _eliminate_sums(sums.weights, slack[count:], dual[count:], totals, means, normal)
         _cholesky(normal)
 
         # Mehrotra's predictor aims at products of zero. His corrector aims at the central path.
@@ -72,19 +92,26 @@ def minimise(
         slack_step[:], dual_step[:] = 0.0, 0.0
         for is_corrector in range(2):
             by_group[:] = 0.0
-            for i in range(count):
+            for i in range(count + mixed):
                 pull[i] = (target - slack_step[i] * dual_step[i]) / slack[i] - dual[i]
-                slack_step[i] = pull[i] - weight[i] * primal_residual[i]
             for i in range(count):
+                slack_step[i] = pull[i] - weight[i] * primal_residual[i]
                 by_group[group[i]] += pull[i]
             _transposed_times(centred, slack_step, dx)
             for j in range(size):
                 dx[j] = -(dx[j] + dual_residual[j] + cost[j] + curvature[j] * x[j])
-            _solve(normal, dx)
+            for i in range(count, count + mixed):
+                slack_step[i] = pull[i] * slack[i] / dual[i] if mixed > 1 else 0.0
+            if mixed > 1:
+                _solve_with_sums(normal, mixing, totals, slack_step[count:], by_group, dx, dual_step[count:])
+            else:
+                _solve(normal, dx)
             _times(centred, dx, slack_step)
             for i in range(count):
-                slack_step[i] = primal_residual[i] - slack_step[i] + by_group[group[i]] * share[i] / weight[i]
+                slack_step[i] = primal_residual[i] - slack_step[i] + by_group[group[i]] / totals[group[i]]
                 dual_step[i] = pull[i] - weight[i] * slack_step[i]
+            for i in range(count, count + mixed):
+                slack_step[i] -= dual_step[i] * slack[i] / dual[i]
             primal_length, dual_length = _step_length(slack, slack_step), _step_length(dual, dual_step)
             if is_quadratic:
                 primal_length = dual_length = min(primal_length, dual_length)
@@ -98,28 +125,121 @@ def minimise(
             break
         for j in range(size):
             x[j] += primal_length * dx[j]
-        for i in range(count):
+        for i in range(count + mixed):
             slack[i] += primal_length * slack_step[i]
             dual[i] += dual_length * dual_step[i]
+        for i in range(count):
             primal_residual[i] *= 1 - primal_length
         primal_left, dual_left = primal_left * (1 - primal_length), dual_left * (1 - dual_length)
-    return x, dual
+    return x, dual[:count], dual[count:]
 
 
 @subroutine
 def _start(
-    limit: Array, group: Array, group_count: int, room: float, slack: Array, dual: Array, residual: Array
+    limit: Array,
+    group: Array,
+    sums: Mixtures,
+    room: float,
+    slack: Array,
+    dual: Array,
+    residual: Array,
+    total: Array,
 ) -> None:
-    """Start at x = 0 with theta `room` above its cuts, and with multipliers that add up to 1 in each group."""
-    total = residual  # which has room for all groups, and is not needed yet
-    for i in range(len(limit)):
-        is_cut = group[i] < group_count
-        slack[i] = limit[i] + room if is_cut else max(limit[i], _START)
-        total[group[i] if is_cut else 0] += is_cut / slack[i]
-    for i in range(len(limit)):
-        dual[i] = (1 / total[group[i]] if group[i] < group_count else _START) / slack[i]
-    for i in range(len(limit)):
+    """Start at x = 0 with theta `room` above its cuts, and with multipliers that add up to each group's weight."""
+    count, group_count, (mixed, period) = len(limit), len(total) - 1, sums.weights.shape
+    lowest, mass = np.inf, 0.0
+    for m in range(mixed):
+        slack[count + m] = sums.limit[m]
+        for g in range(group_count):
+            slack[count + m] -= room * sums.weights[m, g % period]
+        lowest = min(lowest, slack[count + m])
+    for i in range(count, count + mixed):
+        slack[i] = slack[i] - lowest + (_START if mixed > 1 else _TINY)
+        mass += 1 / slack[i]
+    for i in range(count, count + mixed):
+        dual[i] = 1 / slack[i] / mass
+    for i in range(count):
+        slack[i] = limit[i] + room if group[i] < group_count else max(limit[i], _START)
+        total[group[i]] += 1 / slack[i]
+    for g in range(group_count):
+        weight = 0.0
+        for m in range(mixed):
+            weight += dual[count + m] * sums.weights[m, g % period]
+        total[g] = weight / total[g]
+    total[group_count] = _START
+    for i in range(count):
+        dual[i] = total[group[i]] / slack[i]
         residual[i] = 0.0 if group[i] < group_count else limit[i] - slack[i]
+
+
+class _Mixing(NamedTuple):
+    """Newton's equations for the multipliers of the sums. These add up to 1, so the `main` one follows the others."""
+
+    main: int
+    differences: Array
+    """The weights of each sum, less those of the main one."""
+    slopes: Array
+    factor: Array
+
+
+@compiled
+def _eliminate_sums(
+    weights: Array, slack: Array, dual: Array, totals: Array, means: Array, normal: Array
+) -> _Mixing:
+    """Add what the sums contribute to the `normal` matrix."""
+    main, (mixed, period) = 0, weights.shape
+    differences, scaled, inverse = np.empty(weights.shape), np.empty(weights.shape), np.zeros(period)
+    for m in range(mixed):
+        main = m if slack[m] / dual[m] < slack[main] / dual[main] else main
+    for g in range(len(totals) - 1):
+        inverse[g % period] += 1 / totals[g]
+    for m in range(mixed):
+        for k in range(period):
+            differences[m, k] = weights[m, k] - weights[main, k]
+            scaled[m, k] = differences[m, k] * inverse[k]
+    slopes, factor = np.dot(differences, means), np.dot(scaled, differences.T)
+    for m in range(mixed):
+        for n in range(mixed):
+            own = slack[main] / dual[main] + (m == n) * slack[m] / dual[m]
+            factor[m, n] = 0.0 if main in (m, n) else factor[m, n] + own
+    _cholesky(factor)
+    column = np.empty(mixed)
+    for j in range(len(normal) if mixed > 1 else 0):
+        for m in range(mixed):
+            column[m] = slopes[m, j]
+        _solve(factor, column)
+        for m in range(mixed):
+            for k in range(j, len(normal)):
+                normal[j, k] += column[m] * slopes[m, k]
+    return _Mixing(main, differences, slopes, factor)
+
+
+@compiled
+def _solve_with_sums(
+    normal: Array, mixing: _Mixing, totals: Array, pulled: Array, by_group: Array, dx: Array, step: Array
+) -> None:
+    """Find `dx` and the `step` of the sums' multipliers, and take what that adds to each group from `by_group`."""
+    main, differences, slopes, factor = mixing
+    mixed, period = differences.shape
+    rise = np.zeros(period)
+    for g in range(len(totals) - 1):
+        rise[g % period] += by_group[g] / totals[g]
+    side = np.dot(differences, rise)
+    for m in range(mixed):
+        step[m] = side[m] = side[m] + pulled[m] - pulled[main]
+    _solve(factor, step)
+    for j, value in enumerate(np.dot(step, slopes)):
+        dx[j] -= value
+    _solve(normal, dx)
+    for m, value in enumerate(np.dot(slopes, dx)):
+        step[m] = side[m] + value
+    _solve(factor, step)
+    change, rest = np.dot(step, differences), 0.0
+    for m in range(mixed):
+        rest += step[m]
+    step[main] = -rest
+    for g in range(len(totals) - 1):
+        by_group[g] -= change[g % period]
 
 
 @subroutine
@@ -144,19 +264,24 @@ def _panel(rows: Rows, p: int) -> tuple[int, Array, Array]:
 
 
 @compiled
-def _centre(rows: Rows, group: Array, share: Array, group_count: int, centred: Rows) -> None:
-    """Take from each row the weighted mean of its group. This eliminates theta."""
+def _centre(rows: Rows, group: Array, share: Array, centred: Rows, means: Array) -> None:
+    """Take from each row the weighted mean of its group. This eliminates theta. `means` adds up the panels'."""
+    means[:], period = 0.0, len(means)
     for p in range(len(rows.starts) - 1):
         first, columns, matrix = _panel(rows, p)
-        mean, result = np.zeros((group_count + 1, len(columns))), _panel(centred, p)[2]
+        mean, result = np.zeros((period, len(columns))), _panel(centred, p)[2]
+        start = group[first] // period * period if len(matrix) else 0
         for i in range(len(matrix)):
-            g, part = group[first + i], share[first + i]
+            g, part = group[first + i] - start, share[first + i]
             for j in range(len(columns)):
                 mean[g, j] += part * matrix[i, j]
         for i in range(len(matrix)):
-            g = group[first + i]
+            g = group[first + i] - start
             for j in range(len(columns)):
                 result[i, j] = matrix[i, j] - mean[g, j]
+        for g in range(period):
+            for j in range(len(columns)):
+                means[g, columns[j]] += mean[g, j]
 
 
 @compiled

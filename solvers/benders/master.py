@@ -1,6 +1,8 @@
 """The master problem: the first stage, and for each part and group of scenarios the highest of its cuts."""
 
 import math
+from collections.abc import Callable, Iterable
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +18,9 @@ from epistock.solvers.benders.stages import Stages
 from epistock.solvers.benders.trust_region import TrustRegion
 from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.highs.lp import Lp, Outcome
+
+Weigh = Callable[[float, Array], Array]
+"""From the cost of a plan and each group's share of the second stage's, to a risk measure's density."""
 
 _LARGEST_DENSE_PLAN = 1500
 """The interior-point method factors a dense matrix as wide as the plan."""
@@ -38,28 +43,55 @@ class Minimum(NamedTuple):
 
 
 class Master:
-    """Its variables are the plan and theta, the cost of each group of each part."""
+    """Its variables are the plan and theta, the share of each group of each part in the expected cost.
 
-    def __init__(self, stages: Stages, group_count: int, must_stop: Deadline) -> None:
-        self.stages, self.first, self.must_stop = stages, stages.first, must_stop
+    A risk measure multiplies each group's share by a density. The cost is the highest under any density seen so far.
+    """
+
+    def __init__(self, stages: Stages, group_count: int, weigh: Weigh | None, must_stop: Deadline) -> None:
+        self.stages, self.first, self.weigh, self.must_stop = stages, stages.first, weigh, must_stop
         self.models = [CutModel(part.columns, group_count) for part in stages.parts]
         self.feasibility_cuts = Cuts.none(len(self.first.cost))
+        self.densities = np.ones((1, group_count))
         self.plan_scale, self.cost_scale = np.ones(len(self.first.cost)), 1.0
         """The sizes of the plans and of the costs for which it is accurate."""
 
+    def within(self, lower: Array, upper: Array) -> "Master":
+        """The master as it is now, with other bounds on the plan."""
+        narrowed = copy(self)
+        narrowed.stages = self.stages.within(lower, upper)
+        narrowed.first = narrowed.stages.first
+        return narrowed
+
     def estimate(self, plan: Array) -> float:
-        """The expected cost of `plan` according to the cuts."""
-        return float(self.first.cost @ plan + sum(model.theta(plan)[0].sum() for model in self.models))
+        """The cost of `plan` according to the cuts."""
+        shares = self._shares(model.theta(plan)[0] for model in self.models)
+        return (
+            float(self.first.cost @ plan + (self.densities @ shares).max())
+            if (shares > -math.inf).all()
+            else -math.inf
+        )
 
     def sensitivity(self, plan: Array) -> tuple[Array, float]:
         """The absolute marginal costs of each variable at `plan`, and the size of the terms of its cost."""
-        marginal, size = np.abs(self.first.cost), 0.0
-        for model in self.models:
-            theta, values = model.theta(plan)
+        marginal, size, found = np.abs(self.first.cost), 0.0, [model.theta(plan) for model in self.models]
+        shares = self._shares(np.where(theta > -math.inf, theta, 0) for theta, _ in found)
+        density = self.densities[(self.densities @ shares).argmax()]
+        for model, (theta, values) in zip(self.models, found, strict=True):
             active = model.cuts.pick(values >= theta[model.cuts.group])
-            marginal[model.columns] += (1 / np.bincount(active.group)[active.group]) @ np.abs(active.slope)
-            size += np.abs(theta[theta > -math.inf]).sum()
+            weight = density[active.group] / np.bincount(active.group)[active.group]
+            marginal[model.columns] += weight @ np.abs(active.slope)
+            size += density[theta > -math.inf] @ np.abs(theta[theta > -math.inf])
         return marginal, float(marginal @ np.abs(plan) + size)
+
+    def add_density(self, density: Array) -> bool:
+        """Add one of the risk measure's. Returns whether it is new."""
+        is_new = bool((np.abs(self.densities - density).max(axis=1) > 1e-12).all())
+        self.densities = np.vstack([self.densities, density]) if is_new else self.densities
+        return is_new
+
+    def _shares(self, thetas: Iterable[Array]) -> Array:
+        return sum(thetas, np.zeros(self.densities.shape[1]))
 
     def add(self, part: int, optimality: Cuts, feasibility: Cuts, plan: Array | None) -> int:
         """Add one part's cuts, except those that are already met at `plan`. Returns how many were added."""
@@ -103,7 +135,7 @@ class Master:
     def feasible_plan(self) -> Minimum:
         """A plan that no feasibility cut excludes, whatever it costs."""
         free = replace(self.first, cost=np.zeros_like(self.first.cost))
-        bare = Master(replace(self.stages, first=free, parts=[]), 1, self.must_stop)
+        bare = Master(replace(self.stages, first=free, parts=[]), 1, None, self.must_stop)
         bare.feasibility_cuts = self.feasibility_cuts
         return bare.solve(0.0 if free.integer.any() else None)._replace(bound=-math.inf)
 
@@ -113,47 +145,57 @@ class Master:
         self, region: TrustRegion, radius: float, error: float, is_damped: bool
     ) -> Minimum:
         """The variables of the method are the steps from the centre, in units that make them about 1."""
-        from epistock.solvers.benders.interior_point import Rows, minimise
+        from epistock.solvers.benders.interior_point import Mixtures, Rows, minimise
 
-        centre, (lower, upper), size = region.centre, self.stages.implied_bounds, len(region.centre)
+        (lower, upper), size, multiples = (
+            self.stages.implied_bounds,
+            len(region.centre),
+            self.stages.multiples,
+        )
         if not 0 < size <= _LARGEST_DENSE_PLAN or (lower > upper).any():
             return Minimum()
+        centre = np.clip(region.centre, lower, upper)
         unit = min(radius, 1.0) * region.scale
         room = [
             np.minimum(distance, radius * region.scale) / unit
             for distance in (upper - centre, centre - lower)
         ]
-        is_fixed = (lower == upper) | region.is_held
+        is_fixed = lower == upper
+        is_fixed[multiples.number] = True
         unit[is_fixed], room[0][is_fixed], room[1][is_fixed] = 0, 1, 1
         money = float(region.marginal_cost @ unit) / size or 1.0
 
-        panels, limits, groups, group_count = [], [], [], 0
+        panels, limits, groups, group_count, thetas = [], [], [], 0, []
         for model in self.models:
             if len(model.cuts.group):
                 (theta, values), cuts = model.theta(centre), model.cuts
                 panels.append((cuts.slope * (unit[model.columns] / money), model.columns))
                 limits.append((theta[cuts.group] - values) / money)
+                thetas.append(np.where(theta > -math.inf, theta, 0))
                 groups.append(cuts.group + group_count)
                 group_count += model.group_count
         constraints = Cuts.join([self._own_rows, self.feasibility_cuts])
         norm = np.sqrt(constraints.slope**2 @ unit**2)
-        norm[norm == 0] = 1
-        panels.append((constraints.slope * unit / norm[:, None], np.arange(size)))
+        rows, norm = constraints.pick(norm > 0), norm[norm > 0]
+        panels.append((rows.slope * unit / norm[:, None], np.arange(size)))
+        totals = self.densities @ self._shares(thetas)
         error *= sum(map(len, limits)) > _FEW_CUTS
-        step, duals = minimise(
+        step, duals, mixture = minimise(
             self.first.cost * unit / money,
             region.curvature * unit**2 * (is_damped / money),
             Rows.of([panel for panel in panels if len(panel[0])] or panels),
-            np.concatenate([*limits, -constraints.at(centre) / norm, *room]),
+            np.concatenate([*limits, -rows.at(centre) / norm, *room]),
             np.concatenate([*groups, np.full(len(norm) + 2 * size, group_count)]),
             group_count,
+            Mixtures(self.densities, (totals.max() - totals) / money),
             min(max(error, _GAP * self.cost_scale), _ROUGHEST * self.cost_scale) / money,
         )
-        plan = self._tidied(centre + unit * step, region, constraints)
+        plan = self._tidied(centre + unit * step, centre, region, constraints)
         if plan is None or is_damped:
             return Minimum(plan)
         row_duals = duals[-2 * size - len(norm) : -2 * size] * money / norm
-        return Minimum(plan, self._lagrangian_bound(duals, constraints, row_duals, plan))
+        density = mixture @ self.densities / mixture.sum()
+        return Minimum(plan, self._lagrangian_bound(duals, density, rows, row_duals, plan))
 
     @cached_property
     def _own_rows(self) -> Cuts:
@@ -161,19 +203,25 @@ class Master:
         first, matrix = self.first, self.first.matrix.toarray()
         intercept = np.append(-first.row_upper, first.row_lower)
         rows = Cuts(np.zeros(len(intercept), int), intercept, np.vstack([matrix, -matrix]))
-        return rows.pick(np.isfinite(intercept))
+        return rows.pick(
+            np.isfinite(intercept) & ~np.isin(np.tile(np.arange(len(matrix)), 2), self.stages.multiples.rows)
+        )
 
-    def _tidied(self, plan: Array, region: TrustRegion, constraints: Cuts) -> Array | None:
+    def _tidied(self, plan: Array, centre: Array, region: TrustRegion, constraints: Cuts) -> Array | None:
         """`plan` without the last traces of the interior, or None if it is not feasible."""
+        _, amount, number, size = self.stages.multiples
         plan = tidy = np.minimum(np.maximum(plan, self.first.lower), self.first.upper)
-        for target in (region.centre, self.first.lower, self.first.upper):
+        for target in (centre, self.first.lower, self.first.upper):
             tidy = np.where(np.abs(plan - target) <= _SAME * region.scale, target, tidy)
         for each in (tidy, plan):
+            each[number] = np.clip(each[amount] / size, self.first.lower[number], self.first.upper[number])
             if (constraints.at(each) <= 1e-12 * (np.abs(constraints.slope) @ np.abs(each))).all():
                 return each if np.isfinite(each).all() else None
         return None
 
-    def _lagrangian_bound(self, duals: Array, constraints: Cuts, row_duals: Array, plan: Array) -> float:
+    def _lagrangian_bound(
+        self, duals: Array, density: Array, constraints: Cuts, row_duals: Array, plan: Array
+    ) -> float:
         """The least cost of any plan under the mean of each group's cuts, weighted by their multipliers."""
         intercept, size = row_duals @ constraints.intercept, row_duals @ np.abs(constraints.intercept)
         slope, absolute = row_duals @ constraints.slope, row_duals @ np.abs(constraints.slope)
@@ -183,7 +231,7 @@ class Master:
             total = np.bincount(cuts.group, weight, model.group_count)
             if not (total > 0).all():
                 return -math.inf
-            weight = weight / total[cuts.group]  # so that theta cancels
+            weight = weight * (density / total)[cuts.group]  # so that theta cancels
             intercept, size = intercept + weight @ cuts.intercept, size + weight @ np.abs(cuts.intercept)
             slope[model.columns] += weight @ cuts.slope
             absolute[model.columns] += weight @ np.abs(cuts.slope)
@@ -239,7 +287,7 @@ class Master:
         entries = matrix.tocoo()
         np.maximum.at(largest, entries.row, np.abs(entries.data))
         by_row = _power_of_two(largest)
-        return Program(
+        program = Program(
             cost=join([first.cost, np.ones(len(free))]) * by_column / self._theta_scale,
             lower=join([np.maximum(first.lower, lower), -free]) / by_column,
             upper=join([np.minimum(first.upper, upper), free]) / by_column,
@@ -248,6 +296,26 @@ class Master:
             row_lower=row_lower / by_row,
             row_upper=join([first.row_upper, np.full(len(intercepts), np.inf)]) / by_row,
         )
+        return (
+            program
+            if len(self.densities) == 1
+            else _with_highest(program, np.tile(self.densities, len(self.models)))
+        )
+
+
+def _with_highest(program: Program, weights: Array) -> Program:
+    """`program`, in which a new column takes over the cost of the last ones: the highest of their weighted sums."""
+    count, size = len(weights), len(program.cost) - weights.shape[1]
+    rows = sparse.csr_array(np.hstack([np.zeros((count, size)), -weights]))
+    return Program(
+        cost=np.concatenate([program.cost[:size], np.zeros(weights.shape[1]), [1.0]]),
+        lower=np.append(program.lower, -np.inf),
+        upper=np.append(program.upper, np.inf),
+        integer=np.append(program.integer, False),
+        matrix=sparse.block_array([[program.matrix, None], [rows, np.ones((count, 1))]], format="csr"),
+        row_lower=np.append(program.row_lower, np.zeros(count)),
+        row_upper=np.append(program.row_upper, np.full(count, np.inf)),
+    )
 
 
 def _has_cut(model: CutModel) -> Array:

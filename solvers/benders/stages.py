@@ -11,7 +11,7 @@ from scipy import sparse
 from epistock.model.arrays import Array
 from epistock.model.two_stage.matrix_form import MatrixForm, components
 from epistock.model.two_stage.network import SecondStage
-from epistock.model.two_stage.problem import Problem
+from epistock.model.two_stage.problem import Feature, Problem
 from epistock.model.two_stage.program import Program
 from epistock.solvers.parallel.communicator import Communicator
 
@@ -23,6 +23,17 @@ class Part(NamedTuple):
     """The variables of the block's plan that they depend on."""
     second_stages: list[SecondStage]
     """With this rank's scenarios."""
+    plan_cost: Array | None = None
+    """scenario x column: a cost of the plan itself that belongs to this part."""
+
+
+class Multiples(NamedTuple):
+    """Equations of the first stage such as whole packs. An interior-point method does better without them."""
+
+    rows: Array
+    amount: Array
+    number: Array
+    size: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +48,31 @@ class Stages:
     @cached_property
     def implied_bounds(self) -> tuple[Array, Array]:
         """Those of the first stage."""
-        return self.first.implied_bounds()
+        lower, upper = self.first.lower.copy(), self.first.upper.copy()
+        _, amount, count, size = self.multiples
+        lower[amount] = np.maximum(lower[amount], size * lower[count])
+        upper[amount] = np.minimum(upper[amount], size * upper[count])
+        return replace(self.first, lower=lower, upper=upper).implied_bounds()
+
+    @cached_property
+    def multiples(self) -> "Multiples":
+        """The rows  amount = size x count,  in which the count has no other use."""
+        first, matrix = self.first, self.first.matrix.sorted_indices()
+        rows = np.flatnonzero((np.diff(matrix.indptr) == 2) & (first.row_lower == 0) & (first.row_upper == 0))
+        (amount, count), (one, other) = (
+            a[matrix.indptr[rows] + [[0], [1]]] for a in (matrix.indices, matrix.data)
+        )
+        is_idle = (np.bincount(matrix.indices, minlength=len(first.cost)) == 1) & (first.cost == 0)
+        for part in self.parts:
+            is_idle[part.columns] = False
+        is_kept = is_idle[count] & (one * other < 0) & (np.bincount(amount)[amount] == 1)
+        return Multiples(rows[is_kept], amount[is_kept], count[is_kept], -other[is_kept] / one[is_kept])
+
+    def within(self, lower: Array, upper: Array) -> "Stages":
+        """This block with other bounds on its plan."""
+        narrowed = replace(self, first=replace(self.first, lower=lower, upper=upper))
+        vars(narrowed)["multiples"] = self.multiples
+        return narrowed
 
     @cached_property
     def relaxed(self) -> "Stages":
@@ -60,8 +95,13 @@ class Stages:
 def take_apart(problem: Problem, comm: Communicator, split: bool) -> list[Stages]:
     """The blocks, which are the same on all ranks. This is collective."""
     first, size = _first_stage(problem.form, comm), problem.form.plan_size
+    is_averse = Feature.RISK in problem.features
+    # A risk measure sees each scenario's own cost of the plan. The difference from the mean is then a part.
+    own_cost, extra = problem.form.cost[:, :size], []
+    if is_averse and not all(comm.gather(np.allclose(own_cost, first.cost, 1e-11, 0))):
+        extra = [Part(np.arange(size), [], own_cost - first.cost)]
     if not split:
-        return [Stages(np.arange(size), first, [Part(np.arange(size), problem.second_stages)])]
+        return [Stages(np.arange(size), first, [Part(np.arange(size), problem.second_stages), *extra])]
 
     # One more column stands for the second stages that depend on no plan.
     mine = [
@@ -70,6 +110,7 @@ def take_apart(problem: Problem, comm: Communicator, split: bool) -> list[Stages
     second_stages = [columns for share in comm.gather(mine) for columns in share]
     rows = [row if len(row) else [0] for row in np.split(first.matrix.indices, first.matrix.indptr[1:])[:-1]]
     part_of, block_of = _linked(second_stages, size + 1), _linked(second_stages + rows, size + 1)
+    block_of *= not is_averse  # a risk measure ties all parts together
     parts = np.unique(np.array([part_of[columns[0]] for columns in second_stages], int))
     block_of_row = block_of[[row[0] for row in rows]]
     blocks = []
@@ -92,7 +133,7 @@ def take_apart(problem: Problem, comm: Communicator, split: bool) -> list[Stages
             )
             for part in parts[block_of[parts] == block]
         ]
-        blocks.append(Stages(columns, own, members))
+        blocks.append(Stages(columns, own, members + extra))
     return blocks
 
 

@@ -44,14 +44,18 @@ class Evaluation(NamedTuple):
     optimality_cuts: Cuts
     """One for each group. Its intercept is -inf if one of the group's scenarios gave no cut."""
     feasibility_cuts: Cuts
+    by_group: Array
+    """The cost, in the share of each of those groups."""
 
     @classmethod
     def join(cls, shares: Sequence["Evaluation"]) -> "Evaluation":
         """What the scenarios of all ranks say together."""
         if len(shares) == 1:
             return shares[0]
-        costs, sizes, optimality, feasibility = zip(*shares, strict=True)
-        return cls(total(costs), sum(sizes), _summed(Cuts.join(optimality)), Cuts.join(feasibility))
+        costs, sizes, optimality, feasibility, by_group = zip(*shares, strict=True)
+        cuts = Cuts.join(optimality)
+        summed = np.bincount(cuts.group, np.concatenate(by_group))
+        return cls(total(costs), sum(sizes), _summed(cuts), Cuts.join(feasibility), summed)
 
 
 class Batch:
@@ -104,7 +108,7 @@ class PartScenarios:
         used = np.flatnonzero(weights)
         self.columns, self.weights, self.groups, self._used = part.columns, weights[used], groups, used
         self.batches: list[Batch] = []
-        self._places = {}
+        self._places, self._plan_cost = {}, None if part.plan_cost is None else part.plan_cost[used]
         for stage in part.second_stages:
             self._places[stage] = np.searchsorted(block_columns[part.columns], stage.block.plan_columns)
             shared = math.ceil(run.workers / len(problem.second_stages))
@@ -134,6 +138,8 @@ class PartScenarios:
         self._latest, self.evaluation = trial, None
         weights, size = self.weights, len(self.columns)
         (cost, intercept), slope = np.zeros((2, len(weights))), np.zeros((len(weights), size))
+        if self._plan_cost is not None:
+            cost, slope = self._plan_cost @ trial.plan[self.columns], self._plan_cost.copy()
         feasibility = [Cuts.none(size)]
         recourse: dict[SecondStage, list[Any]] = {stage: [] for stage in self._places}
         for batch, found in zip(self.batches, solutions, strict=True):
@@ -162,6 +168,7 @@ class PartScenarios:
             float(weights @ np.abs(cost)),
             _summed(Cuts(self.groups, weights * intercept, weights[:, None] * slope)),
             _most_violated(Cuts.join(feasibility), trial.plan[self.columns], trial.is_ray),
+            np.bincount(self.groups - self.groups[:1], weights * cost),
         )
 
 

@@ -19,9 +19,8 @@ class TrustRegion:
 
     LARGEST_RADIUS = 1e3
 
-    def __init__(self, centre: Array, radius: float, is_held: Array | bool = False) -> None:
-        self.centre, self.radius, self.is_held = centre, radius, is_held
-        """The variables that are held stay at the centre."""
+    def __init__(self, centre: Array, radius: float) -> None:
+        self.centre, self.radius = centre, radius
         self.cost = math.inf
         """The expected cost at the centre, which need not have whole numbers."""
         self.scale, self.marginal_cost = np.maximum(np.abs(centre), 1.0), np.zeros(len(centre))
@@ -34,7 +33,7 @@ class TrustRegion:
     @property
     def box(self) -> tuple[Array, Array]:
         """The least and the greatest value of each variable."""
-        reach = np.where(self.is_held, 0.0, self.radius * self.scale)
+        reach = self.radius * self.scale
         return self.centre - reach, self.centre + reach
 
     @property

@@ -31,6 +31,9 @@ class Certified(Candidate):
 
     recourse: Recourse
     costs: dict[str, float]
+    """The parts of the expected cost."""
+    risk: dict[str, float]
+    """With a risk measure, the objective and the measure's own figures."""
     bound: float
     """A lower bound on the cost of this plan. It is -inf unless the recourse was found here."""
     is_fair: bool
@@ -40,6 +43,7 @@ class _Checked(NamedTuple):
     tile: Tile
     costs: dict[str, float]
     """The expected second-stage cost under the key "", and its named parts."""
+    by_scenario: Array
     bound: float
     is_priced: bool
     is_fair: bool
@@ -78,15 +82,32 @@ def certify(problem: Problem, candidate: Candidate, run: Run, fair: bool = False
         named.update(costs)
     second_stage = named.pop("")
     costs = problem.name_costs(run.comm.sum(plan_cost), second_stage, {k: float(v) for k, v in named.items()})
+    cost, bound = sum(costs.values()), run.comm.sum(plan_cost + sum(each.bound for each in checked))
+    risk, bound = _under_risk(problem, plan, checked, cost - bound, run) if problem.risk else ({}, bound)
     return Certified(
         plan,
-        sum(costs.values()),
+        risk.get("objective", cost),
         recourse=Recourse(shape, [each.tile for each in checked]),
         is_priced=all(run.comm.gather(all(each.is_priced for each in checked))),
         costs=costs,
-        bound=run.comm.sum(plan_cost + sum(each.bound for each in checked)),
+        risk=risk,
+        bound=bound,
         is_fair=all(run.comm.gather(all(each.is_fair for each in checked))),
     )
+
+
+def _under_risk(
+    problem: Problem, plan: Array, checked: list[_Checked], error: float, run: Run
+) -> tuple[dict[str, float], float]:
+    """The measure's figures, and a bound on its value if the expected cost is at most `error` too high."""
+    assert problem.risk
+    totals = problem.form.cost[:, : len(plan)] @ plan
+    for each in checked:
+        totals[each.tile.scenarios] += each.by_scenario
+    totals, probability = (np.concatenate(run.comm.gather(mine)) for mine in (totals, problem.probability))
+    weights = problem.risk.checked_weights(totals, probability)
+    figures = {"objective": float(weights @ totals), **problem.risk.figures(totals, probability)}
+    return figures, figures["objective"] - max(error, 0) * (weights / probability).max()
 
 
 def _check(batch: Batch, given: Recourse | None, is_priced: bool, fair: bool, run: Run) -> _Checked | Stop:
@@ -113,14 +134,15 @@ def _check(batch: Batch, given: Recourse | None, is_priced: bool, fair: bool, ru
         if batch.shortfalls and not solved.is_trimmed:
             recourse = _in_time(run, trimmed, batch, recourse)
 
-    costs, no_plan = {"": float(form.probability @ batch.costs(recourse))}, np.zeros_like(batch.plan)
+    by_scenario = batch.costs(recourse)
+    costs, no_plan = {"": float(form.probability @ by_scenario)}, np.zeros_like(batch.plan)
     for name, cost in batch.part.costs.items():
         cost = cost.select(batch.scenarios)
         costs[name] = form.probability @ (cost.objective(no_plan, recourse) - cost.constant)
     is_huge = len(batch.problem.probability) * batch.problem.form.recourse_size > _PACKED_FROM
     scenarios = np.arange(batch.scenarios.start, batch.scenarios.stop)
     tile = Tile(scenarios, columns, Packed(recourse) if is_huge else recourse)
-    return _Checked(tile, costs, solved.bound, is_priced, is_fair)
+    return _Checked(tile, costs, by_scenario, solved.bound, is_priced, is_fair)
 
 
 def _cheapest(batch: Batch, run: Run) -> Solved:

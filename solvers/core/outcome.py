@@ -38,6 +38,7 @@ def result_fields(problem: Problem, search: Search) -> dict[str, Any]:
             names = pd.Index(search.problem.plan_names, name="variable")
             fields["_plan"], fields["is_fair"] = pd.Series(best.plan, names, name="value"), best.is_fair
             fields["costs"] = {name: sign * value for name, value in best.costs.items()}
+            fields["_risk"] = {name: sign * value for name, value in best.risk.items()}
     phases = {"build": 0.0, "solve": 0.0, "certificate": 0.0, **run.seconds}
     return {**fields, "_was_interrupted": run.interrupted, "seconds": {**phases, "total": run.elapsed}}
 

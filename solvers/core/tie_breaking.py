@@ -23,7 +23,11 @@ def fairest(batch: Batch, recourse: Array, run: Run) -> Array:
     from epistock.solvers.network.interior import Flows, Iterate
 
     assert batch.shortfalls
-    columns, network, demand = batch.shortfalls.shortage, batch.part.network, _demand(batch)
+    columns, network, demand = (
+        batch.shortfalls.shortage,
+        batch.part.network,
+        _demand(batch, batch.shortfalls.shortage_cells),
+    )
     shortage = np.maximum(recourse[:, columns], 0)
     if not shortage.any():
         return recourse
@@ -44,7 +48,7 @@ def trimmed(batch: Batch, recourse: Array, run: Run) -> Array:
     """
     assert batch.shortfalls
     form, surplus = batch.form, batch.shortfalls.surplus
-    if not (recourse[:, surplus] > _ROUNDING * _demand(batch)).any():
+    if not (recourse[:, surplus] > _ROUNDING * _demand(batch, batch.shortfalls.surplus_cells)).any():
         return recourse
     kept = np.union1d(batch.shortfalls.penalised, np.flatnonzero(form.integer[form.plan_size :]))
     lower, upper, cost = np.array(form.lower), np.array(form.upper), np.array(form.cost)
@@ -84,6 +88,6 @@ def _cost_size(batch: Batch, recourse: Array) -> Array:
     return np.maximum(np.abs(batch.costs(recourse)), 1e-3 * plan_cost + 1e-9)
 
 
-def _demand(batch: Batch) -> Array:
+def _demand(batch: Batch, cells: Array) -> Array:
     assert batch.shortfalls
-    return batch.shortfalls.demand[batch.scenarios][:, batch.shortfalls.entries]
+    return batch.shortfalls.demand[batch.scenarios][:, cells]

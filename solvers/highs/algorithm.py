@@ -3,13 +3,15 @@
 import math
 from collections.abc import Iterator
 from concurrent.futures import as_completed
+from typing import Any
 
-from epistock.model.two_stage.matrix_form import Block
-from epistock.model.two_stage.problem import Problem
+from epistock.model.two_stage.matrix_form import Block, MatrixForm
+from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers.backend import Step
 from epistock.solvers.core.blocks import Part, assemble, gap_share
 from epistock.solvers.core.run import Run
 from epistock.solvers.highs.lp import Lp, Outcome
+from epistock.solvers.highs.risk_averse import solve_with_risk
 
 
 class _Block(Part):
@@ -28,10 +30,8 @@ class _Block(Part):
             self.stop = stop
             return
         if self.lp is None:
-            method = {"simplex": "simplex", "ipm": "ipx"}[run.options.method]
-            choice = {"mip_rel_gap": run.gap / 2} if form.integer.any() else {"solver": method}
             threads = 1 if run.options.split else run.workers
-            self.lp = Lp(form.extensive(), run.must_stop, threads=threads, **choice)
+            self.lp = Lp(form.extensive(), run.must_stop, threads=threads, **_choices(form, run))
         if self.last is not None and not self.lp.refine(self.last, tolerance):
             self.stop = "residual_test"
             return
@@ -43,6 +43,10 @@ class _Block(Part):
 
 def solve(problem: Problem, run: Run) -> Iterator[Step]:
     """Solve every block, then refine those whose gaps are too wide."""
+    if problem.risk and Feature.RISK in problem.features:
+        choices = _choices(problem.form, run)
+        yield from solve_with_risk(problem.form, problem.risk, run, threads=run.workers, **choices)
+        return
     with run.timing("build"):
         form = problem.form
         parts = [_Block(block, run) for block in (form.blocks() if run.options.split else [form.whole()])]
@@ -57,3 +61,8 @@ def solve(problem: Problem, run: Run) -> Iterator[Step]:
         yield assemble(form, parts)
         tolerance = gap_share(parts, run.gap)
         todo = [part for part in todo if part.stop is None and part.cost - part.bound > tolerance]
+
+
+def _choices(form: MatrixForm, run: Run) -> dict[str, Any]:
+    method = {"simplex": "simplex", "ipm": "ipx"}[run.options.method]
+    return {"mip_rel_gap": run.gap / 2} if form.integer.any() else {"solver": method}

@@ -38,7 +38,7 @@ BACKEND = Backend(
     "mpisppy",
     _solve,
     "mpi-sppy's own progressive hedging and Lagrangian bound",
-    handles=frozenset(Feature) - {Feature.KINKED},
+    handles=frozenset(Feature) - {Feature.KINKED, Feature.RISK},
     options=MpisppyOptions,
     uses_mpi=True,
 )

@@ -35,7 +35,7 @@ BACKEND = Backend(
     "ph",
     _solve,
     "accelerated progressive hedging, with bundles and a Lagrangian bound",
-    handles=frozenset(Feature),
+    handles=frozenset(Feature) - {Feature.RISK},
     options=PhOptions,
     uses_mpi=True,
 )

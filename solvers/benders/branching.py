@@ -1,0 +1,100 @@
+"""Branch and bound on the master's binary variables, such as which warehouses to open.
+
+More cuts only raise a node's bound, so one tree serves the whole run. HiGHS would start afresh after each
+pass, on thousands of dense rows. It still takes small masters, and the integers that are left in a leaf.
+"""
+
+import heapq
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from epistock.model.arrays import Array
+from epistock.solvers.benders.master import Master, Minimum
+from epistock.solvers.benders.trust_region import TrustRegion
+
+_SMALL_MASTER = 5000
+"""The number of coefficients in its cuts."""
+
+
+class Node(NamedTuple):
+    """The plans within some bounds, and the least that they can cost."""
+
+    bound: float
+    order: int
+    lower: Array
+    upper: Array
+
+
+class BranchAndBound:
+    """The nodes always cover all plans, so the least of their bounds holds for the block."""
+
+    def __init__(self, master: Master) -> None:
+        self.master, first, self._order = master, master.first, itertools.count()
+        self.nodes = [Node(-math.inf, next(self._order), first.lower, first.upper)]
+        self._is_binary = first.integer & (first.lower == 0) & (first.upper == 1)
+
+    def search(self, region: TrustRegion, cutoff: float, error: float) -> Minimum:
+        """A plan with whole numbers that the cuts put below `cutoff`, and a bound. Without one, the lowest leaf's."""
+        is_small = sum(model.cuts.slope.size for model in self.master.models) < _SMALL_MASTER
+        node = None
+        while node or self.nodes:
+            node = node or heapq.heappop(self.nodes)
+            master = self.master.within(node.lower, node.upper)
+            undecided = np.flatnonzero(self._is_binary & (node.lower < node.upper))
+            if node.bound >= cutoff:  # all others are higher, so the caller only needs the bound
+                return self._result(node, Minimum(region.centre))
+            found = Minimum() if is_small else _relaxation(master, region, error)
+            if found.plan is not None and found.bound < cutoff and len(undecided) and not master.must_stop():
+                node = self._branch(node._replace(bound=max(node.bound, found.bound)), undecided, found.plan)
+                continue
+            if found.bound < cutoff and found.stop != "infeasible":
+                found = _with_integers(master, found, region, cutoff, error)
+            node = node._replace(bound=max(node.bound, found.bound))
+            if found.stop != "infeasible":
+                if node.bound < cutoff:
+                    return self._result(node, found)
+                heapq.heappush(self.nodes, node)
+            node = None
+        return Minimum(stop="infeasible")
+
+    def _branch(self, node: Node, undecided: Array, plan: Array) -> Node:
+        """Split on the variable whose fraction is worth the most. Returns the nearer half, to dive into."""
+        values, cost = plan[undecided], np.abs(self.master.first.cost[undecided])
+        at = undecided[np.argmax(values * (1 - values) * (cost + 0.01 * cost.mean() + 1e-9))]
+        is_chosen = np.arange(len(plan)) == at
+        zero = Node(node.bound, -next(self._order), node.lower, np.where(is_chosen, 0.0, node.upper))
+        one = Node(node.bound, -next(self._order), np.where(is_chosen, 1.0, node.lower), node.upper)
+        near, far = (one, zero) if plan[at] > 0.5 else (zero, one)
+        heapq.heappush(self.nodes, far)
+        return near
+
+    def _result(self, node: Node, found: Minimum) -> Minimum:
+        heapq.heappush(self.nodes, node)
+        return found._replace(bound=self.nodes[0].bound)
+
+
+def _relaxation(master: Master, region: TrustRegion, error: float) -> Minimum:
+    found = master.solve_roughly(region, error / 25)
+    is_solved = found.plan is not None and master.estimate(found.plan) - found.bound <= error / 2
+    return found if is_solved else master.solve()
+
+
+def _with_integers(
+    master: Master, relaxed: Minimum, region: TrustRegion, cutoff: float, error: float
+) -> Minimum:
+    """The relaxation's plan rounded, while that promises a gain. Otherwise the master as a MIP."""
+    first = master.first
+    for rounded in (np.round, np.floor) if relaxed.plan is not None else ():
+        assert relaxed.plan is not None
+        whole = np.clip(rounded(relaxed.plan + 1e-7), np.ceil(first.lower), np.floor(first.upper))
+        if (whole == relaxed.plan)[first.integer].all():
+            return relaxed
+        held = master.within(*(np.where(first.integer, whole, side) for side in (first.lower, first.upper)))
+        found = held.solve_roughly(region, error / 25)
+        if found.plan is not None and master.estimate(found.plan) < cutoff:
+            return Minimum(found.plan, relaxed.bound)
+    found = master.solve(error)
+    return found._replace(bound=max(found.bound, relaxed.bound))

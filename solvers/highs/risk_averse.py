@@ -1,0 +1,102 @@
+"""The extensive form under a risk measure, which ties all blocks together.
+
+CVaR is linear. Any other measure, and any nonlinear penalty, is approximated from below by cutting planes.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from epistock.model.arrays import Array
+from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.reformulation import cvar_form, with_epigraphs, with_excess
+from epistock.model.two_stage.risk import CVaR, RiskMeasure
+from epistock.solvers.backend import Candidate, Step
+from epistock.solvers.core.run import Run
+from epistock.solvers.highs.lp import Lp
+from epistock.solvers.highs.tangents import Tangents
+
+
+def solve_with_risk(form: MatrixForm, risk: RiskMeasure, run: Run, **options: Any) -> Iterator[Step]:
+    """Solve the approximation, add the planes that its solution violates, and solve again."""
+    with run.timing("build"):
+        model = _Approximation(form, risk, run, options)
+    while True:
+        outcome = model.lp.solve_to(run.gap / 2)
+        if outcome.point is None:
+            is_unproved = outcome.stop == "unbounded" and not model.is_cvar  # a plane may be missing
+            yield Step(None, outcome.bound, stop="residual_test" if is_unproved else outcome.stop)
+            return
+        plan, recourse = (part[..., :-1] for part in model.linear.split(outcome.point))
+        totals = form.objective(plan, recourse[:, : form.recourse_size])
+        weights = risk.checked_weights(totals, form.probability)
+        cost = float(weights @ totals)
+        # Scenarios without weight may have dear deliveries here, so the certificate finds its own.
+        yield Step(Candidate(plan, cost), outcome.bound, state={"plan": plan}, stop=outcome.stop)
+        allowed = run.gap * max(1.0, abs(cost)) / 4
+        if not model.add_planes(outcome.point, weights, allowed):
+            return
+
+
+class _Approximation:
+    """The LP. Its second stage is the problem's, then a column for each convex summand, then the excess."""
+
+    def __init__(self, form: MatrixForm, risk: RiskMeasure, run: Run, options: dict[str, Any]) -> None:
+        self.form, self.is_cvar = form, type(risk) is CVaR
+        linear = with_epigraphs(form) if form.convex else form
+        # For another measure, weights . excess <= 0 makes the threshold at least the weighted cost.
+        self.linear = (
+            cvar_form(linear, risk) if type(risk) is CVaR else with_excess(linear, 0, 1, 0, -math.inf)
+        )
+        self.lp = Lp(self.linear.extensive(), run.must_stop, **options)
+        self.columns = self.linear.split(np.arange(len(self.lp.program.cost)))[1]
+        """Those of the LP, as scenario x second-stage column."""
+        ends = form.recourse_size + np.cumsum([0, *(len(term.columns) for term in form.convex)])
+        self.epigraphs = [self.columns[:, ends[n] : ends[n + 1]] for n in range(len(form.convex))]
+        if not self.is_cvar:
+            self._add_weights(form.probability)
+        for n, term in enumerate(form.convex):
+            for points in Tangents(
+                term, *(side[:, term.columns] for side in (form.lower, form.upper))
+            ).first_points():
+                self._add_tangents(n, points, np.ones(points.shape, bool))
+
+    def add_planes(self, point: Array, weights: Array, allowed: float) -> bool:
+        """Add those that `point` violates by more than their share of the `allowed` error. False if there is none."""
+        form, before = self.form, len(self.lp.program.row_lower)
+        if not self.is_cvar and weights @ point[self.columns[:, -1]] > allowed:
+            self._add_weights(weights)
+        each = allowed / max(1, sum(epigraph.shape[1] for epigraph in self.epigraphs))
+        for n, term in enumerate(form.convex):
+            values = point[self.columns[:, term.columns - form.plan_size]]
+            error = term.weight * (term.piece.cost(values, term.demand, term.mu) - point[self.epigraphs[n]])
+            self._add_tangents(n, values, error > each)
+        return len(self.lp.program.row_lower) > before
+
+    def _add_weights(self, weights: Array) -> None:
+        self._add_rows(self.columns[None, :, -1], -weights[None], np.zeros(1))
+
+    def _add_tangents(self, n: int, points: Array, where: Array) -> None:
+        term = self.form.convex[n]
+        jet = term.piece.derivatives(points[where], term.demand[where], term.mu)
+        columns = self.epigraphs[n][where], self.columns[:, term.columns - self.form.plan_size][where]
+        values = np.ones(len(jet.slope)), -jet.slope
+        self._add_rows(
+            np.column_stack(columns), np.column_stack(values), jet.value - jet.slope * points[where]
+        )
+
+    def _add_rows(self, columns: Array, values: Array, lower: Array) -> None:
+        program, upper = self.lp.program, np.full(len(lower), np.inf)
+        starts = np.arange(len(lower) + 1) * columns.shape[1]
+        rows = sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(lower), len(program.cost)))
+        self.lp.highs.addRows(len(lower), lower, upper, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+        self.lp.program = replace(
+            program,
+            matrix=sparse.vstack([program.matrix, rows], format="csr"),
+            row_lower=np.append(program.row_lower, lower),
+            row_upper=np.append(program.row_upper, upper),
+        )
