@@ -22,10 +22,11 @@ from epistock.studies.wording import percent
 LAYERS: dict[str, dict[str, Any]] = {
     "purchased": {"facecolor": COLOURS[4]},
     "donated": {"facecolor": COLOURS[1]},
-    "from stock": {"facecolor": "#003F63"},
+    "from stock": {"facecolor": "#B9DFC9"},
+    "from a warehouse": {"facecolor": "#B98BAE"},
     "short": {"facecolor": "white", "edgecolor": COLOURS[3], "hatch": "//////"},
 }
-"""The parts of a day's bar, from the bottom. They differ in lightness as well as hue."""
+"""The parts of a day's bar, from the bottom. All are light enough for the black line of demand to show."""
 
 
 def patients(case: Instance | Result, scenario: object = None) -> Figure:
@@ -76,11 +77,15 @@ def scenarios(posed: Result | Problem) -> Figure:
 
 
 def storage(result: Result) -> Figure:
-    """The stock to hold at each hospital."""
-    names, supplies, _ = canvas.names_of(medical_problem(result, "This figure").instance)
-    plan = result.storage.to_numpy().round(3)
+    """The stock to buy for each hospital and open warehouse."""
+    case = medical_problem(result, "This figure").instance
+    names, supplies, _ = canvas.names_of(case)
+    names += canvas.shown(result.open_warehouses, "warehouse")
+    plan = result.storage.loc[[*case.hospitals, *result.open_warehouses]].to_numpy().round(3)
     tables = {supply: {"stock": plan[:, j]} for j, supply in enumerate(supplies)}
-    return hospitals.bars("Stock to hold", tables, names, "units")
+    return hospitals.bars(
+        "Stock to buy" if case.stock_on_hand.any() else "Stock to hold", tables, names, "units"
+    )
 
 
 def coverage(result: Result, scenario: object = None) -> Figure:
@@ -89,38 +94,37 @@ def coverage(result: Result, scenario: object = None) -> Figure:
     figure, axes = canvas.panels(len(amounts.case.supplies), f"How demand is met, {_when(scenario)}")
     for j, ax in enumerate(axes):
         handles = draw_coverage(ax, amounts, j)
-    canvas.legend(figure, handles, [*LAYERS, "demand"])
+    canvas.legend(figure, handles, [*layers_of(amounts.case), "demand"])
     return canvas.finished(figure)
+
+
+def layers_of(case: Instance) -> dict[str, dict[str, Any]]:
+    """Those of `LAYERS` that this case can have."""
+    return {name: style for name, style in LAYERS.items() if case.warehouses or name != "from a warehouse"}
 
 
 def draw_coverage(ax: Axes, amounts: Daily, supply: int) -> list[Artist]:
     """One supply's panel of `coverage`. Returns the handles for a legend."""
-    case, rule = amounts.case, amounts.case.rules[supply]
+    case, styles = amounts.case, layers_of(amounts.case).values()
     _, supplies, days = canvas.names_of(case)
-    sources = amounts.purchased, amounts.donated, amounts.from_stock
-    layers = [
-        *(rule.cover(each[:, supply].sum(axis=0)) for each in sources),
-        amounts.shortage[:, supply].sum(0),
-    ]
+    layers = [*amounts.cover(supply)[: len(styles) - 1], amounts.shortage[:, supply].sum(axis=0)]
     edges, bottom = np.arange(len(days) + 1) - 0.5, np.zeros(len(days))
-    for layer, style in zip(layers, LAYERS.values(), strict=True):
+    for layer, style in zip(layers, styles, strict=True):
         ax.stairs(bottom + layer, edges, baseline=bottom, fill=True, linewidth=0, **style)
         bottom = bottom + layer
     need = amounts.need[:, supply].sum(axis=0)
     (line,) = ax.plot(need, color="black", linewidth=1.2, marker="o", markersize=2.5 * (len(days) <= 40))
     share = float(ratio(amounts.unmet[:, supply].sum(), amounts.demand[:, supply].sum()))
-    unit = {"consumable": "units a day", "reusable": "units in service"}.get(
-        case.kinds[supply], "units so far"
-    )
+    unit = {"backlog": "units so far", "reusable": "units in service"}.get(case.kinds[supply], "units a day")
     canvas.label(ax, f"{supplies[supply]}: {percent(share) + ' unmet' if share else 'all met'}", "day", unit)
     canvas.category_axis(ax, days)
     canvas.amount_axis(ax)
     ax.set(xlim=edges[[0, -1]], ylim=(0, 1.06 * max(bottom.max(), need.max()) or 1))
-    return [*(Patch(linewidth=0, **style) for style in LAYERS.values()), line]
+    return [*(Patch(linewidth=0, **style) for style in styles), line]
 
 
 def deliveries(result: Result, scenario: object = None) -> Figure:
-    """What each hospital receives of each supply by day: y + z + s."""
+    """What each hospital receives of each supply by day, from all sources."""
     amounts = daily(result, scenario)
     names, supplies, days = canvas.names_of(amounts.case)
     tables = {supply: amounts.delivered[:, j].round(3) for j, supply in enumerate(supplies)}

@@ -33,14 +33,14 @@ def build(result: Result, certificate: str) -> tuple[list[tuple[str, str, str]],
     shares = ratio(amounts.unmet.sum(axis=0), amounts.demand.sum(axis=(0, 2)))
     ranked = np.lexsort((-ratio(amounts.shortage, amounts.need).max(axis=(0, 2)), -shares))[:_MOST_FIGURES]
     stocked = int((result.storage.sum() >= 0.05).sum())
-    assert result.objective is not None
+    assert result.expected_cost is not None
     cards = [
         (
             "Stock to buy now",
-            f"{amount(result.costs['storage'])} {money}",
+            f"{amount(result.costs['storage'] + result.costs.get('opening', 0))} {money}",
             f"{stocked} of {len(shares)} supplies.",
         ),
-        ("Expected total cost", f"{amount(result.objective)} {money}", certificate),
+        ("Expected total cost", f"{amount(result.expected_cost)} {money}", certificate),
         (
             "Largest shortage",
             f"{percent(shares.max())} of {case.supplies[shares.argmax()]}" if shares.any() else "None",
@@ -90,7 +90,8 @@ def _named(case: Instance, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _stock(result: Result, case: Instance) -> str:
-    plan = _named(case, result.storage)
+    own = _named(case, result.storage.loc[list(case.hospitals)])
+    plan = pd.concat([own, result.storage.loc[result.open_warehouses]])
     rows = {
         "Total": plan.sum(),
         "Expected left over": result.left_over.sum(),
@@ -101,11 +102,9 @@ def _stock(result: Result, case: Instance) -> str:
     table.columns = pd.Index(case.supplies_with_units, name="supply")
     digits = 1 if table[np.isfinite(table)].iloc[:-1].max(axis=None) >= 10 else 3
     texts = table.map(lambda value: f"{value:z,.{digits}f}" if np.isfinite(value) else "∞")
-    content = page.paragraph("Units to hold at each hospital before the epidemic.") + page.table(
-        texts, totals=3
-    )
-    if len(result.first_stage) > plan.size:
-        others = result.first_stage.iloc[plan.size :].to_frame()
+    content = page.paragraph("Units to buy for each place before the epidemic.") + page.table(texts, totals=3)
+    if "first_stage" in result._solution.plan_tables():
+        others = result.first_stage.iloc[result.storage.size :].to_frame()
         content += page.heading("Other first-stage decisions") + page.table(others)
     return content
 
@@ -113,8 +112,8 @@ def _stock(result: Result, case: Instance) -> str:
 def _costs(result: Result, money: str) -> str:
     parts = {words: result.costs[name] for name, words in _COSTS.items()}
     parts |= {name.capitalize(): cost for name, cost in result.costs.items() if name not in _COSTS}
-    costs = pd.Series({**parts, "Total": result.objective})
-    table = pd.DataFrame({money: costs, "share": costs / (result.objective or 1)})
+    costs = pd.Series({**parts, "Total": result.expected_cost})
+    table = pd.DataFrame({money: costs, "share": costs / (result.expected_cost or 1)})
     note = "Averages over the scenarios. Penalties put a price on unmet demand; they are not money paid."
     if result.problem.is_smoothed and result.unsmoothed_objective is not None:
         note += f" Without smoothing the total is {amount(result.unsmoothed_objective)}."
@@ -169,7 +168,7 @@ def _deliveries(amounts: Daily, chosen: np.ndarray) -> str:
         svgs.append(
             canvas.as_svg(canvas.finished(figure), f"Deliveries of {amounts.case.supplies[j]} by day")
         )
-    fills = {name: style["facecolor"] for name, style in medical.LAYERS.items()}
+    fills = {name: style["facecolor"] for name, style in medical.layers_of(amounts.case).items()}
     fills["short"] = (
         f"repeating-linear-gradient(135deg,{medical.LAYERS['short']['edgecolor']} 0 1px,#fff 1px 3px)"
     )

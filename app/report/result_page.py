@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -15,7 +16,15 @@ from epistock.studies.shadow_prices import quick_prices
 from epistock.studies.wording import amount, at_most, currency, described
 
 
-def report_of(result: Result) -> str:
+class Simulated(NamedTuple):
+    """What a report must know of deliveries that a policy decided day by day."""
+
+    policy: str
+    cost: float
+    foresight_cost: float
+
+
+def report_of(result: Result, simulated: Simulated | None = None) -> str:
     """report.html, as text."""
     problem = result.problem
     is_medical = isinstance(problem, MedicalProblem)
@@ -24,24 +33,37 @@ def report_of(result: Result) -> str:
     lead = page.paragraph(" · ".join(setting), "soft")
     if problem.assumptions:
         lead += page.paragraph(problem.assumptions, "soft")
-    if result.status != "optimal":
+    verdict = _certificate(result)
+    if simulated:
+        verdict = (
+            f"Deliveries were decided day by day, by the policy {simulated.policy}. "
+            f"With foresight the cost would be {amount(simulated.foresight_cost)}."
+        )
+    elif result.status != "optimal":
         lead += page.paragraph(f"Status: {result.status}. {result.advice}", "alert")
     sections: dict[str, str] = {}
     with canvas.for_browser():
         if result.objective is None:
             lead += page.paragraph("This run found no plan.")
         elif is_medical:
-            cards, sections = medical_sections.build(result, _certificate(result))
+            cards, sections = medical_sections.build(result, verdict)
             lead += page.cards(cards)
         else:
             sense = "maximised" if result.sense == "max" else "minimised"
             lead += page.cards(
-                [(f"Expected objective, {sense}", amount(result.objective), _certificate(result))]
+                [
+                    (
+                        f"{'Objective with risk' if problem.risk else 'Expected objective'}, {sense}",
+                        amount(result.objective),
+                        verdict,
+                    )
+                ]
             )
             sections = _general_sections(result)
-        if result.objective is not None:
+        if result.objective is not None and not simulated:
             sections["Shadow prices"] = _prices(result)
-        sections["Convergence"] = _convergence(result)
+        if not simulated:
+            sections["Convergence"] = _convergence(result)
     kind = "Stock plan" if is_medical else "Plan"
     return page.document(f"{kind} for {problem.name}", lead, sections)
 
@@ -55,7 +77,7 @@ def _certificate(result: Result) -> str:
 
 def _general_sections(result: Result) -> dict[str, str]:
     parts = {name.replace("_", " "): cost for name, cost in result.costs.items()}
-    costs = pd.DataFrame({"amount": {**parts, "total": result.objective}})
+    costs = pd.DataFrame({"amount": {**parts, "total": result.expected_cost}})
     likely = result.problem.probability > 0
     second = result.second_stage[likely]
     summary = pd.DataFrame(

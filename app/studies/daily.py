@@ -28,14 +28,32 @@ class Daily:
     purchased: Array
     donated: Array
     from_stock: Array
+    from_warehouse: Array
     shortage: Array
     worst_share: Array
     """Hospital x supply: the largest share of a day's need that is lacking in any scenario."""
 
     @property
     def delivered(self) -> Array:
-        """y + z + s."""
-        return self.purchased + self.donated + self.from_stock
+        """y + z + s, and what warehouses ship."""
+        return self.purchased + self.donated + self.from_stock + self.from_warehouse
+
+    def cover(self, supply: int) -> Array:
+        """What counts against each day's need, over all hospitals: source x day.
+
+        The sources are purchases, donations, own stock and warehouses. A shelf is used in the mix that it holds.
+        """
+        sources = self.purchased, self.donated, self.from_stock, self.from_warehouse
+        arrived = np.array([each[:, supply] for each in sources])
+        if self.case.kinds[supply] != "storable":
+            return self.case.rules[supply].cover(arrived.sum(axis=1))
+        used, shelf = self.need[:, supply] - self.shortage[:, supply], np.zeros(arrived.shape[:2])
+        taken = np.empty(arrived.shape)
+        for t in range(arrived.shape[2]):
+            shelf += arrived[:, :, t]
+            taken[:, :, t] = shelf * ratio(used[:, t], shelf.sum(axis=0))
+            shelf -= taken[:, :, t]
+        return taken.sum(axis=1)
 
     @property
     def obtained(self) -> Array:
@@ -89,5 +107,6 @@ def daily(result: Result, scenario: object = None, study: str = "This figure") -
             mean(short),
             ratio(short, needs)[chosen].max((0, 2)),
         )
-    purchased, donated, from_stock = map(mean, arrays.arrays)
-    return Daily(case, patients, demand, need, purchased, donated, from_stock, shortage, worst)
+    purchased, donated, from_stock = map(mean, (arrays.purchased, arrays.donated, arrays.from_stock))
+    shipped = np.zeros(case.shape) if arrays.from_warehouse is None else mean(arrays.from_warehouse)
+    return Daily(case, patients, demand, need, purchased, donated, from_stock, shipped, shortage, worst)

@@ -1,6 +1,7 @@
 import numpy as np
 import openpyxl
 import pytest
+from planner_model import random_combination
 
 import epistock
 from support import random_problem, small_case, solve
@@ -64,3 +65,20 @@ def test_a_study_of_a_result_needs_one(study):
         study("wuhan")
     with pytest.raises(epistock.InputError, match="needs a plan"):
         study(solve(small_case(storage_limit=1), scenarios=1, customize=stock_too_much))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_costs_add_up_with_warehouses_and_risk(seed):
+    case, scenarios, *_ = random_combination(seed)
+    case = case.replace(
+        warehouses=["W1", "W2"],
+        opening_costs=1,
+        warehouse_capacities=50,
+        warehouse_prices=0.1,
+        warehouse_distances=np.array([[np.inf], [0.5]]) * (1 + np.arange(len(case.hospitals))),
+    )
+    result = solve(case, scenarios=scenarios, risk="cvar:0.5:0.5")
+    assert result.open_warehouses == ["W2"]
+    table = epistock.fairness(result).by_hospital
+    total = np.nansum(table["cost_per_patient"] * table["patient_days"])
+    assert total + result.costs["storage"] + result.costs["opening"] == pytest.approx(result.expected_cost)
