@@ -19,7 +19,7 @@ from epistock.data.tabular.sheets import Sheet, frame_sheet
 from epistock.data.tabular.sources import files_in, find_tables, read_sheet, table_name, table_of_file
 from epistock.data.tabular.workbook_reading import Workbook, is_workbook
 from epistock.model.errors import InputError, unknown
-from epistock.model.medical.instance import CLASS_PARAMETERS, PARAMETERS, Instance
+from epistock.model.medical.instance import ADDED_PARAMETERS, CLASS_PARAMETERS, PARAMETERS, Instance
 
 BUNDLED = ("wuhan", "wuhan-case2", "wuhan-case3", "wuhan-ample", "wuhan-backlog", "region")
 CASES = Path(__file__).parents[1] / "cases"
@@ -60,8 +60,8 @@ def case_from_tables(
 
 def same_data(one: Instance, other: Instance) -> bool:
     """Whether two cases have the same labels, kinds, settings and numbers."""
-    numbers = [*PARAMETERS, *CLASS_PARAMETERS]
-    fields = ("hospitals", "supplies", "days", "classes", "kinds", "settings", *numbers)
+    numbers = [*PARAMETERS, *CLASS_PARAMETERS, *ADDED_PARAMETERS]
+    fields = ("hospitals", "supplies", "warehouses", "days", "classes", "kinds", "settings", *numbers)
     return all(np.array_equal(getattr(one, field), getattr(other, field)) for field in fields)
 
 
@@ -106,7 +106,7 @@ def _load(
 
     if held := holding("settings"):
         with problems.catching(source):
-            settings = read_settings(open_sheet(held), problems)
+            settings = read_settings(open_sheet(held), options, problems)
     own, wanted = None, settings.get("scenarios")
     if isinstance(wanted, str) and name_key(wanted) == "nominal":
         settings["scenarios"] = "nominal"

@@ -5,18 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from epistock.data.medical.case_lists import Listing, read_list
 from epistock.data.tabular.extras import without_extras
-from epistock.data.tabular.faults import Problems, listed, notice
+from epistock.data.tabular.faults import Problems, listed, notice, quoted
 from epistock.data.tabular.joining import (
-    MISSING,
     define_axis,
     define_days,
-    locate,
-    match_axis,
     read_grid,
-    report_missing,
 )
-from epistock.data.tabular.labels import cell_text, describe_unknown, label_key
 from epistock.data.tabular.layouts import (
     Axis,
     find_layout,
@@ -25,15 +21,20 @@ from epistock.data.tabular.layouts import (
     long_value_column,
     other_columns,
 )
-from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sheets import Sheet
 from epistock.data.tabular.sources import USUAL
 from epistock.data.tabular.tables import find_table
-from epistock.model.arrays import Array
+from epistock.model.arrays import LARGEST, Array
 from epistock.model.errors import InputError
-from epistock.model.medical.instance import CLASS_PARAMETERS, LIMITS, PARAMETERS, Instance
-from epistock.model.medical.shortage import RULES
+from epistock.model.medical.instance import (
+    ADDED_PARAMETERS,
+    CLASS_PARAMETERS,
+    DEFAULTS,
+    LIMITS,
+    PARAMETERS,
+    Instance,
+)
 
 SHORT_FORMS = {
     "usage": "demand_per_patient",
@@ -43,21 +44,39 @@ SHORT_FORMS = {
     "prices": "price",
     "purchase_limits": "purchase_limit",
     "donation_limits": "donation_limit",
+    "stock_on_hand": "stock_on_hand",
 }
 """The tables that a column of `supplies` can stand in for, and that column."""
 
+SUPPLY_OPTIONS = ("lead_days", "pack_size", "volume")
+"""The optional columns of `supplies` that no table can replace."""
+
+WAREHOUSE_COLUMNS = {"opening_cost": "opening_costs", "capacity": "warehouse_capacities"}
+"""The columns of `warehouses`, and the field that each fills."""
+
 GRIDS = {
     name: axes
-    for name, axes in (PARAMETERS | CLASS_PARAMETERS).items()
-    if axes.count("supply") == len(axes) - 1 == 1
+    for name, axes in (PARAMETERS | CLASS_PARAMETERS | ADDED_PARAMETERS).items()
+    if len(axes) == 2 and name != "patients"
 }
-"""The tables over the supplies and one more axis."""
+"""The tables over two axes that other tables define."""
 
-_COLUMNS = {
-    "hospital": ("name", "distance_km"),
-    "supply": ("kind", "unit", "transport_per_km", "storage_limit", *SHORT_FORMS.values()),
+_LISTS = {
+    "hospitals": ("hospital", ("name", "distance_km")),
+    "supplies": (
+        "supply",
+        ("kind", "unit", "transport_per_km", "storage_limit", *SHORT_FORMS.values(), *SUPPLY_OPTIONS),
+    ),
+    "warehouses": ("warehouse", ("name", *WAREHOUSE_COLUMNS)),
 }
-_TEXT_COLUMNS = ("name", "kind", "unit")
+_VALUE_HEADERS = {table: (column,) for table, column in SHORT_FORMS.items()} | {
+    "penalty_weights": ("weight",),
+    "warehouse_prices": ("price", "warehouse_price"),
+    "warehouse_distances": ("distance", "distance_km", "km"),
+}
+"""What the column of values is usually called when a table is long."""
+_FALLBACKS = {"penalty_weights": 1.0, "stock_on_hand": DEFAULTS["stock_on_hand"]}
+"""What holds for a supply that neither these tables nor their columns mention."""
 
 
 def build_instance(
@@ -72,27 +91,42 @@ def build_instance(
 
     All tables are checked first, so that one error lists every problem. `suffix` ends the tables' names.
     """
-    axes = {axis: Axis(axis) for axis in ("hospital", "supply", "day", "class")}
+    axes = {axis: Axis(axis) for axis in ("hospital", "supply", "warehouse", "day", "class")}
     optional = [
         "name",
         "unit",
-        *(column for table, column in SHORT_FORMS.items() if table in (*given, *USUAL)),
+        *SUPPLY_OPTIONS,
+        *(column for table, column in SHORT_FORMS.items() if table in (*given, *USUAL, *_FALLBACKS)),
     ]
     sheets = {table: sheet for table, sheet in given.items() if sheet is not None}
-    columns: dict[str, Any] = {}
-    for table, axis in (("hospitals", "hospital"), ("supplies", "supply")):
+    lists = {table: Listing(axes[axis], {}, {}) for table, (axis, _) in _LISTS.items()}
+    for table, (axis, known) in _LISTS.items():
         if table in sheets:
+            # A hospital's capacity may be in a table instead, but a warehouse's may not.
+            may_lack = ["name"] if axis == "warehouse" else optional
             with problems.catching(sheets[table].source):
-                axes[axis], found = _read_list(sheets[table], axis, optional, options, problems)
-                columns |= found
+                lists[table] = read_list(sheets[table], axis, known, may_lack, options, problems)
+                axes[axis] = lists[table].axis
+    columns = lists["hospitals"].columns | lists["supplies"].columns
+    if axes["warehouse"].labels:
+        sites, place = lists["warehouses"], sheets["warehouses"].source
+        axes["warehouse"] = _check_warehouse_names(sites, axes["hospital"], place, problems)
+        fields |= {field: sites.columns[column] for column, field in WAREHOUSE_COLUMNS.items()}
     if "patients" in sheets:
         with problems.catching(sheets["patients"].source):
             fields |= _read_patients(sheets["patients"], axes, "usage" in given, options, problems)
+    if axes["supply"].labels and axes["day"].labels:
+        latest = (len(axes["day"].labels) - 1) * fields.get("period_days", np.inf)
+        _check_lead_times(lists["supplies"], latest, sheets["supplies"].source, problems)
 
     for table, names in GRIDS.items():
         over, column = [axes[name] for name in names], SHORT_FORMS.get(table)
-        default = columns.get(column) if column else np.ones(len(axes["supply"].labels))
-        if table in sheets:
+        default = columns.get(column) if column else np.full(len(axes["supply"].labels), np.nan)
+        if "warehouse" in names:
+            if table in sheets and axes["warehouse"].labels:
+                with problems.catching(sheets[table].source):
+                    fields[table] = _read_table(sheets[table], table, over, options, problems)
+        elif table in sheets:
             with problems.catching(sheets[table].source):
                 values = _read_table(sheets[table], table, over, options, problems)
                 if values.size and default is not None:
@@ -108,6 +142,14 @@ def build_instance(
             fields[table] = _spread(default, over)
     problems.raise_if_any()
 
+    fields |= {name: columns[name] for name in SUPPLY_OPTIONS}
+    for name, value in (DEFAULTS | _FALLBACKS).items():
+        fields[name] = np.where(np.isnan(fields[name]), value, fields[name])
+    if axes["warehouse"].labels:
+        is_cut_off = np.isinf(fields["warehouse_distances"]).all(axis=1)
+        if cut_off := listed(axes["warehouse"].select(is_cut_off).labels):
+            place = sheets["warehouse_distances"].source
+            notice(f"{place}: there is no route from {cut_off} to any hospital, so stock there is of no use.")
     if not axes["class"].labels:
         fields |= {"usage": None, "demand_per_patient": columns["demand_per_patient"]}
     hospitals = tuple(axes["hospital"].labels)
@@ -117,6 +159,7 @@ def build_instance(
         supplies=tuple(axes["supply"].labels),
         days=tuple(axes["day"].labels),
         classes=tuple(axes["class"].labels),
+        warehouses=tuple(axes["warehouse"].labels),
         kinds=columns["kind"],
         units=columns["unit"],
         **{name: columns[name] for name in ("distance_km", "transport_per_km", "storage_limit")},
@@ -124,53 +167,32 @@ def build_instance(
     )
 
 
-def _read_list(
-    sheet: Sheet, axis_name: str, optional: Sequence[str], options: ReadOptions, problems: Problems
-) -> tuple[Axis, dict[str, Any]]:
-    """Read the labels of `hospitals` or `supplies`, and its columns. An absent number is NaN."""
-    columns, table = _COLUMNS[axis_name], find_table(sheet, (axis_name,), problems)
-    column_axis = Axis("column", columns)
-    layout = find_layout(table, Axis(axis_name), column_axis)
-    layout = without_extras(layout, (Axis(axis_name), column_axis), options)
-    table = layout.table
-    axis, positions = define_axis(table, axis_name, layout.labellings[0], problems)
-    if not axis.labels:
-        return axis, {}
-    column_positions = match_axis(table, column_axis, layout.labellings[1], options, problems)
-    located = locate(layout, (axis, column_axis), (positions, column_positions), problems)
-    present, is_optional, is_text = (
-        located != MISSING,
-        np.isin(columns, optional),
-        np.isin(columns, _TEXT_COLUMNS),
-    )
-    report_missing(table.source, (axis, column_axis), ~present & ~is_optional, problems)
+def _check_lead_times(supplies: Listing, latest: float, source: str, problems: Problems) -> None:
+    for supply, days in zip(supplies.axis.labels, supplies.columns["lead_days"], strict=True):
+        if not 0 < days <= LARGEST:  # It is absent, or has been reported.
+            continue
+        fault = f"{supplies.places[supply, 'lead_days']}: a lead time of {days:g} days"
+        if days % 1:
+            problems.add(source, f"{fault} is not a whole number. Round it up to {np.ceil(days):g}.")
+        elif days > latest:
+            problems.add(
+                source,
+                f"{fault} is beyond the horizon, so no order would arrive. Give at most {latest:g}, "
+                "or leave the cell empty and set the purchase_limit to 0.",
+            )
 
-    rows, value_columns = np.divmod(located, layout.shape[1])
-    table_columns = layout.value_columns[value_columns]
-    numeric = present & ~is_text
-    which = np.nonzero(numeric)[1]
-    numbers = np.full(located.shape, np.nan)
-    numbers[numeric] = read_numbers(
-        table,
-        rows[numeric],
-        table_columns[numeric],
-        options,
-        problems,
-        is_limit=np.array([column.endswith(("_limit", "capacity")) for column in columns])[which],
-        may_be_empty=is_optional[which],
-    )
-    is_typed = numeric & (table.cells[rows, table_columns] != "")
-    numbers[is_typed & np.isnan(numbers)] = 0  # It has been reported, and must not count as absent too.
-    found: dict[str, Any] = {
-        column: [""] * len(axis.labels) if is_text[n] else numbers[:, n] for n, column in enumerate(columns)
-    }
-    for i, n in np.argwhere(present & is_text):
-        cell = rows[i, n], table_columns[i, n]
-        text = cell_text(table.cells[cell])
-        if columns[n] == "kind" and (text := label_key(text)) not in RULES:
-            problems.add(table.source, f"{table.place(*cell)}: {describe_unknown('kind', text, list(RULES))}")
-        found[columns[n]][i] = text
-    return axis, found
+
+def _check_warehouse_names(warehouses: Listing, hospitals: Axis, source: str, problems: Problems) -> Axis:
+    """The axis of warehouses. It has no labels if one is wrong, so that other tables add no messages."""
+    labels = warehouses.axis.labels
+    shared = warehouses.axis.select(np.array(hospitals.positions(labels)) >= 0).labels
+    for label in shared:
+        problems.add(
+            source,
+            f"{warehouses.places[label, '']}: {quoted(label)} is also a hospital, and a plan has a row for "
+            "each. Rename the warehouse in all its tables.",
+        )
+    return Axis("warehouse") if shared else warehouses.axis
 
 
 def _read_patients(
@@ -211,14 +233,18 @@ def _read_patients(
 def _read_table(
     sheet: Sheet, name: str, axes: Sequence[Axis], options: ReadOptions, problems: Problems
 ) -> Array:
-    """Read one of GRIDS. The supplies that it leaves out are NaN."""
+    """Read one of GRIDS. Unless it is about warehouses, it may leave out supplies, which are then NaN."""
     table = find_table(sheet, GRIDS[name], problems)
-    reading: dict[str, Any] = {"is_limit": name in LIMITS, "may_omit": "supply"}
-    if layout := flat_layout(table, axes):
-        supplies = [axis for axis in axes if axis.name == "supply"]
+    supplies = [axis for axis in axes if axis.name == "supply"]
+    reading: dict[str, Any] = {
+        "is_limit": name in LIMITS,
+        "infinity": "no limit" if supplies else "no route",
+        "may_omit": None if "warehouse" in GRIDS[name] else supplies[0],
+    }
+    if supplies and (layout := flat_layout(table, axes)):
         values = read_grid(layout, supplies, options, problems, **reading)
         return _spread(values, axes) if len(values) else values
-    layout = find_layout(table, axes[0], axes[1], (name, SHORT_FORMS.get(name, "weight"), "value"))
+    layout = find_layout(table, axes[0], axes[1], (name, *_VALUE_HEADERS.get(name, ()), "value"))
     return read_grid(layout, axes, options, problems, **reading)
 
 
@@ -241,13 +267,16 @@ def _complete(
     column = SHORT_FORMS.get(table)
     if problems.count(source):  # A cell that could not be read is NaN too.
         return given
-    if (unset := left_out & np.isnan(default)).any():
+    unset, lacking = left_out & np.isnan(default), f"{source} has no {'row' if along else 'column'} for"
+    if unset.any() and table not in _FALLBACKS:
         problems.add(
             source, f"{source}: there is nothing for supply {named(unset)}. Add it, or give a {column}."
         )
-    elif left_out.any():
-        used = f"the {column}" if column else "1"
-        notice(f"{source} has no {'row' if along else 'column'} for {named(left_out)}, so {used} is used.")
+        return given
+    if unset.any():
+        notice(f"{lacking} {named(unset)}, so {_FALLBACKS[table]:g} is used.")
+    if (left_out & ~unset).any():
+        notice(f"{lacking} {named(left_out & ~unset)}, so the {column} is used.")
     if column and (overruled := ~left_out & ~np.isnan(default) & (given != spread).all(axis=along)).any():
         notice(f"{source} replaces the {column} of {named(overruled)} for every {axes[along].name}.")
     return np.where(np.isnan(given), spread, given)

@@ -6,14 +6,14 @@ from pathlib import Path
 import pandas as pd
 
 from epistock.data.medical.case_reading import CASES, case_from_tables, same_data
-from epistock.data.medical.case_tables import GRIDS, SHORT_FORMS
+from epistock.data.medical.case_tables import GRIDS, SHORT_FORMS, SUPPLY_OPTIONS, WAREHOUSE_COLUMNS
 from epistock.data.medical.scenario_files import scenario_table
 from epistock.data.staging import PathLike, staged_folder
 from epistock.data.tabular.csv_writing import write_table
 from epistock.data.tabular.sources import TABLES, USUAL
 from epistock.data.tabular.workbook_writing import is_workbook_name, write_workbook
 from epistock.model.errors import InputError
-from epistock.model.medical.instance import Instance
+from epistock.model.medical.instance import ADDED_PARAMETERS, Instance
 
 
 def case_to_tables(instance: Instance) -> dict[str, pd.DataFrame]:
@@ -21,7 +21,12 @@ def case_to_tables(instance: Instance) -> dict[str, pd.DataFrame]:
 
     In a case with settings, any table that only repeats one value for each supply becomes a column of supplies.
     """
-    tables = {name: instance.table(name) for name in GRIDS if getattr(instance, name) is not None}
+    unused = set(ADDED_PARAMETERS) - set(instance.additions) | (set() if instance.classes else {"usage"})
+    tables = {name: instance.table(name) for name in GRIDS if name not in unused}
+    if instance.warehouses:
+        tables["warehouses"] = pd.DataFrame(
+            {column: instance.table(field) for column, field in WAREHOUSE_COLUMNS.items()}
+        )
     tables["hospitals"] = pd.DataFrame(
         {"name": instance.hospital_names, "distance_km": instance.table("distance_km")}
     )
@@ -34,11 +39,12 @@ def case_to_tables(instance: Instance) -> dict[str, pd.DataFrame]:
         tables["patients"], names = pd.DataFrame(by_row, rows, list(instance.days)), names[1:]
     columns |= {name: instance.table(name) for name in names}
     for name, column in SHORT_FORMS.items():
-        if name != "usage" and (instance.settings or name not in USUAL):
+        if name != "usage" and name in tables and (instance.settings or name not in USUAL):
             by_supply = tables[name] if GRIDS[name][0] == "supply" else tables[name].T
             if (by_supply.nunique(axis=1) == 1).all():
                 columns[column] = by_supply.iloc[:, 0]
                 del tables[name]
+    columns |= {name: instance.table(name) for name in SUPPLY_OPTIONS if name not in unused}
     tables["supplies"] = pd.DataFrame(columns)
     if (instance.penalty_weights == 1).all():
         del tables["penalty_weights"]

@@ -20,8 +20,9 @@ from epistock.model.medical.instance import Instance
 
 
 def read_plan(source: Any, instance: Instance, options: ReadOptions | None = None) -> Array:
-    """The amounts x_ij, hospital x supply, from a CSV file, a workbook, a DataFrame, a dict or an array.
+    """The stock, place x supply, from a CSV file, a workbook, a DataFrame, a dict or an array.
 
+    The places are the hospitals and then the warehouses. A warehouse that is left out holds nothing.
     This does not check the plan against the capacities.
     """
     if isinstance(source, Mapping) and source and all(isinstance(row, Mapping) for row in source.values()):
@@ -30,20 +31,33 @@ def read_plan(source: Any, instance: Instance, options: ReadOptions | None = Non
     if isinstance(source, str | os.PathLike | pd.DataFrame) or is_long_series:
         options, problems = options or ReadOptions(), Problems()
         sheet = read_sheet(source, ("plan", "storage"), options)
-        axes = Axis("hospital", instance.hospitals), Axis("supply", instance.supplies)
+        axes = Axis("hospital", instance.places), Axis("supply", instance.supplies)
         with problems.catching(sheet.source):
             layout = find_layout(find_table(sheet, ("hospital", "supply"), problems), *axes)
-            source = read_grid(layout, axes, options, problems, is_computed=True)
+            warehouses = Axis("hospital", instance.warehouses)
+            source = read_grid(layout, axes, options, problems, is_computed=True, may_omit=warehouses)
         problems.raise_if_any()
+        source = np.where(np.isnan(source), 0, source)
     with suppress(TypeError, ValueError):  # What is not an array of numbers is explained below.
         if not isinstance(source, Mapping | pd.Series):
             source = without_rounding_errors(np.array(source, dtype=float))
-    return check_values("plan", source, instance.axes("hospital", "supply"))
+    given, plan = _places_in(source, instance), np.zeros((len(instance.places), len(instance.supplies)))
+    plan[np.isin(instance.places, given)] = check_values(
+        "plan", source, {"hospital": given, "supply": instance.supplies}
+    )
+    return plan
+
+
+def _places_in(plan: Any, instance: Instance) -> tuple[str, ...]:
+    """The hospitals, and those of the warehouses that a dict or an array has a row for."""
+    if isinstance(plan, Mapping | pd.Series):
+        keys = set(map(str, dict(plan)))
+        return instance.hospitals + tuple(name for name in instance.warehouses if name in keys)
+    has_more_rows = isinstance(plan, np.ndarray) and plan.ndim == 2 and len(plan) != len(instance.hospitals)
+    return instance.places if has_more_rows else instance.hospitals
 
 
 def _keyed_by(plan: Mapping[Any, Any], instance: Instance) -> str:
     """A dict goes from hospital to supply, unless its keys are supplies."""
     keys = set(map(str, plan))
-    return (
-        "supply" if len(keys & set(instance.supplies)) > len(keys & set(instance.hospitals)) else "hospital"
-    )
+    return "supply" if len(keys & set(instance.supplies)) > len(keys & set(instance.places)) else "hospital"

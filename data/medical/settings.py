@@ -1,20 +1,30 @@
 """Read the table `settings`, which holds a case's own defaults."""
 
+import math
+import re
 from typing import Any
+
+import numpy as np
 
 from epistock.data.tabular.faults import Problems, quoted
 from epistock.data.tabular.labels import cell_text, name_key
+from epistock.data.tabular.numerals import read_numbers
+from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sheets import Sheet
 from epistock.data.tabular.tables import find_table
 from epistock.model.errors import InputError, check_count, unknown
 from epistock.model.medical.waves import parse_uncertainty
 from epistock.model.penalties.penalty import as_penalty
+from epistock.model.two_stage.risk import as_risk
 
-SETTINGS = ("currency", "scenarios", "uncertainty", "penalty")
+SETTINGS = ("currency", "scenarios", "uncertainty", "penalty", "budget", "risk")
+
+_PARAMETER = re.compile(r"\d|.*=")
+_THOUSANDS = re.compile(r"\d{3}(\.\d*)?$")
 
 
-def read_settings(sheet: Sheet, problems: Problems) -> dict[str, Any]:
-    """The settings by name. One whose value is empty is left out."""
+def read_settings(sheet: Sheet, options: ReadOptions, problems: Problems) -> dict[str, Any]:
+    """The settings by name. One whose value is empty is left out, and so is a budget of inf."""
     if sheet.separator == ",":
         sheet = _rejoined(sheet)
     table = find_table(sheet, ("setting",), problems)
@@ -27,11 +37,14 @@ def read_settings(sheet: Sheet, problems: Problems) -> dict[str, Any]:
         try:
             if name in settings:
                 raise InputError(f"{quoted(name)} appears twice. Delete one of its rows.")
-            if value:
+            if value and name == "budget":
+                cell = np.array([row]), np.array([of_value])
+                settings[name] = read_numbers(table, *cell, options, problems, is_limit=True).item()
+            elif value:
                 settings[name] = _checked(name, value)
         except InputError as error:
             problems.add(sheet.source, f"{sheet.source}, row {table.row_number(row)}: {error}")
-    return settings
+    return {name: value for name, value in settings.items() if value != math.inf}
 
 
 def _checked(name: str, value: str) -> str | int:
@@ -41,18 +54,20 @@ def _checked(name: str, value: str) -> str | int:
         parse_uncertainty(value)
     if name == "penalty":
         value = as_penalty(value.lower()).name
+    if name == "risk":
+        value = measure.name if (measure := as_risk(value.replace(",", "."))) else "none"
     if name == "scenarios" and (count := value.removesuffix(".0")).lstrip("+-").isdecimal():
         return check_count("scenarios", int(count))
     return value
 
 
 def _rejoined(sheet: Sheet) -> Sheet:
-    """Put a value such as wave:size=0.5,timing=7 together again if it was typed without quotes."""
+    """Put a value such as wave:size=0.5,timing=7 or 1,500,000 together again if it was typed without quotes."""
     cells = sheet.cells.copy()
     for row in cells if cells.shape[1] > 2 else ():
-        if row[1].lower().startswith(("wave:", "piecewise:")):
-            end = 2
-            while end < len(row) and ("=" in row[end] or row[end][:1].isdigit()):
+        if row[1].lower().startswith(("wave:", "piecewise:")) or name_key(row[0]) == "budget":
+            end, goes_on = 2, _THOUSANDS if name_key(row[0]) == "budget" else _PARAMETER
+            while end < len(row) and goes_on.match(row[end]):
                 end += 1
             row[1:] = [",".join(row[1:end]), *row[end:], *[""] * (end - 2)]
     return Sheet(sheet.source, cells, sheet.separator, sheet.first_row)

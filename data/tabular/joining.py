@@ -167,9 +167,10 @@ def read_grid(
     *,
     is_limit: bool = False,
     is_computed: bool = False,
-    may_omit: str = "",
+    infinity: str = "no limit",
+    may_omit: Axis | None = None,
 ) -> Array:
-    """Read a table of numbers over `axes`. Labels of the axis `may_omit` may be left out, and are NaN."""
+    """Read a table of numbers over `axes`. The labels in `may_omit` may be left out, and are NaN."""
     layout = without_extras(layout, axes, options)
     table, is_labelled = layout.table, np.ones(layout.shape, bool)
     # An axis has no labels if the table that defines it has a problem of its own.
@@ -189,6 +190,7 @@ def read_grid(
         options,
         problems,
         is_limit=is_limit,
+        infinity=infinity,
         is_computed=is_computed,
     )
     if not positions:
@@ -196,9 +198,10 @@ def read_grid(
     located = locate(layout, axes, positions, problems)
     missing, needed = located == MISSING, list(axes)
     for number, axis in enumerate(axes):
-        if axis.name == may_omit:
+        if may_omit and axis.name == may_omit.name:
             given = ~np.moveaxis(missing, number, 0).reshape(len(axis.labels), -1).all(axis=1)
+            given |= ~np.isin(axis.labels, may_omit.labels)
             missing, needed[number] = missing.compress(given, number), axis.select(given)
-    if missing.size:
+    if missing.sum() > (~is_labelled).sum():  # Otherwise the unknown labels may account for all of it.
         report_missing(table.source, needed, missing, problems)
     return np.where(located == MISSING, np.nan, values.ravel()[located])

@@ -20,6 +20,7 @@ _TOTAL = re.compile(
 AXIS_NAMES = {
     "hospital": {"hospital", "hospitals", "hospital_id"},
     "supply": {"supply", "supplies", "supply_id"},
+    "warehouse": {"warehouse", "warehouses", "warehouse_id"},
     "day": {"day", "days", "date"},
     "scenario": {"scenario", "scenarios", "scenario_id"},
     "class": {"class", "classes", "patient_class"},

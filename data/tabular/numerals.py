@@ -49,6 +49,7 @@ def read_numbers(
     problems: Problems,
     *,
     is_limit: Array | bool = False,
+    infinity: str = "no limit",
     is_probability: Array | bool = False,
     may_be_empty: Array | bool = False,
     may_be_negative: bool = False,
@@ -57,8 +58,8 @@ def read_numbers(
     """The numbers in `table.cells[rows, columns]`, with NaN for empty cells and those noted as problems.
 
     Give all of a table's numbers in one call, since any of them may show which decimal mark it uses.
-    The flags broadcast over the cells. Limits may be inf; probabilities may be written as 5% or 1/20.
-    Numbers that a solver computed may be a rounding error below zero.
+    The flags broadcast over the cells. Limits may be inf, which stands for `infinity`. Probabilities may be
+    written as 5% or 1/20. Numbers that a solver computed may be a rounding error below zero.
     """
     rows, columns = np.broadcast_arrays(rows, columns)
     cells = table.cells[rows, columns]
@@ -104,7 +105,7 @@ def read_numbers(
     )
     report(empty & ~may_be_empty & ~is_limit, f"the cell is empty{advice}. Give a number, or 0 for none.")
     report(
-        empty & ~may_be_empty & is_limit, f"the cell is empty{advice}. Give a number, or inf for no limit."
+        empty & ~may_be_empty & is_limit, f"the cell is empty{advice}. Give a number, or inf for {infinity}."
     )
     report((values < 0) & (not may_be_negative), "CELL is negative. Give a number of at least 0.")
     report((values > 1) & is_probability, "the probability CELL is above 1. Write 5% as 0.05, or with its %.")

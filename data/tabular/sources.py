@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from epistock.data.tabular.csv_reading import read_csv
-from epistock.data.tabular.faults import Problems, listed, notice
+from epistock.data.tabular.faults import Problems, listed, notice, quoted
 from epistock.data.tabular.labels import name_key
 from epistock.data.tabular.limits import unreadable
 from epistock.data.tabular.options import ReadOptions
@@ -15,7 +15,11 @@ from epistock.data.tabular.workbook_reading import WORKBOOK_SUFFIXES, Workbook, 
 from epistock.model.errors import InputError
 
 USUAL = ("hospitals", "supplies", "reserve_prices", "penalties", "capacities", "patients", "prices")
-TABLES = (*USUAL, "purchase_limits", "donation_limits", "penalty_weights", "usage", "settings")
+_DISTINCTIVE = (*USUAL, "purchase_limits", "donation_limits", "penalty_weights")
+"""The tables whose names are recognised inside a longer one, such as "prices (1)"."""
+WAREHOUSE_TABLES = ("warehouses", "warehouse_prices", "warehouse_distances")
+_ADDED = ("stock_on_hand", *WAREHOUSE_TABLES)
+TABLES = (*_DISTINCTIVE, "usage", *_ADDED, "settings")
 REQUIRED = ("hospitals", "supplies", "patients")
 
 _READABLE = (".csv", ".tsv", ".txt", *WORKBOOK_SUFFIXES)
@@ -102,14 +106,22 @@ def find_tables(source: str, names: Iterable[str], kind: str, problems: Problems
     for table in absent:
         if table in REQUIRED:
             problems.add(source, f"{source}: the {kind} '{table}{suffix}' is missing. Add it.")
+    present = [table for table in WAREHOUSE_TABLES if table in found]
+    if present and (lacking := [table + suffix for table in WAREHOUSE_TABLES if table in absent]):
+        problems.add(
+            source,
+            f"{source}: warehouses need three tables, and there is no {kind} {' or '.join(map(quoted, lacking))}. "
+            f"Add what is missing, or take {' and '.join(present)} out of the case.",
+        )
     return found
 
 
 def _intended_table(stem: str, absent: Sequence[str]) -> str | None:
     """Return the missing table that a name such as "price" or "prices (1)" was probably meant to be."""
-    nearest = difflib.get_close_matches(stem, TABLES, n=1, cutoff=0.75)
-    distinctive = [table for table in TABLES if table not in ("usage", "settings")]
+    # Planners keep files such as "stock" or "warehouse costs" beside a case, so only a near miss counts for these.
+    nearest = difflib.get_close_matches(stem, _ADDED, n=1, cutoff=0.88)
+    nearest = nearest or difflib.get_close_matches(stem, set(TABLES) - set(_ADDED), n=1, cutoff=0.75)
     nearest = nearest or [
-        table for table in distinctive if table in stem or (len(stem) > 4 and stem in table)
+        table for table in _DISTINCTIVE if table in stem or (len(stem) > 4 and stem in table)
     ]
     return next((table for table in nearest if table in absent), None)

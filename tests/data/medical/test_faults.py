@@ -51,13 +51,12 @@ def test_all_faults_are_listed_at_once(editable):
     editable.path("prices").unlink()
     message = editable.error()
     for part in (
-        "7 problems",
+        "6 problems",
         "hospitals.csv, row 2, column 'distance_km'",
         "supplies.csv, row 3, column 'kind': unknown kind 'reuseable'. Did you mean 'reusable'?",
         "patients.csv, row 2, column 'D1'",
         "patients.csv, row 8, column 'D14'",
         "penalties.csv, row 4, column 'hospital': unknown hospital 'H33'. Did you mean 'H3'?",
-        "penalties.csv: there is nothing for hospital 'H3'",
         "'prices.csv' is missing",
     ):
         assert part in message

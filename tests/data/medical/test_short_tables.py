@@ -88,7 +88,6 @@ def test_classes_in_every_layout(folder, patients):
         ({"settings": "setting,value\nscenarios,mine\n"}, "'mine', but the case has no such file"),
         ({"settings": "setting,value\nuncertainty,wave:sise=1\n"}, "row 2: .*Did you mean 'size'"),
         ({"settings": "setting,value\npenalty,linear\npenalty,cubic\n"}, "row 3: 'penalty' appears twice"),
-        ({"settings": "setting,value\nbudget,100\n"}, "Unknown setting 'budget'"),
     ],
 )
 def test_faults(folder, tables, fault):
