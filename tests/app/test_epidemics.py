@@ -127,11 +127,19 @@ def test_sampling_draws_fresh_waves():
     assert optimum == pytest.approx(solve(case, seed=seed, **wave).objective, rel=1e-5)
 
 
-def test_uncertainty_matters_in_the_region():
-    problem = epistock.problem("region", scenarios=10)
-    assert (problem.instance.shape, problem.instance.classes) == ((20, 5, 60), ("ward", "icu"))
-    for_mean = epistock.evaluate(problem, solve(problem.mean()), fair=False, progress=False)
-    assert for_mean.objective > 1.03 * solve(problem).objective
+def test_uncertainty_and_pooling_matter_in_the_region():
+    case = epistock.load("region")
+    assert (case.shape, case.classes, len(case.warehouses)) == ((20, 5, 60), ("ward", "icu"), 8)
+    unpooled = epistock.problem(case.replace(warehouses=()), scenarios=10)
+    best = solve(unpooled, gap=1e-3)
+    for_mean = epistock.evaluate(unpooled, solve(unpooled.mean(), gap=1e-3), fair=False, progress=False)
+    assert for_mean.objective > 1.03 * best.objective
+    plan = best.storage / 2
+    plan["oxygen"] *= 2
+    plan.loc["Airport"] = best.storage.sum() - plan.sum()
+    plan.loc["Central"] = plan.loc["Airport"] = plan.loc["Airport"] / 2
+    pooled = epistock.evaluate(case, plan, scenarios=10, fair=False, progress=False)
+    assert pooled.objective < best.lower_bound
 
 
 def test_forty_waves_stand_for_four_hundred():
