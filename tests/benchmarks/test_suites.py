@@ -24,8 +24,9 @@ def test_table7_has_the_papers_sizes_and_times():
     assert quick.name != full.name and len(quick.contestants) == len(full.contestants) == 9
 
 
-def test_a_suite_may_draw_waves():
-    problems = [{"case": "region", "scenarios": 2, "hospitals": 3, "uncertainty": "wave:size=1"}]
+def test_a_suite_may_draw_waves(tmp_path):
+    epistock.data.write_case(epistock.load("region").replace(warehouses=(), stock_on_hand=0.0), tmp_path)
+    problems = [{"case": str(tmp_path), "scenarios": 2, "hospitals": 3, "uncertainty": "wave:size=1"}]
     (task,) = suites.load_suite({"problems": problems, "solvers": ["highs"]}).tasks
     scenarios = task.problem(epistock.problem).scenarios
     assert scenarios.class_patients.shape == (2, 2, 3, 60)
