@@ -42,7 +42,7 @@ class Task:
         if isinstance(settings.get("customize"), str):
             settings["customize"] = _defined(settings["customize"], callable, "function")
         if case == "epidemic":
-            sizes = {"hospitals", "supplies", "days", "scenarios", "seed"} & set(settings)
+            sizes = {"hospitals", "supplies", "days", "scenarios", "seed", "warehouses"} & set(settings)
             case, settings["scenarios"] = epidemic(**{key: settings.pop(key) for key in sizes})
         elif "hospitals" in settings:
             own = pose(case)

@@ -15,19 +15,24 @@ _WAVE = Wave(size=0.25, timing=0.1, local=0.1, noise=0.05)
 
 
 def epidemic(
-    hospitals: int = 7, supplies: int = 7, days: int = 14, scenarios: int = 20, seed: int = 0
+    hospitals: int = 7,
+    supplies: int = 7,
+    days: int = 14,
+    scenarios: int = 20,
+    seed: int = 0,
+    warehouses: int = 0,
 ) -> tuple[Instance, Scenarios]:
     """A made-up case in which storage matters, and equally likely scenarios for it.
 
     Each scenario draws one severity and one delay for the whole city, a factor for each hospital, and daily
     noise that persists. So patients are correlated across hospitals and days, and do not average out.
     Supplies and prices repeat Wuhan's seven, and limits grow with the patients, so all sizes are alike.
-    The case and scenario k do not depend on how many scenarios are drawn.
+    The case and scenario k do not depend on how many scenarios are drawn, or on the sites for `warehouses`.
     """
     sizes = {"hospitals": hospitals, "supplies": supplies, "days": days, "scenarios": scenarios}
     hospitals, supplies, days, scenarios = (check_count(name, size) for name, size in sizes.items())
     check_memory(scenarios, 100 * hospitals * supplies * days)
-    for_case, for_scenarios = np.random.default_rng(check_count("seed", seed, 0)).spawn(2)
+    for_case, for_scenarios, for_sites = np.random.default_rng(check_count("seed", seed, 0)).spawn(3)
     height, peak, distance, markup = for_case.uniform(
         [600, 0.4, 20, 1.0], [1400, 0.6, 80, 1.1], (hospitals, 4)
     ).T
@@ -38,6 +43,8 @@ def epidemic(
         return height[:, None] * (0.3 + 0.7 * np.exp(-0.5 * (from_peak / 0.25) ** 2))
 
     case = _case(curve(np.zeros(1))[0, 0], supplies, distance, markup)
+    if check_count("warehouses", warehouses, 0):
+        case = _with_sites(case, warehouses, for_sites)
     patients = _WAVE.draw(curve, scenarios, for_scenarios, np.arange(hospitals))[:, 0].round()
     return case, Scenarios.of(case, patients, origin=f"made-up epidemic waves (seed {seed})")
 
@@ -81,15 +88,35 @@ def _case(patients: Array, supplies: int, distance: Array, markup: Array) -> Ins
     )
 
 
+def _with_sites(case: Instance, count: int, random: np.random.Generator) -> Instance:
+    """Sites among the hospitals. Each can hold a tenth to a quarter of the stock that the limits allow.
+
+    Stock is a tenth cheaper there. Volumes follow prices, and opening costs about 3% of a full warehouse's value.
+    """
+    size, rent, markup, radius = random.uniform([0.1, 0.02, 0.87, 10], [0.25, 0.04, 0.93, 70], (count, 4)).T
+    hospitals, sites = (km * np.exp(2j * np.pi * random.random(len(km))) for km in (case.distance_km, radius))
+    price = case.reserve_prices.mean(axis=0)
+    capacity = size * (price @ case.storage_limit)
+    return case.replace(
+        warehouses=[f"W{w + 1}" for w in range(count)],
+        volume=price.round(2),
+        warehouse_capacities=capacity.round(),
+        opening_costs=(rent * capacity).round(),
+        warehouse_prices=np.outer(markup, price).round(2),
+        warehouse_distances=np.abs(sites[:, None] - hospitals).round(),
+    )
+
+
 def with_hospitals(case: Instance, count: int) -> Instance:
     """`case` with its hospitals repeated in turn to make `count`, and its shared limits in proportion."""
     rows = np.arange(check_count("hospitals", count)) % len(case.hospitals)
-    own = ("distance_km", "reserve_prices", "penalties", "capacities", "patients")
+    own = ("distance_km", "reserve_prices", "penalties", "capacities", "patients", "stock_on_hand")
     shared = ("storage_limit", "purchase_limits", "donation_limits")
     return case.replace(
         hospitals=[f"H{n + 1}" for n in range(count)],
         hospital_names=(),
         class_patients=None if case.class_patients is None else case.class_patients[:, rows],
+        warehouse_distances=case.warehouse_distances[:, rows],
         **{name: getattr(case, name)[rows] for name in own},
         **{name: getattr(case, name) * count / len(case.hospitals) for name in shared},
     )

@@ -29,6 +29,9 @@ _PROBLEM_KEYS = (
     "uncertainty",
     "penalty",
     "smoothing",
+    "budget",
+    "risk",
+    "warehouses",
     "customize",
     "model_settings",
     "solvers",
@@ -153,7 +156,7 @@ def _tasks(entry: Mapping[str, Any], home: Path | None) -> Iterator[Task]:
     solvers = tuple(map(_label, solvers))
     own_name = Path(case).stem if isinstance(case, str | os.PathLike) else getattr(case, "name", "case")
     label = _label(settings.pop("label", own_name))
-    for key in ("band", "uncertainty") if case == "epidemic" else _SIZES[2:]:
+    for key in ("band", "uncertainty") if case == "epidemic" else (*_SIZES[2:], "warehouses"):
         if key in settings:
             kind = "has no meaning for" if case == "epidemic" else "belongs only to"
             raise InputError(f"Problem '{label}': {key} {kind} the case 'epidemic'. Leave it out.")

@@ -18,6 +18,7 @@ from epistock.model.two_stage.matrix_form import Block, MatrixForm, distinct
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers.backend import Step, Stop
 from epistock.solvers.benders import reporting
+from epistock.solvers.benders.block import RELAXATION_GAP
 from epistock.solvers.benders.decomposition import Decomposition
 from epistock.solvers.benders.stages import Stages, take_apart
 from epistock.solvers.benders.subproblems import Trial
@@ -97,11 +98,12 @@ def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decompositio
         starts, radius = [Trial(np.zeros(len(block.columns))) for block in stages], _WIDE_RADIUS
     elif choice != "master":
         starts = comm.broadcast(_plans_for_one(problem.form, stages, run) if comm.rank == 0 else starts)
+    sample_gap = RELAXATION_GAP if any(block.first.integer.any() for block in stages) else _SAMPLE_GAP
     for size in sizes:
         run.activity = f"finding a start on {size} scenarios"
         weights = _sample(everyone, size)[offset : offset + len(probability)]
         sample = Decomposition(problem, [block.relaxed for block in stages], weights, starts, radius, run)
-        sample.gap, (sample.subproblems, sample.highs_subproblems) = max(run.gap, _SAMPLE_GAP), counts
+        sample.gap, (sample.subproblems, sample.highs_subproblems) = max(run.gap, sample_gap), counts
         for stop in islice(l_shaped(sample), _MOST_SAMPLE_PASSES):
             if stop or not sample.open_blocks():
                 break

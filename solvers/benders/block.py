@@ -18,7 +18,7 @@ _MOST_STALLS = 3
 """After this many passes in a row with no new cut and no better plan, rounding errors prevent progress."""
 _BOUND_EVERY = 8
 """The master is solved without the box at least this often, so that a stopped run has a good bound."""
-_RELAXATION_GAP = 1e-4
+RELAXATION_GAP = 1e-3
 """Integers are relaxed until this gap, since those masters are cheap (McDaniel and Devine, 1977)."""
 _RADIUS_AFTER_MIP = 1.0
 _RAY_MARGIN = 1e-8
@@ -127,7 +127,8 @@ class BlockSearch:
             return self._propose(master.feasible_plan(), tolerance)
         if region.cost != self._scaled_at or region.cost == math.inf:
             marginal_cost, size = master.sensitivity(region.centre)
-            region.rescale(marginal_cost, size, -np.subtract(*self.stages.implied_bounds))
+            span = -np.subtract(*self.stages.implied_bounds)
+            region.rescale(marginal_cost, size, span, [part.columns for part in self.parts[::-1]])
             master.plan_scale, master.cost_scale, self._scaled_at = region.scale, max(size, 1.0), region.cost
 
         is_boxed = self.is_stabilised and not self._stalls
@@ -141,7 +142,7 @@ class BlockSearch:
         if found.stop == "unbounded" and (ray := master.ray()) is not None:
             return Proposal(Trial(ray, is_ray=True), self._bound)
         if self.first.integer.any() and found.plan is not None:
-            enough = max(tolerance, _RELAXATION_GAP * abs(self._bound))
+            enough = max(tolerance, RELAXATION_GAP * abs(self._bound))
             self._is_relaxed &= not (region.cost - self._bound <= enough < math.inf or self._stalls)
             found = found if self._is_relaxed else self._solve_for_integers(tolerance)
         return self._propose(found, tolerance)

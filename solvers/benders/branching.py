@@ -17,6 +17,8 @@ from epistock.solvers.benders.trust_region import TrustRegion
 
 _SMALL_MASTER = 5000
 """The number of coefficients in its cuts."""
+_ROUGHEST = 1e-4
+"""The relative error of a node's bound while that is far from the best plan's cost."""
 
 
 class Node(NamedTuple):
@@ -39,14 +41,15 @@ class BranchAndBound:
     def search(self, region: TrustRegion, cutoff: float, error: float) -> Minimum:
         """A plan with whole numbers that the cuts put below `cutoff`, and a bound. Without one, the lowest leaf's."""
         is_small = sum(model.cuts.slope.size for model in self.master.models) < _SMALL_MASTER
-        node = None
+        node, found = None, Minimum()
         while node or self.nodes:
-            node = node or heapq.heappop(self.nodes)
+            node, found = (node, found) if node else (heapq.heappop(self.nodes), Minimum())
             master = self.master.within(node.lower, node.upper)
             undecided = np.flatnonzero(self._is_binary & (node.lower < node.upper))
             if node.bound >= cutoff:  # all others are higher, so the caller only needs the bound
                 return self._result(node, Minimum(region.centre))
-            found = Minimum() if is_small else _relaxation(master, region, error)
+            if not is_small and not (len(undecided) and _is_within(found.plan, node)):
+                found = _relaxation(master, region, max(error / 4, (cutoff - node.bound) / 20))
             if found.plan is not None and found.bound < cutoff and len(undecided) and not master.must_stop():
                 node = self._branch(node._replace(bound=max(node.bound, found.bound)), undecided, found.plan)
                 continue
@@ -76,10 +79,18 @@ class BranchAndBound:
         return found._replace(bound=self.nodes[0].bound)
 
 
+def _is_within(plan: Array | None, node: Node) -> bool:
+    """Whether the parent's solution serves this node too."""
+    return plan is not None and bool(((plan > node.lower - 1e-4) & (plan < node.upper + 1e-4)).all())
+
+
 def _relaxation(master: Master, region: TrustRegion, error: float) -> Minimum:
-    found = master.solve_roughly(region, error / 25)
-    is_solved = found.plan is not None and master.estimate(found.plan) - found.bound <= error / 2
-    return found if is_solved else master.solve()
+    """The node without integers, to about this `error`."""
+    for aim in (error / 2, error / 100):
+        found = master.solve_roughly(region, aim, _ROUGHEST)
+        if found.plan is not None and master.estimate(found.plan) - found.bound <= error:
+            return found
+    return master.solve()
 
 
 def _with_integers(

@@ -73,7 +73,8 @@ class Decomposition:
     @property
     def tolerance(self) -> float:
         """The absolute gap that all blocks together may have."""
-        known = sum(block.cost for block in self.blocks if math.isfinite(block.cost))
+        costs = (block.cost if block.cost < math.inf else block.proposal.bound for block in self.blocks)
+        known = sum(filter(math.isfinite, costs))
         return _GAP_SHARE * self.gap * max(1.0, abs(known))
 
     def open_blocks(self) -> list[BlockSearch]:

@@ -16,8 +16,8 @@ from epistock.model.arrays import Array
 from epistock.solvers.network.compiling import compiled, subroutine
 
 _MOST_ITERATIONS = 60
-_PRIMAL_RESIDUAL, _DUAL_RESIDUAL = 1e-12, 1e-9
-"""The shares of the start's residuals that may remain."""
+_PRIMAL_RESIDUAL = 1e-12
+"""The share of the start's primal residual that may remain. The caller gives that of the dual one."""
 _START = 0.3
 """The least slack of a constraint at the start, and its product with the multiplier."""
 _TINY = 1e-200
@@ -58,6 +58,7 @@ def minimise(
     group_count: int,
     sums: Mixtures,
     gap: float,
+    allowed_residual: float,
 ) -> tuple[Array, Array, Array]:
     """The last iterate's x, and the multipliers of the rows and of the sums.
 
@@ -77,7 +78,7 @@ def minimise(
     centred, means = Rows(np.empty(len(rows.values)), rows.columns, rows.starts), np.empty((period, size))
     for _ in range(_MOST_ITERATIONS):
         products = np.dot(slack, dual)
-        is_feasible = primal_left <= _PRIMAL_RESIDUAL and dual_left <= _DUAL_RESIDUAL
+        is_feasible = primal_left <= _PRIMAL_RESIDUAL and dual_left <= allowed_residual
         if not products > gap * (1 if is_feasible else 1e-6):
             break
         _transposed_times(rows, dual, dual_residual)

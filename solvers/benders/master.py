@@ -26,6 +26,7 @@ _LARGEST_DENSE_PLAN = 1500
 """The interior-point method factors a dense matrix as wide as the plan."""
 _GAP, _ROUGHEST = 1e-11, 1e-6
 """The least and the greatest relative error of a solution."""
+_DUAL_RESIDUAL = 1e-9
 _FEW_CUTS = 300
 """With no more than these, the last digits of the plan take next to no time."""
 _SAME = 1e-8
@@ -110,9 +111,9 @@ class Master:
             found = self._minimum(outcome)._replace(bound=-math.inf)
         return found
 
-    def solve_roughly(self, region: TrustRegion, error: float) -> Minimum:
+    def solve_roughly(self, region: TrustRegion, error: float, roughest: float = _ROUGHEST) -> Minimum:
         """The minimum in a very large box, with integers relaxed. This is fast, but may give neither plan nor bound."""
-        return self._by_interior_point(region, region.LARGEST_RADIUS, error, is_damped=False)
+        return self._by_interior_point(region, region.LARGEST_RADIUS, error, False, roughest)
 
     def solve(self, integer_error: float | None = None) -> Minimum:
         """The best plan, or a proof that there is none. Integers are relaxed unless an error is allowed for them."""
@@ -142,7 +143,7 @@ class Master:
     # By the interior-point method.
 
     def _by_interior_point(
-        self, region: TrustRegion, radius: float, error: float, is_damped: bool
+        self, region: TrustRegion, radius: float, error: float, is_damped: bool, roughest: float = _ROUGHEST
     ) -> Minimum:
         """The variables of the method are the steps from the centre, in units that make them about 1."""
         from epistock.solvers.benders.interior_point import Mixtures, Rows, minimise
@@ -179,7 +180,7 @@ class Master:
         rows, norm = constraints.pick(norm > 0), norm[norm > 0]
         panels.append((rows.slope * unit / norm[:, None], np.arange(size)))
         totals = self.densities @ self._shares(thetas)
-        error *= sum(map(len, limits)) > _FEW_CUTS
+        error = min(max(error / self.cost_scale * (sum(map(len, limits)) > _FEW_CUTS), _GAP), roughest)
         step, duals, mixture = minimise(
             self.first.cost * unit / money,
             region.curvature * unit**2 * (is_damped / money),
@@ -188,7 +189,8 @@ class Master:
             np.concatenate([*groups, np.full(len(norm) + 2 * size, group_count)]),
             group_count,
             Mixtures(self.densities, (totals.max() - totals) / money),
-            min(max(error, _GAP * self.cost_scale), _ROUGHEST * self.cost_scale) / money,
+            error * self.cost_scale / money,
+            _DUAL_RESIDUAL if error <= _ROUGHEST else error / 10,
         )
         plan = self._tidied(centre + unit * step, centre, region, constraints)
         if plan is None or is_damped:

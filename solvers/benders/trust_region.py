@@ -5,6 +5,7 @@ decomposition (Ruszczynski, 1986), moves each in proportion to what it gains.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -57,15 +58,17 @@ class TrustRegion:
         if cost < self.cost:
             self.centre, self.cost = plan, cost
 
-    def rescale(self, marginal_cost: Array, total_cost: float, span: Array) -> None:
+    def rescale(self, marginal_cost: Array, total_cost: float, span: Array, parts: Sequence[Array]) -> None:
         """Scale each variable by its value, so that its unit does not matter.
 
         One that is near zero must be able to grow too. Its scale is the amount that is worth half as much as a
-        typical variable, but no more than the `span` between its bounds.
+        typical variable of its part, but no more than the `span` between its bounds.
         """
         worth = marginal_cost * np.abs(self.centre)
-        worth = np.sort(worth[worth > 1e-9 * total_cost])
-        typical = worth[len(worth) // 2] if len(worth) else total_cost / max(1, len(span))
+        typical = np.full(len(span), worth.max(initial=0) or total_cost / max(1, len(span)))
+        for columns in parts:
+            held = worth[columns][worth[columns] > 1e-9 * total_cost]
+            typical[columns] = held.mean() if len(held) else typical[columns]
         is_known = (marginal_cost > 0) & (typical > 0)
         amount = np.divide(typical / 2, marginal_cost, out=np.ones(len(span)), where=is_known)
         self.scale = np.maximum(np.abs(self.centre), np.where(span > 0, np.minimum(amount, span), 1.0))
