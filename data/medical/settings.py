@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from epistock.data.tabular.labels import cell_text, name_key
 from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sheets import Sheet
-from epistock.data.tabular.tables import find_table
+from epistock.data.tabular.tables import Table, find_table
 from epistock.model.errors import InputError, check_count, unknown
 from epistock.model.medical.waves import parse_uncertainty
 from epistock.model.penalties.penalty import as_penalty
@@ -38,13 +39,19 @@ def read_settings(sheet: Sheet, options: ReadOptions, problems: Problems) -> dic
             if name in settings:
                 raise InputError(f"{quoted(name)} appears twice. Delete one of its rows.")
             if value and name == "budget":
-                cell = np.array([row]), np.array([of_value])
-                settings[name] = read_numbers(table, *cell, options, problems, is_limit=True).item()
+                settings[name] = _amount(table, row, of_value, options, problems)
             elif value:
                 settings[name] = _checked(name, value)
         except InputError as error:
             problems.add(sheet.source, f"{sheet.source}, row {table.row_number(row)}: {error}")
     return {name: value for name, value in settings.items() if value != math.inf}
+
+
+def _amount(table: Table, row: int, column: int, options: ReadOptions, problems: Problems) -> float:
+    """A sum of money. No other number shows the decimal mark, but between commas 250,000 has thousands."""
+    if table.sheet.separator == "," and "," in table.cells[row, column] and not options.decimal:
+        options = replace(options, decimal=".")
+    return read_numbers(table, np.array([row]), np.array([column]), options, problems, is_limit=True).item()
 
 
 def _checked(name: str, value: str) -> str | int:

@@ -130,16 +130,15 @@ def test_sampling_draws_fresh_waves():
 def test_uncertainty_and_pooling_matter_in_the_region():
     case = epistock.load("region")
     assert (case.shape, case.classes, len(case.warehouses)) == ((20, 5, 60), ("ward", "icu"), 8)
+    tables = epistock.data.case_to_tables(case)  # Its dearest supply alone is quick to solve.
+    tables |= {name: tables[name].loc[["ventilators"]] for name in ("supplies", "usage")}
+    tables |= {name: tables[name][["ventilators"]] for name in ("stock_on_hand", "warehouse_prices")}
+    case = epistock.data.case_from_tables(tables)
     unpooled = epistock.problem(case.replace(warehouses=()), scenarios=10)
-    best = solve(unpooled, gap=1e-3)
-    for_mean = epistock.evaluate(unpooled, solve(unpooled.mean(), gap=1e-3), fair=False, progress=False)
-    assert for_mean.objective > 1.03 * best.objective
-    plan = best.storage / 2
-    plan["oxygen"] *= 2
-    plan.loc["Airport"] = best.storage.sum() - plan.sum()
-    plan.loc["Central"] = plan.loc["Airport"] = plan.loc["Airport"] / 2
-    pooled = epistock.evaluate(case, plan, scenarios=10, fair=False, progress=False)
-    assert pooled.objective < best.lower_bound
+    best = solve(unpooled, solver="benders").objective
+    for_mean = epistock.evaluate(unpooled, solve(unpooled.mean()), fair=False, progress=False)
+    assert for_mean.objective > 1.03 * best
+    assert solve(case, scenarios=10, solver="benders", gap=1e-2).objective < 0.97 * best
 
 
 def test_forty_waves_stand_for_four_hundred():

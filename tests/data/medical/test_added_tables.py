@@ -91,6 +91,7 @@ def test_a_case_without_additions_is_written_without_them(original):
 @pytest.mark.parametrize(
     ("text", "settings"),
     [
+        ('setting,value\nbudget,"250,000"\n', {"budget": 250_000}),
         ("setting,value\nBudget,1,500,000\n", {"budget": 1.5e6}),
         ('setting,value\nbudget,"$1,500,000.00"\n', {"budget": 1.5e6}),
         ("setting;value\nbudget;1.500.000 €\nrisk;CVaR:0,9:1\n", {"budget": 1.5e6, "risk": "cvar:0.9:1"}),
@@ -129,6 +130,7 @@ def test_settings_as_people_type_them(folder, text, settings):
         ("supplies", "lead_days", "lead_day", "Did you mean 'lead_days'"),
         ("stock_on_hand", "B,3", "B,", "stock_on_hand.csv, row 2, column 'masks': the cell is empty"),
         ("settings", "0.9", "90", "settings.csv, row 3: risk: alpha must lie strictly between 0 and 1"),
+        ("settings", "900", "250.000", "row 2, column 'value': '250.000' is ambiguous"),
         ("settings", "900", "2 million", "row 2, column 'value': '2 million' is not a number"),
         ("warehouse_prices", None, None, "there is no file 'warehouse_prices.csv'"),
         ("warehouses", None, None, "there is no file 'warehouses.csv'"),
