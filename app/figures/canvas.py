@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from datetime import date
 from pathlib import Path
 
 import matplotlib as mpl
@@ -116,9 +117,23 @@ def amount_axis(ax: Axes, which: str = "y") -> None:
 
 
 def category_axis(ax: Axes, labels: Sequence[str], room: int = 34) -> None:
-    """As many of `labels` along the x axis as fit in `room` characters."""
-    step = math.ceil(len(labels) / max(2, room // (min(10, max(map(len, labels))) + 2)))
-    ax.set_xticks(range(0, len(labels), step), [wrapped(text, 10, 3) for text in labels[::step]])
+    """As many of `labels` along the x axis as fit in `room` characters. Long ones slant, so that four fit."""
+    try:
+        dates = [date.fromisoformat(text) for text in labels if len(text) == 10]
+    except ValueError:
+        dates = []
+    are_dates = len(dates) == len(labels)
+    fitting = room // ((3 if are_dates else min(10, max(map(len, labels)))) + 2)
+    places = range(0, len(labels), math.ceil(len(labels) / max(4, fitting)))
+    if are_dates:  # day above month, and the year where it changes
+        years = {dates[n].year: n for n in reversed(places)}.values()
+        ax.set_xticks(
+            places, [f"{dates[n].day}\n{dates[n]:%b}" + f"\n{dates[n].year}" * (n in years) for n in places]
+        )
+    elif len(places) > fitting:
+        ax.set_xticks(places, [wrapped(labels[n], 14, 1) for n in places], rotation=30, ha="right")
+    else:
+        ax.set_xticks(places, [wrapped(labels[n], 10, 3) for n in places])
 
 
 def legend(figure: Figure, handles: Sequence[Artist], labels: Sequence[str], columns: int = 0) -> None:

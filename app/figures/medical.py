@@ -10,14 +10,16 @@ from matplotlib.patches import Patch
 
 from epistock.figures import canvas, hospitals
 from epistock.figures.canvas import COLOURS
+from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.model.medical.instance import Instance
+from epistock.model.medical.problem import MedicalProblem
 from epistock.model.medical.scenarios import Scenarios
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers.result import Result
 from epistock.studies.daily import Daily, daily, ratio
 from epistock.studies.runner import medical_problem
-from epistock.studies.wording import percent
+from epistock.studies.wording import percent, period, supply_names
 
 LAYERS: dict[str, dict[str, Any]] = {
     "purchased": {"facecolor": COLOURS[4]},
@@ -27,6 +29,10 @@ LAYERS: dict[str, dict[str, Any]] = {
     "short": {"facecolor": "white", "edgecolor": COLOURS[3], "hatch": "//////"},
 }
 """The parts of a day's bar, from the bottom. All are light enough for the black line of demand to show."""
+
+BANDS = {"all scenarios": (0, 1), "middle 90%": (0.05, 0.95), "middle 50%": (0.25, 0.75)}
+"""The quantiles between which a fan chart shades, day by day."""
+BLUES, ORANGES = ("#DDEBF5", "#A9CFE8", COLOURS[4]), ("#FBE3CF", "#F4B583", "#E8833A")
 
 
 def patients(case: Instance | Result, scenario: object = None) -> Figure:
@@ -39,7 +45,7 @@ def patients(case: Instance | Result, scenario: object = None) -> Figure:
     else:
         raise InputError("patients takes a loaded medical case, or a result and perhaps a scenario.")
     names, _, days = canvas.names_of(case)
-    return hospitals.lines_or_heat(title, {"": counts}, names, days, "day", "patients")
+    return hospitals.lines_or_heat(title, {"": counts}, names, days, period(case), "patients")
 
 
 def scenarios(posed: Result | Problem) -> Figure:
@@ -49,31 +55,52 @@ def scenarios(posed: Result | Problem) -> Figure:
         raise InputError(
             "scenarios takes the result of a medical case, or what `epistock.problem` gives for one."
         )
-    case, probability = problem.instance, problem.probability
-    totals = problem.scenarios.by_class(case).sum(axis=2)
-    figure, axes = canvas.panels(
-        totals.shape[1], "Patients in all hospitals, over the scenarios", (4.4, 3.0), 3
-    )
-    days, names = canvas.shown(case.days, "day"), canvas.shown(case.classes, "class") or [""]
-    time = np.arange(len(days)) if len(days) > 1 else np.array([-0.3, 0.3])
+    count = len(problem.instance.nominal)
+    figure, axes = canvas.panels(count, "Patients in all hospitals, over the scenarios", (4.4, 3.0), 3)
     for c, ax in enumerate(axes):
-        levels = [0.5, 0, 1, 0.05, 0.95, 0.25, 0.75]
-        quantiles = np.quantile(totals[:, c], levels, axis=0, weights=probability, method="inverted_cdf")
-        median, *edges = np.broadcast_to(quantiles, (len(levels), len(time)))
-        handles: list[Artist] = [
-            ax.fill_between(time, low, high, color=colour, linewidth=0)
-            for low, high, colour in zip(
-                edges[::2], edges[1::2], ("#DDEBF5", "#A9CFE8", COLOURS[4]), strict=True
-            )
-        ]
-        handles += ax.plot(time, median, color="#003F63", linewidth=1.6)
-        handles += ax.plot(time, np.resize(case.nominal[c].sum(axis=0), len(time)), "k--", linewidth=1.1)
-        canvas.label(ax, names[c], "day", "patients")
-        canvas.category_axis(ax, days, 46)
-        canvas.amount_axis(ax)
-        ax.set(xlim=time[[0, -1]], ylim=(0, None))
-    canvas.legend(figure, handles, ["all scenarios", "90%", "50%", "median", "nominal"], 5)
+        handles = draw_patients(ax, problem, c)
+    canvas.legend(figure, handles, [*BANDS, "median", "nominal"], 5)
     return canvas.finished(figure)
+
+
+def draw_patients(ax: Axes, problem: MedicalProblem, kind: int) -> list[Artist]:
+    """The panel of `scenarios` for one class of patients. Returns the handles for a legend."""
+    case = problem.instance
+    totals, nominal = problem.scenarios.by_class(case)[:, kind].sum(axis=1), case.nominal[kind].sum(axis=0)
+    handles = _draw_bands(ax, totals, problem.probability, canvas.shown(case.days, "day"), BLUES)
+    time = np.asarray(ax.lines[0].get_xdata())
+    handles += ax.plot(time, np.resize(nominal, len(time)), "k--", linewidth=1.1)
+    ax.set_ylim(0, max(ax.get_ylim()[1], 1.06 * nominal.max()))
+    canvas.label(ax, (canvas.shown(case.classes, "class") or [""])[kind], period(case), "patients")
+    return handles
+
+
+def draw_lack(ax: Axes, case: Instance, supply: int, shortage: Array, probability: Array) -> None:
+    """A fan chart of one supply's `shortage` in all hospitals, which is scenario x day."""
+    _draw_bands(ax, shortage, probability, canvas.shown(case.days, "day"), ORANGES)
+    canvas.label(ax, canvas.shown(supply_names(case), "supply")[supply], period(case), "units lacking")
+
+
+def _draw_bands(
+    ax: Axes, values: Array, probability: Array, days: list[str], colours: tuple[str, ...]
+) -> list[Artist]:
+    """The bands and the median of each day's values. Returns the handles for a legend."""
+    time = np.arange(len(days)) if len(days) > 1 else np.array([-0.3, 0.3])
+    levels, likely = [0.5, *np.ravel(list(BANDS.values()))], probability > 0
+    quantiles = np.quantile(
+        values[likely], levels, axis=0, weights=probability[likely], method="inverted_cdf"
+    )
+    median, *edges = np.broadcast_to(quantiles, (len(levels), len(time)))
+    handles: list[Artist] = [
+        ax.fill_between(time, low, high, color=colour, linewidth=0)
+        for low, high, colour in zip(edges[::2], edges[1::2], colours, strict=True)
+    ]
+    handles += ax.plot(time, median, color="black", linewidth=1.4)
+    canvas.category_axis(ax, days, 40)
+    canvas.amount_axis(ax)
+    ax.set_xlim(*time[[0, -1]])
+    ax.set_ylim(0, 1.06 * quantiles.max() or 1)
+    return handles
 
 
 def storage(result: Result) -> Figure:
@@ -106,7 +133,7 @@ def layers_of(case: Instance) -> dict[str, dict[str, Any]]:
 def draw_coverage(ax: Axes, amounts: Daily, supply: int) -> list[Artist]:
     """One supply's panel of `coverage`. Returns the handles for a legend."""
     case, styles = amounts.case, layers_of(amounts.case).values()
-    _, supplies, days = canvas.names_of(case)
+    supplies, days = canvas.shown(supply_names(case), "supply"), canvas.shown(case.days, "day")
     layers = [*amounts.cover(supply)[: len(styles) - 1], amounts.shortage[:, supply].sum(axis=0)]
     edges, bottom = np.arange(len(days) + 1) - 0.5, np.zeros(len(days))
     for layer, style in zip(layers, styles, strict=True):
@@ -115,8 +142,12 @@ def draw_coverage(ax: Axes, amounts: Daily, supply: int) -> list[Artist]:
     need = amounts.need[:, supply].sum(axis=0)
     (line,) = ax.plot(need, color="black", linewidth=1.2, marker="o", markersize=2.5 * (len(days) <= 40))
     share = float(ratio(amounts.unmet[:, supply].sum(), amounts.demand[:, supply].sum()))
-    unit = {"backlog": "units so far", "reusable": "units in service"}.get(case.kinds[supply], "units a day")
-    canvas.label(ax, f"{supplies[supply]}: {percent(share) + ' unmet' if share else 'all met'}", "day", unit)
+    unit = {"backlog": "units so far", "reusable": "units in use"}.get(
+        case.kinds[supply], f"units a {period(case)}"
+    )
+    canvas.label(
+        ax, f"{supplies[supply]}: {percent(share) + ' unmet' if share else 'all met'}", period(case), unit
+    )
     canvas.category_axis(ax, days)
     canvas.amount_axis(ax)
     ax.set(xlim=edges[[0, -1]], ylim=(0, 1.06 * max(bottom.max(), need.max()) or 1))
@@ -128,8 +159,9 @@ def deliveries(result: Result, scenario: object = None) -> Figure:
     amounts = daily(result, scenario)
     names, supplies, days = canvas.names_of(amounts.case)
     tables = {supply: amounts.delivered[:, j].round(3) for j, supply in enumerate(supplies)}
+    step = period(amounts.case)
     return hospitals.lines_or_heat(
-        f"Deliveries, {_when(scenario)}", tables, names, days, "day", "units a day"
+        f"Deliveries, {_when(scenario)}", tables, names, days, step, f"units a {step}"
     )
 
 
@@ -146,7 +178,9 @@ def draw_shortages(amounts: Daily, chosen: list[int], title: str = "") -> Figure
     names, supplies, days = canvas.names_of(amounts.case)
     shares = 100 * ratio(amounts.shortage, amounts.need)
     tables = {supplies[j]: shares[:, j] for j in chosen}
-    return hospitals.heat(title, tables, names, days, "day", "% of need short", max(1.0, shares.max()))
+    return hospitals.heat(
+        title, tables, names, days, period(amounts.case), "% of need short", max(1.0, shares.max())
+    )
 
 
 def _when(scenario: object) -> str:

@@ -1,199 +1,257 @@
-"""The sections that only a medical result has: stock, cost, shortages, deliveries and fairness."""
+"""What medical.html shows: stock, cash, shortages, deliveries, fairness and the data."""
 
-from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from markupsafe import Markup
+from matplotlib.axes import Axes
 
 from epistock.figures import canvas, medical
+from epistock.model.arrays import Array
 from epistock.model.medical.instance import Instance
+from epistock.model.medical.problem import MedicalProblem
 from epistock.report import page
+from epistock.report.outlook import NOTICEABLE, WORST_TENTH, Outlook, outlooks, quantile
+from epistock.report.stock_tables import Stock, by_hospital, by_supply
 from epistock.solvers.result import Result
-from epistock.studies.daily import Daily, daily, ratio
-from epistock.studies.fairness import fairness
-from epistock.studies.runner import medical_problem
-from epistock.studies.study import Study
-from epistock.studies.wording import amount, currency, percent
+from epistock.studies.daily import Daily, daily, ratio, scenario_weights
+from epistock.studies.fairness import fairness_of
+from epistock.studies.wording import amount, chance, counted, percent, period, unit_days
 
 _MOST_FIGURES = 12
 """In one section. With more supplies, those that run shortest are drawn."""
 
 _COSTS = {
-    "storage": "Stock, bought beforehand",
+    "storage": "Stock, bought now",
+    "opening": "Opening warehouses",
     "purchase": "Purchases during the epidemic",
     "transport": "Transport",
-    "penalty": "Penalties for shortages",
 }
+"""The parts that are cash."""
 
 
-def build(result: Result, certificate: str) -> tuple[list[tuple[str, str, str]], dict[str, str]]:
-    """The headline figures, and the sections from the stock to the scenarios."""
-    amounts, even = daily(result), fairness(result)
-    case, money = amounts.case, currency(result.problem)
-    shares = ratio(amounts.unmet.sum(axis=0), amounts.demand.sum(axis=(0, 2)))
-    ranked = np.lexsort((-ratio(amounts.shortage, amounts.need).max(axis=(0, 2)), -shares))[:_MOST_FIGURES]
-    stocked = int((result.storage.sum() >= 0.05).sum())
-    assert result.expected_cost is not None
-    cards = [
-        (
-            "Stock to buy now",
-            f"{amount(result.costs['storage'] + result.costs.get('opening', 0))} {money}",
-            f"{stocked} of {len(shares)} supplies.",
-        ),
-        ("Expected total cost", f"{amount(result.expected_cost)} {money}", certificate),
-        (
-            "Largest shortage",
-            f"{percent(shares.max())} of {case.supplies[shares.argmax()]}" if shares.any() else "None",
-            f"{np.count_nonzero(shares)} of {len(shares)} supplies leave some demand unmet.",
-        ),
-    ]
-    return cards, {
-        "What to stock": _stock(result, case),
-        "What it costs": _costs(result, money),
-        "Where shortages remain": _shortages(amounts, even, ranked),
-        "Deliveries by day": _deliveries(amounts, np.sort(ranked)),
-        "Fairness": _fairness(case, even, money),
-        **_scenarios(result),
-    }
-
-
-def prices(result: Result, study: Study) -> str:
-    """The tables of a medical study of shadow prices."""
-    case = medical_problem(result, "The report").instance
-    headings = {
-        "storage_limit": "storage limit",
-        "purchase_limit": "purchase limit, on its best day",
-        "purchase_day": "that day",
-        "donation_limit": "donations, on their best day",
-        "donation_day": "that day",
-    }
-    content = page.table(study.by_supply.rename(columns=headings))
-    for name, summary in (
-        ("purchase_limits", "One more unit to buy, by day"),
-        ("donation_limits", "One more unit donated, by day"),
-        ("capacities", "Room for one more unit, by hospital"),
-        ("stock", "One more unit in stock, net of its price, by hospital"),
-    ):
-        if name in study.tables:
-            table = study.tables[name]
-            content += page.folded(
-                summary, page.table(table if name.endswith("limits") else _named(case, table))
-            )
-    return content
-
-
-def _named(case: Instance, table: pd.DataFrame) -> pd.DataFrame:
-    """A table by hospital under the display names. Where two share a name, their labels tell them apart."""
-    uses = Counter(case.hospital_names)
-    names = zip(case.hospital_names, case.hospitals, strict=True)
-    return table.set_axis(pd.Index([f"{a} ({b})" if uses[a] > 1 else a for a, b in names], name="hospital"))
-
-
-def _stock(result: Result, case: Instance) -> str:
-    own = _named(case, result.storage.loc[list(case.hospitals)])
-    plan = pd.concat([own, result.storage.loc[result.open_warehouses]])
-    rows = {
-        "Total": plan.sum(),
-        "Expected left over": result.left_over.sum(),
-        "Storage limit": case.storage_limit,
-    }
-    sums = pd.DataFrame(np.array(list(rows.values())), list(rows), plan.columns)
-    table = pd.concat([plan, sums]).rename_axis("hospital")
-    table.columns = pd.Index(case.supplies_with_units, name="supply")
-    digits = 1 if table[np.isfinite(table)].iloc[:-1].max(axis=None) >= 10 else 3
-    texts = table.map(lambda value: f"{value:z,.{digits}f}" if np.isfinite(value) else "∞")
-    content = page.paragraph("Units to buy for each place before the epidemic.") + page.table(texts, totals=3)
-    if "first_stage" in result._solution.plan_tables():
-        others = result.first_stage.iloc[result.storage.size :].to_frame()
-        content += page.heading("Other first-stage decisions") + page.table(others)
-    return content
-
-
-def _costs(result: Result, money: str) -> str:
-    parts = {words: result.costs[name] for name, words in _COSTS.items()}
-    parts |= {name.capitalize(): cost for name, cost in result.costs.items() if name not in _COSTS}
-    costs = pd.Series({**parts, "Total": result.expected_cost})
-    table = pd.DataFrame({money: costs, "share": costs / (result.expected_cost or 1)})
-    note = "Averages over the scenarios. Penalties put a price on unmet demand; they are not money paid."
-    if result.problem.is_smoothed and result.unsmoothed_objective is not None:
-        note += f" Without smoothing the total is {amount(result.unsmoothed_objective)}."
-    return page.paragraph(note) + page.table(table, totals=1)
-
-
-def _shortages(amounts: Daily, even: Study, ranked: np.ndarray) -> str:
-    case = amounts.case
-    short = [j for j in ranked.tolist() if amounts.shortage[:, j].any()]
-    if not short:
-        return page.paragraph("All demand is met on every day, in every scenario.")
-    demand, unmet = amounts.demand.sum(axis=(0, 2)), amounts.unmet.sum(axis=0)
-    by_day = ratio(amounts.shortage.sum(axis=0), amounts.need.sum(axis=0))
-    table = pd.DataFrame(
-        {
-            "unmet share": ratio(unmet, demand),
-            "units unmet": unmet,
-            "units needed": demand,
-            "worst day": np.where(by_day.any(axis=1), np.array(case.days)[by_day.argmax(axis=1)], ""),
-            "that day's share": by_day.max(axis=1),
-        },
-        pd.Index(case.supplies, name="supply"),
-    )
-    worst = ratio(amounts.shortage, amounts.need).max(axis=(0, 2))
-    short = [j for j in short if worst[j] >= 0.2 * worst[short].max()]  # the others' maps would look blank
-    maps = page.figures(
-        canvas.as_svg(
-            medical.draw_shortages(amounts, [j]), f"Shortage of {case.supplies[j]} by hospital and day"
-        )
-        for j in short
-    )
-    return (
-        page.paragraph("Expected demand that is never met, over all hospitals and days.")
-        + page.table(table.sort_values("unmet share", ascending=False, kind="stable"))
-        + (maps if len(case.hospitals) <= 20 else page.folded("By hospital and day", maps))
-    )
-
-
-def _scenarios(result: Result) -> dict[str, str]:
-    if len(result.problem.scenario_names) == 1:
-        return {}
+def values_of(result: Result, problem: MedicalProblem, is_simulated: bool) -> dict[str, Any]:
+    """The template's values."""
+    case, amounts, stock, supplies = problem.instance, daily(result), Stock(result, problem), outlooks(result)
+    ranked = sorted(supplies, key=lambda each: (not each.chance, -each.tail_mean(each.peak_share)))
+    short = [each for each in ranked if each.chance]
+    is_uncertain = len(supplies[0].probability) > 1
+    is_optimised = result.status == "optimal" and not (result.is_evaluation or is_simulated)
+    has_others = "first_stage" in result._solution.plan_tables()
     return {
-        "Scenarios": page.figures([canvas.as_svg(medical.scenarios(result), "Patients over the scenarios")])
+        "case": case,
+        "money": stock.money,
+        "is_uncertain": is_uncertain,
+        "is_optimised": is_optimised,
+        "noticeable": NOTICEABLE,
+        "short": short,
+        "headline": _headline(short, len(supplies), is_uncertain),
+        "purchases": stock.purchases(),
+        "unpacked": stock.unpacked,
+        "running_out": _running_out(case, supplies, is_uncertain),
+        "more_stock": stock.more(sorted(short, key=lambda each: each.supply)) if short else None,
+        "stock": stock.by_place(),
+        "places": len(case.hospitals) + len(result.open_warehouses),
+        "packs": stock.packs(),
+        "reasons": stock.reasons(amounts, is_optimised and not problem.customize),
+        "other_decisions": result.first_stage.iloc[result.storage.size :].to_frame() if has_others else None,
+        "warehouses": stock.warehouses() if result.open_warehouses else None,
+        **_costs(result, problem, stock.cash),
+        "shortages": _shortages(case, short, is_uncertain),
+        **_charts(problem, amounts, ranked[:_MOST_FIGURES], is_uncertain),
+        "fairness": _fairness(result, amounts, stock.money, is_simulated),
+        "supplies": _supplies(problem),
     }
 
 
-def _deliveries(amounts: Daily, chosen: np.ndarray) -> str:
-    svgs = []
-    for j in chosen.tolist():
-        figure, (ax,) = canvas.panels(1, size=(3.7, 2.5))
-        medical.draw_coverage(ax, amounts, j)
-        svgs.append(
-            canvas.as_svg(canvas.finished(figure), f"Deliveries of {amounts.case.supplies[j]} by day")
-        )
-    fills = {name: style["facecolor"] for name, style in medical.layers_of(amounts.case).items()}
-    fills["short"] = (
-        f"repeating-linear-gradient(135deg,{medical.LAYERS['short']['edgecolor']} 0 1px,#fff 1px 3px)"
+def small(draw: Callable[[Axes], object], description: str) -> Markup:
+    """A figure of one panel, which fits a phone."""
+    figure, (ax,) = canvas.panels(1, size=(3.8, 2.6))
+    draw(ax)
+    return page.drawing(canvas.finished(figure), description)
+
+
+def _headline(short: list[Outlook], count: int, is_uncertain: bool) -> str:
+    if not short:
+        return f"No supply runs out{' in any of these scenarios' * is_uncertain}."
+    worst = short[0]
+    verb = "can run" if is_uncertain else "runs" if len(short) == 1 else "run"
+    lack = (
+        f"{percent(worst.tail_mean(worst.peak_share))} of the need is lacking at the peak, "
+        f"and shortages last {counted(round(worst.tail_mean(worst.days_short), 1), 'day')}."
     )
-    fills["demand"] = "linear-gradient(#fff 42%,#000 42% 58%,#fff 58%)"
-    key = "".join(f'<span><i style="background:{fill}"></i>{name}</span>' for name, fill in fills.items())
-    note = "Expected amounts over all hospitals. deliveries.csv has each hospital and scenario."
-    if len(chosen) < len(amounts.case.supplies):
-        note += f" These are the {len(chosen)} supplies that run shortest."
-    return f'{page.paragraph(note)}<div class="key">{key}</div>{page.figures(svgs)}'
+    if is_uncertain:
+        when = "In the worst tenth of the scenarios" if worst.chance > 0.1 - 1e-9 else "When it happens,"
+        lack = f"the chance is {chance(worst.chance)}. {when} {lack}"
+    supplies = "supply" if count == 1 else "supplies"
+    return f"{len(short)} of {count} {supplies} {verb} out. For {worst.case.supplies[worst.supply]}, {lack}"
 
 
-def _fairness(case: Instance, even: Study, money: str) -> str:
+def _running_out(case: Instance, supplies: list[Outlook], is_uncertain: bool) -> pd.DataFrame:
+    rows: dict[int, dict[str, object]] = {}
+    for each in supplies:
+        rows[each.supply] = {"chance": chance(each.chance)}
+        if each.chance:
+            star = "*" * is_uncertain
+            rows[each.supply] |= {
+                "usually from" if is_uncertain else "from": each.first_day(0.5),
+                f"lacking at peak{star}": percent(each.tail_mean(each.peak_share)),
+                f"days short{star}": amount(round(each.tail_mean(each.days_short), 1)),
+                f"never met{star}": _quantity(each, each.tail_mean(each.unmet)),
+            }
+    return by_supply(case, rows)
+
+
+def _shortages(case: Instance, short: list[Outlook], is_uncertain: bool) -> pd.DataFrame:
+    rows: dict[int, dict[str, object]] = {}
+    for each in short:
+        demand, unmet = each.mean(each.demand), each.mean(each.unmet)
+        rows[each.supply] = {
+            "expected demand": _quantity(each, demand),
+            "never met": _quantity(each, unmet),
+            "of demand": percent(unmet / demand),
+        }
+        if is_uncertain:
+            worst = (each.runs_out * each.shortage.sum(axis=1)).argmax()
+            rows[each.supply] |= {
+                "runs out at the earliest": each.first_day(0),
+                "worst scenario: lacking at the peak": percent(each.peak_share[worst]),
+                "worst scenario: days short": amount(each.days_short[worst]),
+                "worst scenario: never met": _quantity(each, each.unmet[worst]),
+            }
+    return by_supply(case, rows)
+
+
+def _quantity(outlook: Outlook, value: float) -> str:
+    is_reusable = outlook.case.kinds[outlook.supply] == "reusable"
+    return (
+        amount(round(value, 1) if value >= 1 else float(f"{value:.2g}"))
+        + f" {unit_days(outlook.case, outlook.supply)}" * is_reusable
+    )
+
+
+def _costs(result: Result, problem: MedicalProblem, now: float) -> dict[str, Any]:
+    chosen, weights = scenario_weights(problem)
+    point = result.first_stage.to_numpy(), result._solution.recourse.take()
+    parts = {name: form.objective(*point)[chosen] for name, form in problem.named_costs.items()}
+    later = parts["purchase"] + parts["transport"]
+    rows = {words: parts[name] for name, words in _COSTS.items() if name in parts}
+    rows |= {"All cash": now + later, "Penalties for shortages": parts["penalty"]}
+    total = now + later + parts["penalty"]
+    if "other" in result.costs:
+        rows["Other costs of the changed model"] = problem.form.objective(*point)[chosen] - total
+        total = problem.form.objective(*point)[chosen]
+    rows["Total, with penalties"] = total
+
+    def row(values: Array) -> dict[str, object]:
+        cells = {"expected": float(weights @ values)}
+        if len(weights) > 1:
+            levels = {"low": 0.05, "high": 0.95, "highest": 1}
+            cells |= {name: quantile(values, weights, level) for name, level in levels.items()}
+        return {**cells, "share": cells["expected"] / (result.expected_cost or 1)}
+
+    return {
+        "cash": {
+            "now": now,
+            "later": weights @ later,
+            "later_in_tail": WORST_TENTH.tail(later, weights) @ later,
+        },
+        "costs": pd.DataFrame(map(row, rows.values()), list(rows)),
+    }
+
+
+def _charts(
+    problem: MedicalProblem, amounts: Daily, ranked: list[Outlook], is_uncertain: bool
+) -> dict[str, Any]:
+    case, short = amounts.case, [each for each in ranked if each.chance]
+    worst = ratio(amounts.shortage, amounts.need).max(axis=(0, 2))
+    # The other supplies' maps would look blank.
+    mapped = [each.supply for each in short if worst[each.supply] >= 0.2 * worst.max()]
+    fills = {name: style["facecolor"] for name, style in medical.layers_of(case).items()}
+    hatch = f"repeating-linear-gradient(135deg,{medical.LAYERS['short']['edgecolor']} 0 1px,#fff 1px 3px)"
+    line = "linear-gradient(#fff 42%,#000 42% 58%,#fff 58%)"
+    dashes = f"repeating-linear-gradient(90deg,#0000 0 4px,#fff 4px 7px),{line}"
+
+    def band(each: Outlook) -> Markup:
+        draw = partial(
+            medical.draw_lack,
+            case=case,
+            supply=each.supply,
+            shortage=each.shortage,
+            probability=each.probability,
+        )
+        return small(draw, f"Shortage of {case.supplies[each.supply]} across the scenarios")
+
+    return {
+        "bands": [band(each) for each in short if is_uncertain],
+        "band_key": {**dict(zip(medical.BANDS, medical.ORANGES, strict=True)), "median": line},
+        "maps": [
+            page.drawing(
+                medical.draw_shortages(amounts, [j]), f"Shortage of {case.supplies[j]} by hospital and day"
+            )
+            for j in mapped
+        ],
+        "coverage": [
+            small(
+                partial(medical.draw_coverage, amounts=amounts, supply=j),
+                f"Deliveries of {case.supplies[j]} by day",
+            )
+            for j in sorted(each.supply for each in ranked)
+        ],
+        "coverage_key": fills | {"short": hatch, "demand": line},
+        "patients": [
+            small(
+                partial(medical.draw_patients, problem=problem, kind=c),
+                f"Patients across the scenarios {name}".strip(),
+            )
+            for c, name in enumerate(case.classes or [""])
+            if is_uncertain
+        ],
+        "patients_key": {
+            **dict(zip(medical.BANDS, medical.BLUES, strict=True)),
+            "median": line,
+            "nominal": dashes,
+        },
+    }
+
+
+def _fairness(result: Result, amounts: Daily, money: str, is_simulated: bool) -> dict[str, Any]:
+    case, even = amounts.case, fairness_of(result, amounts)
     headings = {
-        "cost_per_patient": f"cost per patient-day ({money})",
+        "cost_per_patient": f"cost per patient-day, with penalties ({money})",
         "worst_day": "worst day",
         "worst_supply": "for",
         "worst_day_share": "lacking then, expected share",
-        "worst_case_share": "lacking in the worst scenario, share",
+        "worst_case_share": "most lacking in any scenario, share",
     }
-    hospitals = _named(case, even.by_hospital)[list(headings)].rename(columns=headings)
-    return (
-        page.paragraph(" ".join([even.notes[0], *even.notes[2:]]))
-        + page.heading("Share of demand that is never met")
-        + page.table(_named(case, even.unmet_share), "share", shaded=True)
-        + page.heading("Cost per patient, and each hospital's worst day")
-        + page.table(hospitals)
-        + page.folded("Units obtained per patient and day", page.table(_named(case, even.per_patient)))
-    )
+    return {
+        "note": " ".join(even.notes[:1] if is_simulated else [even.notes[0], *even.notes[2:]]),
+        "unmet": by_hospital(case, even.unmet_share),
+        "hospitals": by_hospital(case, even.by_hospital)[list(headings)].rename(columns=headings),
+        "per_patient": by_hospital(case, even.per_patient),
+    }
+
+
+def _supplies(problem: MedicalProblem) -> pd.DataFrame:
+    case = problem.instance
+
+    def span(values: Array) -> str:
+        ends = (amount(end) if end < np.inf else "∞" for end in (values.min(), values.max()))
+        return " to ".join(dict.fromkeys(ends))
+
+    rows: dict[int, dict[str, object]] = {
+        j: {
+            "kind": kind,
+            "price now": span(case.reserve_prices[:, j]),
+            "price later": span(problem.prices[:, j]),
+            "penalty": span(np.outer(case.penalties[:, j], case.penalty_weights[j])),
+            f"for sale, a {period(case)}": span(case.purchase_limits[j]),
+            f"donated, a {period(case)}": span(case.donation_limits[j]),
+            "lead time, days": amount(case.lead_days[j]),
+        }
+        for j, kind in enumerate(case.kinds)
+    }
+    return by_supply(case, rows)

@@ -1,19 +1,20 @@
 """The page about any result: its verdict, its plan, and how the run went."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
-from matplotlib.axes import Axes
 
 from epistock.figures import canvas, runs
 from epistock.model.errors import SolverError
+from epistock.model.medical.instance import Instance
 from epistock.model.medical.problem import MedicalProblem
 from epistock.report import medical_sections, page
+from epistock.report.stock_tables import by_hospital
 from epistock.solvers.result import Result
 from epistock.studies.shadow_prices import quick_prices
-from epistock.studies.wording import amount, at_most, currency, described
+from epistock.studies.study import Study
+from epistock.studies.wording import at_most, currency
 
 
 class Simulated(NamedTuple):
@@ -25,97 +26,104 @@ class Simulated(NamedTuple):
 
 
 def report_of(result: Result, simulated: Simulated | None = None) -> str:
-    """report.html, as text."""
-    problem = result.problem
-    is_medical = isinstance(problem, MedicalProblem)
-    setting = [described(problem), *(f"{name}: {count}" for name, count in problem.sizes.items())]
-    setting += problem.details[1:] + ["a given plan, not optimised"] * result.is_evaluation
-    lead = page.paragraph(" · ".join(setting), "soft")
-    if problem.assumptions:
-        lead += page.paragraph(problem.assumptions, "soft")
-    verdict = _certificate(result)
-    if simulated:
-        verdict = (
-            f"Deliveries were decided day by day, by the policy {simulated.policy}. "
-            f"With foresight the cost would be {amount(simulated.foresight_cost)}."
-        )
-    elif result.status != "optimal":
-        lead += page.paragraph(f"Status: {result.status}. {result.advice}", "alert")
-    sections: dict[str, str] = {}
+    """report.html, as text. That of a simulation has no bound, shadow prices or convergence."""
+    problem, has_plan = result.problem, result.objective is not None
+    setting = [f"{name}: {count}" for name, count in problem.sizes.items()] + problem.details
+    setting += ["run day by day"] if simulated else ["a given plan, not optimised"] * result.is_evaluation
     with canvas.for_browser():
-        if result.objective is None:
-            lead += page.paragraph("This run found no plan.")
-        elif is_medical:
-            cards, sections = medical_sections.build(result, verdict)
-            lead += page.cards(cards)
+        if has_plan and isinstance(problem, MedicalProblem):
+            template, values = "medical.html", medical_sections.values_of(result, problem, bool(simulated))
         else:
-            sense = "maximised" if result.sense == "max" else "minimised"
-            lead += page.cards(
-                [
-                    (
-                        f"{'Objective with risk' if problem.risk else 'Expected objective'}, {sense}",
-                        amount(result.objective),
-                        verdict,
-                    )
-                ]
-            )
-            sections = _general_sections(result)
-        if result.objective is not None and not simulated:
-            sections["Shadow prices"] = _prices(result)
-        if not simulated:
-            sections["Convergence"] = _convergence(result)
-    kind = "Stock plan" if is_medical else "Plan"
-    return page.document(f"{kind} for {problem.name}", lead, sections)
+            template, values = "result.html", _general_values(result) if has_plan else {}
+        return page.render(
+            template,
+            result=result,
+            simulated=simulated,
+            is_medical=isinstance(problem, MedicalProblem),
+            setting=setting,
+            certificate=_certificate(result),
+            prices=_prices(result) if has_plan and not simulated else None,
+            convergence=None if simulated else _convergence(result),
+            **values,
+        )
 
 
 def _certificate(result: Result) -> str:
     if result.lower_bound is None or result.upper_bound is None:
         return "There is no bound on how far this is from the best."
-    rivals = "No second stage for this plan" if result.is_evaluation else "No plan"
-    return f"{rivals} is better by more than {at_most(abs(result.upper_bound - result.lower_bound))}."
+    is_medical = isinstance(result.problem, MedicalProblem)
+    recourse = "deliveries for it are" if is_medical else "second stage for this plan is"
+    margin = (
+        at_most(abs(result.upper_bound - result.lower_bound)) + f" {currency(result.problem)}" * is_medical
+    )
+    return f"No {recourse if result.is_evaluation else 'plan is'} better by more than {margin}."
 
 
-def _general_sections(result: Result) -> dict[str, str]:
+def _general_values(result: Result) -> dict[str, pd.DataFrame]:
     parts = {name.replace("_", " "): cost for name, cost in result.costs.items()}
-    costs = pd.DataFrame({"amount": {**parts, "total": result.expected_cost}})
     likely = result.problem.probability > 0
     second = result.second_stage[likely]
     summary = pd.DataFrame(
         {"expected": result.problem.probability[likely] @ second, "least": second.min(), "most": second.max()}
     )
     return {
-        "First stage": page.table(result.first_stage.to_frame()),
-        "Objective": page.table(costs, totals=1),
-        "Second stage": page.paragraph("Each variable over the scenarios. second_stage.csv has every value.")
-        + page.table(summary.rename_axis("variable")),
+        "costs": pd.DataFrame({"expected": {**parts, "total": result.expected_cost}}),
+        "second_stage": summary.rename_axis("variable"),
     }
 
 
-def _prices(result: Result) -> str:
+def _prices(result: Result) -> dict[str, Any]:
+    """A note, and tables by the words that unfold them. The one without any is always shown."""
     try:
         study = quick_prices(result)
     except SolverError as error:  # the plan itself is sound, and must still be saved
-        return page.paragraph(f"They could not be computed. {error}")
+        return {"note": f"They could not be computed. {error}", "tables": {}}
     if study is None:
-        return page.paragraph(
-            "They are left out: this run gave none, and the problem has integer variables, or is too large to "
-            "solve again for a report. For a continuous problem, “epistock explain” computes them."
-        )
+        return {
+            "note": "They are left out: this run gave none, and the problem has integer variables, or is too large to "
+            "solve again for a report. For a continuous problem, “epistock explain” computes them.",
+            "tables": {},
+        }
     note = (
         "These are rates: a whole unit saves this much, or less if it is not all needed. "
         "The command “epistock explain --exact” gives the saving of a whole unit."
     )
     if "limits" in study.tables:
-        binding = study.limits[study.limits["gain"].abs() > 1e-9]
         lead = (
             "What the objective gains as each binding limit is loosened by one unit (raised, if an equality)."
         )
-        return page.paragraph(f"{lead} {note}") + page.table(binding)
-    lead = f"What one more unit of each limit would save, in {currency(result.problem)} and in expectation."
-    return page.paragraph(" ".join([lead, note, *study.notes[1:]])) + medical_sections.prices(result, study)
+        tables = {"": study.limits[study.limits["gain"].abs() > 1e-9]}
+    else:
+        assert isinstance(result.problem, MedicalProblem)
+        lead = (
+            f"What one more unit of each limit would save, in {currency(result.problem)} and with penalties."
+        )
+        tables = _medical_prices(result.problem.instance, study)
+    return {"note": " ".join([lead, note, *study.notes[1:]]), "tables": tables}
 
 
-def _convergence(result: Result) -> str:
+def _medical_prices(case: Instance, study: Study) -> dict[str, pd.DataFrame]:
+    headings = {
+        "storage_limit": "storage limit",
+        "purchase_limit": "purchase limit, on its best day",
+        "purchase_day": "that day",
+        "donation_limit": "donations, on their best day",
+        "donation_day": "that day",
+    }
+    summaries = {
+        "purchase_limits": "One more unit to buy, by day",
+        "donation_limits": "One more unit donated, by day",
+        "capacities": "Room for one more unit, by hospital",
+        "stock": "One more unit in stock, net of its price, by hospital",
+    }
+    return {"": study.by_supply.rename(columns=headings)} | {
+        summary: study.tables[name] if name.endswith("limits") else by_hospital(case, study.tables[name])
+        for name, summary in summaries.items()
+        if name in study.tables
+    }
+
+
+def _convergence(result: Result) -> dict[str, Any]:
     facts = {
         "solver": result.solver,
         "status": result.status,
@@ -125,17 +133,15 @@ def _convergence(result: Result) -> str:
         "iterations": f"{len(result.history):,}",
         "seconds": f"{result.seconds['total']:.2f}",
     }
-    content = page.table(pd.DataFrame({"this run": facts}))
+    drawings = {}
     if len(result.history) > 1 and result.history[["objective", "lower_bound"]].notna().any(axis=None):
         drawings = {
             "The objective and its bound by iteration": runs.draw_bounds,
             "The gap by iteration": runs.draw_gap,
         }
-        content += page.figures(_small(partial(draw, result=result), name) for name, draw in drawings.items())
-    return content
-
-
-def _small(draw: Callable[[Axes], object], description: str) -> str:
-    figure, (ax,) = canvas.panels(1, size=(3.9, 2.7))
-    draw(ax)
-    return canvas.as_svg(canvas.finished(figure), description)
+    return {
+        "facts": pd.DataFrame({"this run": facts}),
+        "drawings": [
+            medical_sections.small(partial(draw, result=result), name) for name, draw in drawings.items()
+        ],
+    }

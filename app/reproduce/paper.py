@@ -6,10 +6,10 @@ import sys
 import time
 from collections.abc import Callable, Iterable
 from functools import partial
-from html import escape
 from pathlib import Path
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from epistock import data
 from epistock.figures.canvas import write_png
@@ -99,8 +99,19 @@ def reproduce_paper(
         say("drawing the figures")
         with data.staged_folder(out) as folder:
             study._write(folder)
-            sections = {_title(name): _section(name, exhibit, folder) for name, exhibit in exhibits.items()}
-            (folder / "index.html").write_text(_page(study, setting, runner, sections), encoding="utf-8")
+            images = {
+                name: _image(each.figure, folder / f"{name}.png")
+                for name, each in exhibits.items()
+                if each.figure
+            }
+            lead = {
+                "setting": setting,
+                "verdict": study.notes[0],
+                "close": f"{CLOSE:.0%}",
+                "caveats": runner.caveats,
+            }
+            text = page.render("paper.html", exhibits=exhibits, images=images, title_of=_title, **lead)
+            (folder / "index.html").write_text(text, encoding="utf-8")
     return study
 
 
@@ -108,36 +119,7 @@ def _title(name: str) -> str:
     return name.replace("table", "Table ").replace("figure", "Figure ")
 
 
-def _section(name: str, exhibit: Exhibit, folder: Path) -> str:
-    """An exhibit as HTML. Its figure is also written to `folder`."""
-    parts = [page.heading(exhibit.title), page.paragraph(exhibit.note, "soft") * bool(exhibit.note)]
-    for finding in exhibit.findings:
-        parts.append(
-            f'<p class="{"" if finding.agrees else "alert"}"><b>{"Agrees" if finding.agrees else "Differs"}.</b> '
-            f"<i>Paper:</i> {escape(finding.paper)}. <i>Ours:</i> {escape(finding.ours)}. {escape(finding.reason)}</p>"
-        )
-    if exhibit.figure is not None:
-        write_png(exhibit.figure, folder / f"{name}.png")
-        encoded = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
-        parts.append(
-            f'<div class="scroll"><img alt="{escape(exhibit.title)}" src="data:image/png;base64,{encoded}" '
-            f'style="max-width:{100 * exhibit.figure.get_figwidth():.0f}px"></div>'
-        )
-    table = page.table(exhibit.table.round(3) if "paper" not in exhibit.table else exhibit.table)
-    is_data = exhibit.figure is not None and "paper" not in exhibit.table
-    return "".join([*parts, page.folded("The numbers", table) if is_data else table])
-
-
-def _page(study: Study, setting: str, runner: Runner, sections: dict[str, str]) -> str:
-    lead = page.paragraph(
-        "Section 6 of M. Li, C. Zhang, M. Ding and R. Lv, “A two-stage stochastic variational inequality model for "
-        "storage and dynamic distribution of medical supplies in epidemic management”, Applied Mathematical "
-        f"Modelling, computed afresh ({setting})."
-    )
-    lead += page.paragraph(
-        f"{study.notes[0]} The paper prints no numbers for its figures, so ours are held to what its text says "
-        "about them. Each statement is given in our words, and “about the same” is taken to mean within "
-        f"{CLOSE:.0%}."
-    )
-    lead += "".join(page.paragraph(caveat, "alert") for caveat in runner.caveats)
-    return page.document("The paper, reproduced", lead, sections)
+def _image(figure: Figure, path: Path) -> str:
+    """Write the figure to `path`, and return it in base 64 for the page."""
+    write_png(figure, path)
+    return base64.b64encode(path.read_bytes()).decode()

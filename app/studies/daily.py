@@ -39,20 +39,17 @@ class Daily:
         return self.purchased + self.donated + self.from_stock + self.from_warehouse
 
     def cover(self, supply: int) -> Array:
-        """What counts against each day's need, over all hospitals: source x day.
+        """The need that each source meets, over all hospitals: source x day.
 
-        The sources are purchases, donations, own stock and warehouses. A shelf is used in the mix that it holds.
+        The sources are purchases, donations, own stock and warehouses. A hospital uses them in the mix that it has.
         """
         sources = self.purchased, self.donated, self.from_stock, self.from_warehouse
-        arrived = np.array([each[:, supply] for each in sources])
-        if self.case.kinds[supply] != "storable":
-            return self.case.rules[supply].cover(arrived.sum(axis=1))
-        used, shelf = self.need[:, supply] - self.shortage[:, supply], np.zeros(arrived.shape[:2])
-        taken = np.empty(arrived.shape)
-        for t in range(arrived.shape[2]):
-            shelf += arrived[:, :, t]
-            taken[:, :, t] = shelf * ratio(used[:, t], shelf.sum(axis=0))
-            shelf -= taken[:, :, t]
+        available = self.case.rules[supply].cover(np.array([each[:, supply] for each in sources]))
+        used, taken = self.need[:, supply] - self.shortage[:, supply], np.empty(available.shape)
+        for t in range(len(self.case.days)):
+            if t and self.case.kinds[supply] == "storable":
+                available[:, :, t] += available[:, :, t - 1] - taken[:, :, t - 1]
+            taken[:, :, t] = available[:, :, t] * ratio(used[:, t], available[:, :, t].sum(axis=0))
         return taken.sum(axis=1)
 
     @property
@@ -84,6 +81,14 @@ def scenario_weights(problem: MedicalProblem, scenario: object = None) -> tuple[
     return np.array([problem.scenario_names.index(str(scenario))]), np.ones(1)
 
 
+def need_and_shortage(result: Result, supply: int) -> tuple[Array, Array]:
+    """Those of one supply, without rounding errors: scenario x hospital x day."""
+    problem = medical_problem(result, "This figure")
+    need = problem.instance.rules[supply].need(problem.compiled.demand[:, :, supply])
+    shortage = problem.compiled.shortage(supply, result._solution.recourse.take)
+    return need, np.where(shortage > _ROUNDING * need, np.minimum(shortage, need), 0)
+
+
 def daily(result: Result, scenario: object = None, study: str = "This figure") -> Daily:
     """The amounts of `result`, in expectation or in the named scenario."""
     problem = medical_problem(result, study)
@@ -96,12 +101,8 @@ def daily(result: Result, scenario: object = None, study: str = "This figure") -
     patients = mean(problem.scenarios.patients)
     demand = mean(problem.compiled.demand)
     need, shortage, worst = np.empty(case.shape), np.empty(case.shape), np.empty(case.shape[:2])
-    for j, rule in enumerate(case.rules):
-        needs, short = (
-            rule.need(problem.compiled.demand[:, :, j]),
-            problem.compiled.shortage(j, result._solution.recourse.take),
-        )
-        short = np.where(short > _ROUNDING * needs, short, 0)
+    for j in range(len(case.supplies)):
+        needs, short = need_and_shortage(result, j)
         need[:, j], shortage[:, j], worst[:, j] = (
             mean(needs),
             mean(short),

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from epistock.solvers.result import Result
-from epistock.studies.daily import daily, ratio, scenario_weights
+from epistock.studies.daily import Daily, daily, ratio, scenario_weights
 from epistock.studies.runner import medical_problem
 from epistock.studies.study import Study
 from epistock.studies.wording import described, percent
@@ -17,12 +17,21 @@ def fairness(result: Result, scenario: object = None) -> Study:
 
     The figures are expectations, or those of the `scenario` of this name.
     """
+    return fairness_of(result, daily(result, scenario, "fairness"), scenario)
+
+
+def fairness_of(result: Result, amounts: Daily, scenario: object = None) -> Study:
+    """`fairness`, from daily amounts that are at hand."""
     from epistock import figures
 
     problem = medical_problem(result, "fairness")
-    case, amounts = problem.instance, daily(result, scenario)
+    case = problem.instance
     chosen, weights = scenario_weights(problem, scenario)
-    patient_days = amounts.patients.sum(axis=1)
+    patient_days = case.period_days * amounts.patients.sum(axis=1)
+    # A reusable unit serves on every day of a period.
+    obtained = amounts.obtained.sum(axis=2) * np.where(
+        np.array(case.kinds) == "reusable", case.period_days, 1
+    )
     cost = weights @ problem.compiled.hospital_costs(result._solution.recourse.take())[chosen]
     if case.warehouses:  # a hospital bears the transport of what is shipped to it
         columns = problem.compiled.columns["from_warehouse"]
@@ -73,7 +82,7 @@ def fairness(result: Result, scenario: object = None) -> Study:
             "by_hospital": hospitals,
             "unmet_share": case.labelled(unmet, "hospital", "supply"),
             "per_patient": case.labelled(
-                ratio(amounts.obtained.sum(axis=2), patient_days[:, None], np.nan), "hospital", "supply"
+                ratio(obtained, patient_days[:, None], np.nan), "hospital", "supply"
             ),
         },
         notes=tuple(notes),

@@ -1,12 +1,16 @@
 """Numbers and tables as people read them."""
 
 import math
+import re
+from collections.abc import Sequence
+from itertools import zip_longest
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from epistock.model.medical.instance import Instance
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.problem import Problem
 
@@ -42,6 +46,23 @@ def percent(share: float) -> str:
     return f"{share:z.1%}"
 
 
+def chance(probability: float) -> str:
+    """A probability in whole percent, which is 0% or 100% only if that is so."""
+    if 0 < probability < 0.01:
+        return "<1%"
+    return ">99%" if 0.99 < probability < 1 - 1e-9 else f"{probability:.0%}"
+
+
+def counted(count: float, noun: str) -> str:
+    """Such as "1 day" or "3 days"."""
+    return f"{amount(count)} {noun}{'s' * bool(count != 1)}"
+
+
+def listed(words: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
 def readable(table: pd.DataFrame, name: str = "") -> pd.DataFrame:
     """`table` as text. In a table or column whose name ends in "share", numbers are percentages."""
 
@@ -74,8 +95,7 @@ def _cell(value: Any, scale: float | None) -> str:
 
 def described(problem: Problem) -> str:
     """A problem's name and size, for a title."""
-    count = len(problem.scenario_names)
-    return f"{problem.name}, {count:,} scenario{'s' * (count != 1)}"
+    return f"{problem.name}, {counted(len(problem.scenario_names), 'scenario')}"
 
 
 def currency(problem: Problem) -> str:
@@ -84,3 +104,24 @@ def currency(problem: Problem) -> str:
 
     settings = problem.instance.settings if isinstance(problem, MedicalProblem) else {}
     return settings.get("currency", "CNY" if problem.name in BUNDLED else "currency units")
+
+
+def supply_names(case: Instance) -> list[str]:
+    """Each supply with its unit, as in "gloves (box)", unless the name says it already."""
+    pairs = zip_longest(case.supplies, case.units, fillvalue="")
+    return [
+        name if not unit or name.endswith((unit, f"{unit}s")) else f"{name} ({unit})" for name, unit in pairs
+    ]
+
+
+def unit_days(case: Instance, supply: int) -> str:
+    """What the demand for a reusable supply adds up to over the days, such as "ventilator-days"."""
+    name = case.supplies[supply]
+    if re.fullmatch("[a-z]+([^aeiosu]|[^hiosxz]e)s", name, re.IGNORECASE):  # a plain English plural
+        return f"{name[:-1]}-days"
+    return f"{(case.units and case.units[supply]) or 'unit'}-days"
+
+
+def period(case: Instance) -> str:
+    """What one of the case's `days` is."""
+    return "day" if case.period_days == 1 else "week" if case.period_days == 7 else "period"

@@ -2,6 +2,7 @@ import io
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.text import Text
 
@@ -66,6 +67,25 @@ def test_the_lines_are_the_results_numbers():
     assert line.get_ydata() == pytest.approx(
         table[["purchased", "donated", "from_stock"]].sum(axis=1), abs=1e-3
     )
+
+
+def test_a_shelf_meets_demand_on_the_day_it_is_used():
+    # All 15 are bought on the first day, and last for a day and a half.
+    case = small_case(
+        days=2, kinds=["storable"], storage_limit=0, purchase_limits=[[15, 0]], penalty_weights=[[1, 0.5]]
+    )
+    purchased, *_, short = figures.coverage(solve(case, scenarios="nominal")).axes[0].patches
+    assert purchased.get_data().values == pytest.approx([10, 5])
+    assert short.get_data().values == pytest.approx([10, 10])
+
+
+@pytest.mark.parametrize("label", ["{:%Y-%m-%d}", "day of {:%d %b}"])
+def test_ninety_days_get_enough_ticks(label):
+    days = [label.format(day) for day in pd.date_range("2020-12-01", periods=90)]
+    figure = figures.coverage(solve(small_case(days=90).replace(days=days), scenarios="nominal"))
+    ticks = [tick.get_text() for tick in figure.axes[0].get_xticklabels()]
+    assert len(ticks) >= 4
+    assert ticks[0] in ("1\nDec\n2020", "day of 01 Dec")
 
 
 def test_convergence_and_saving(tmp_path):

@@ -1,0 +1,201 @@
+"""The report's tables of stock: what to buy, where it goes, and why a hospital gets none."""
+
+from collections import Counter, defaultdict
+
+import numpy as np
+import pandas as pd
+
+from epistock.model.arrays import Array
+from epistock.model.medical.instance import Instance
+from epistock.model.medical.problem import MedicalProblem
+from epistock.report.outlook import NOTICEABLE, Outlook
+from epistock.solvers.result import Result
+from epistock.studies.daily import Daily, ratio
+from epistock.studies.wording import amount, chance, counted, currency, listed, percent, supply_names
+
+_NO_ROOM = {
+    "capacity": "There is no room for more stock here.",
+    "storage limit": "The storage limit allows no more.",
+    "budget": "The budget allows no more.",
+}
+
+
+def hospital_names(case: Instance) -> list[str]:
+    """The display names. Where two hospitals share one, their labels tell them apart."""
+    uses, pairs = Counter(case.hospital_names), zip(case.hospital_names, case.hospitals, strict=True)
+    return [f"{name} ({label})" if uses[name] > 1 else name for name, label in pairs]
+
+
+def by_hospital(case: Instance, table: pd.DataFrame) -> pd.DataFrame:
+    """A table with a row for each hospital, and perhaps then for each warehouse, under the display names."""
+    names = [*hospital_names(case), *case.warehouses][: len(table)]
+    return table.set_axis(pd.Index(names, name="hospital"))
+
+
+def by_supply(case: Instance, rows: dict[int, dict[str, object]]) -> pd.DataFrame:
+    """A table from the cells of some supplies. Missing cells are blank."""
+    names = supply_names(case)
+    return pd.DataFrame(list(rows.values()), pd.Index([names[j] for j in rows], name="supply")).fillna("")
+
+
+class Stock:
+    """The plan of a medical result."""
+
+    def __init__(self, result: Result, problem: MedicalProblem) -> None:
+        self.result, self.problem, self.case = result, problem, problem.instance
+        case, bought = self.case, result.storage.to_numpy()
+        # An interior-point method leaves traces where it means none.
+        self.bought = np.where(bought > 1e-6 * np.maximum(bought.sum(axis=0), 1), bought, 0)
+        self.costs = (bought * np.vstack([case.reserve_prices, case.warehouse_prices])).sum(axis=0)
+        self.cash = result.costs["storage"] + result.costs.get("opening", 0)
+        self.money, self.hospitals = currency(problem), hospital_names(case)
+
+    @property
+    def unpacked(self) -> list[str]:
+        """The supplies that are bought in fractions of a unit."""
+        is_broken = (np.abs(self.bought - self.bought.round()) > 1e-3).any(axis=0) & (
+            self.case.pack_size == 0
+        )
+        return [self.case.supplies[j] for j in np.flatnonzero(is_broken)]
+
+    def purchases(self) -> pd.DataFrame:
+        """The order for each supply."""
+        case, rows = self.case, {}
+        for j, (total, pack) in enumerate(zip(self.bought.sum(axis=0), case.pack_size, strict=True)):
+            row: dict[str, object] = {"units": amount(total)}
+            if (case.pack_size * self.bought).any():
+                row["packs"] = f"{amount(round(total / pack))} of {amount(pack)}" if pack and total else ""
+            own, pooled = np.split(self.bought[:, j], [len(case.hospitals)])
+            places = [[self.hospitals[i] for i in np.flatnonzero(own)]]
+            places += [[case.warehouses[w] for w in np.flatnonzero(pooled)]]
+            words = [
+                names[0] if len(names) == 1 else counted(len(names), noun)
+                for names, noun in zip(places, ("hospital", "warehouse"), strict=True)
+                if names
+            ]
+            if len(words) == 2:
+                words[1] += f" ({percent(pooled.sum() / total)})"
+            rows[j] = row | {"cost": amount(self.costs[j] if total else 0), "where": listed(words)}
+        return by_supply(case, rows)
+
+    def by_place(self) -> pd.DataFrame:
+        """The units for each hospital and open warehouse, and below them the totals."""
+        case, table = self.case, self._of_places(self.bought)
+        sums = {"Total": self.bought.sum(axis=0), "On hand already": case.stock_on_hand.sum(axis=0)}
+        sums |= {
+            "Expected left over": self.result.left_over.sum().to_numpy(),
+            "Storage limit": case.storage_limit,
+        }
+        if not case.stock_on_hand.any():
+            del sums["On hand already"]
+        table = pd.concat([table, pd.DataFrame(list(sums.values()), list(sums), table.columns)])
+        for j, total in enumerate(sums["Total"]):
+            is_whole = total >= 1000 or not (self.bought[:, j].round(3) % 1).any()
+            digits = 0 if is_whole else 1 if total >= 10 else 3
+            table.isetitem(j, [f"{x:z,.{digits}f}" if x < np.inf else "∞" for x in table.iloc[:, j]])
+        return table.rename_axis("place")
+
+    def packs(self) -> pd.DataFrame | None:
+        """`by_place` in packs, for the supplies that have them."""
+        size = self.case.pack_size
+        table = self._of_places(ratio(self.bought, size).round().astype(int)).iloc[:, np.flatnonzero(size)]
+        return (
+            pd.concat([table, table.sum().to_frame("Total").T]).rename_axis("place") if size.any() else None
+        )
+
+    def _of_places(self, values: Array) -> pd.DataFrame:
+        case = self.case
+        table = by_hospital(case, pd.DataFrame(values, columns=pd.Index(supply_names(case), name="supply")))
+        return table[np.isin(case.places, [*case.hospitals, *self.result.open_warehouses])]
+
+    def warehouses(self) -> pd.DataFrame:
+        """The open warehouses, and whom they serve."""
+        case, shipments, rows = self.case, self.result.shipments, {}
+        axes = {"scenario": self.problem.scenario_names, **case.axes("warehouse", "hospital", "supply")}
+        k, *cell = (pd.Index(labels).get_indexer(shipments[name]) for name, labels in axes.items())
+        shipped = np.zeros((len(case.warehouses), *case.shape[:2]))
+        np.add.at(shipped, tuple(cell), self.problem.probability[k] * shipments["amount"].to_numpy())
+        for name in self.result.open_warehouses:
+            w = case.warehouses.index(name)
+            held, prices = self.bought[len(case.hospitals) + w], case.warehouse_prices[w]
+            values = shipped[w] @ (prices if (shipped[w] @ prices).any() else np.ones(len(prices)))
+            shares = ratio(values, values.sum())
+            served = [i for i in np.argsort(-shares, kind="stable") if shares[i] > 1e-6]
+            capacity = case.warehouse_capacities[w]
+            rows[name] = {
+                f"opening, {self.money}": amount(case.opening_costs[w]),
+                f"stock, {self.money}": amount(held @ prices),
+                "filled": percent(held @ case.volume / capacity) if 0 < capacity < np.inf else "",
+                "serves": ", ".join(f"{self.hospitals[i]} ({percent(shares[i])})" for i in served)
+                or "nobody",
+            }
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="warehouse"))
+
+    def more(self, outlooks: list[Outlook]) -> pd.DataFrame:
+        """The further stock that would make these supplies' shortages rare, or end those that are rare already."""
+        rows: dict[int, dict[str, object]] = {}
+        for outlook in outlooks:
+            j, extra = outlook.supply, outlook.top_up(0.9 if outlook.chance > 0.1 + 1e-9 else 1)
+            rows[j] = {
+                "more units": amount(extra.sum()),
+                "cost": amount(float(extra @ self.case.reserve_prices[:, j])),
+                "chance of running out": f"{chance(outlook.chance)} → {chance(outlook.chance_with(extra))}",
+            }
+            if limits := self._limits_against(j, extra):
+                rows[j]["first raise"] = ", ".join(limits)
+        return by_supply(self.case, rows)
+
+    def _limits_against(self, j: int, extra: Array) -> list[str]:
+        """The limits that this much more at each hospital would break."""
+        case, budget = self.case, np.inf if self.problem.budget is None else self.problem.budget
+        held = self.bought[: len(extra), j] + case.stock_on_hand[:, j]
+        uses = {
+            "capacity": ((held + extra)[extra > 0], case.capacities[extra > 0, j]),
+            "storage limit": (self.bought[:, j].sum() + extra.sum(), case.storage_limit[j]),
+            "budget": (self.cash + extra @ case.reserve_prices[:, j], budget),
+        }
+        return [name for name, (use, limit) in uses.items() if np.any(use > limit * (1 + 1e-9))]
+
+    def reasons(self, amounts: Daily, is_optimised: bool) -> pd.DataFrame:
+        """Why no stock is bought for a hospital, and how it fares. Hospitals with the same reason share a row."""
+        groups, supplies = defaultdict(list), supply_names(self.case)
+        for j, i in np.argwhere(self.bought[: len(self.hospitals)].T == 0).tolist():
+            groups[j, self._reason(amounts, i, j, is_optimised)].append(self.hospitals[i])
+        rows = [
+            ("all" if len(names) == len(self.hospitals) > 1 else ", ".join(names), reason)
+            for (_, reason), names in groups.items()
+        ]
+        return pd.DataFrame(
+            rows, pd.Index([supplies[j] for j, _ in groups], name="supply"), ["hospitals", "why"]
+        )
+
+    def _reason(self, amounts: Daily, i: int, j: int, is_optimised: bool) -> str:
+        case, demand = self.case, amounts.demand[i, j].sum()
+        if not demand:
+            return "There is no demand for it."
+        sources = {
+            "stock on hand": amounts.from_stock,
+            "warehouses": amounts.from_warehouse,
+            "purchases during the epidemic": amounts.purchased,
+            "donations": amounts.donated,
+        }
+        used = [name for name, each in sources.items() if each[i, j].sum() > 1e-5 * demand]
+        is_short = amounts.worst_share[i, j] > NOTICEABLE
+        if used == ["stock on hand"] and not is_short:
+            return "The stock on hand is enough."
+        unit = np.eye(1, len(self.hospitals), i)[0] * (case.pack_size[j] or 1)
+        if limits := self._limits_against(j, unit):
+            cause = " ".join(_NO_ROOM[limit] for limit in limits)
+        elif is_optimised:
+            cause = "Stock here would cost at least what it saves."
+        else:
+            cause = "This plan, which is not shown to be the best, puts no stock here."
+        if used:
+            return f"{cause} Demand is met {'in part' if is_short else 'in full'} from {listed(used)}."
+        price = self.problem.prices[:, j].min() + case.transport_prices[i, j]
+        penalty, highest = case.penalties[i, j], case.penalties[:, j].max()
+        rival = f", against up to {amount(highest)} elsewhere" * bool(highest > penalty)
+        return (
+            f"{cause} Nothing is delivered later either. The penalty here is {amount(penalty)}{rival}, "
+            f"and a unit costs {amount(price)} or more to buy and bring."
+        )
