@@ -3,6 +3,11 @@ from . import benchmarks as benchmarks, data as data, figures as figures, model 
 from .api import evaluate as evaluate, export as export, solve as solve
 from .benchmarking import bench as bench
 from .cases import load as load, problem as problem
+from .daily.day import Day as Day
+from .daily.forecasting import RidgeForecaster as RidgeForecaster
+from .daily.instructions import today as today
+from .daily.policies import Lookahead as Lookahead
+from .daily.simulation import simulate as simulate
 from .epidemics import init as init, scenarios as scenarios
 from .model.errors import (
     CannotSolveError as CannotSolveError,
@@ -10,6 +15,7 @@ from .model.errors import (
     NotInstalledError as NotInstalledError,
     SolverError as SolverError,
 )
+from .model.medical.daily_model import Decision as Decision
 from .model.medical.instance import Instance as Instance
 from .model.medical.scenarios import Scenarios as Scenarios
 from .model.penalties.penalty import Penalty as Penalty

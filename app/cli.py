@@ -16,6 +16,8 @@ from epistock.solvers.parallel import communicator
 COMMANDS = (
     "solve",
     "evaluate",
+    "simulate",
+    "today",
     "explain",
     "value",
     "sampling",

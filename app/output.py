@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -15,28 +16,52 @@ from epistock.solvers.core.deadline import Deadline, DeadlineError
 from epistock.solvers.parallel.communicator import launched_as
 from epistock.solvers.result import Result
 
+if TYPE_CHECKING:
+    from epistock.daily.instructions import Instructions
+    from epistock.daily.simulation import Simulation
+
 FILES = "storage.csv", "deliveries.csv", "shipments.csv", "first_stage.csv", "second_stage.csv", "report.html"
 
 
-def save(result: Result, path: Source, inputs: Iterable[Source] = ()) -> None:
+def save(result: "Result | Simulation | Instructions", path: Source, inputs: Iterable[Source] = ()) -> None:
     """Write `result` to a folder, or to a workbook if `path` ends in .xlsx. `inputs` are never overwritten."""
-    if not isinstance(result, Result):
+    if isinstance(result, Result):
+        save_parts(result, Path(path), list(inputs), Deadline())
+        return
+    from epistock.daily.instructions import Instructions
+    from epistock.daily.simulation import Simulation
+
+    if isinstance(result, Simulation):
+        save_parts(result.result, Path(path), list(inputs), Deadline(), result)
+    elif not isinstance(result, Instructions):
         raise InputError(f"save takes a Result and then a path, not a {type(result).__name__} first.")
-    save_parts(result, Path(path), list(inputs), Deadline())
+    elif Path(path).suffix.lower() == ".xlsx":
+        with data.staged_file(path, inputs) as staged:
+            data.write_workbook(result.tables(), staged)
+    else:
+        with data.staged_folder(path, inputs) as folder:
+            _write_tables(result.tables(), folder)
 
 
-def save_parts(result: Result, path: Path, inputs: Sequence[Source], deadline: Deadline) -> list[str]:
+def save_parts(
+    result: Result,
+    path: Path,
+    inputs: Sequence[Source],
+    deadline: Deadline,
+    simulation: "Simulation | None" = None,
+) -> list[str]:
     """Save the plan, and as many of the slower parts as are done by the `deadline`. Returns those left out."""
     if launched_as()[0] > 0:  # under MPI every rank has the result, and the first one writes it
         return []
     has_plan = result.objective is not None
     plan = result._solution.plan_tables() if has_plan else {}
+    figures = simulation.figures() if simulation else {}
 
     def second_stage() -> dict[str, pd.DataFrame]:
         return result._solution.recourse_tables() if has_plan else {}
 
     if path.suffix.lower() == ".xlsx":
-        sheets = {"summary": _summary(result), **plan}
+        sheets = {"summary": _summary(result, figures), **plan}
         with suppress(DeadlineError), data.staged_file(path, inputs) as staged:
             deadline.wait_for(lambda: data.write_workbook(sheets | second_stage(), staged))
             return []
@@ -48,14 +73,17 @@ def save_parts(result: Result, path: Path, inputs: Sequence[Source], deadline: D
         _write_tables(second_stage(), folder)
 
     def write_report(folder: Path) -> None:
-        from epistock.report.result_page import report_of  # late, since matplotlib is slow to load
+        from epistock.report.result_page import Simulated, report_of  # late, since matplotlib is slow to load
 
-        (folder / "report.html").write_text(report_of(result), encoding="utf-8", errors="replace")
+        page = report_of(result, simulated=Simulated(**figures) if figures else None)
+        (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
 
     slow = {"the second stage": write_second_stage, "the report": write_report}
     had_result = (path / "result.json").exists()
     with data.staged_folder(path, inputs) as folder:
-        (folder / "result.json").write_text(to_json(record_of(result), indent=1) + "\n", encoding="utf-8")
+        (folder / "result.json").write_text(
+            to_json(record_of(result) | figures, indent=1) + "\n", encoding="utf-8"
+        )
         _write_tables(plan, folder)
         with suppress(DeadlineError):
             for name, write in list(slow.items()):
@@ -79,8 +107,8 @@ def _write_tables(tables: dict[str, pd.DataFrame], folder: Path) -> None:
         data.write_table(table, folder / f"{name}.csv", index=table.index.name is not None)
 
 
-def _summary(result: Result) -> pd.DataFrame:
+def _summary(result: Result, figures: dict[str, Any]) -> pd.DataFrame:
     items = {name: getattr(result, name) for name in ("status", "solver", "objective", "lower_bound", "gap")}
     items |= {"expected_cost": result.expected_cost, **result._risk} if result.problem.risk else {}
     items |= {f"{name} cost": value for name, value in result.costs.items()}
-    return pd.Series(items, name="value").rename_axis("item").to_frame()
+    return pd.Series(items | figures, name="value").rename_axis("item").to_frame()

@@ -1,0 +1,1 @@
+"""Running a plan day by day, without foresight."""

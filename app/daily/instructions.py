@@ -1,0 +1,274 @@
+"""`today`: one step of a policy, as what to order and what to send where."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epistock import cases
+from epistock.daily.day import Day
+from epistock.daily.forecasting import RidgeForecaster
+from epistock.daily.policies import Policy, as_policy, decide
+from epistock.daily.simulation import posed, running
+from epistock.data.medical.course import read_delivered, read_paths
+from epistock.data.tabular.faults import notice
+from epistock.model.arrays import Array
+from epistock.model.errors import InputError
+from epistock.model.medical.daily_model import TOLERANCE, Decision
+from epistock.model.medical.instance import Instance
+from epistock.model.medical.scenarios import Scenarios
+from epistock.solvers.summary import Summary
+
+FILES = "orders.csv", "send.csv", "cover.csv", "deliveries.csv"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Instructions:
+    """What to do today."""
+
+    case: Instance
+    day: str
+    policy: str
+    orders: pd.DataFrame
+    """supply, hospital, amount, cost, and the day on which it arrives."""
+    send: pd.DataFrame
+    """supply, hospital, source and amount: all that reaches a hospital's wards today."""
+    cover: pd.DataFrame
+    """By supply: today's demand and shortage, the stock and orders that remain, and the days that those last."""
+    deliveries: pd.DataFrame
+    """All days so far and the orders on their way. Corrected, it is tomorrow's `delivered`."""
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """What `--out` writes."""
+        return {Path(name).stem: getattr(self, Path(name).stem) for name in FILES}
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        lists = {"orders": self.orders.to_dict("records"), "send": self.send.to_dict("records")}
+        return {"day": self.day, "policy": self.policy, **lists, "cover": self.cover.to_dict("index")}
+
+    def __repr__(self) -> str:
+        return self._summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().as_html()
+
+    def _summary(self) -> Summary:
+        case, supplies = self.case, list(self.case.supplies)
+
+        def by_supply(table: pd.DataFrame, *rows: str) -> pd.DataFrame:
+            table = table.assign(hospital=pd.Categorical(table["hospital"], case.hospitals))
+            wide = table.pivot_table("amount", list(rows), "supply", "sum", observed=True).reindex(
+                columns=supplies
+            )
+            return wide.set_axis(case.supplies_with_units, axis=1).map("{:,.1f}".format).replace("nan", "")
+
+        tables = {}
+        if len(self.orders):
+            tables["Order today"] = by_supply(self.orders, "hospital").rename_axis(None)
+            arrivals = self.orders.groupby("supply")["arrives"].first().reindex(supplies, fill_value="")
+            tables["Order today"].loc["arrives"] = arrivals.to_numpy()
+        if len(self.send):
+            tables["Send today"] = by_supply(self.send, "hospital", "source")
+        cover = self.cover.drop(columns=["days_of_cover", "lasts_to_the_end"]).map("{:,.1f}".format)
+        cover["days_of_cover"] = [
+            f"{days:.1f}{'+' * lasts}" for days, lasts in self.cover.iloc[:, -2:].to_numpy()
+        ]
+        heading = "Cover after today, without further orders or donations (+ means to the last day)"
+        tables[heading] = cover.set_axis(case.supplies_with_units).rename(
+            columns=lambda c: c.replace("_", " ")
+        )
+        money = f"{self.orders['cost'].sum():,.2f} {case.settings.get('currency', '')}".rstrip()
+        verdict = (
+            f"Today's orders cost {money}, without transport." if len(self.orders) else "Order nothing today."
+        )
+        position = f"{case.days.index(self.day) + 1} of {len(case.days)}"
+        return Summary(f"{case.name}: {self.day} ({position}), policy {self.policy}", "", tables, verdict)
+
+
+def today(
+    case: cases.Case,
+    plan: Any,
+    observed: Any,
+    delivered: Any = None,
+    *,
+    policy: str | Policy = "lookahead",
+    workers: int | None = None,
+    progress: bool = True,
+    **model: Any,
+) -> Instructions:
+    """What to order and to send on the last day of `observed`. The other arguments are those of `simulate`.
+
+    Args:
+        observed: The patients from the first day up to today, as a file or DataFrame.
+        delivered: What was really delivered, as a table like `deliveries`. Without it, the policy is taken to
+            have been followed on every day.
+        **model: The arguments of `problem`. A file of `scenarios` may be a fresh forecast, without past days.
+    """
+    (name, policy), reading, given = as_policy(policy), model.get("reading"), model.get("scenarios")
+    is_table = isinstance(given, pd.DataFrame) or (
+        isinstance(given, str | os.PathLike) and Path(given).is_file()
+    )
+    problem, first_stage, published = posed(
+        case, plan, model | {"scenarios": "nominal"} if is_table else model, today
+    )
+    instance = problem.instance
+    seen, days = read_paths(observed, instance, reading, **published)
+    if days.start or len(seen) > 1:
+        raise InputError(
+            f"observed has {len(seen)} scenario{'s' * (len(seen) > 1)} from {instance.days[days.start]} on. "
+            f"Give one path of patients, from {instance.days[0]} up to today."
+        )
+    patients = seen.by_class(instance)[0]
+    prices = instance.prices[:, days] if seen.prices is None else seen.prices[0]
+    if is_table:
+        believed, forecast_days = read_paths(given, instance, reading)
+        if len(forecast_days) < len(instance.days):
+            believed = _after(patients, prices, believed, forecast_days, instance, delivered is not None)
+        problem = replace(problem, scenarios=believed)
+    record = None if delivered is None else read_delivered(delivered, instance, reading)
+    if (
+        record
+        and (record["from_warehouse"] > (1 + TOLERANCE) * record["shipped"].sum(axis=0) + TOLERANCE).any()
+    ):
+        notice("Where delivered does not name the warehouse, it is taken to be the nearest one with stock.")
+
+    shipped = np.zeros((len(instance.warehouses), *instance.shape))
+    with running(problem, first_stage, workers, progress) as setting:
+        point = setting.model.start(first_stage)
+        for t in days:
+            setting.run.activity = f"day {t + 1} of {len(days)}"
+            day = Day(patients[..., : t + 1].copy(), prices[:, : t + 1].copy(), setting, point)
+            decision, point = (
+                decide(policy, day) if record is None or t == days[-1] else _recorded(record, day)
+            )
+            shipped[..., t] = decision.shipped
+        forecast = getattr(policy, "forecaster", RidgeForecaster())(day)
+    return _instructions(replace(day, _point=point), decision, shipped, forecast, name)
+
+
+def _after(
+    patients: Array, prices: Array, forecast: Scenarios, days: range, case: Instance, knows_past: bool
+) -> Scenarios:
+    """A forecast of the remaining days, with the days before it as they were observed."""
+    if days.start > patients.shape[-1] or days.stop < len(case.days):
+        raise InputError(
+            f"The scenarios run from {case.days[days.start]} to {case.days[days[-1]]}. "
+            f"They must cover all days after today, up to {case.days[-1]}."
+        )
+    if not knows_past and patients.shape[-1] > 1:
+        raise InputError("A fresh forecast does not tell what was decided before it. Give --delivered too.")
+
+    def joined(past: Array, later: Array) -> Array:
+        return np.array([np.concatenate([past[..., : days.start], each], axis=-1) for each in later])
+
+    all_prices = None if forecast.prices is None else joined(prices, forecast.prices)
+    return Scenarios.of(case, joined(patients, forecast.by_class(case)), forecast.probability, all_prices)
+
+
+def _recorded(record: dict[str, Array], day: Day) -> tuple[Decision, Array]:
+    """What was done on a past day, and the point after it. More may have come than the case's limits allow."""
+    case, t, stock = day.case, day.index, day.stock.to_numpy()
+    amounts = {name: table[..., t] for name, table in record.items()}
+    for i, j in np.argwhere((amounts["purchased"] > 0) & (t < case.lead_periods)):
+        raise InputError(
+            f"delivered has a purchase of {case.supplies[j]} that reaches {case.hospitals[i]} on {case.days[t]}, "
+            "sooner than its lead time allows. Enter it as donated."
+        )
+    arrival = t + case.lead_periods
+    ordered = record["purchased"][:, np.arange(len(arrival)), arrival % len(case.days)] * (
+        arrival < len(case.days)
+    )
+    shipped, own = amounts["shipped"].copy(), amounts["from_stock"]
+    unnamed = amounts["from_warehouse"] - shipped.sum(axis=0)
+    for i, j in np.argwhere(unnamed > TOLERANCE * (1 + amounts["from_warehouse"])):
+        for w in np.argsort(case.warehouse_distances[:, i], kind="stable") if case.warehouses else ():
+            left = stock[len(case.hospitals) + w, j] - shipped[w, :, j].sum()
+            taken = min(unnamed[i, j], max(left, 0)) * np.isfinite(case.warehouse_distances[w, i])
+            shipped[w, i, j], unnamed[i, j] = shipped[w, i, j] + taken, unnamed[i, j] - taken
+        if unnamed[i, j] > TOLERANCE * (1 + amounts["from_warehouse"][i, j]):
+            raise InputError(
+                f"delivered has {unnamed[i, j]:,.6g} more of {case.supplies[j]} for {case.hospitals[i]} on "
+                f"{case.days[t]} than the warehouses within its reach had left. Correct it, or the plan."
+            )
+    drawn = np.vstack([own, shipped.sum(axis=1)])
+    for i, j in np.argwhere(drawn - stock > TOLERANCE * (1 + drawn)):
+        raise InputError(
+            f"delivered takes {drawn[i, j]:,.10g} of {case.supplies[j]} from the stock of {case.places[i]} on "
+            f"{case.days[t]}, but only {stock[i, j]:,.10g} were left. Correct it, or the plan."
+        )
+    used = np.maximum(day.demand.to_numpy() - amounts["shortage"], 0)
+    decision = Decision(ordered, amounts["donated"], own, shipped, used)
+    return decision, day._after(decision)
+
+
+def _instructions(
+    evening: Day, decision: Decision, shipped: Array, forecast: Scenarios, policy: str
+) -> Instructions:
+    case, t, point, model = evening.case, evening.index, evening._point, evening._setting.model
+    purchased, donated, drawn = point[model.deliveries]
+    demand = model.demand(evening._data(forecast)).T.reshape(-1, *case.shape)
+    balance = np.stack([model.balance(point, demand[0], j) for j in range(len(case.supplies))], axis=1)
+    shortage = np.where(balance > 1e-9 * (1 + demand[0]), balance, 0)
+
+    def listed(amounts: Array, **axes: Any) -> pd.DataFrame:
+        at = np.nonzero(amounts)
+        labels = {name: np.array(axes[name], object)[each] for name, each in zip(axes, at, strict=True)}
+        return pd.DataFrame({**labels, "amount": amounts[at]})
+
+    orders = listed(decision.ordered.T, **case.axes("supply", "hospital"))
+    supply = np.nonzero(decision.ordered.T)[0]
+    orders["cost"] = orders["amount"] * evening.prices[supply, t]
+    orders["arrives"] = np.array(case.days, object)[t + case.lead_periods[supply]]
+    sources = np.array([purchased[..., t], decision.donated, decision.from_stock, *decision.shipped]).T
+    names = "purchase", "donation", "own stock", *case.warehouses
+    send = listed(sources, **case.axes("supply", "hospital"), source=names)
+
+    is_past = np.arange(len(case.days)) <= t
+    columns = {"demand": np.where(is_past, demand[0], np.nan), "purchased": purchased, "donated": donated}
+    columns["from_stock"] = np.maximum(drawn - shipped.sum(axis=0), 0)
+    if case.warehouses:
+        columns["from_warehouse"] = shipped.sum(axis=0)
+        columns |= {
+            f"from_{name}": each for name, each in zip(case.warehouses, shipped, strict=True) if each.any()
+        }
+    columns["shortage"] = np.where(is_past, shortage, np.nan)
+    axes = case.axes("hospital", "supply", "day")
+    index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+    table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index).reset_index()
+    deliveries = table[(is_past | (purchased > 0)).ravel()].reset_index(drop=True)
+
+    # Equipment that is in use still counts, and so does a backlog, against the stock.
+    held = evening.stock.sum().to_numpy().copy()
+    if model.is_storable.any():
+        held[model.is_storable] += (
+            point[model.on_day("on_shelf", t)].reshape(len(case.hospitals), -1).sum(axis=0)
+        )
+    lasts = np.array([rule.deliveries_accumulate for rule in case.rules])
+    held += lasts * np.maximum(-balance[..., t], 0).sum(axis=0)
+    cover = {
+        "demand": demand[0, ..., t].sum(axis=0),
+        "shortage": shortage[..., t].sum(axis=0),
+        "in_stock": held,
+    }
+    cover["on_order"] = purchased[..., t + 1 :].sum(axis=(0, 2))
+    later = np.tensordot(forecast.probability, demand, 1).sum(axis=0)[:, t + 1 :]
+    table = pd.DataFrame(cover, pd.Index(case.supplies, name="supply"))
+    periods = np.array(
+        [_periods_of_cover(*each) for each in zip(case.kinds, table.to_numpy(), later, strict=True)]
+    )
+    table = table.assign(days_of_cover=periods * case.period_days, lasts_to_the_end=periods == later.shape[1])
+    return Instructions(case, case.days[t], policy, orders, send, table, deliveries)
+
+
+def _periods_of_cover(kind: str, row: Array, later: Array) -> float:
+    """How long the stock and the orders, pooled over all hospitals, meet the `later` demand."""
+    demand, shortage, held, on_order = row
+    there = (held + on_order) * (1 + TOLERANCE) + 1e-9
+    if kind == "reusable":
+        return float(np.argmax(np.append(later > there + demand - shortage, True)))
+    need = np.cumsum([shortage * (kind == "backlog"), *later])
+    return float(len(later) if need[-1] <= there else np.interp(held + on_order, need, np.arange(len(need))))

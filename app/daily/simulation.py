@@ -1,0 +1,206 @@
+"""`simulate`: what a plan costs when the epidemic is revealed one day at a time."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from epistock import api, cases, data
+from epistock.daily.day import Day, Setting
+from epistock.daily.policies import Policy, as_policy, decide
+from epistock.data.medical.course import read_paths
+from epistock.model.arrays import Array
+from epistock.model.errors import InputError, SolverError, check_count
+from epistock.model.medical.daily_model import DailyModel
+from epistock.model.medical.deliveries import Deliveries
+from epistock.model.medical.plans import check_storage, first_stage_of
+from epistock.model.medical.problem import MedicalProblem
+from epistock.model.medical.solution import MedicalSolution
+from epistock.model.two_stage.solution import Recourse, Solution, Tile
+from epistock.solvers import solve as solving
+from epistock.solvers.core.progress import showing_progress
+from epistock.solvers.core.run import Run, usable_cores
+from epistock.solvers.result import Result
+from epistock.solvers.summary import Summary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """A policy's deliveries on the actual paths, and what they cost."""
+
+    result: Result
+    """Its status is "feasible": the deliveries are verified and costed by the model, and not claimed optimal."""
+    policy: str
+    cost: float
+    """Expected over the actual paths, with the plan's own cost."""
+    foresight_cost: float
+    """What `evaluate` gives on the same paths. No policy costs less."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return self.figures() | self.result.to_dict()
+
+    def figures(self) -> dict[str, Any]:
+        """What it adds to its result."""
+        return {"policy": self.policy, "cost": self.cost, "foresight_cost": self.foresight_cost}
+
+    def __repr__(self) -> str:
+        return self._summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().as_html()
+
+    def _summary(self) -> Summary:
+        more = f", {self.cost / self.foresight_cost - 1:z.1%} more" if self.foresight_cost > 0 else ""
+        return self.result._summary()._replace(
+            verdict=f"With foresight this plan would cost {self.foresight_cost:,.2f}. "
+            f"Day by day with the policy {self.policy} it costs {self.cost:,.2f}{more}."
+        )
+
+
+def simulate(
+    case: cases.Case,
+    plan: Any,
+    actual: Any,
+    *,
+    policy: str | Policy = "lookahead",
+    workers: int | None = None,
+    progress: bool = True,
+    **model: Any,
+) -> Simulation:
+    """Run a plan through epidemics that are revealed one day at a time.
+
+    Args:
+        case: A medical case, as for `solve`.
+        plan: A table or file of stock, or a `Result`.
+        actual: What happens: `Scenarios`, or a file or DataFrame of scenarios or of published patients.
+        policy: "lookahead", "myopic", or a function that takes a `Day` and returns a `Decision`.
+        **model: The arguments of `problem`. Its scenarios are those that the planner believes.
+    """
+    (name, policy), reading = as_policy(policy), model.get("reading")
+    believed, first_stage, published = posed(case, plan, model, simulate)
+    instance = believed.instance
+    paths, days = read_paths(actual, instance, reading, **published)
+    if len(days) < len(instance.days):
+        raise InputError(
+            f"actual runs from {instance.days[days[0]]} to {instance.days[days[-1]]}. Give all the days from "
+            f"{instance.days[0]} to {instance.days[-1]}, or use `today` for an epidemic that is not over."
+        )
+    problem = replace(believed, scenarios=paths, risk=None).admitting(first_stage)
+    assert isinstance(problem, MedicalProblem)
+    problem.check_penalties()
+    patients, prices, count = paths.by_class(instance), problem.prices, len(instance.days)
+    shipped = np.zeros((len(paths), len(instance.warehouses), *instance.shape))
+    with running(believed, first_stage, workers, progress) as setting:
+        points = [setting.model.start(first_stage)] * len(paths)
+        for t, k in np.ndindex(count, len(paths)):
+            setting.run.activity = f"day {t + 1} of {count}"
+            day = Day(patients[k, ..., : t + 1].copy(), prices[k, :, : t + 1].copy(), setting, points[k])
+            decision, points[k] = decide(policy, day)
+            shipped[k, ..., t] = decision.shipped
+    foresight = solving.evaluate(problem, first_stage, workers=workers, fair=False, progress=progress)
+    if foresight.expected_cost is None:
+        raise SolverError(
+            f"The plan could not be evaluated with foresight: its status is {foresight.status}."
+        )
+    result = _verified(foresight, np.array(points)[:, len(first_stage) :], shipped, name, setting.run)
+    return Simulation(result, name, sum(result.costs.values()), foresight.expected_cost)
+
+
+def posed(
+    case: cases.Case, plan: Any, model: dict[str, Any], caller: Callable[..., Any]
+) -> tuple[MedicalProblem, Array, dict[str, Any]]:
+    """The believed problem, the plan as its first stage, and how to read a published table of what happens."""
+    published = {name: model.get(name) for name in ("column", "stay")}
+    if model.get("patients") is None:
+        model = {name: value for name, value in model.items() if name not in published}
+    else:
+        del published["column"]
+    problem = api._problem(case, model, caller)
+    if not isinstance(problem, MedicalProblem):
+        raise InputError(f"{caller.__name__} needs a medical case, since '{problem.name}' has no days.")
+    table = plan.storage if isinstance(plan, Result) else plan
+    storage = data.read_plan(table, problem.instance, model.get("reading"))
+    check_storage(problem.instance, storage, problem.budget)
+    return problem, first_stage_of(problem.instance, storage), published
+
+
+@contextmanager
+def running(problem: MedicalProblem, plan: Array, workers: int | None, progress: bool) -> Iterator[Setting]:
+    """The setting of a run, with its threads and its progress line."""
+    run = Run(
+        workers=usable_cores() if workers is None else check_count("workers", workers), activity="build"
+    )
+    # The threads of BLAS would spin on the cores that the workers need.
+    with showing_progress(run, ()) if progress else nullcontext(), threadpool_limits(1, "blas"), run.pool:
+        yield Setting(DailyModel(problem), plan, problem.scenarios, run)
+
+
+def _verified(foresight: Result, recourse: Array, shipped: Array, policy: str, run: Run) -> Result:
+    """The policy's deliveries as a result. The bound is that of foresight, so the gap is what that is worth."""
+    problem, plan = foresight.problem, foresight.first_stage
+    form, count = problem.form, len(recourse)
+    recourse, holds = problem.verify(form, plan.to_numpy(), recourse)
+    for k in np.flatnonzero(~holds):
+        raise SolverError(f"The deliveries on the path '{problem.scenario_names[k]}' break a constraint.")
+    costs = {
+        name: float(problem.probability @ cost.objective(plan.to_numpy(), recourse))
+        for name, cost in problem.named_costs.items()
+    }
+    tile = Tile(np.arange(count), np.arange(form.recourse_size), recourse)
+    return _PolicyResult(
+        problem=problem,
+        status="feasible",
+        solver=policy,
+        settings={"workers": run.workers},
+        history=foresight.history[:0],
+        seconds={"total": run.elapsed},
+        costs=costs,
+        _bound=foresight.lower_bound,
+        _plan=plan,
+        _recourse=(Recourse(recourse.shape, [tile]), form.column_names[form.plan_size :]),
+        _shipped=shipped,
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _PolicyResult(Result):
+    _shipped: Array
+
+    @property
+    def is_evaluation(self) -> bool:
+        return True
+
+    @property
+    def advice(self) -> str:
+        return "These deliveries were decided day by day, and the bound is their cost with foresight."
+
+    @cached_property
+    def _solution(self) -> Solution:
+        return _DatedSolution(**vars(super()._solution), dated=self._shipped)
+
+
+@dataclass(frozen=True, eq=False)
+class _DatedSolution(MedicalSolution):
+    """The model knows only each route's total. The policy also chose the days."""
+
+    dated: Array
+    """Scenario x warehouse x hospital x supply x day."""
+
+    @cached_property
+    def delivery_arrays(self) -> Deliveries:
+        purchased, donated, drawn = super().delivery_arrays.arrays
+        shipped = np.minimum(self.dated.sum(axis=1), drawn)
+        return Deliveries(purchased, donated, drawn - shipped, shipped if self.case.warehouses else None)
+
+    @cached_property
+    def shipments(self) -> pd.DataFrame:
+        axes = {"scenario": self.scenario_names, **self.case.axes("warehouse", "hospital", "supply", "day")}
+        at = np.nonzero(self.dated)
+        labels = {name: np.array(axes[name], object)[each] for name, each in zip(axes, at, strict=True)}
+        return pd.DataFrame({**labels, "amount": self.dated[at]})

@@ -1,0 +1,157 @@
+"""Policies against foresight, against hand-solved cases, and against what they may know."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from planner_model import random_combination
+
+import epistock
+from epistock import Decision, InputError, Scenarios
+from support import small_case, solve
+
+PENALTIES = "linear", "piecewise:1,2,4:0.1,0.3", "quadratic"
+
+
+def simulate(case, plan, actual, **arguments):
+    actual = actual if isinstance(actual, Scenarios) else Scenarios.of(case, np.array(actual, float))
+    arguments = {"scenarios": "nominal", "workers": 1, "progress": False, **arguments}
+    return epistock.simulate(case, plan, actual, **arguments)
+
+
+def planned(seed):
+    """A random case with its scenarios and a plan that is optimal for them."""
+    case, scenarios, _ = random_combination(seed)
+    return case, scenarios, solve(case, scenarios=scenarios, solver="highs", gap=1e-2).storage
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_a_perfect_forecast_costs_what_foresight_does(seed):
+    case, scenarios, plan = planned(seed)
+    path = replace(scenarios.select([0]), probability=np.ones(1))
+    run = simulate(case, plan, path, scenarios=path, penalty=PENALTIES[seed % 3])
+    assert run.cost == pytest.approx(run.foresight_cost, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(10, 16))
+def test_paths_that_agree_so_far_get_the_same_decisions_within_all_limits(seed):
+    case, believed, plan = planned(seed)
+    rng, days = np.random.default_rng(seed), len(case.days)
+    patients, prices = (
+        np.repeat(believed.by_class(case)[:1], days, 0),
+        np.repeat(believed.prices[:1], days, 0),
+    )
+    for t in range(1, days):  # path t parts from path 0 on day t, and goes far beyond what is believed
+        patients[t, ..., t:] *= rng.uniform(0, 9, patients[t, ..., t:].shape)
+        prices[t, :, t:] *= 3
+    actual = Scenarios.of(case, patients, prices=prices)
+    run = simulate(case, plan, actual, scenarios=believed, policy=["lookahead", "myopic"][seed % 3 == 0])
+    sent, shipments = run.result.delivery_arrays, run.result.shipments
+    ordered = np.stack([np.roll(sent.purchased[:, :, j], -n, -1) for j, n in enumerate(case.lead_periods)], 2)
+    for t in range(1, days):
+        for amounts in (ordered, sent.donated, sent.from_stock, sent.arrays[2]):
+            assert amounts[t, ..., :t] == pytest.approx(amounts[0, ..., :t], abs=1e-7)
+
+    assert run.cost >= run.foresight_cost * (1 - 1e-9)
+    assert (ordered.sum(axis=1) <= case.purchase_limits + 1e-7).all()
+    assert (sent.donated.sum(axis=1) <= case.donation_limits + 1e-7).all()
+    assert (
+        sent.from_stock.sum(axis=3) <= plan.to_numpy()[: len(case.hospitals)] + case.stock_on_hand + 1e-7
+    ).all()
+    assert not any(sent.purchased[:, :, j, :n].any() for j, n in enumerate(case.lead_periods))
+    for (_, warehouse, supply), amount in shipments.groupby(["scenario", "warehouse", "supply"])["amount"]:
+        assert amount.sum() <= plan.loc[warehouse, supply] + 1e-7
+
+
+def test_lookahead_keeps_its_stock_for_the_day_on_which_nothing_can_be_bought():
+    case = small_case(days=2, purchase_limits=[[10, 0]])
+    ahead, blind = (simulate(case, [[10]], [[[10, 10]]], policy=name) for name in ("lookahead", "myopic"))
+    assert (ahead.cost, ahead.foresight_cost, blind.cost) == pytest.approx((20 + 50, 20 + 50, 20 + 200))
+    assert (blind.policy, blind.result.status) == ("myopic", "feasible")
+    assert blind.result.unmet.loc["masks", "unmet"] == pytest.approx(10)
+
+
+@pytest.mark.parametrize(("penalty", "order"), [(7, 10), (11, 20), (20, 30)])
+def test_an_order_with_a_lead_time_is_the_newsvendor_quantile(penalty, order):
+    case = small_case(days=2, lead_days=1, penalties=penalty)
+    believed = Scenarios.of(case, np.array([[[0, n]] for n in (10.0, 20, 30)]))
+    run = simulate(case, [[0]], [[[0, 25]]], scenarios=believed)
+    assert run.result.delivery_arrays.purchased.ravel() == pytest.approx([0, order])
+
+
+@pytest.mark.parametrize("lead", [0, 1])
+@pytest.mark.parametrize("kind", ["consumable", "storable", "reusable", "backlog"])
+def test_a_shortage_is_shared_in_proportion_to_demand(kind, lead):
+    patients = np.array([[0] * lead + [n] for n in (10.0, 30, 60)])
+    case = small_case(3, 1 + lead, kinds=[kind], patients=patients, purchase_limits=37, lead_days=lead)
+    run = simulate(case, np.zeros((3, 1)), [patients])
+    assert run.result.delivery_arrays.purchased[0, :, 0, -1] == pytest.approx([3.7, 11.1, 22.2], rel=5e-3)
+
+
+@pytest.mark.parametrize("scenarios", ["nominal", 20])
+def test_an_epidemic_of_three_times_the_believed_size_is_ordered_for(scenarios):
+    case = small_case(days=6, lead_days=1, patients=[[10, 12, 14, 16, 18, 20]], kinds=["storable"])
+    run = simulate(case, [[30]], [3 * case.patients], scenarios=scenarios)
+    assert run.result.unmet.loc["masks", "share"] < 0.05
+    assert run.cost < 1.2 * run.foresight_cost
+
+
+@pytest.mark.parametrize("kind", ["consumable", "storable", "reusable", "backlog"])
+def test_merging_distant_days_costs_little(kind):
+    wave = 5 + 50 * np.exp(-(((np.arange(24) - 14) / 5) ** 2))
+    limit = 2 if kind == "reusable" else 40
+    case = small_case(2, 24, kinds=[kind], patients=[wave, wave[::-1]], purchase_limits=limit, lead_days=2)
+    run = simulate(case, [[30], [30]], [case.patients])
+    assert run.cost == pytest.approx(run.foresight_cost, rel=0.03)
+
+
+def test_the_forecast_learns_the_size_of_a_wave_from_its_first_days():
+    curve = np.array([[10.0, 20, 40, 80, 40]])
+    case, forecasts = small_case(days=5, patients=curve), []
+    believed = Scenarios.of(case, np.geomspace(0.3, 3, 30)[:, None, None] * curve)
+
+    def forecaster(day):
+        forecasts.append(epistock.RidgeForecaster(count=4)(day))
+        return forecasts[-1]
+
+    simulate(case, [[0]], [2 * curve], scenarios=believed, policy=epistock.Lookahead(forecaster))
+    assert [len(each) for each in forecasts] == [4] * 5
+    assert forecasts[1].patients[:, 0, 3] == pytest.approx(160, rel=0.05)
+
+
+def test_a_policy_of_ones_own_is_costed_and_its_shipments_keep_their_days():
+    sites = {"opening_costs": 0, "warehouse_capacities": 99, "warehouse_prices": 1}
+    case = small_case(
+        days=2, transport_per_km=1, warehouses=["near", "far"], warehouse_distances=[[1], [3]], **sites
+    )
+
+    def far_first(day):
+        return Decision(shipped=day.stock.to_numpy()[1:, None] * (np.arange(2) != day.index)[:, None, None])
+
+    run = simulate(case, [[5], [10], [8]], [[[10, 10]]], policy=far_first)
+    assert (run.policy, run.cost) == ("far_first", pytest.approx(10 + 18 + 10 + 24 + 2 * 20))
+    assert run.result.shipments[["warehouse", "day", "amount"]].to_numpy().tolist() == [
+        ["near", "D2", 10],
+        ["far", "D1", 8],
+    ]
+    assert run.result.deliveries["from_warehouse"].tolist() == [8, 10]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (
+            {"policy": lambda day: Decision(from_stock=6)},
+            r"On D2 the policy exceeds stock_limit\[H1,masks\] by 2",
+        ),
+        ({"policy": lambda day: Decision(ordered=1)}, "would arrive after the last day"),
+        ({"policy": lambda day: Decision(donated=-1)}, "donated, hospital 'H1'"),
+        ({"policy": lambda day: None}, "must return a Decision"),
+        ({"policy": "myopik"}, "myopic"),
+        ({"policy": epistock.Lookahead(lambda day: 3)}, "A forecast must be scenarios"),
+        ({"customize": lambda model: None}, "Leave customize out"),
+    ],
+)
+def test_refusals(arguments, message):
+    with pytest.raises(InputError, match=message):
+        simulate(small_case(days=2, lead_days=1), [[10]], [[[10, 10]]], **arguments)
