@@ -1,6 +1,7 @@
 """The main functions: solve a case, evaluate a plan, export a model."""
 
 import inspect
+import json
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -81,7 +82,7 @@ def evaluate(
 ) -> Result:
     """The cost and the cheapest deliveries of a given plan. The other arguments are those of `solve`.
 
-    `plan` is a hospital x supply table or file, a `Result`, or first-stage values by variable name.
+    `plan` is a table or file like `storage`, a `Result` or its JSON file, or first-stage values by variable name.
     """
     problem = _problem(case, model, evaluate)
     values = _plan_values(problem, plan, model.get("reading"))
@@ -117,14 +118,11 @@ def _problem(case: cases.Case, model: dict[str, Any], caller: Callable[..., Any]
 
 def _plan_values(problem: Problem, plan: Any, reading: data.ReadOptions | None) -> Array:
     if isinstance(problem, MedicalProblem) and _is_stock_alone(problem):
-        storage = data.read_plan(
-            plan.storage if isinstance(plan, Result) else plan, problem.instance, reading
-        )
+        storage = data.read_plan(_part_of(plan, "storage"), problem.instance, reading)
         if problem.customize is None:  # a changed model has limits of its own
             check_storage(problem.instance, storage, problem.budget)
         return first_stage_of(problem.instance, storage)
-    names = problem.plan_names
-    plan = plan.first_stage if isinstance(plan, Result) else plan
+    names, plan = problem.plan_names, _part_of(plan, "first_stage")
     if isinstance(plan, str | os.PathLike) or hasattr(plan, "columns"):
         plan = read_first_stage(plan, names, reading)
     if not hasattr(plan, "keys"):
@@ -135,6 +133,23 @@ def _plan_values(problem: Problem, plan: Any, reading: data.ReadOptions | None) 
     for at in np.flatnonzero(~np.isfinite(values)):
         raise InputError(f"plan has no value for {names[at]}. Give one for each first-stage variable.")
     return values
+
+
+def _part_of(plan: Any, name: str) -> Any:
+    """The `storage` or `first_stage` of a result or of its JSON file. Any other plan is returned as it is."""
+    if isinstance(plan, Result):
+        return getattr(plan, name)
+    if not (isinstance(plan, str | os.PathLike) and Path(plan).suffix.lower() == ".json"):
+        return plan
+    try:
+        record = json.loads(Path(plan).read_bytes())
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read the plan '{plan}' as JSON: {error}.") from None
+    if not (isinstance(record, dict) and isinstance(record.get(name), dict)):
+        raise InputError(
+            f"'{plan}' has no {name}. Give the result.json of a run that found a plan for this model."
+        )
+    return record[name]
 
 
 def _is_stock_alone(problem: MedicalProblem) -> bool:

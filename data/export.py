@@ -16,7 +16,9 @@ from epistock.data.staging import staged_folder
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.model.two_stage.matrix_form import MatrixForm
-from epistock.model.two_stage.problem import Feature, Problem
+from epistock.model.two_stage.problem import Feature, MatrixProblem, Problem
+from epistock.model.two_stage.reformulation import cvar_form
+from epistock.model.two_stage.risk import CVaR
 
 _BRACKETS = str.maketrans("[]", "()")
 _RELATIONS = {"E": "=", "G": ">=", "L": "<="}
@@ -63,13 +65,20 @@ def source_files(problem: Problem) -> list[Path]:
 
 
 def _linear(problem: Problem) -> Problem:
-    """`problem` without its scenarios of probability zero. It must be linear."""
+    """`problem` without its scenarios of probability zero, and with CVaR as rows. It must be linear."""
     likely = problem.possible()
     if Feature.NONLINEAR in likely.features:
         raise InputError(
             "These formats hold linear models only. Use a linear or piecewise penalty, unsmoothed."
         )
-    return likely
+    if likely.risk is None or likely.risk.is_neutral:
+        return likely
+    if type(likely.risk) is not CVaR:
+        raise InputError(
+            f"The risk measure {likely.risk.name} is Python code, which these formats cannot hold. "
+            "Use cvar:ALPHA:WEIGHT, or leave risk out."
+        )
+    return MatrixProblem(likely.name, cvar_form(likely.form, likely.risk), likely.scenario_names)
 
 
 def _extensive_form(problem: Problem) -> MatrixForm:

@@ -86,6 +86,13 @@ def small_case(hospitals=1, days=1, **changes):
     return epistock.Instance(**{**data, **changes})
 
 
+def with_warehouse(**changes):
+    """`small_case` with no room at the hospital. W opens for 3, stocks at 1 and ships at 0.5."""
+    data = {"capacities": 0, "transport_per_km": 0.5, "volume": 2, "warehouses": ["W"], "opening_costs": 3}
+    data |= {"warehouse_capacities": np.inf, "warehouse_prices": 1, "warehouse_distances": 1}
+    return small_case(**data | changes)
+
+
 def random_problem(seed, penalty=None, **arguments):
     """A small seeded problem. Many are degenerate (ties, zeros, no limits) or badly scaled."""
     rng = np.random.default_rng(seed)

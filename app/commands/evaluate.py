@@ -10,7 +10,10 @@ from epistock.commands.reporting import add_output_arguments, report
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--plan", required=True, metavar="FILE", help="a table like storage.csv, or like first_stage.csv"
+        "--plan",
+        required=True,
+        metavar="FILE",
+        help="a table like storage.csv or first_stage.csv, or a result.json",
     )
     parser.add_argument(
         "--gap", type=float, default=1e-6, metavar="G", help="the relative gap to certify (1e-6)"

@@ -7,12 +7,14 @@ import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from epistock.solvers.parallel import communicator
-from support import run_command, solve
+from planner_model import arguments_of, random_combination
+from support import ROOT, run_command, solve
 
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
 needs_mpi = pytest.mark.skipif(not (MPIEXEC and importlib.util.find_spec("mpi4py")), reason="MPI is missing")
@@ -77,8 +79,10 @@ OWN_SEEDS = {
 JOB = """
 import json
 import sys
+from dataclasses import replace
 import epistock
 from epistock.solvers.parallel.communicator import world
+from planner_model import arguments_of, random_combination
 
 def solve(case, solver="benders", **arguments):
     result = epistock.solve(case, solver=solver, fair=False, progress=False, **arguments)
@@ -103,6 +107,13 @@ for name in sys.argv[1:]:
         found[name] = solve(f"{name}.py", scenarios=4)[1]["objective"]
     except epistock.InputError as error:
         found[name] = str(error)
+case, scenarios, settings = random_combination(12)
+scenarios = replace(scenarios.select([0, 1, 0, 1]), names=tuple("abcd"), probability=[0.1, 0, 0.3, 0.6])
+averse = epistock.problem(case, scenarios=scenarios, **arguments_of(**settings))
+result, found["averse"] = solve(averse, options={"checkpoint": "averse.npz"})
+_, found["resumed"] = solve(averse, options={"checkpoint": "averse.npz"})
+found["averse"] |= {"cvar": result.cvar, "open": result.open_warehouses, "rows": len(result.deliveries.dropna())}
+found["averse_priced"] = epistock.evaluate(averse, result, fair=False).objective
 _, found["saved"] = solve(ample, options={"checkpoint": "ample.npz"})
 everyone = world().gather(found)
 if world().rank == 0:
@@ -132,7 +143,8 @@ def two_ranks(tmp_path_factory):
     (folder / "model.py").write_text(MODEL)
     for name, parts in (SHARED_STATE | OWN_SEEDS).items():
         (folder / f"{name}.py").write_text(DRAWING_MODEL.format(*parts))
-    status, out, err = finish(launch(2, "-c", JOB, *SHARED_STATE, *OWN_SEEDS, folder=folder))
+    path = os.pathsep.join(filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")]))
+    status, out, err = finish(launch(2, "-c", JOB, *SHARED_STATE, *OWN_SEEDS, folder=folder, PYTHONPATH=path))
     assert status == 0, err
     first, second = json.loads(out)
     assert first == second
@@ -152,6 +164,19 @@ class TestTwoRanks:
     @pytest.mark.parametrize("solver", ["auto", "highs"])
     def test_other_solvers_see_all_scenarios(self, two_ranks, solver):
         assert two_ranks[0][solver]["objective"] == pytest.approx(-108_390)
+
+    def test_warehouses_and_risk_with_unequal_and_zero_probabilities(self, two_ranks):
+        found, _ = two_ranks
+        case, scenarios, settings = random_combination(12)
+        scenarios = replace(
+            scenarios.select([0, 1, 0, 1]), names=tuple("abcd"), probability=[0.1, 0, 0.3, 0.6]
+        )
+        serial = solve(case, scenarios=scenarios, solver="highs", **arguments_of(**settings))
+        averse = found["averse"]
+        assert averse["status"] == found["resumed"]["status"] == "optimal"
+        costs = averse["objective"], found["resumed"]["objective"], found["averse_priced"], averse["cvar"]
+        assert costs == pytest.approx((*[serial.objective] * 3, serial.cvar), rel=2e-6)
+        assert (averse["open"], averse["rows"]) == (serial.open_warehouses, len(serial.deliveries))
 
     def test_a_start_from_a_sample(self, two_ranks):
         optimum = solve("farmer", scenarios=200, solver="highs").objective
