@@ -1,6 +1,6 @@
 """Give the value of the stochastic solution (VSS) and of perfect information (EVPI).
 
-Both are small differences between large costs, so the gap is 1e-8 unless --gap says otherwise.
+Both are small differences between large costs, so the gap is 1e-8, or 1e-4 with integer variables.
 """
 
 import argparse
@@ -11,8 +11,8 @@ from epistock.commands.studying import add_study_arguments, present, study_argum
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_study_arguments(parser)
-    parser.set_defaults(gap=1e-8)
-    parser._option_string_actions["--gap"].help = "the relative gap to certify (1e-8)"
+    parser.set_defaults(gap=None)
+    parser._option_string_actions["--gap"].help = "the relative gap to certify (1e-8, or 1e-4 with integers)"
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -8,6 +8,9 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from epistock import api, cases
 from epistock.data import ReadOptions
 from epistock.model.arrays import Array
@@ -115,6 +118,20 @@ def solved(result: Result, study: str) -> Result:
             f"{study} needs a plan, and this result's status is {result.status}. {result.advice}"
         )
     return result
+
+
+def scenario_costs(result: Result) -> Array:
+    """The total cost in each scenario that can happen. In a maximisation it is minus the profit."""
+    assert result._recourse is not None
+    form, (recourse, names) = result.problem.possible().form, result._recourse
+    columns = pd.Index(names).get_indexer(pd.Index(form.column_names[form.plan_size :]))
+    likely = np.flatnonzero(result.problem.probability > 0)
+    return form.objective(result.first_stage.to_numpy(), recourse.take(columns)[likely])
+
+
+def scenario_weights(problem: Problem, costs: Array) -> Array:
+    """The distribution under which the mean of `costs` is the problem's objective."""
+    return problem.risk.checked_weights(costs, problem.probability) if problem.risk else problem.probability
 
 
 def medical_problem(result: Result, study: str) -> MedicalProblem:

@@ -16,7 +16,9 @@ from epistock.model.errors import InputError, check_count, check_number
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.medical.scenarios import Scenarios
 from epistock.model.two_stage.problem import MatrixProblem, Problem
-from epistock.studies.runner import split_arguments
+from epistock.model.two_stage.risk import CVaR, RiskMeasure
+from epistock.solvers.result import Result
+from epistock.studies.runner import scenario_costs, split_arguments
 from epistock.studies.study import Study
 from epistock.studies.wording import amount, described, percent
 
@@ -32,6 +34,7 @@ def sampling_error(
     """Confidence intervals for the true optimum, and for a plan's true cost and optimality gap.
 
     Each replication draws as many scenarios afresh as the problem has, solves them, and evaluates the plan.
+    With a risk measure the optimum and the plan's cost are its values.
 
     Args:
         plan: The plan to judge, as `evaluate` takes it. By default the one that `solve` finds.
@@ -48,23 +51,32 @@ def sampling_error(
     judged = runner.plan(problem) if plan is None else runner.judge(problem, plan, model.get("reading"))
     sign = 1 if judged.sense == "min" else -1
 
-    rows = []
+    risk = problem.risk if problem.risk and not problem.risk.is_neutral else None
+    cost_limit = _cost_limit(judged, risk) if type(risk) is CVaR else None
+
+    rows, outcomes = [], []
     seeds = np.random.SeedSequence(model.get("seed") or 0).generate_state(replications).tolist()
     for number, seed in enumerate(seeds, 1):
         runner.say(f"replication {number} of {replications}")
         sample = draw(seed)
         best = runner.plan(sample)
-        cost = runner.evaluate(sample, judged.first_stage.to_numpy()).objective
+        priced = runner.evaluate(sample, judged.first_stage.to_numpy())
+        cost = limit = sign * math.inf if priced.objective is None else priced.objective
+        if risk and priced.objective is not None:
+            outcomes.append((scenario_costs(priced), sample.possible().probability))
+            limit = sign * cost_limit(*outcomes[-1]) if cost_limit else cost
         # The proven bound is used in place of the optimum, so an inexact solve only widens the intervals.
         bound = best.lower_bound if sign > 0 else best.upper_bound
-        bound, cost = -sign * math.inf if bound is None else bound, sign * math.inf if cost is None else cost
-        rows.append((seed, bound, cost, max(0.0, sign * (cost - bound))))
+        bound = -sign * math.inf if bound is None else bound
+        rows.append((seed, bound, cost, limit, max(0.0, sign * (limit - bound))))
     index = pd.RangeIndex(1, replications + 1, name="replication")
-    samples = pd.DataFrame(rows, index, ["seed", "optimum", "plan_cost", "plan_gap"])
+    samples = pd.DataFrame(rows, index, ["seed", "optimum", "plan_cost", "plan_limit", "plan_gap"])
 
-    optimum, cost_range = (
-        _interval(samples[name], (1 + confidence) / 2) for name in ("optimum", "plan_cost")
+    optimum, hopeful, cautious = (
+        _interval(samples[name], (1 + confidence) / 2) for name in ("optimum", "plan_cost", "plan_limit")
     )
+    estimate = sign * _pooled(risk, outcomes) if risk and len(outcomes) == replications else hopeful[0]
+    cost_range = (estimate, hopeful[1], cautious[2]) if sign > 0 else (estimate, cautious[1], hopeful[2])
     gap = _interval(samples["plan_gap"], confidence)
     # A sample's optimum is optimistic on average, and no plan beats the true optimum.
     enclosure = (optimum[1], cost_range[2]) if sign > 0 else (cost_range[1], optimum[2])
@@ -82,6 +94,11 @@ def sampling_error(
         if math.isfinite(share)
         else "The gap has no bound: the plan is infeasible in a fresh scenario, or a solve gave no bound."
     )
+    if risk and math.isfinite(share) and not cost_limit:
+        verdict = (
+            f"The plan's gap is estimated to be at most {amount(gap[2])} ({percent(share)}). That is no confidence "
+            f"limit: a sample understates a risk measure, and for {risk.name} this bias is not corrected."
+        )
     assert judged.objective is not None
     return Study(
         title=f"Sampling error: {described(problem)}, {replications} replications",
@@ -94,16 +111,55 @@ def sampling_error(
             "gap_share": share,
             "confidence": confidence,
         },
-        tables={"intervals": table, "replications": samples},
+        tables={
+            "intervals": table,
+            "replications": samples if cost_limit else samples.drop(columns="plan_limit"),
+        },
         notes=(
             verdict,
             f"Its objective is {amount(judged.objective)} on the problem's own scenarios, and "
             f"{amount(cost_range[0])} on {count * replications:,} others, {source}.",
+            *_tail_notes(risk, count),
             *runner.caveats,
         ),
         status=runner.status,
         _captions={"intervals": f"{confidence * 100:g}% confidence intervals"},
     )
+
+
+def _cost_limit(judged: Result, risk: CVaR) -> Callable[[Array, Array], float]:
+    """From a fresh sample's costs and probabilities to an estimate whose mean is at least the plan's true risk.
+
+    CVaR is the least value over a threshold of an expectation, so a sample that chooses its own threshold is
+    optimistic. Here the threshold is a part of the plan: its value at risk on the problem's own scenarios.
+    """
+    own = scenario_costs(judged)
+    threshold = own[risk.tail(own, judged.problem.possible().probability) > 1e-12].min()
+
+    def estimate(costs: Array, probability: Array) -> float:
+        tail = threshold + np.maximum(costs - threshold, 0) / (1 - risk.alpha)
+        return float(probability @ ((1 - risk.weight) * costs + risk.weight * tail))
+
+    return estimate
+
+
+def _pooled(risk: RiskMeasure, outcomes: list[tuple[Array, Array]]) -> float:
+    """The measure of all samples as one, which has less bias than the mean of their measures."""
+    costs, probability = map(np.concatenate, zip(*outcomes, strict=True))
+    return float(risk.checked_weights(costs, probability / len(outcomes)) @ costs)
+
+
+def _tail_notes(risk: RiskMeasure | None, count: int) -> list[str]:
+    if type(risk) is not CVaR:
+        return []
+    tail = count * (1 - risk.alpha)
+    warning = f" The tail holds only {tail:.2g} of a sample's scenarios, so the limits are rough." * (
+        tail < 9.5
+    )
+    return [
+        "A sample's own CVaR is optimistic, so the limit on the gap holds the value at risk where the problem's "
+        f"own scenarios put it. That errs on the safe side.{warning}"
+    ]
 
 
 def _interval(values: Array, level: float) -> tuple[float, float, float]:
@@ -132,7 +188,9 @@ def _sampler(problem: Problem, model: dict[str, Any]) -> tuple[Callable[[int], P
     ):
         source, size = problem.recipe["source"], problem.recipe["arguments"]["scenarios"]
         return (
-            lambda seed: cases.problem(source, scenarios=size, seed=seed, reading=model.get("reading")),
+            lambda seed: cases.problem(
+                source, scenarios=size, seed=seed, reading=model.get("reading")
+            ).with_risk(problem.risk),
             "drawn afresh from the problem's distribution",
         )
     if count == 1:

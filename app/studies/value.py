@@ -13,12 +13,14 @@ from epistock.model.medical.deliveries import Deliveries
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers.core.evaluation import by_highs, suits_kernel
 from epistock.solvers.result import Result
-from epistock.studies.runner import Runner, medical_problem, new_run, split_arguments
+from epistock.studies.runner import Runner, medical_problem, new_run, scenario_weights, split_arguments
 from epistock.studies.study import Study
 from epistock.studies.wording import amount, at_most, described, percent
 
 GAP = 1e-8
 """Tighter than that of `solve`, since the VSS and EVPI are small differences between large costs."""
+INTEGER_GAP = 1e-4
+"""Branch and bound is slow to close the last digits, and every scenario needs a search of its own."""
 
 _MEANINGS = {
     "rp": "the optimum of the stochastic program",
@@ -30,25 +32,34 @@ _MEANINGS = {
     "frozen": "that plan's expected cost, with its deliveries fixed too",
     "frozen_loss": "frozen - rp, which is not the VSS",
 }
+_UNDER_RISK = {
+    "ws": "the risk measure of the optima if each scenario were known first",
+    "eev": "the risk measure of that plan's results, with the best second stage",
+}
 
 
 def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
     """RP, WS, EV, EEV, VSS and EVPI of any two-stage problem. The arguments are those of `solve`.
 
-    For the medical model `frozen` is the cost of the mean-value plan when its deliveries are fixed too,
+    With a risk measure RP, WS and EEV are its values, in place of expectations.
+    For the paper's model `frozen` is the cost of the mean-value plan when its deliveries are fixed too,
     and `frozen_share` the paper's "percentage of improvement" in Table 9.
     """
-    runner, model = split_arguments(arguments, gap=GAP)
+    runner, model = split_arguments(arguments)
     posed = cases.problem(case, **model)
-    best, problem = runner.plan(posed), posed.possible()
+    problem = posed.possible()
+    if arguments.get("gap") is None:
+        runner.gap = INTEGER_GAP if problem.form.integer.any() else GAP
+    best = runner.plan(posed)
     sign = 1 if best.sense == "min" else -1
-    is_plain = Feature.GENERAL not in problem.features
+    is_averse = Feature.RISK in problem.features
+    is_plain = Feature.GENERAL not in problem.features and not is_averse
     rp, notes = best.objective, []
     assert rp is not None
 
     ws, ws_margin = _wait_and_see(problem, runner, best)
     runner.say("solving the mean scenario, and evaluating its plan")
-    mean = runner.solve(problem.mean(), fair=is_plain, solver="auto", options=None)
+    mean = runner.solve(problem.mean().with_risk(None), fair=is_plain, solver="auto", options=None)
     ev, eev, margins = math.nan, math.nan, [_margin(best), ws_margin]
     if mean.objective is None:
         notes.append(f"The mean-value problem has no plan ({mean.status}), so EV, EEV and VSS are undefined.")
@@ -71,7 +82,8 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
     if is_plain and mean.objective is not None:
         frozen = sum(frozen_costs(best, mean).values())
         numbers |= {"frozen": frozen, "frozen_loss": frozen - rp}
-    table = pd.DataFrame({"amount": numbers, "meaning": {name: _MEANINGS[name] for name in numbers}})
+    meanings = _MEANINGS | (_UNDER_RISK if is_averse else {})
+    table = pd.DataFrame({"amount": numbers, "meaning": {name: meanings[name] for name in numbers}})
     if "frozen" in numbers:
         numbers["frozen_share"] = numbers["frozen_loss"] / numbers["frozen"] if numbers["frozen"] else 0.0
         notes.append(
@@ -80,7 +92,8 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
             "It depends on which optimal deliveries are frozen: these are the fair ones."
         )
     margin = float(margins[0] + max(margins[1:]))
-    notes.insert(0, f"VSS and EVPI are certified to within {at_most(margin)}.")
+    advice = " A smaller --gap narrows that." * (runner.gap >= INTEGER_GAP and margin > 0.01)
+    notes.insert(0, f"VSS and EVPI are certified to within {at_most(margin)}.{advice}")
     if vss and math.isfinite(vss) and rp:
         notes.insert(0, f"The VSS is {amount(vss)}, or {percent(vss / abs(rp))} of the optimum.")
     return Study(
@@ -89,7 +102,11 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
         tables={"values": table.rename_axis("item")},
         notes=(*notes, *runner.caveats),
         status=runner.status,
-        _captions={"values": "Expected objective"},
+        _captions={
+            "values": f"Objective under {problem.risk.name}"
+            if problem.risk and is_averse
+            else "Expected objective"
+        },
     )
 
 
@@ -109,10 +126,11 @@ def _margin(result: Result) -> float:
 
 def _wait_and_see(problem: Problem, runner: Runner, best: Result) -> tuple[float, float]:
     """WS, and how far it may be off."""
-    form, total, margin = problem.form, 0.0, 0.0
-    sign = 1 if best.sense == "min" else -1
+    form, probability = problem.form, problem.probability
+    sign, (costs, errors) = 1 if best.sense == "min" else -1, np.zeros((2, len(probability)))
     if not form.convex and not form.integer.any():
         # With no first stage to share, many scenarios go into one LP, which is much faster.
+        error = 0.0
         with new_run(best, "solving each scenario alone", runner.progress) as run:
             for block in form.blocks():
                 if run.interrupted:
@@ -121,18 +139,20 @@ def _wait_and_see(problem: Problem, runner: Runner, best: Result) -> tuple[float
                 found = by_highs(apart, np.empty(0), run)
                 if found.recourse is None:
                     return -sign * math.inf, 0.0
-                cost = float(form.probability @ apart.objective(np.empty(0), found.recourse))
-                total, margin = total + sign * cost, margin + abs(cost - found.bound)
-        return total, margin
-    solver = "schur" if suits_kernel(problem) else "auto"  # its loading time is shared by all the scenarios
-    for k, probability in enumerate(problem.probability.tolist()):
-        runner.say(f"solving scenario {k + 1} of {len(problem.probability)} alone")
-        alone = problem.reweighted(np.array([k]), np.ones(1))
+                own = apart.objective(np.empty(0), found.recourse)
+                costs, error = costs + own, error + abs(probability @ own - found.bound)
+        weights = scenario_weights(problem, costs)
+        return sign * float(weights @ costs), float(error * (weights / probability).max())
+    solver = "schur" if form.convex and not form.integer.any() and suits_kernel(problem) else "auto"
+    for k in range(len(probability)):
+        runner.say(f"solving scenario {k + 1} of {len(probability)} alone")
+        alone = problem.reweighted(np.array([k]), np.ones(1)).with_risk(None)
         result = runner.solve(alone, solver=solver, options=None)
         if result.objective is None:
             return (-sign * math.inf, 0.0) if result.status == "unbounded" else (math.nan, math.inf)
-        total, margin = total + probability * result.objective, margin + probability * _margin(result)
-    return total, margin
+        costs[k], errors[k] = sign * result.objective, _margin(result)
+    weights = scenario_weights(problem, costs)
+    return sign * float(weights @ costs), float(weights[weights > 0] @ errors[weights > 0])
 
 
 def _is_in_bounds(problem: Problem, plan: Array) -> bool:

@@ -64,3 +64,22 @@ def test_given_scenarios_are_resampled(cli):
 def test_bad_input(arguments, message):
     with pytest.raises(epistock.InputError, match=message):
         epistock.sampling_error(small_case(), **arguments)
+
+
+def test_a_samples_cvar_is_optimistic_and_the_limits_allow_for_it():
+    # Demand is uniform from 5 to 15 and all is bought at 5, so the mean cost of the worst tenth is 72.5.
+    arguments = {"scenarios": 3, "band": 0.5, "risk": "cvar:0.9:1", "replications": 30, "progress": False}
+    study = epistock.sampling_error(small_case(storage_limit=0), solver="highs", **arguments)
+    assert study.replications["plan_cost"].mean() < 66
+    assert study.optimum_low < 72.5 < study.optimum_high
+    assert study.out_of_sample == pytest.approx(72.5, abs=2)
+
+
+def test_a_measure_of_ones_own_gets_no_confidence_limit():
+    class Worst(epistock.RiskMeasure):
+        def weights(self, costs, probability):
+            return 1.0 * (np.arange(len(costs)) == costs.argmax())
+
+    study = epistock.sampling_error("farmer", risk=Worst(), replications=2, progress=False)
+    assert "no confidence limit" in study.notes[0]
+    assert study.in_sample == pytest.approx(-59_950)

@@ -1,11 +1,13 @@
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import epistock
+from planner_model import arguments_of, optimum, random_combination
 from support import SCENARIOS_20, random_problem, small_case
 
 
@@ -116,3 +118,28 @@ def test_an_infeasible_problem_has_no_values():
 def test_a_misspelt_argument():
     with pytest.raises(epistock.InputError, match="Did you mean 'scenarios'"):
         value("wuhan", scenario=3)
+
+
+def test_risk_by_hand():
+    # The worse future has the weight 0.75. Known beforehand they cost 12 and 28, and the mean plan 20 and 40.
+    study = value(two_futures(), risk="cvar:0.5:0.5")
+    assert (study.rp, study.ws, study.ev, study.eev) == pytest.approx((28, 24, 20, 35))
+    assert "frozen" not in study.numbers
+
+
+@pytest.mark.parametrize("domain", [pyo.NonNegativeReals, pyo.NonNegativeIntegers])
+def test_the_tail_of_a_maximisation_is_its_low_profits(domain):
+    study = value(seller(domain=domain), risk="cvar:0.5:0.5")
+    assert (study.rp, study.ws, study.eev) == pytest.approx((102, 0.75 * 102 + 0.25 * 110, 101.5))
+    assert (study.vss, study.evpi) == pytest.approx((0.5, 2))
+
+
+@pytest.mark.parametrize("seed", [0, 12])
+def test_every_addition_against_the_second_formulation(seed):
+    case, scenarios, settings = random_combination(seed)
+    study = value(case, scenarios=scenarios, **arguments_of(**settings))
+    alone = (replace(scenarios.select([k]), probability=np.ones(1)) for k in range(len(scenarios)))
+    costs = np.array([optimum(case, each, **settings) for each in alone])
+    ws = epistock.CVaR(settings["alpha"], settings["weight"]).weights(costs, scenarios.probability) @ costs
+    assert study.evpi == pytest.approx(optimum(case, scenarios, **settings) - ws, abs=study.margin + 1e-4)
+    assert study.margin < 3e-4 * study.rp
