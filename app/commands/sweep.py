@@ -12,15 +12,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--over",
         default="budget",
         metavar="NAME",
-        help="budget (the default), penalty, smoothing, scenarios, seed, band, uncertainty, or a table of the case "
-        "such as purchase_limits; purchase_limits:drugs changes one supply, hospital or day of it",
+        help="budget (of storage; the default), money (--budget), risk_weight, penalty, smoothing, scenarios, "
+        "seed, band, uncertainty, or a table of the case such as purchase_limits; purchase_limits:drugs changes "
+        "one supply, hospital, warehouse or day of it",
     )
     parser.add_argument(
         "--values",
         nargs="+",
         metavar="V",
         help="numbers, multiples such as 1.5x, or penalties; a budget is u1 to u10 (the paper's Table 10) "
-        "or a share of the need such as 25%%",
+        "or a share of the need such as 25%%; money is an amount, or a share of what is spent without a budget",
     )
     add_study_arguments(parser)
 

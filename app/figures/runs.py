@@ -1,5 +1,6 @@
 """Figures of how a run converged, and of a sweep."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from epistock.figures import canvas
 from epistock.figures.canvas import COLOURS, MARKERS
+from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.solvers.result import Result
 from epistock.studies.wording import currency
@@ -60,13 +62,15 @@ def draw_gap(ax: Axes, result: Result) -> None:
 
 
 def sweep(study: "Study") -> Figure:
-    """The costs and the fairness of a `sweep`, side by side."""
+    """The costs and the fairness of a `sweep`, side by side. With a `cvar`, its trade-off with the mean too."""
     if "over" not in getattr(study, "numbers", {}):
         raise InputError("This figure takes the study that `epistock.sweep` returns.")
     table, over = study.summary, canvas.shown([study.over], "parameter")[0]
     (money,) = canvas.shown([study.currency], "currency")
     groups = {
-        ("Expected objective", money): {"objective": "objective"},
+        ("Objective" if "expected_cost" in table else "Expected objective", money): {
+            "objective": "objective"
+        },
         ("Spent, without penalties", money): {"spent": "spent"},
         ("Shortage and fairness", "% of demand"): {
             "unmet_share": "unmet, mean of supplies",
@@ -75,11 +79,17 @@ def sweep(study: "Study") -> Figure:
         },
     }
     groups = {names: columns for names, columns in groups.items() if set(columns) <= set(table)}
-    figure, axes = canvas.panels(len(groups), f"Sweep over {over}", (4.2, 3.3))
+    has_tail = "cvar" in table
+    figure, axes = canvas.panels(len(groups) + has_tail, f"Sweep over {over}", (4.2, 3.3))
     values = canvas.shown(list(table.index), "value")
     # Penalties are unlike each other, so no line should join them.
     joining = {"linestyle": "none", "markersize": 7} if study.over in ("penalty", "seed") else {}
-    for ax, ((title, unit), columns) in zip(axes, groups.items(), strict=True):
+    if has_tail:
+        outcome = "profit" if study.sense == "max" else "cost"
+        _draw_trade_off(axes[-1], table[["expected_cost", "cvar"]].to_numpy(), values, joining)
+        names = f"expected {outcome}, {money}", f"{outcome} in the tail (CVaR), {money}"
+        canvas.label(axes[-1], f"Expected and worst-case {outcome}", *names)
+    for ax, ((title, unit), columns) in zip(axes, groups.items(), strict=False):
         for n, (column, name) in enumerate(columns.items()):
             scale = 100 if column.endswith("share") else 1
             ax.plot(scale * table[column].to_numpy(), label=name, **{**_line(n, len(table)), **joining})
@@ -97,6 +107,25 @@ def sweep(study: "Study") -> Figure:
         axes[0].yaxis.set_major_formatter(FuncFormatter(canvas.number))
         axes[0].yaxis.set_minor_formatter(NullFormatter())
     return canvas.finished(figure)
+
+
+def _draw_trade_off(ax: Axes, points: Array, names: Sequence[str], joining: dict[str, Any]) -> None:
+    """Each plan's expected and worst-case result. Neighbours that are too close to tell apart share a label."""
+    ax.plot(*points.T, **{**_line(0, len(points)), **joining})
+    span = np.maximum(np.nanmax(points, 0) - np.nanmin(points, 0), 1e-4 * np.nanmax(np.abs(points), 0) + 1e-9)
+    groups: list[list[int]] = []
+    for n in np.flatnonzero(np.isfinite(points).all(axis=1)).tolist():
+        if groups and (np.abs(points[n] - points[groups[-1][0]]) <= [0.15, 0.06] * span).all():
+            groups[-1].append(n)
+        else:
+            groups.append([n])
+    for first, *others in groups:
+        text = f"{names[first]} to {names[others[-1]]}" if others else names[first]
+        ax.annotate(text, points[first], (5, 4), textcoords="offset points", fontsize=8.5)
+    low = np.nanmin(points, 0) - 0.1 * span
+    ax.set(xlim=(low[0], low[0] + 1.4 * span[0]), ylim=(low[1], low[1] + 1.25 * span[1]))
+    canvas.amount_axis(ax)
+    canvas.amount_axis(ax, "x")
 
 
 def _line(n: int, points: int) -> dict[str, Any]:

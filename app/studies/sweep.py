@@ -11,16 +11,17 @@ import pandas as pd
 
 from epistock import cases
 from epistock.model.arrays import Array, overlay
-from epistock.model.errors import InputError, unknown
-from epistock.model.medical.instance import PARAMETERS, Instance
+from epistock.model.errors import InputError, check_number, unknown
+from epistock.model.medical.instance import ADDED_PARAMETERS, PARAMETERS, Instance
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.medical.scenarios import Scenarios
 from epistock.model.two_stage.problem import Problem
+from epistock.model.two_stage.risk import CVaR
 from epistock.solvers.result import Result
 from epistock.studies.fairness import fairness
-from epistock.studies.runner import split_arguments
+from epistock.studies.runner import Runner, split_arguments
 from epistock.studies.study import Study
-from epistock.studies.wording import currency
+from epistock.studies.wording import amount, currency
 
 TABLE_10 = pd.DataFrame(
     {
@@ -39,6 +40,11 @@ TABLE_10 = pd.DataFrame(
 _SHARES = ("0%", "1%", "2%", "5%", "10%", "25%", "50%", "75%", "100%", "125%")
 _PENALTIES = ("linear", "piecewise:1,2,4:0.1,0.3", "quadratic", "cubic")
 _ARGUMENTS = ("penalty", "smoothing", "scenarios", "seed", "band", "uncertainty")
+_TABLES = PARAMETERS | ADDED_PARAMETERS
+_RISK_WEIGHTS = (0, 0.1, 0.25, 0.5, 0.75, 1)
+_MONEY_SHARES = ("0%", "25%", "50%", "75%", "90%", "100%")
+_ALPHA = 0.9
+"""The tail that is shown, or weighted, if the problem names none."""
 
 
 def sweep(
@@ -50,56 +56,73 @@ def sweep(
     """Solve a case at each of `values`. The other arguments are those of `solve`.
 
     Args:
-        over: "budget", "penalty", "smoothing", "scenarios", "seed", "band", "uncertainty", or a table of the
-            case such as "purchase_limits". "purchase_limits:drugs" changes one supply, hospital or day of it.
+        over: "budget" (of storage), "money" (the argument `budget`), "risk_weight", "penalty", "smoothing",
+            "scenarios", "seed", "band", "uncertainty", or a table of the case such as "purchase_limits".
+            "purchase_limits:drugs" changes one supply, hospital, warehouse or day of it.
         values: A list, or a dict from row labels to values. For a table, "1.5x" is a multiple of the case's
             own numbers. A budget is a level "u1" to "u10" of Table 10, or a share of the need such as "25%".
+            Money is an amount, or a share such as "50%" of what the plan without a budget costs now.
     """
     from epistock import figures
 
     runner, model = split_arguments(arguments)
     field = str(over).partition(":")[0]
-    if over not in ("budget", *_ARGUMENTS) and field not in PARAMETERS:
-        raise unknown("parameter", over, ["budget", *_ARGUMENTS, *PARAMETERS])
-    if model.get(over) is not None:
-        raise InputError(f"{over} is what the sweep varies, so it cannot be set too. Leave it out.")
+    names = "budget", "money", "risk_weight", *_ARGUMENTS
+    if over not in names and field not in _TABLES:
+        raise unknown("parameter", over, [*names, *_TABLES])
+    varied = "budget" if over == "money" else over
+    if (over == "money" or over in _ARGUMENTS) and model.get(varied) is not None:
+        raise InputError(f"{varied} is what the sweep varies, so it cannot be set too. Leave it out.")
+    whole: float | None = None
     # Every problem is posed before any is solved, so that a bad value costs no time.
     if over in _ARGUMENTS:
         listed = _labelled(over, _PENALTIES if values is None and over == "penalty" else values)
         problems = {label: cases.problem(case, **{**model, over: value}) for label, value in listed.items()}
         _check_effect(over, list(problems.values()))
+    elif over == "risk_weight":
+        listed = _labelled(over, _RISK_WEIGHTS if values is None else values)
+        problems = _by_risk_weight(cases.problem(case, **model), listed)
+    elif not isinstance(base := cases.problem(case, **model), MedicalProblem):
+        raise InputError(f"'{base.name}' has no {over}. Sweep it over scenarios, seed or risk_weight.")
+    elif over == "money":
+        listed = _labelled(over, _MONEY_SHARES if values is None else values)
+        problems, whole = _by_money(base, listed, runner)
     else:
-        base = cases.problem(case, **model)
-        if not isinstance(base, MedicalProblem):
-            raise InputError(f"'{base.name}' has no {over}. Sweep it over scenarios or seed.")
         if values is None and over == "budget":
             values = TABLE_10.index if set(base.instance.supplies) == set(TABLE_10) else _SHARES
         listed = _labelled(over, values)
         problems = {label: _changed(base, over, value) for label, value in listed.items()}
 
     first = next(iter(problems))
-    name, money = problems[first].name, currency(problems[first])
-    rows, storage, unmet = {}, {}, {}
+    name, money, risk = problems[first].name, currency(problems[first]), problems[first].risk
+    rows, storage, unmet, sense = {}, {}, {}, "min"
     for number, label in enumerate(listed, 1):
         runner.say(f"{over} = {label} ({number} of {len(listed)})")
         problem = problems.pop(label)
         result = runner.solve(problem, fair=True)
-        rows[label] = _row(result)
+        rows[label], sense = _row(result), result.sense
+        if over == "money" and isinstance(problem, MedicalProblem):
+            rows[label] = {"money": np.inf if problem.budget is None else problem.budget, **rows[label]}
         if result.objective is not None and problem.shortfalls:
             storage[label], unmet[label] = result.storage, result.unmet["share"]
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("value")
-    parts = [column for column in table if column.endswith("_cost")]
+    parts = [column for column in table if column.endswith("_cost") and column != "expected_cost"]
     tables = {"summary": table.drop(columns=parts), "costs": table[parts]}
-    captions = {"summary": f"Cost and fairness by {over}"}
+    captions = {"summary": f"{'Cost and fairness' if storage else 'Objective'} by {over}"}
+    notes = _notes(over, listed, is_medical=bool(storage))
+    if isinstance(risk, CVaR):
+        notes.append(f"cvar is the mean total in the worst {100 * (1 - risk.alpha):.4g}% of the scenarios.")
+    if whole is not None:
+        notes.append(f"Without a budget, stock and warehouses cost {amount(whole)}. That is 100%.")
     if storage:
         tables["storage"] = pd.concat(storage, names=["value"])
         tables["unmet_share"] = pd.DataFrame(unmet).T.rename_axis("value")
         captions["unmet_share"] = "Share of demand that is never met"
     study = Study(
         title=f"Sweep of {name} over {over}",
-        numbers={"over": over, "case": name, "currency": money},
+        numbers={"over": over, "case": name, "currency": money, "sense": sense},
         tables=tables,
-        notes=(*_notes(over, listed, is_medical=bool(storage)), *runner.caveats),
+        notes=(*notes, *runner.caveats),
         status=next((status for status in table["status"] if status != "optimal"), "optimal"),
         _captions=captions,
     )
@@ -131,16 +154,47 @@ def _check_effect(over: str, problems: list[Problem]) -> None:
         raise InputError(f"{over} has no effect on scenarios that are given. Ask for a number of scenarios.")
 
 
+def _by_risk_weight(base: Problem, listed: Mapping[str, Any]) -> dict[str, Problem]:
+    if base.risk and type(base.risk) is not CVaR:
+        raise InputError(f"risk_weight is the weight of CVaR, and {base.risk.name} has none. Leave risk out.")
+    alpha = base.risk.alpha if isinstance(base.risk, CVaR) else _ALPHA
+    weights = {label: check_number("A value of risk_weight", each, 0, 1) for label, each in listed.items()}
+    _ = base.form  # compiled once for all weights
+    return {label: base.with_risk(CVaR(alpha, weight)) for label, weight in weights.items()}
+
+
+def _by_money(
+    base: MedicalProblem, listed: Mapping[str, Any], runner: Runner
+) -> tuple[dict[str, Problem], float | None]:
+    """The problems, and what the plan without a budget costs now if some value is a share of that."""
+    free = replace(base, budget=None, risk=base.risk or CVaR(_ALPHA, 0.0))  # so that results give the tail
+    shares, amounts, whole = {label for label, each in listed.items() if str(each).endswith("%")}, {}, None
+    for label, each in listed.items():
+        amounts[label] = _number(str(each).removesuffix("%"), "money", "a share such as 50%")
+    if shares:
+        runner.say("solving without a budget")
+        costs = runner.plan(free).costs
+        whole = costs["storage"] + costs.get("opening", 0.0)
+        amounts |= {label: amounts[label] / 100 * whole for label in shares}
+    return {
+        label: replace(free, budget=each if np.isfinite(each) else None) for label, each in amounts.items()
+    }, whole
+
+
 def _changed(base: MedicalProblem, over: str, value: Any) -> MedicalProblem:
     """`base` with one table of its case changed."""
     case, scenarios = base.instance, base.scenarios
     if over == "budget":
         return replace(base, instance=_with_budget(case, value))
     field, _, label = over.partition(":")
-    axes, old = case.axes(*PARAMETERS[field]), getattr(case, field)
+    axes, old = case.axes(*_TABLES[field]), getattr(case, field)
+    if not old.size:
+        raise InputError(f"'{case.name}' has no warehouses, so {field} has no effect. Sweep another table.")
     chosen = overlay(field, np.zeros(old.shape), {label: 1}, axes) > 0 if label else np.ones(old.shape, bool)
     factor = _number(value[:-1], over) if isinstance(value, str) and value.endswith("x") else None
     if factor is not None:
+        # A multiple of a distance makes no route where there is none.
+        chosen &= np.isfinite(old) | (field != "warehouse_distances")
         value = np.where(chosen, old * factor if factor else 0.0, old)
     else:
         value = _number(value, over) if isinstance(value, str) else value
@@ -174,7 +228,7 @@ def _with_budget(case: Instance, level: Any) -> Instance:
     if not (isinstance(level, str) and level.endswith("%")):
         raise InputError(
             f"A budget is u1 to u10 or a share of the need such as 25%, not {level!r}. "
-            "For plain amounts, sweep over storage_limit."
+            "For plain amounts, sweep over storage_limit, and for --budget over money."
         )
     daily = (Scenarios.nominal(case).demand(case, j).sum(axis=(0, 1)) for j in range(len(case.supplies)))
     need = np.array(
@@ -184,24 +238,28 @@ def _with_budget(case: Instance, level: Any) -> Instance:
     return case.replace(storage_limit=need * can_be_stored * _number(level[:-1], "budget") / 100)
 
 
-def _number(text: str, over: str) -> float:
+def _number(text: str, over: str, other: str = "a multiple such as 1.5x") -> float:
     try:
         if float(text) >= 0:
             return float(text)
     except ValueError:
         pass
-    raise InputError(
-        f"A value of {over} must be a number of at least 0, or a multiple such as 1.5x, not '{text}'."
-    )
+    raise InputError(f"A value of {over} must be a number of at least 0, or {other}, not '{text}'.")
 
 
 def _row(result: Result) -> dict[str, Any]:
     row: dict[str, Any] = {"objective": np.nan if result.objective is None else result.objective}
-    if result.objective is not None and result.problem.shortfalls:
+    if result.problem.risk and result.expected_cost is not None:
+        row |= {"expected_cost": result.expected_cost} | (
+            {} if result.cvar is None else {"cvar": result.cvar}
+        )
+    if result.expected_cost is not None and result.problem.shortfalls:
         even = fairness(result).numbers
-        row["spent"] = result.objective - result.costs["penalty"]
+        row["spent"] = result.expected_cost - result.costs["penalty"]
         row["unmet_share"] = result.unmet["share"][result.unmet["demand"] > 0].mean()
         row |= {name: even[name] for name in ("spread_share", "worst_day_share")}
+        if "warehouses" in result.problem.sizes:
+            row["warehouses"] = len(result.open_warehouses)
     row |= {f"{name}_cost": cost for name, cost in result.costs.items()}
     return {**row, "gap": np.nan if result.gap is None else result.gap, "status": result.status}
 
@@ -210,11 +268,13 @@ def _notes(over: str, listed: Mapping[str, Any], is_medical: bool) -> list[str]:
     notes = []
     if is_medical:
         notes.append(
-            "spent is the objective without penalties. unmet_share is the mean over supplies, spread_share the "
-            "widest difference in it between two hospitals, and worst_day_share the worst day of any hospital."
+            "spent is the expected cost without penalties. unmet_share is the mean over supplies, spread_share "
+            "the widest difference in it between two hospitals, and worst_day_share the worst day of any hospital."
         )
     if over in ("penalty", "smoothing"):
         notes.append("Each row minimises a different objective, so compare them by what is spent and unmet.")
+    if over == "risk_weight":
+        notes.append("Each row has a different objective, so compare them by expected_cost and cvar.")
     if over == "budget" and any(value in TABLE_10.index for value in listed.values()):
         notes.append("As in the paper, the levels u1 to u10 lift the hospitals' own capacities.")
     if over == "budget" and any(value.endswith("%") for value in listed.values()):

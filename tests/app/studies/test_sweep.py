@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import epistock
-from support import REFERENCES, SCENARIOS_20, small_case
+from support import REFERENCES, SCENARIOS_20, small_case, with_warehouse
 
 
 def objectives(case, over, values=None, **arguments):
@@ -63,6 +63,11 @@ def test_penalties_with_cost_and_fairness_side_by_side():
         ("prices", [1, 1.0], {}, "both called '1'"),
         ("budget", ["u3"], {}, "Wuhan's supplies"),
         ("budget", [100], {}, "sweep over storage_limit"),
+        ("money", ["2x"], {}, "a share such as 50%"),
+        ("money", [5], {"budget": 5}, "cannot be set too"),
+        ("risk_weight", [1.5], {}, "at most 1"),
+        ("opening_costs", [1], {}, "no warehouses"),
+        ("lead_days", [1], {}, "arrive in time"),
         ("patients", [5], {}, "multiples"),
         ("seed", [1, 2], {}, "no effect"),
         ("penalty", ["cubic"], {"penalty": "linear"}, "cannot be set too"),
@@ -89,4 +94,43 @@ def test_the_command_writes_what_it_prints(cli, tmp_path):
 
 def test_only_the_medical_model_has_budgets(cli):
     status, _, error = cli("sweep", "farmer")
-    assert (status, error) == (2, "epistock: 'farmer' has no budget. Sweep it over scenarios or seed.\n")
+    assert (status, error) == (
+        2,
+        "epistock: 'farmer' has no budget. Sweep it over scenarios, seed or risk_weight.\n",
+    )
+
+
+def test_the_weight_of_risk_by_hand():
+    # One future in four has 20 patients and not 10. Stocking for it costs 20, and saves 50 there.
+    case = small_case()
+    scenarios = epistock.Scenarios.of(case, [[[10.0]], [[20.0]]], [0.75, 0.25])
+    study = epistock.sweep(case, "risk_weight", [0, 0.1, 1], scenarios=scenarios, risk="cvar:0.5:1")
+    expected = [[32.5, 32.5, 45, 32.5], [33.75, 32.5, 45, 32.5], [40, 40, 40, 40]]
+    assert study.summary[["objective", "expected_cost", "cvar", "spent"]].to_numpy() == pytest.approx(
+        np.array(expected)
+    )
+    trade_off = epistock.figures.sweep(study).axes[-1]
+    assert trade_off.lines[0].get_xydata() == pytest.approx(np.array(expected)[:, 1:3])
+    assert [text.get_text() for text in trade_off.texts] == ["0 to 0.1", "1"]
+
+
+def test_the_farmer_trades_mean_for_safety():
+    table = epistock.sweep("farmer", "risk_weight", [0, 1]).summary
+    assert table["expected_cost"]["0"] == pytest.approx(-108_390)
+    assert table["cvar"].tolist() == pytest.approx([-48_820, -59_950])
+
+
+def test_money_as_shares_and_amounts():
+    # Without a budget the warehouse opens for 3 and stocks 10. Each unit of those saves 3.5.
+    study = epistock.sweep(with_warehouse(), "money", ["0%", "50%", 7, np.inf], scenarios="nominal")
+    assert study.summary["money"].tolist() == pytest.approx([0, 6.5, 7, np.inf])
+    assert study.summary["cvar"].tolist() == pytest.approx([50, 53 - 3.5 * 3.5, 39, 18])
+    assert study.summary["warehouses"].tolist() == [0, 1, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("over", "value", "expected"),
+    [("opening_costs:W", "20x", 50), ("stock_on_hand", 4, 12), ("warehouse_distances", "0x", 13)],
+)
+def test_the_planners_tables(over, value, expected):
+    assert objectives(with_warehouse(), over, [value], budget=99) == pytest.approx({str(value): expected})
