@@ -38,16 +38,21 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _explain(arguments: argparse.Namespace) -> "Study":
+    from epistock.studies.equilibrium import obstacle
     from epistock.studies.runner import split_arguments
     from epistock.studies.study import combined
     from epistock.studies.wording import described
 
     runner, model = split_arguments(study_arguments(arguments))
     problem = epistock.problem(arguments.case, **model)
-    wanted = arguments.only or (STUDIES if problem.shortfalls else ["prices"])
+    reason = obstacle(problem)
+    if reason and "equilibrium" in (arguments.only or ()):  # said before the solve, which can be long
+        raise InputError(reason)
+    applies = {"fairness": problem.shortfalls, "prices": True, "equilibrium": not reason}
+    wanted = arguments.only or [name for name in STUDIES if applies[name]]
     fair = "fairness" in wanted
     if arguments.plan:
-        result = runner.judge(problem, arguments.plan, model["reading"], fair)
+        result = runner.judge(problem, arguments.plan, model.get("reading"), fair)
     else:
         result = runner.plan(problem, fair)
     studies = {

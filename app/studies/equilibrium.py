@@ -13,6 +13,7 @@ from epistock.model.errors import InputError, SolverError, unknown
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.matrix_form import named
+from epistock.model.two_stage.problem import Problem
 from epistock.solvers.core.evaluation import by_highs
 from epistock.solvers.core.run import Run
 from epistock.solvers.result import Result
@@ -34,11 +35,8 @@ def equilibrium(
     plan instead: a table like `result.deliveries`, or a file like deliveries.csv. Missing rows are zero.
     """
     posed = medical_problem(result, "equilibrium")
-    if posed.customize is not None:
-        raise InputError(
-            "The equilibrium (12) is defined for the plain medical model: "
-            "a changed one does not say which hospital decides what. Leave customize out."
-        )
+    if reason := obstacle(posed):
+        raise InputError(reason)
     storage = result.storage.to_numpy()
     given = result.delivery_arrays if deliveries is None else _read(deliveries, posed, storage)
     likely = np.flatnonzero(posed.probability > 0)
@@ -85,6 +83,22 @@ def equilibrium(
             "best_responses": "Each hospital's expected cost F_i, and its best response to the others"
         },
     )
+
+
+def obstacle(problem: Problem) -> str | None:
+    """Why the equilibrium has no meaning in this problem, or None."""
+    start = "The equilibrium (12) is defined for the plain medical model"
+    if not isinstance(problem, MedicalProblem):
+        return f"{start}, and '{problem.name}' has no hospitals."
+    if problem.customize is not None:
+        return f"{start}: a changed one does not say which hospital decides what. Leave customize out."
+    if problem.is_extended:
+        return (
+            f"{start}, without stock on hand, storable supplies, lead times, packs, warehouses or a budget."
+        )
+    if problem.risk and not problem.risk.is_neutral:
+        return f"{start}, in which each hospital minimises its expected cost. Give --risk none."
+    return None
 
 
 def _best_responses(

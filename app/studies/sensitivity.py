@@ -7,20 +7,24 @@ import numpy as np
 import pandas as pd
 
 from epistock.model.arrays import Array
-from epistock.model.errors import InputError, SolverError
-from epistock.model.two_stage.matrix_form import Block, MatrixForm, named
+from epistock.model.errors import SolverError
+from epistock.model.two_stage.matrix_form import Block, MatrixForm, distinct, named
+from epistock.model.two_stage.reformulation import cvar_form
+from epistock.model.two_stage.risk import CVaR
 from epistock.solvers.core.run import Run
 from epistock.solvers.highs.lp import Lp, Outcome
 
 _GAP = 1e-10
 """One unit is a tiny part of the whole cost, so differences need far more digits than a plan does."""
+_BALANCES = ("unmet_covers_shortage", "shelf_balance", "whole_packs")
+"""Rows of the medical model that define a variable, and limit nothing."""
 
 
 class Sensitivity:
-    """The extensive form of `form`, solved, with its first stage fixed at `plan` if that is given."""
+    """The extensive form of `form`, solved."""
 
-    def __init__(self, form: MatrixForm, plan: Array | None = None, gap: float = _GAP) -> None:
-        self.form, self.gap, self.program = form, gap, form.extensive(plan)
+    def __init__(self, form: MatrixForm, gap: float = _GAP) -> None:
+        self.form, self.gap, self.program = form, gap, form.extensive()
         self.lp = Lp(self.program)
         self.base = self._solve()
         if self.base.duals is None:
@@ -85,33 +89,51 @@ def each_block(form: MatrixForm, work: Callable[[Block], None], run: Run) -> Non
     run.map(lambda block: None if run.interrupted else work(block), form.blocks())
 
 
-def limit_prices(form: MatrixForm, plan: Array | None, exact: bool, run: Run) -> pd.DataFrame:
-    """The constraints and upper bounds of any continuous problem, dearest first."""
-    if plan is not None:
-        form = replace(form, integer=form.integer & (np.arange(len(form.integer)) >= form.plan_size))
-    if form.integer.any():
-        raise InputError(
-            "A problem with integer variables has no shadow prices. Change a limit and solve again instead."
-        )
-    found = {}
+def holding(form: MatrixForm, plan: Array, is_held: Array) -> MatrixForm:
+    """`form` with some first-stage columns fixed at `plan`, and without the rows that are about those alone."""
+    is_fixed = np.append(is_held, np.zeros(form.recourse_size, bool))
+    point = np.append(plan, np.zeros(form.recourse_size))
+    lower, upper = (
+        np.broadcast_to(np.where(is_fixed, point, distinct(side)), side.shape)
+        for side in (form.lower, form.upper)
+    )
+    is_kept = ~form.is_plan_row
+    is_kept[form.entry_rows[~is_fixed[form.entry_columns]]] = True
+    held = replace(form, lower=lower, upper=upper, integer=form.integer & ~is_fixed)
+    return held.restrict(np.flatnonzero(is_kept), np.arange(len(is_fixed)))
+
+
+def tail_weights(form: MatrixForm, risk: CVaR) -> Array:
+    """The distribution whose expectation has the optimum and the multipliers of CVaR.
+
+    Scenarios often tie at the edge of the tail, and only the multipliers tell how they share its weight.
+    """
+    solution = Sensitivity(cvar_form(form, risk), 1e-9)
+    in_tail = solution.duals[solution.row_of == len(form.row_names)]
+    return (1 - risk.weight) * form.probability + np.where(in_tail > 1e-12, in_tail, 0)
+
+
+def limit_prices(form: MatrixForm, held: Array, risk: CVaR | None, exact: bool, run: Run) -> pd.DataFrame:
+    """The constraints and upper bounds of any continuous problem, dearest first. `held` names columns to omit."""
+    found, own_rows = {}, set(form.row_names)
 
     def work(block: Block) -> None:
         part = block.form
-        solution = Sensitivity(part, None if plan is None else plan[block.plan_columns])
+        solution = Sensitivity(part)
         rates = solution.row_prices()
-        is_limit = ~named(part.row_names, "unmet_covers_shortage") & ~(part.is_plan_row & (plan is not None))
-        for row in np.flatnonzero(is_limit).tolist():
+        is_balance = np.any([named(part.row_names, name) for name in _BALANCES], axis=0)
+        for row in (row for row in np.flatnonzero(~is_balance).tolist() if part.row_names[row] in own_rows):
             is_equality = (part.row_lower[:, row] == part.row_upper[:, row]).any()
             again = exact and (rates[row] or is_equality)
             found[part.row_names[row], "constraint"] = solution.row_gain(row) if again else rates[row]
         rates = solution.bound_prices()
         is_bounded = np.isfinite(part.upper).any(axis=0) & ~named(part.column_names, "unmet")
-        is_bounded[: part.plan_size] &= plan is None
+        is_bounded[: part.plan_size] &= ~np.isin(part.column_names[: part.plan_size], held)
         for column in np.flatnonzero(is_bounded).tolist():
             gain = solution.bound_gain(column) if exact and rates[column] else rates[column]
             found[part.column_names[column], "upper bound"] = gain
 
-    each_block(form, work, run)
+    each_block(cvar_form(form, risk) if risk else form, work, run)
     rows = [(name, kind, gain + 0.0) for (name, kind), gain in sorted(found.items())]
     table = pd.DataFrame(rows, columns=["limit", "kind", "gain"]).set_index("limit")
     return table.sort_values("gain", key=np.abs, ascending=False, kind="stable")

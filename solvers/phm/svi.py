@@ -64,10 +64,17 @@ class SVI:
     """The system (22) of a problem that was posed with `smoothing`. Points are vectors or `Iterate`s."""
 
     def __init__(self, problem: Problem) -> None:
+        if isinstance(problem, MedicalProblem) and problem.is_extended:
+            raise InputError(
+                "The SVI (22) belongs to the paper's model, without stock on hand, storable supplies, "
+                "lead times, packs, warehouses or a budget."
+            )
         if not isinstance(problem, MedicalProblem) or problem.customize or not problem.mu:
             raise InputError(
                 "The SVI (22) belongs to the smooth medical model. Pose the problem with smoothing=MU."
             )
+        if problem.risk and not problem.risk.is_neutral:
+            raise InputError("The SVI (22) is about the expected cost. Pose the problem with risk='none'.")
         if difference := difference_from_paper(problem):
             raise InputError(f"The SVI (22) does not describe this problem: {difference}.")
         self.problem = problem

@@ -76,3 +76,13 @@ def test_the_command_checks_a_saved_dispatch(cli, contested, tmp_path):
     found = json.loads(cli(*command, *own, "--only", "equilibrium")[1])
     assert (found["is_equilibrium"], found["max_gain"]) == (False, pytest.approx(105))
     assert cli(*command, *own)[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"), [({"risk": "cvar:0.5:1"}, "expected cost"), ({"budget": 5}, "or a budget")]
+)
+def test_only_the_papers_model_has_an_equilibrium_or_an_svi(arguments, message):
+    with pytest.raises(epistock.InputError, match=message):
+        epistock.equilibrium(solve(small_case(), scenarios=2, **arguments))
+    with pytest.raises(epistock.InputError, match=message):
+        epistock.SVI(epistock.problem(small_case(), scenarios=2, smoothing=1, **arguments))

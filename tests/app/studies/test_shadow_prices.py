@@ -1,4 +1,5 @@
 import json
+import sys
 
 import numpy as np
 import pandas as pd
@@ -6,7 +7,9 @@ import pyomo.environ as pyo
 import pytest
 
 import epistock
-from support import small_case, solve
+from epistock.studies.shadow_prices import quick_prices
+from planner_model import arguments_of, random_combination
+from support import small_case, solve, with_warehouse
 
 LIMITS = "storage_limit", "capacities", "purchase_limits", "donation_limits"
 
@@ -123,9 +126,73 @@ def test_the_farmers_land(cli):
     }
 
 
-def test_integer_problems_have_none():
+def test_an_integer_second_stage_has_none():
+    def whole_units(m):
+        m.purchased["H1", "masks", "D1"].domain = pyo.NonNegativeIntegers
+
+    result = solve(small_case(), scenarios=2, customize=whole_units)
+    assert quick_prices(result) is None
+    with pytest.raises(epistock.InputError, match="integer variables"):
+        epistock.shadow_prices(result)
+
+
+def test_an_integer_plan_is_held():
     def whole_units(m):
         m.storage["H1", "masks"].domain = pyo.NonNegativeIntegers
 
-    with pytest.raises(epistock.InputError, match="integer variables"):
-        epistock.shadow_prices(solve(small_case(), scenarios=2, customize=whole_units))
+    case = small_case(storage_limit=2.5, purchase_limits=6)
+    study = quick_prices(solve(case, scenarios="nominal", customize=whole_units))
+    assert study.limits["gain"].to_dict() == {"donation_limit[masks,D1]": 20, "purchase_limit[masks,D1]": 15}
+    assert "held at the plan" in repr(study)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize(
+    ("capacity", "budget", "room", "money"),
+    [(12, 100, (5 - 1.5) / 2, 0), (100, 7, 0, 5 - 1.5), (12, 9, 0, 0), (100, 100, 0, 0)],
+)
+def test_money_and_room_in_a_warehouse(exact, capacity, budget, room, money):
+    # A unit costs 1 and takes a volume of 2 there. It is shipped for 0.5, in place of a purchase at 5.
+    result = solve(with_warehouse(warehouse_capacities=capacity), scenarios="nominal", budget=budget)
+    study = epistock.shadow_prices(result, exact)
+    assert (study.warehouse_capacities["capacity"]["W"], study.money) == pytest.approx((room, money))
+    assert "which warehouses are open" in repr(study)
+
+
+def test_a_unit_more_in_a_given_warehouse():
+    result = epistock.evaluate(with_warehouse(), [[0], [4]], scenarios="nominal", fair=False)
+    for exact in (False, True):
+        assert epistock.shadow_prices(result, exact).warehouse_stock["masks"]["W"] == pytest.approx(5 - 1.5)
+
+
+def test_scenarios_that_tie_share_the_tail():
+    # Either hospital may get the patients, and only the worse case counts. A unit more is split between them.
+    case = small_case(2, storage_limit=8)
+    scenarios = epistock.Scenarios.of(case, [[[10.0], [0]], [[0], [10]]])
+    study = epistock.shadow_prices(solve(case, scenarios=scenarios, risk="cvar:0.5:1"))
+    assert study.by_supply["storage_limit"]["masks"] == pytest.approx(5 / 2 - 2)
+
+
+@pytest.mark.parametrize("seed", [5, 12, 19])
+def test_every_addition_against_finite_differences(seed, monkeypatch):
+    case, scenarios, settings = random_combination(seed)
+    result = solve(case, scenarios=scenarios, gap=1e-9, **arguments_of(**settings))
+    studies = [epistock.shadow_prices(result)]
+    monkeypatch.setattr(sys.modules[quick_prices.__module__], "suits_kernel", lambda problem: True)
+    studies.append(epistock.shadow_prices(result))
+
+    def saving(case, **changes):
+        other = solve(case, scenarios=scenarios, gap=1e-9, **arguments_of(**settings | changes))
+        return (result.objective - other.objective) / 0.01
+
+    money = saving(case, budget=settings["budget"] + 0.01)
+    bought = saving(case.replace(purchase_limits=case.purchase_limits + 0.01))
+    for study in studies:
+        assert (study.money, study.purchase_limits.sum(axis=None)) == pytest.approx((money, bought), rel=1e-3)
+
+
+def test_the_farmers_land_under_risk():
+    # Only the worst harvest counts, in which an acre of wheat gives 2 tons at 170.
+    study = epistock.shadow_prices(solve("farmer", risk="cvar:0.7:1"))
+    assert study.limits["gain"]["land"] == pytest.approx(2 * 170 - 150)
+    assert "excess" not in repr(study)
