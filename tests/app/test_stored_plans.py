@@ -1,12 +1,15 @@
 """A run with warehouses, a budget or risk, carried through files: evaluated, repeated, resumed and exported."""
 
+from dataclasses import replace
+
 import highspy
+import pyomo.environ as pyo
 import pytest
+from planner_model import arguments_of, optimum, random_combination
 
 import epistock
 from epistock.record import record_of, to_json
-from planner_model import arguments_of, optimum, random_combination
-from support import solve, with_warehouse
+from support import assert_certified, solve, with_warehouse
 
 QUIET = {"fair": False, "progress": False}
 
@@ -59,8 +62,11 @@ def test_benders_resumes_from_a_checkpoint(posed, tmp_path):
     assert (stopped.status, resumed.status, again.status) == ("iteration_limit", "optimal", "optimal")
     assert (resumed.objective, again.objective) == pytest.approx((best, best), rel=2e-6)
     assert len(again.history) < len(stopped.history) + len(resumed.history)
-    with pytest.raises(epistock.InputError, match="checkpoint"):
-        solve(problem, risk="cvar:0.6:0.1", solver="benders", options=options)
+    # The cuts are about each scenario's cost, so they hold under any risk measure.
+    other = solve(problem, risk="cvar:0.6:0.1", solver="benders", options=options)
+    assert_certified(other, solve(problem, risk="cvar:0.6:0.1", solver="highs", gap=1e-9).objective)
+    with pytest.raises(epistock.InputError, match="another problem"):
+        solve(replace(problem, budget=problem.budget / 2), solver="benders", options=options)
 
 
 def exported_optima(problem, folder):
@@ -82,8 +88,6 @@ def test_exported_files_have_the_same_optimum(posed, tmp_path):
 
 def test_an_exported_maximisation_keeps_its_tail(tmp_path):
     def seller(name):
-        import pyomo.environ as pyo
-
         m = pyo.ConcreteModel()
         m.order, m.sold = pyo.Var(bounds=(2, 9)), pyo.Var(bounds=(0, int(name)))
         m.stock = pyo.Constraint(expr=m.sold <= m.order)

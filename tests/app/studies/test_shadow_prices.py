@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from planner_model import arguments_of, random_combination
 
 import epistock
 from epistock.studies.shadow_prices import quick_prices
-from planner_model import arguments_of, random_combination
 from support import small_case, solve, with_warehouse
 
 LIMITS = "storage_limit", "capacities", "purchase_limits", "donation_limits"
@@ -142,7 +142,8 @@ def test_an_integer_plan_is_held():
 
     case = small_case(storage_limit=2.5, purchase_limits=6)
     study = quick_prices(solve(case, scenarios="nominal", customize=whole_units))
-    assert study.limits["gain"].to_dict() == {"donation_limit[masks,D1]": 20, "purchase_limit[masks,D1]": 15}
+    expected = {"donation_limit[masks,D1]": 20, "stock_limit[H1,masks]": 20, "purchase_limit[masks,D1]": 15}
+    assert study.limits["gain"].to_dict() == expected
     assert "held at the plan" in repr(study)
 
 
@@ -192,7 +193,7 @@ def test_every_addition_against_finite_differences(seed, monkeypatch):
 
 
 def test_the_farmers_land_under_risk():
-    # Only the worst harvest counts, in which an acre of wheat gives 2 tons at 170.
+    # Only the worst harvest counts, in which an acre of corn costs 230 and saves buying 2.4 tons at 210.
     study = epistock.shadow_prices(solve("farmer", risk="cvar:0.7:1"))
-    assert study.limits["gain"]["land"] == pytest.approx(2 * 170 - 150)
+    assert study.limits["gain"]["land"] == pytest.approx(2.4 * 210 - 230)
     assert "excess" not in repr(study)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from planner_model import arguments_of, optimum, random_combination
 
 import epistock
-from planner_model import arguments_of, optimum, random_combination
 from support import SCENARIOS_20, random_problem, small_case
 
 

@@ -10,10 +10,11 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
+from planner_model import arguments_of, random_combination
 
 from epistock.solvers.parallel import communicator
-from planner_model import arguments_of, random_combination
 from support import ROOT, run_command, solve
 
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
@@ -80,6 +81,7 @@ JOB = """
 import json
 import sys
 from dataclasses import replace
+import numpy as np
 import epistock
 from epistock.solvers.parallel.communicator import world
 from planner_model import arguments_of, random_combination
@@ -108,7 +110,7 @@ for name in sys.argv[1:]:
     except epistock.InputError as error:
         found[name] = str(error)
 case, scenarios, settings = random_combination(12)
-scenarios = replace(scenarios.select([0, 1, 0, 1]), names=tuple("abcd"), probability=[0.1, 0, 0.3, 0.6])
+scenarios = replace(scenarios.select([0, 1, 0, 1]), names=tuple("abcd"), probability=np.array([0.1, 0, 0.3, 0.6]))
 averse = epistock.problem(case, scenarios=scenarios, **arguments_of(**settings))
 result, found["averse"] = solve(averse, options={"checkpoint": "averse.npz"})
 _, found["resumed"] = solve(averse, options={"checkpoint": "averse.npz"})
@@ -169,7 +171,7 @@ class TestTwoRanks:
         found, _ = two_ranks
         case, scenarios, settings = random_combination(12)
         scenarios = replace(
-            scenarios.select([0, 1, 0, 1]), names=tuple("abcd"), probability=[0.1, 0, 0.3, 0.6]
+            scenarios.select([0, 1, 0, 1]), names=tuple("abcd"), probability=np.array([0.1, 0, 0.3, 0.6])
         )
         serial = solve(case, scenarios=scenarios, solver="highs", **arguments_of(**settings))
         averse = found["averse"]
