@@ -60,7 +60,7 @@ def _all_scenarios(problem: Problem, local: Problem, best: Certified, run: Run) 
         _ = others.form  # compiled once for all of them
     for k, scenario in enumerate(impossible[:, None]):
         if others and not any(run.comm.gather(run.must_return())):
-            alone = others.reweighted(np.array([k]), np.ones(1))
+            alone = others.reweighted(np.array([k]), np.ones(1)).with_risk(None)
             if isinstance(found := certify(alone, Candidate(best.plan), run), Certified):
                 shares.append(share(alone, scenario, found.recourse))
                 continue
