@@ -56,10 +56,12 @@ class _Shelves:
         self.left, self.used = (
             np.flatnonzero(named(form.column_names, n)) for n in ("on_shelf", "from_shelf")
         )
-        self.matrix = form.matrix(0)[np.flatnonzero(named(form.row_names, "shelf_balance"))]
+        matrix = form.matrix(0)[np.flatnonzero(named(form.row_names, "shelf_balance"))]
+        # The compiler sorts the rows by block. This puts them in the order of their columns.
+        self.matrix = (matrix[:, self.used].T @ matrix).tocsr()
         # What is left is in two balances, except on a shelf's last day.
         self.count = 2 * len(self.left) - self.matrix[:, self.left].nnz
-        is_whole = self.count > 0 and len(self.left) == len(self.used) == self.matrix.shape[0]
+        is_whole = self.count > 0 and len(self.left) == len(self.used) == matrix.shape[0]
         self.count *= is_whole and len(self.left) % self.count == 0
 
     def balance(self, points: Array) -> None:

@@ -71,6 +71,13 @@ def test_lookahead_keeps_its_stock_for_the_day_on_which_nothing_can_be_bought():
     assert blind.result.unmet.loc["masks", "unmet"] == pytest.approx(10)
 
 
+def test_each_shelf_keeps_its_own_surplus():
+    case = small_case(2, 2, supplies=["masks", "gowns"], kinds=["storable"] * 2)
+    plan = np.array([[20.0, 14], [12, 3]])
+    run = simulate(case, plan, [case.patients], policy=lambda day: Decision(from_stock=day.stock))
+    assert run.result.deliveries["shortage"].tolist() == pytest.approx([0, 0, 0, 6, 0, 8, 7, 10])
+
+
 @pytest.mark.parametrize(("penalty", "order"), [(7, 10), (11, 20), (20, 30)])
 def test_an_order_with_a_lead_time_is_the_newsvendor_quantile(penalty, order):
     case = small_case(days=2, lead_days=1, penalties=penalty)
