@@ -44,6 +44,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pyomo.environ as pyo
+from scipy.optimize import linprog
 
 import epistock
 from epistock import figures
@@ -100,7 +101,8 @@ plt.show()
 #
 # Recourse seldom has a formula. Instead, give each scenario its own purchases $y$ and shortages $u$, and let
 # all of them share **one** $x$. That $x$ has no scenario index is the whole point: a plan may not depend on
-# what is not yet known (**non-anticipativity**). This LP is called the **extensive form**.
+# what is not yet known. This rule is called **nonanticipativity**. The LP is called the **deterministic equivalent**,
+# or the **extensive form**.
 
 # %%
 hospitals, scenarios = range(2), range(3)
@@ -119,10 +121,50 @@ pyo.SolverFactory("highs").solve(m)
 assert np.allclose([m.x[0](), m.x[1](), m.cost()], [60, 50, 380])
 
 # %% [markdown]
+# ## The general form
+#
+# Every **two-stage stochastic linear program** can be written as
+#
+# $$\min_{x \ge 0}\ c^\top x + \mathbb{E}\,[Q(x, \xi)] \quad \text{subject to } A x \ge b,$$
+#
+# $$Q(x, \xi) = \min_{y \ge 0}\ \{\, q^\top y : W y \ge h - T x \,\}.$$
+#
+# The random vector $\xi$ holds whichever entries of $q$, $W$, $h$ and $T$ are uncertain, and $y$ now stands for all
+# the variables of the second stage. Many books write the constraints as equations, by adding slack variables.
+#
+# | Symbol | Its name | For the two hospitals |
+# |---|---|---|
+# | $Q$ | the **recourse function** | $Q_k(x)$, where $\xi$ is the demand of scenario $k$ |
+# | $h$ | the right-hand side | the two demands, and minus the market's limit |
+# | $T$ | the **technology matrix** | how the stock reduces what is still needed |
+# | $W$ | the **recourse matrix** | how purchases and shortages cover the rest |
+#
+# Here only $h$ is random. When $W$ is the same in every scenario, the problem has **fixed recourse**. With finitely
+# many scenarios the deterministic equivalent has the constraints $T x + W y_k \ge h_k$, one block for each $k$.
+
+# %%
+c, q = np.array([3, 3]), np.array([5, 5, 20, 20])  # y is two purchases, then two shortages
+T = np.array([[1, 0], [0, 1], [0, 0]])
+W = np.array([[1, 0, 1, 0], [0, 1, 0, 1], [-1, -1, 0, 0]])
+h = np.array([[*d, -20] for d in demand])
+
+matrix = np.hstack([np.tile(T, (3, 1)), np.kron(np.eye(3, dtype=int), W)])
+bounds = [(0, 100)] * 2 + [(0, None)] * 12
+lp = linprog([*c, *np.kron(probability, q)], A_ub=-matrix, b_ub=-h.ravel(), bounds=bounds)
+assert np.allclose([*lp.x[:2], lp.fun], [60, 50, 380])
+print(matrix)
+
+# %% [markdown]
+# Only the first two columns, those of $x$, join the scenarios' blocks. Lessons 3 and 4 both exploit this shape.
+#
+# If the second stage has no solution, we set $Q = \infty$. A problem has **relatively complete recourse** if that never
+# happens for a plan that meets the first-stage constraints. Ours has it, because any missing kit can be counted as a
+# shortage. **Complete recourse** asks for more: a solution for every conceivable right-hand side.
+#
 # ## With epistock
 #
 # The folder `two-hospitals` holds the same data as small tables: open them. (`fair=False` skips a
-# tie-break between equally cheap deliveries, which is the subject of lesson 6.)
+# tie-break between equally cheap deliveries, which is the subject of lesson 7.)
 
 # %%
 small = epistock.problem("two-hospitals", scenarios="two-hospitals/scenarios.csv")
@@ -156,7 +198,7 @@ figures.coverage(wuhan)
 # Most of the cost is penalty. The limits on stock and purchases are too tight for any plan to meet the need.
 #
 # Notice one assumption: all 14 days are revealed at once, so deliveries on day 1 are chosen knowing day 14.
-# A model in which we learn day by day is called *multistage*.
+# A model in which we learn day by day is called *multistage*. Lesson 10 measures what the assumption is worth.
 
 # %%
 assert wuhan.costs["penalty"] > wuhan.objective / 2
@@ -169,3 +211,5 @@ assert wuhan.costs["penalty"] > wuhan.objective / 2
 # 2. The market closes. Redo the table of marginal savings, and find the plan and its cost. Check with the case
 #    `epistock.load("two-hospitals").replace(purchase_limits=0)`.
 # 3. With the market open again, below what penalty does South stop storing 50? Keep North's penalty at 20.
+# 4. Do the two hospitals have complete recourse? Is their recourse still relatively complete if shortages are
+#    forbidden?

@@ -33,12 +33,13 @@
 # | **EVPI**, the expected value of perfect information | RP - WS = 161 | What is the most to pay for a forecast? |
 #
 # `epistock.value` computes them all. Its `frozen` rows fix the averager's deliveries as well as the stock, and we will
-# not need them. The first call on a new installation compiles a kernel, which can take half a minute.
+# not need them. The first call on a new installation compiles a solver, which can take half a minute.
 
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from region import one_supply
 
 import epistock
 
@@ -124,11 +125,26 @@ shares
 # happens, so knowing the future would scarcely change the plan. With ample room the values are larger, but still
 # below 1%. Uncertainty matters only if it would change a decision.
 #
+# ## A case in which it does
+#
+# `region` is a made-up region of 20 hospitals over 60 days. Its scenarios are whole epidemics, which may be much larger
+# or smaller than expected. We take only its ventilators, and leave its warehouses for lesson 9. A ventilator that is
+# ordered during the epidemic takes 14 days to arrive, so a plan for the mean is hard to correct.
+
+# %%
+ventilators = one_supply("ventilators").replace(warehouses=())
+study = epistock.value(ventilators, scenarios=10, solver="highs")
+print(f"The VSS is {study.vss / study.rp:.0%} of RP, and the EVPI is {study.evpi / study.rp:.0%}.")
+assert np.allclose([study.vss / study.rp, study.evpi / study.rp], [0.21, 0.39], atol=0.005)
+
+# %% [markdown]
+# Here the averager pays 21% more than the hedger, and a perfect forecast would save 39% of the hedger's cost.
+#
 # ## Exercises
 #
 # 1. A forecaster can say for certain whether there will be a wave, but not where. What is that worth?
 # 2. Here EV = WS. Show that EV ≤ WS whenever only right-hand sides are random. Then make the inequality strict
 #    by limiting each hospital's capacity to 50.
 # 3. Our Wuhan scenarios draw every hospital-day independently, so the errors cancel. Build five scenarios for
-# `wuhan-ample` that scale *all* patients by 0.9, 0.95, 1, 1.05 and 1.1, with `epistock.Scenarios.of(case,
-# patients)`. What happens to the EVPI?
+#    `wuhan-ample` that scale *all* patients by 0.9, 0.95, 1, 1.05 and 1.1, with `epistock.Scenarios.of(case,
+#    patients)`. What happens to the EVPI?

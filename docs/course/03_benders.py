@@ -23,13 +23,22 @@
 # \pi_i \le 5 + \lambda,\ \pi_i \le 20 \}.$$
 #
 # The dual's constraints do not contain $x$. So multipliers that are optimal at one plan $\hat x$ are feasible at
-# every other, and give a **cut**, a plane that touches $Q$ at $\hat x$ and is nowhere above it:
+# every other, and give a plane that touches $Q$ at $\hat x$ and is nowhere above it:
 #
 # $$Q(x) \ge Q(\hat x) - \pi^\top (x - \hat x).$$
 #
+# A vector $g$ with $Q(x) \ge Q(\hat x) + g^\top (x - \hat x)$ for all $x$ is called a **subgradient** of $Q$ at
+# $\hat x$. It is the gradient where $Q$ is smooth, and at a kink there are many. So $-\pi$ is a subgradient. In the
+# general form of lesson 1, where $\pi$ holds the multipliers of all the rows, the subgradient is $-T^\top \pi$.
+#
+# Let the variable $\theta$ stand for the expected recourse cost. Averaging the scenarios' planes gives an
+# **optimality cut**:
+#
+# $$\theta \ge \sum_k p_k\, \pi_k^\top (h_k - T x).$$
+#
 # **The first cut by hand.** With no stock the market runs out in every scenario, so one more kit saves a penalty:
-# $\pi = (20, 20)$. The recourse costs 500, 1900 or 1700, in expectation 1160. Writing $\theta$ for the expected
-# recourse cost, we have learnt that $\theta \ge 1160 - 20 x_N - 20 x_S$.
+# $\pi = (20, 20)$. The recourse costs 500, 1900 or 1700, in expectation 1160.
+# We have learnt that $\theta \ge 1160 - 20 x_N - 20 x_S$.
 
 # %%
 import matplotlib.pyplot as plt
@@ -127,6 +136,26 @@ steps[["cost", "upper", "lower"]].plot(
 plt.show()
 
 # %% [markdown]
+# ## Feasibility cuts
+#
+# Without relatively complete recourse, the master may propose a plan $\hat x$ for which some scenario has no solution.
+# By Farkas' lemma there is then a vector $\sigma \ge 0$ with $W^\top \sigma \le 0$ and
+# $\sigma^\top (h - T \hat x) > 0$. It adds up the scenario's rows to a contradiction. Every plan that is feasible
+# in this scenario must avoid the contradiction, and so it satisfies the **feasibility cut**
+#
+# $$\sigma^\top (h - T x) \le 0 .$$
+#
+# **By hand.** Forbid shortages, and try the north wave with no stock. Its rows are $y_N \ge 80 - x_N$,
+# $y_S \ge 30 - x_S$ and $-y_N - y_S \ge -20$. Their sum is $0 \ge 90 - x_N - x_S$, so the master learns to store at
+# least 90. A small LP finds the same $\sigma = (1, 1, 1)$.
+
+# %%
+W, T, h = np.array([[1, 0], [0, 1], [-1, -1]]), np.array([[1, 0], [0, 1], [0, 0]]), np.array([80, 30, -20])
+sigma = linprog(-(h - T @ [0, 0]), A_ub=W.T, b_ub=[0, 0], bounds=(0, 1)).x
+print(f"{sigma @ T} . x >= {sigma @ h}")
+assert np.allclose([*sigma, sigma @ h], [1, 1, 1, 90])
+
+# %% [markdown]
 # ## From the library
 #
 # `preset="textbook"` is the method above. A `watch` function sees every iteration. Where an LP has several optima
@@ -172,5 +201,5 @@ figures.convergence(runs["fast"])
 # 1. Derive by hand the cut at the plan (40, 40). Which plans does it price exactly?
 # 2. Write the **multi-cut** method: the master has one $\theta_k$ for each scenario, and gets a cut for each in
 #    every iteration. Does it need fewer iterations? What does it cost when there are 10,000 scenarios?
-# 3. Shortages are now forbidden ($u = 0$), so some plans leave a scenario infeasible. Which inequalities on $x$
-#    (**feasibility cuts**) rule those plans out? What is the best plan?
+# 3. With shortages forbidden, find all the feasibility cuts of the three scenarios. Which of them are needed, and
+#    what is the best plan?

@@ -12,9 +12,20 @@
 # Benders splits the problem by stage. Progressive hedging (Rockafellar and Wets, 1991) splits it by scenario:
 # let each scenario choose its *own* plan $x_k$, and then make them agree.
 #
-# Left alone, each scenario is the clairvoyant of lesson 2, and stores its own demand. To bring them to their
-# average $\bar x$ we charge each a **price** $w_k$ on its plan, and a quadratic cost for straying, of weight $\rho$.
-# With $f_k(x) = 3 (x_N + x_S) + Q_k(x)$, an iteration is
+# With $f_k(x) = c^\top x + Q_k(x)$, which here is $3 (x_N + x_S) + Q_k(x)$, the problem becomes
+#
+# $$\min \sum_k p_k f_k(x_k) \quad \text{subject to } x_k = \bar x \text{ for every } k,$$
+#
+# where $\bar x = \sum_k p_k x_k$ is the average plan. These equations are the **nonanticipativity constraints**.
+# Without them each scenario is the clairvoyant of lesson 2, and stores its own demand.
+#
+# We move the constraints into the objective. Each gets a multiplier $w_k$, which acts as a **price** on that scenario's
+# plan, and a quadratic cost for straying, of weight $\rho$. The result is the **augmented Lagrangian**
+#
+# $$L_\rho = \sum_k p_k \Big[ f_k(x_k) + w_k^\top (x_k - \bar x) + \tfrac{\rho}{2} \|x_k - \bar x\|^2 \Big].$$
+#
+# The quadratic is called the **proximal term**. If we hold $\bar x$ at its last value, $L_\rho$ falls apart into one
+# problem for each scenario. An iteration solves those, averages the plans, and moves the prices:
 #
 # $$x_k \leftarrow \arg\min_x\ f_k(x) + w_k^\top x + \tfrac{\rho}{2} \|x - \bar x\|^2, \qquad
 # \bar x \leftarrow \sum_k p_k x_k, \qquad w_k \leftarrow w_k + \rho\,(x_k - \bar x).$$
@@ -24,8 +35,8 @@
 # wants most.
 #
 # The prices average to zero, so they cancel for any plan that all scenarios share. Hence
-# $\sum_k p_k \min_x [f_k(x) + w_k^\top x]$ is a **lower bound** on the optimum, while the true cost of $\bar x$ is an
-# upper bound.
+# $\sum_k p_k \min_x [f_k(x) + w_k^\top x]$ is a lower bound on the optimum, the **Lagrangian bound**.
+# The true cost of $\bar x$ is an upper bound.
 
 # %%
 import matplotlib.pyplot as plt

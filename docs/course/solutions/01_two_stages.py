@@ -11,6 +11,7 @@
 
 # %%
 import numpy as np
+from scipy.optimize import linprog
 
 import epistock
 
@@ -42,3 +43,14 @@ assert np.allclose(closed.storage["kits"], [80, 70]) and np.isclose(closed.objec
 for penalty, stock in [(15.1, 50), (14.9, 30)]:
     changed = case.replace(penalties={"South": {"kits": penalty}})
     assert np.isclose(epistock.solve(changed, solver="highs", **settings).storage.loc["South", "kits"], stock)
+
+# %% [markdown]
+# **4.** The answer is no to both. The market's row reads $-y_N - y_S \ge h_3$, which has no solution if $h_3 > 0$. No
+# plan leads to that right-hand side, so the recourse is relatively complete without being complete. Once shortages are
+# forbidden, storing nothing is still allowed in the first stage, but it leaves 40 kits to buy on a market of 20.
+
+# %%
+W = np.array([[1, 0, 1, 0], [0, 1, 0, 1], [-1, -1, 0, 0]])
+INFEASIBLE = 2
+assert linprog([5, 5, 20, 20], A_ub=-W, b_ub=[-20, -20, -1]).status == INFEASIBLE
+assert linprog([5, 5], A_ub=-W[:, :2], b_ub=[-20, -20, 20]).status == INFEASIBLE

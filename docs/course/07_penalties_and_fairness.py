@@ -7,7 +7,7 @@
 # ---
 
 # %% [markdown]
-# # 6. Penalties and fairness
+# # 7. Penalties and fairness
 #
 # Prices can be looked up. The cost of a patient going without is a judgement, and the optimiser follows it to the
 # letter. This lesson shows how the *shape* of the penalty decides who goes short.

@@ -7,7 +7,7 @@
 # ---
 
 # %% [markdown]
-# # Solutions to lesson 5
+# # Solutions to lesson 6
 
 # %%
 import numpy as np
@@ -17,23 +17,7 @@ import epistock
 case = epistock.load("../two-hospitals")
 
 # %% [markdown]
-# **1.** North stops part of the way to its need only if it is indifferent: $5 + \pi_N = 30$, so $\pi_N = 25$. South
-# covers all its need only if $5 + \pi_S \le 20$, so $\pi_S \le 15$. They cannot be the same. This equilibrium is not
-# variational, and North would gladly pay South for its kits.
-
-
-# %%
-def wants_ten(penalty, need, surcharge):
-    bought = np.arange(21)
-    cost = (5 + surcharge) * bought + penalty * np.maximum(need - bought, 0)
-    return cost[10] == cost.min()
-
-
-assert [s for s in range(40) if wants_ten(30, 60, s)] == [25]
-assert [s for s in range(40) if wants_ten(20, 10, s)] == list(range(16))
-
-# %% [markdown]
-# **2.** Each scenario has two penalty terms of weight 20, and each rises by between 0 and $\mu \log 2$. That holds
+# **1.** Each scenario has two penalty terms of weight 20, and each rises by between 0 and $\mu \log 2$. That holds
 # for every plan, and so for the minimum.
 
 # %%
@@ -43,7 +27,7 @@ for mu in [4, 1, 0.25]:
     assert 0 < smooth.objective - 380 < 40 * mu * np.log(2)
 
 # %% [markdown]
-# **3.** $G$ is the gradient of a convex cost, which is monotone, plus a skew-symmetric linear part that pairs each
+# **2.** $G$ is the gradient of a convex cost, which is monotone, plus a skew-symmetric linear part that pairs each
 # constraint with its multiplier and adds nothing to the product. With several scenarios the same holds once each
 # scenario's terms are weighted by its probability.
 

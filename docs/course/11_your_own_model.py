@@ -7,7 +7,7 @@
 # ---
 
 # %% [markdown]
-# # 7. Your own model, and a benchmark of it
+# # 11. Your own model, and a benchmark of it
 #
 # Nothing in lessons 1 to 4 was peculiar to hospitals. Write **one scenario** as a Pyomo model, say which variables
 # come first, and the same solvers and studies apply. In this lesson you do that, and then compare methods on it.
@@ -147,8 +147,8 @@ plt.show()
 #
 # 1. Lesson 1 cost 380 and the van brings that to 322. At what price for sending a kit does the van become useless?
 # 2. You need not start afresh to add a constraint. With `customize=`, a function that changes each Pyomo scenario
-# model, require the two hospitals of lesson 1 to store the same amount (`m.storage["North", "kits"]`). What does
-# that cost?
+#    model, require the two hospitals of lesson 1 to store the same amount (`m.storage["North", "kits"]`). What does
+#    that cost?
 # 3. Improve the rule of thumb: write a backend that tries equal stocks of 30, 35, ..., 60, prices each with
 #    `epistock.evaluate`, and proposes the best. How close to the optimum does it come?
 # 4. **A project.** Add `"ph"` and the sizes `[100, 1000, 10000]` to the suite, with a `time_limit`. Predict the ranking

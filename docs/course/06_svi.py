@@ -7,23 +7,11 @@
 # ---
 
 # %% [markdown]
-# # 5. From the hospitals' game to a variational inequality
+# # 6. The stochastic variational inequality
 #
-# So far one planner has decided everything. In an epidemic each hospital buys for itself, and they compete for
-# one market. This lesson follows Li, Zhang, Ding and Lv (2021) from that game to a system of inequalities, and on
-# to their method for solving it.
-#
-# ## The game
-#
-# Each hospital has stored only 20 kits, and the north wave has come: North lacks 60 and South lacks 10. Let North's
-# penalty be 30 and South's 20. Each chooses its purchase to minimise its own cost,
-#
-# $$F_N = 5 y_N + 30\,(60 - y_N)^+, \qquad F_S = 5 y_S + 20\,(10 - y_S)^+, \qquad y_N + y_S \le 20 .$$
-#
-# At an **equilibrium** neither can gain by changing its own purchase alone. It is a *generalised* Nash equilibrium,
-# because what one takes limits what the other may. North takes whatever is left, and South does so up to 10. So
-# **every** split of the 20 with $y_S \le 10$ is an equilibrium. They are not equally good: the total cost is
-# $1500 + 10\,y_S$.
+# Lesson 5 wrote the equilibrium of one scenario as a variational inequality. This lesson adds the stock and the other
+# scenarios, as Li, Zhang, Ding and Lv (2021) do, and solves the result by their method. It then asks when such a
+# method may stop.
 
 # %%
 import matplotlib.pyplot as plt
@@ -33,36 +21,8 @@ import pandas as pd
 import epistock
 
 case = epistock.load("two-hospitals")
-unequal = case.replace(penalties={"North": {"kits": 30}})
-wave = epistock.Scenarios.of(unequal, [[[80], [30]]])
-planned = epistock.evaluate(
-    unequal, {"North": {"kits": 20}, "South": {"kits": 20}}, scenarios=wave, fair=False
-)
-
-verdicts = {}
-for split in [(20, 0), (10, 10), (5, 15), (5, 5)]:
-    check = epistock.equilibrium(planned, planned.deliveries.assign(purchased=split))
-    verdicts[str(split)] = {"equilibrium": check.is_equilibrium, "most to gain alone": check.max_gain}
-verdicts = pd.DataFrame(verdicts).T.rename_axis("purchases")
-assert list(verdicts["equilibrium"]) == [True, True, False, False]
-assert np.allclose(planned.deliveries["purchased"], [20, 0]) and np.isclose(planned.objective, 3 * 40 + 1500)
-verdicts
-
-# %%
-fig, axes = plt.subplots(figsize=(5.5, 4), layout="constrained")
-axes.fill([0, 20, 0], [0, 0, 20], color="0.92", label="what the market allows")
-axes.plot([20, 10], [0, 10], linewidth=4, label="equilibria")
-axes.plot(20, 0, "*", markersize=16, label="the planner's choice")
-axes.set(xlabel="North buys", ylabel="South buys")
-axes.legend()
-plt.show()
 
 # %% [markdown]
-# One equilibrium is special. Put the *same* surcharge $\pi = 25$ on the scarce kits for both. South then buys none,
-# and North is content to take all 20. This **variational equilibrium** is the planner's optimum, and $\pi$ is the
-# multiplier of the market's limit. As each $F_i$ depends only on that hospital's own decisions, minimising
-# $\sum_i F_i$ always finds an equilibrium. So our stochastic program was solving the game all along.
-#
 # ## Smoothing
 #
 # We would like to write the optimality conditions with derivatives, but $M^+$ has a kink where the shortage $M$ is
@@ -81,9 +41,9 @@ axes.legend()
 plt.show()
 
 # %% [markdown]
-# ## The stochastic variational inequality
+# ## The conditions of both stages
 #
-# Write $a \perp b$ for "$a \ge 0$, $b \ge 0$, and one of them is zero". Let $q_{ki}$ be the slope of the smooth
+# Recall that $a \perp b$ means "$a \ge 0$, $b \ge 0$, and one of them is zero". Let $q_{ki}$ be the slope of the smooth
 # penalty: what one more kit is worth to hospital $i$ in scenario $k$. It may use $s_{ki}$ kits of its stock.
 # Leaving out donations and the limits on storage, the conditions are
 #
@@ -95,9 +55,22 @@ plt.show()
 # | $\pi_k \perp 20 - \sum_i y_{ki}$ | There is a surcharge only if the market is empty |
 # | $\sigma_{ki} \perp x_i - s_{ki}$ | Stock has value only if it runs out |
 #
-# Stacked, they are $w \perp G(w)$, a two-stage **stochastic variational inequality** (SVI). Only the first row links
-# the scenarios, and $G$ is monotone, so progressive hedging applies. **PHM** is lesson 4 with each scenario's
-# minimisation replaced by a small system of this kind, which Newton's method solves.
+# Stack the unknowns on the left into $w$, and the expressions on the right into $G(w)$. The conditions are then the
+# complementarity problem $w \perp G(w)$. It is a two-stage **stochastic variational inequality** (SVI): the first row
+# holds in expectation, and the others hold in every scenario.
+#
+# ## Progressive hedging again
+#
+# Only the first row links the scenarios. So, as in lesson 4, we give each scenario its own copy $w_k$ of all the
+# unknowns that concern it, and its own map $G_k$. A price $v_k$ on its copy of the stock takes the place of the
+# expectation. In each iteration of the **progressive hedging method** (PHM), every scenario solves
+#
+# $$w_k \perp G_k(w_k) + v_k + r\,(w_k - \bar w_k),$$
+#
+# where $\bar w_k$ is its last iterate with the stock replaced by the average stock, and $r$ is the $\rho$ of lesson 4.
+# The stocks are then averaged, and the prices move as before. This is the proximal step of lesson 5. Because $G_k$ is
+# monotone, each of these small systems has exactly one solution, which Newton's method finds. The iteration converges
+# whenever the SVI has a solution (Rockafellar and Sun, 2019).
 #
 # Below we return to the case of lesson 1, with $\mu = 1$, and check the first row ourselves. In the code
 # $\sigma$ is `pi_stock`. Stock is worth nothing except in a hospital's own wave, and 3 in expectation.
@@ -165,9 +138,6 @@ pd.DataFrame(
 # %% [markdown]
 # ## Exercises
 #
-# 1. In the game, a regulator splits the market (10, 10). Which surcharges would make each hospital choose just that?
-#    Can they be the same?
-# 2. Show that smoothing raises the two hospitals' optimum of 380 by at most $40\,\mu \log 2$. Check it for
+# 1. Show that smoothing raises the two hospitals' optimum of 380 by at most $40\,\mu \log 2$. Check it for
 #    $\mu$ = 4, 1 and 0.25.
-# 3. $G$ is monotone if $(G(v) - G(w))^\top (v - w) \ge 0$ for all $v$ and $w$. Test `svi.map` at random points, for the
-#    north wave alone. Why must it hold?
+# 2. Test at random points that `svi.map` is monotone, for the north wave alone. Why must it be?

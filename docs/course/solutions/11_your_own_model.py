@@ -7,7 +7,7 @@
 # ---
 
 # %% [markdown]
-# # Solutions to lesson 7
+# # Solutions to lesson 11
 
 # %%
 import numpy as np

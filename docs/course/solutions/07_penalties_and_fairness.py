@@ -7,7 +7,7 @@
 # ---
 
 # %% [markdown]
-# # Solutions to lesson 6
+# # Solutions to lesson 7
 
 # %%
 import numpy as np
