@@ -6,7 +6,7 @@ result.storage, result.costs, result.gap
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Names are imported on first use, so that `import epistock` and `epistock --help` load nothing heavy.
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
