@@ -94,11 +94,13 @@ def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decompositio
     starts: list[Trial | None] = [None] * len(stages)
     radius, counts = _NARROW_RADIUS, (0, 0)
     is_cheap = run.options.subsolver != "highs" and not problem.form.convex and not network_obstacle(problem)
-    if sizes and all(comm.gather(is_cheap)):  # a few more passes then take less time than one LP
+    has_integers = any(block.first.integer.any() for block in stages)
+    if (sizes or (has_integers and choice == "sample")) and all(comm.gather(is_cheap)):
+        # A few more passes then take less time than one LP.
         starts, radius = [Trial(np.zeros(len(block.columns))) for block in stages], _WIDE_RADIUS
     elif choice != "master":
         starts = comm.broadcast(_plans_for_one(problem.form, stages, run) if comm.rank == 0 else starts)
-    sample_gap = RELAXATION_GAP if any(block.first.integer.any() for block in stages) else _SAMPLE_GAP
+    sample_gap = RELAXATION_GAP if has_integers else _SAMPLE_GAP
     for size in sizes:
         run.activity = f"finding a start on {size} scenarios"
         weights = _sample(everyone, size)[offset : offset + len(probability)]
@@ -118,8 +120,9 @@ def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decompositio
 
 
 def _plans_for_one(form: MatrixForm, stages: Sequence[Stages], run: Run) -> list[Trial | None]:
-    """The best plan for the likeliest scenario, in each block that has one."""
+    """The best plan for the likeliest scenario with integers relaxed, in each block that has one."""
     likeliest = replace(form.select(np.array([form.probability.argmax()])), probability=np.ones(1))
+    likeliest = replace(likeliest, integer=np.zeros_like(form.integer))
     plan = np.zeros(form.plan_size)
 
     def solve_block(block: Block) -> None:

@@ -21,6 +21,8 @@ _BOUND_EVERY = 8
 RELAXATION_GAP = 1e-3
 """Integers are relaxed until this gap, since those masters are cheap (McDaniel and Devine, 1977)."""
 _RADIUS_AFTER_MIP = 1.0
+_LEAST_GAIN = 1 / 30
+"""A step with the integers held must promise this share of the gap. Otherwise other integers are tried."""
 _RAY_MARGIN = 1e-8
 """The cost along a ray must fall by this share of its terms to prove the problem unbounded."""
 
@@ -165,7 +167,7 @@ class BlockSearch:
         gain = (
             -math.inf if near.plan is None else min(region.cost, self.cost) - self.master.estimate(near.plan)
         )
-        return near if gain > max(tolerance / 10, (self.cost - self._bound) / 1000) else None
+        return near if gain > max(tolerance / 10, _LEAST_GAIN * (self.cost - self._bound)) else None
 
     def _solve_in_region(self, tolerance: float, total_tolerance: float) -> Minimum:
         """The trust region's step. The region is expanded until it predicts a reduction that is worth a pass."""

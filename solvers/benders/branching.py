@@ -49,7 +49,7 @@ class BranchAndBound:
             if node.bound >= cutoff:  # all others are higher, so the caller only needs the bound
                 return self._result(node, Minimum(region.centre))
             if not is_small and not (len(undecided) and _is_within(found.plan, node)):
-                found = _relaxation(master, region, max(error / 4, (cutoff - node.bound) / 20))
+                found = _relaxation(master, region, cutoff, max(error / 4, (cutoff - node.bound) / 20))
             if found.plan is not None and found.bound < cutoff and len(undecided) and not master.must_stop():
                 node = self._branch(node._replace(bound=max(node.bound, found.bound)), undecided, found.plan)
                 continue
@@ -84,12 +84,16 @@ def _is_within(plan: Array | None, node: Node) -> bool:
     return plan is not None and bool(((plan > node.lower - 1e-4) & (plan < node.upper + 1e-4)).all())
 
 
-def _relaxation(master: Master, region: TrustRegion, error: float) -> Minimum:
-    """The node without integers, to about this `error`."""
+def _relaxation(master: Master, region: TrustRegion, cutoff: float, error: float) -> Minimum:
+    """The node without integers, to about this `error`, or well enough to tell on which side of `cutoff` it lies."""
     for aim in (error / 2, error / 100):
         found = master.solve_roughly(region, aim, _ROUGHEST)
-        if found.plan is not None and master.estimate(found.plan) - found.bound <= error:
+        if found.bound >= cutoff:
             return found
+        if found.plan is not None and found.bound > -math.inf:
+            uncertainty = master.estimate(found.plan) - found.bound
+            if uncertainty <= max(error, (cutoff - found.bound) / 2):
+                return found
     return master.solve()
 
 

@@ -181,8 +181,10 @@ class Master:
         panels.append((rows.slope * unit / norm[:, None], np.arange(size)))
         totals = self.densities @ self._shares(thetas)
         error = min(max(error / self.cost_scale * (sum(map(len, limits)) > _FEW_CUTS), _GAP), roughest)
+        # A tilt towards the infinite bounds keeps the true reduced costs on the side where the bound is finite.
+        tilt = (not is_damped) * error / 4 * region.marginal_cost * (1.0 * np.isinf(lower) - np.isinf(upper))
         step, duals, mixture = minimise(
-            self.first.cost * unit / money,
+            (self.first.cost + tilt) * unit / money,
             region.curvature * unit**2 * (is_damped / money),
             Rows.of([panel for panel in panels if len(panel[0])] or panels),
             np.concatenate([*limits, -rows.at(centre) / norm, *room]),
@@ -190,7 +192,7 @@ class Master:
             group_count,
             Mixtures(self.densities, (totals.max() - totals) / money),
             error * self.cost_scale / money,
-            _DUAL_RESIDUAL if error <= _ROUGHEST else error / 10,
+            _DUAL_RESIDUAL if error <= _ROUGHEST else error / 100,
         )
         plan = self._tidied(centre + unit * step, centre, region, constraints)
         if plan is None or is_damped:
