@@ -53,6 +53,7 @@ def with_excess(
 def with_epigraphs(form: MatrixForm) -> MatrixForm:
     """`form` with each convex summand replaced by a new last column, which starts at the summand's least value."""
     floors = [term.piece.cost(form.lower[:, term.columns], term.demand, term.mu) for term in form.convex]
+    floors = [np.where((floor > 0) & (floor < 1e-9), 0, floor) for floor in floors]  # for the sake of scaling
     count = sum(floor.shape[1] for floor in floors)
     return replace(
         form,

@@ -20,6 +20,9 @@ from epistock.solvers.core.run import Run
 from epistock.solvers.highs.lp import Lp
 from epistock.solvers.highs.tangents import Tangents
 
+_FLAT = 1e-9
+"""A tangent this flat adds nothing to the column's lower bound, and would make the matrix badly scaled."""
+
 
 def solve_with_risk(form: MatrixForm, risk: RiskMeasure, run: Run, **options: Any) -> Iterator[Step]:
     """Solve the approximation, add the planes that its solution violates, and solve again."""
@@ -28,7 +31,7 @@ def solve_with_risk(form: MatrixForm, risk: RiskMeasure, run: Run, **options: An
     while True:
         outcome = model.lp.solve_to(run.gap / 2)
         if outcome.point is None:
-            is_unproved = outcome.stop == "unbounded" and not model.is_cvar  # a plane may be missing
+            is_unproved = outcome.stop == "unbounded" and (model.is_relaxed or not model.is_cvar)
             yield Step(None, outcome.bound, stop="residual_test" if is_unproved else outcome.stop)
             return
         plan, recourse = (part[..., :-1] for part in model.linear.split(outcome.point))
@@ -36,9 +39,10 @@ def solve_with_risk(form: MatrixForm, risk: RiskMeasure, run: Run, **options: An
         weights = risk.checked_weights(totals, form.probability)
         cost = float(weights @ totals)
         # Scenarios without weight may have dear deliveries here, so the certificate finds its own.
-        yield Step(Candidate(plan, cost), outcome.bound, state={"plan": plan}, stop=outcome.stop)
+        candidate = None if model.is_relaxed else Candidate(plan, cost)
+        yield Step(candidate, outcome.bound, state={"plan": plan}, stop=outcome.stop)
         allowed = run.gap * max(1.0, abs(cost)) / 4
-        if not model.add_planes(outcome.point, weights, allowed):
+        if not (model.add_planes(outcome.point, weights, allowed) or model.restore_integers()):
             return
 
 
@@ -52,7 +56,11 @@ class _Approximation:
         self.linear = (
             cvar_form(linear, risk) if type(risk) is CVaR else with_excess(linear, 0, 1, 0, -math.inf)
         )
-        self.lp = Lp(self.linear.extensive(), run.must_stop, **options)
+        program = self.linear.extensive()
+        self.integer = program.integer
+        self.is_relaxed = bool(self.integer.any() and form.convex)
+        """Most tangents are found with the integers relaxed, since those solves are cheap."""
+        self.lp = Lp(replace(program, integer=self.integer & (not self.is_relaxed)), run.must_stop, **options)
         self.columns = self.linear.split(np.arange(len(self.lp.program.cost)))[1]
         """Those of the LP, as scenario x second-stage column."""
         ends = form.recourse_size + np.cumsum([0, *(len(term.columns) for term in form.convex)])
@@ -77,11 +85,18 @@ class _Approximation:
             self._add_tangents(n, values, error > each)
         return len(self.lp.program.row_lower) > before
 
+    def restore_integers(self) -> bool:
+        """End the relaxed phase. False if there was none."""
+        was_relaxed, self.is_relaxed = self.is_relaxed, False
+        self.lp.program = replace(self.lp.program, integer=self.integer)
+        return was_relaxed
+
     def _add_weights(self, weights: Array) -> None:
         self._add_rows(self.columns[None, :, -1], -weights[None], np.zeros(1))
 
     def _add_tangents(self, n: int, points: Array, where: Array) -> None:
         term = self.form.convex[n]
+        where = where & (term.piece.derivatives(points, term.demand, term.mu).slope > _FLAT)
         jet = term.piece.derivatives(points[where], term.demand[where], term.mu)
         columns = self.epigraphs[n][where], self.columns[:, term.columns - self.form.plan_size][where]
         values = np.ones(len(jet.slope)), -jet.slope
