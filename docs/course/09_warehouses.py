@@ -160,6 +160,7 @@ figures.storage(pooled)
 # %% [markdown]
 # One warehouse opens, and it holds over half of the ventilators. The region buys about 50 fewer of them, and its
 # expected cost falls by 8%. The hospitals keep what they are likely to need, and the warehouse holds the reserve.
+# The amounts are still fractions. `pack_size=1` would make them whole, at the price of 28 more integer variables.
 #
 # ## Exercises
 #
