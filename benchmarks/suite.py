@@ -10,6 +10,7 @@ from typing import Any
 
 from epistock.benchmarks.entries import Contestant, Task
 from epistock.benchmarks.machine import memory_gb, mpiexec
+from epistock.data.smps.files import stochastics_files
 from epistock.model.errors import InputError, check_count, check_number, unknown
 from epistock.solvers.backend import Backend
 from epistock.solvers.core.run import usable_cores
@@ -98,8 +99,12 @@ def load_suite(source: SuiteLike, quick: bool = False, **overrides: Any) -> Suit
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"suite must be a bundled name, a TOML file or a dict, not {type(source).__name__}.")
     path = FOLDER / f"{source}.toml" if source in bundled() else Path(source)
+    if path.is_dir():
+        return _suite(_smps_suite(path), path.resolve().name, None, quick, overrides)
     if not path.suffix and not path.is_file():
-        raise InputError(f"{unknown('suite', source, bundled())} Or give the path of a TOML file.")
+        raise InputError(
+            f"{unknown('suite', source, bundled())} Or give a TOML file, or a folder of SMPS problems."
+        )
     try:
         table = tomllib.loads(path.read_text("utf-8-sig"))
         return _suite(table, path.stem, None if path.parent == FOLDER else path.parent, quick, overrides)
@@ -109,6 +114,18 @@ def load_suite(source: SuiteLike, quick: bool = False, **overrides: Any) -> Suit
         raise InputError(f"{source} is not valid TOML in UTF-8: {error}.") from None
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+
+
+def _smps_suite(folder: Path) -> dict[str, Any]:
+    """The general backends on every SMPS problem in `folder`."""
+    files = stochastics_files(folder)
+    if not files:
+        raise InputError(f"{folder} holds no SMPS problem. Each needs a .cor, a .tim and a .sto file.")
+    problems = [
+        {"label": file.relative_to(folder).as_posix(), "case": str(file.absolute())} for file in files
+    ]
+    solvers = ["highs", "benders", "ph", "mpisppy"]
+    return {"title": "SMPS problems", "time_limit": 60, "problems": problems, "solvers": solvers}
 
 
 def _suite(

@@ -15,7 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "suite",
         metavar="SUITE",
-        help="table7, network, large, first-stage, penalties, scenarios, hospitals, ranks, or a TOML file",
+        help="table7, waves, network, large, warehouses, first-stage, penalties, scenarios, hospitals, ranks, "
+        "a TOML file, or a folder of SMPS problems",
     )
     parser.add_argument("--out", metavar="DIR", help="the results folder (bench-SUITE)")
     parser.add_argument("--quick", action="store_true", help="the suite's short version, as table7 has")

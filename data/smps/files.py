@@ -52,6 +52,12 @@ def find_triple(path: Path) -> list[Path]:
     return triple
 
 
+def stochastics_files(folder: Path) -> list[Path]:
+    """One file for each problem in `folder` and its subfolders."""
+    files = (file for file in folder.rglob("*") if file.is_file() and not file.name.startswith("."))
+    return sorted(file for file in files if _suffix(file) in _KINDS["stochastics"])
+
+
 def _suffix(file: Path) -> str:
     """Some collections number their stochastics files after the suffix, as in cargo.sto.16."""
     return (

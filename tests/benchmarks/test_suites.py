@@ -21,7 +21,7 @@ def test_table7_has_the_papers_sizes_and_times():
     assert [task.size for task in full.tasks] == [20, 200, 500, 1000]
     assert [row["seconds"]["1000"] for row in full.published] == [1997.2, 3572.7, "over 5 hours"]
     assert (full.rules.time_limit, full.rules.gap) == (600, 1e-6)
-    assert quick.name != full.name and len(quick.contestants) == len(full.contestants) == 9
+    assert quick.name != full.name and len(quick.contestants) == len(full.contestants) == 10
 
 
 def test_a_suite_may_draw_waves(tmp_path):
@@ -70,6 +70,17 @@ def test_other_peoples_files_are_not_overwritten(cli, tmp_path):
     status, _, err = cli("bench", "table7", "--out", tmp_path)
     assert status == 2 and "no benchmark wrote" in err
     assert (tmp_path / "runs.csv").read_text() == "mine"
+
+
+def test_a_folder_of_smps_problems_is_a_suite(tmp_path):
+    with pytest.raises(epistock.InputError, match="no SMPS problem"):
+        suites.load_suite(tmp_path)
+    for name in ("a", "b"):
+        (tmp_path / name).mkdir()
+        epistock.export("farmer", tmp_path / name / "farmer.smps")
+    tasks = suites.load_suite(tmp_path).tasks
+    assert [task.label for task in tasks] == ["a/farmer.sto", "b/farmer.sto"]
+    assert epistock.solve(tasks[1].problem(epistock.problem)).objective == pytest.approx(-108_390)
 
 
 def test_a_suite_names_a_change_of_the_model_by_its_file():

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from planner_model import arguments_of, optimum, random_combination
 
 import epistock
-from planner_model import arguments_of, optimum, random_combination
 from support import SCENARIOS_20, assert_certified, small_case, solve
 
 EXACT = ("highs", "benders")
