@@ -148,9 +148,9 @@ apart = epistock.solve(ventilators.replace(warehouses=()), scenarios=40, **setti
 plans = {"with warehouses": pooled, "without": apart}
 table = pd.DataFrame({name: {**plan.costs, "total": plan.objective} for name, plan in plans.items()})
 bought = pooled.storage["ventilators"]
-fewer = apart.storage["ventilators"].sum() - bought.sum()
-print(f"Open: {pooled.open_warehouses}, with {bought['West']:.0f} of {bought.sum():.0f} ventilators.")
-assert pooled.open_warehouses == ["West"] and 0.5 < bought["West"] / bought.sum() < 0.6 and 40 < fewer < 60
+reserve, fewer = bought[pooled.open_warehouses].sum(), apart.storage["ventilators"].sum() - bought.sum()
+print(f"Open: {pooled.open_warehouses}, with {reserve:.0f} of {bought.sum():.0f} ventilators.")
+assert len(pooled.open_warehouses) == 1 and 0.4 < reserve / bought.sum() < 0.6 and 40 < fewer < 60
 assert round(1 - pooled.objective / apart.objective, 2) == 0.08
 (table.fillna(0) / 1e6).round(2).rename_axis("million EUR")
 
@@ -158,9 +158,12 @@ assert round(1 - pooled.objective / apart.objective, 2) == 0.08
 figures.storage(pooled)
 
 # %% [markdown]
-# One warehouse opens, and it holds over half of the ventilators. The region buys about 50 fewer of them, and its
+# One warehouse opens, and it holds about half of the ventilators. The region buys about 50 fewer of them, and its
 # expected cost falls by 8%. The hospitals keep what they are likely to need, and the warehouse holds the reserve.
-# The amounts are still fractions. `pack_size=1` would make them whole, at the price of 28 more integer variables.
+#
+# Do not read much into *which* site opens. The plans with North and with West differ in cost by less than the gap that
+# we asked for, so the solver may return either. The amounts are still fractions. `pack_size=1` would make them whole,
+# at the price of 28 more integer variables.
 #
 # ## Exercises
 #
