@@ -14,7 +14,7 @@ _MEMORY = 0.7
 """A day counts this much less in the regression than the one after it."""
 _RIDGES = 10.0 ** np.arange(-3, 4, 0.5)
 """The penalties to choose from, as multiples of the mean eigenvalue."""
-_OFFSET = 0.05
+_OFFSET = 0.01
 """This share of a series' peak is added before taking logarithms, so that small counts carry little weight."""
 
 
@@ -62,15 +62,24 @@ def _continued(paths: Array, weights: Array, seen: Array) -> Array:
     low, high = logs.min(axis=0), logs.max(axis=0)
     within = np.clip(observed, low[:, :known], high[:, :known])
     recency = _MEMORY ** np.arange(known)[::-1]
-    features, targets = (
-        each.reshape(len(paths), -1) for each in (logs[..., :known] * recency, logs[..., known:])
-    )
-    outcomes = _regress(features, targets, weights, (within * recency).ravel()).reshape(
-        logs[..., known:].shape
-    )
+    features, targets = (logs[..., :known] * recency).reshape(len(paths), -1), logs[..., known - 1 :]
+    outcomes = _regress(features, targets.reshape(len(paths), -1), weights, (within * recency).ravel())
+    outcomes = _anchored(outcomes.reshape(targets.shape), weights, within[:, -1])
     outcomes = np.clip(outcomes, low[:, known:], high[:, known:]) + (observed - within)[:, -1:]
     later = np.maximum(np.exp(outcomes) - offset, 0)
     return np.concatenate([np.broadcast_to(seen, (len(paths), *seen.shape)), later], axis=2)
+
+
+def _anchored(outcomes: Array, weights: Array, today: Array) -> Array:
+    """The days after today, from `outcomes` that begin with today and miss its known values.
+
+    A few examples cannot fit each hospital's own level. But a series' error lasts, by a share that all series
+    together tell, so each outcome is moved by that share of what it misses today.
+    """
+    errors = outcomes - np.tensordot(weights, outcomes, 1)
+    moments = np.tensordot(weights[:, None] * errors[..., 0], errors, 2)
+    lasting = moments[1:] / (moments[0] + 1e-9)
+    return np.asarray(outcomes[..., 1:] + (today - outcomes[..., 0])[..., None] * lasting)
 
 
 def _regress(features: Array, targets: Array, weights: Array, at: Array) -> Array:
@@ -78,7 +87,7 @@ def _regress(features: Array, targets: Array, weights: Array, at: Array) -> Arra
     root, centre, mean = np.sqrt(weights)[:, None], weights @ features, weights @ targets
     x, y = root * (features - centre), root * (targets - mean)
     values, vectors = np.linalg.eigh(x @ x.T)
-    if values.mean() < 1e-12 or not targets.size:  # the days so far do not tell the examples apart
+    if values.mean() < 1e-12:  # the days so far do not tell the examples apart
         return targets
     projected, best = vectors.T @ y, (np.inf, mean, y)
     similarity = vectors.T @ (x @ (at - centre))
