@@ -75,7 +75,7 @@ class DailyModel:
                 "are decided. Leave customize out."
             )
         self.case = case = problem.instance
-        self._penalties = problem.penalties
+        self._penalties, self._is_smoothed = problem.penalties, problem.is_smoothed
         probes, fit = _probing(case)
         compiled = replace(problem, scenarios=probes).compiled
         form, demand = compiled.form, compiled.demand.reshape(len(probes), -1)
@@ -150,6 +150,8 @@ class DailyModel:
         point[self.shipments] += decision.shipped[self.routes]
         if self.is_storable.any():
             used = np.minimum(self.demand(data).reshape(case.shape)[..., day], decision.used)
+            if self._is_smoothed:  # a smoothed penalty still falls beyond the demand
+                used = np.where(np.isfinite(decision.used), decision.used, used)
             point[self.on_day("from_shelf", day)] = used[:, self.is_storable].ravel()
             self.form.derived(_Shelves).balance(point[:, None])
         self.form.derived(unmet_pairs).absorb(

@@ -16,14 +16,16 @@ from epistock.model.two_stage.program import Program
 
 _GROWTH = 0.4
 """A period is about this share as long as it lies ahead."""
+_SINGLE_DAYS = 24
+"""Merging hides peaks, and saves little in a small case. So this many hospital-days come before it starts."""
 _TIE_BREAK = 1e-6
 """Nothing is delivered today that can wait, and nobody waits who can be served. This share of the highest price
 is added to the costs to that end."""
 
 
-def periods(count: int, lead: int) -> Array:
+def periods(count: int, lead: int, hospitals: int) -> Array:
     """The period of each of `count` days from today. The day on which today's orders arrive is a period."""
-    starts = [0]
+    starts = list(range(1 + _SINGLE_DAYS // hospitals))
     while starts[-1] < count:
         starts.append(starts[-1] + 1 + int(_GROWTH * starts[-1]))
     return np.searchsorted(np.union1d(starts, [lead, lead + 1]), np.arange(count), "right") - 1
@@ -38,7 +40,8 @@ class DayProblem:
     def __init__(self, model: DailyModel, plan: Array, supply: int, today: int, horizon: int) -> None:
         self.model, self.supply, case = model, supply, model.case
         lead, days = int(case.lead_periods[supply]), len(case.days)
-        period = np.pad(periods(days - today, lead), (today, 1))  # the last entry is for the day -1
+        # The last entry is for the day -1.
+        period = np.pad(periods(days - today, lead, len(case.hospitals)), (today, 1))
         is_in_sight = (model.supply == supply) & (model.day <= today + lead + horizon)
         self.is_past = ((model.decided < today) | (model.day < 0)).astype(float)
 

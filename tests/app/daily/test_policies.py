@@ -71,6 +71,14 @@ def test_lookahead_keeps_its_stock_for_the_day_on_which_nothing_can_be_bought():
     assert blind.result.unmet.loc["masks", "unmet"] == pytest.approx(10)
 
 
+@pytest.mark.parametrize("model", [{"smoothing": 0.5}, {"penalty": "cubic"}])
+def test_a_small_case_is_planned_for_each_of_its_days(model):
+    jagged = {"patients": [[1, 1, 1, 1, 30, 1, 1, 40]], "purchase_limits": [[9, 9, 9, 0, 0, 30, 0, 0]]}
+    case = small_case(days=8, kinds=["storable"], lead_days=1, **jagged)
+    run = simulate(case, [[5]], [case.patients], **model)
+    assert run.cost == pytest.approx(run.foresight_cost, rel=1e-3)
+
+
 def test_each_shelf_keeps_its_own_surplus():
     case = small_case(2, 2, supplies=["masks", "gowns"], kinds=["storable"] * 2)
     plan = np.array([[20.0, 14], [12, 3]])
@@ -109,7 +117,7 @@ def test_merging_distant_days_costs_little(kind):
     limit = 2 if kind == "reusable" else 40
     case = small_case(2, 24, kinds=[kind], patients=[wave, wave[::-1]], purchase_limits=limit, lead_days=2)
     run = simulate(case, [[30], [30]], [case.patients])
-    assert run.cost == pytest.approx(run.foresight_cost, rel=0.03)
+    assert run.cost == pytest.approx(run.foresight_cost, rel=0.02)
 
 
 def test_the_forecast_learns_the_size_of_a_wave_from_its_first_days():
@@ -124,6 +132,20 @@ def test_the_forecast_learns_the_size_of_a_wave_from_its_first_days():
     simulate(case, [[0]], [2 * curve], scenarios=believed, policy=epistock.Lookahead(forecaster))
     assert [len(each) for each in forecasts] == [4] * 5
     assert forecasts[1].patients[:, 0, 3] == pytest.approx(160, rel=0.05)
+
+
+def test_the_forecast_follows_each_hospitals_own_level():
+    # Twelve examples cannot span the levels of thirty hospitals.
+    levels = np.exp(np.random.default_rng(0).normal(3, 0.5, (12, 30, 1))) * np.ones(3)
+    case, forecasts = small_case(30, 3), []
+    actual = np.where(np.arange(30)[:, None] % 2, levels.min(axis=0), levels.max(axis=0))
+
+    def watching(day):
+        forecasts.append(epistock.RidgeForecaster()(day).patients)
+        return Decision()
+
+    simulate(case, np.zeros((30, 1)), [actual], scenarios=Scenarios.of(case, levels), policy=watching)
+    assert forecasts[0].mean(axis=0) == pytest.approx(actual, rel=0.02)
 
 
 def test_a_policy_of_ones_own_is_costed_and_its_shipments_keep_their_days():
