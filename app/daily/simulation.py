@@ -40,6 +40,8 @@ class Simulation:
     """Expected over the actual paths, with the plan's own cost."""
     foresight_cost: float
     """What `evaluate` gives on the same paths. No policy costs less."""
+    believed: str
+    """A sentence on the scenarios that the policy believed."""
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -109,7 +111,7 @@ def simulate(
             f"The plan could not be evaluated with foresight: its status is {foresight.status}."
         )
     result = _verified(foresight, np.array(points)[:, len(first_stage) :], shipped, name, setting.run)
-    return Simulation(result, name, sum(result.costs.values()), foresight.expected_cost)
+    return Simulation(result, name, sum(result.costs.values()), foresight.expected_cost, believed.assumptions)
 
 
 def posed(

@@ -36,7 +36,8 @@ _COSTS = {
 def values_of(result: Result, problem: MedicalProblem, is_simulated: bool) -> dict[str, Any]:
     """The template's values."""
     case, amounts, stock, supplies = problem.instance, daily(result), Stock(result, problem), outlooks(result)
-    ranked = sorted(supplies, key=lambda each: (not each.chance, -each.tail_mean(each.peak_share)))
+    # A shortage that fills only a part of the worst tenth counts for that part.
+    ranked = sorted(supplies, key=lambda each: -min(each.chance, 0.1) * each.tail_mean(each.peak_share))
     short = [each for each in ranked if each.chance]
     is_uncertain = len(supplies[0].probability) > 1
     is_optimised = result.status == "optimal" and not (result.is_evaluation or is_simulated)
@@ -93,7 +94,7 @@ def _headline(short: list[Outlook], count: int, is_uncertain: bool) -> str:
 def _running_out(case: Instance, supplies: list[Outlook], is_uncertain: bool) -> pd.DataFrame:
     rows: dict[int, dict[str, object]] = {}
     for each in supplies:
-        rows[each.supply] = {"chance": chance(each.chance)}
+        rows[each.supply] = {"chance": chance(each.chance)} if is_uncertain else {"runs out": each.chance > 0}
         if each.chance:
             star = "*" * is_uncertain
             rows[each.supply] |= {
@@ -221,7 +222,7 @@ def _charts(
 def _fairness(result: Result, amounts: Daily, money: str, is_simulated: bool) -> dict[str, Any]:
     case, even = amounts.case, fairness_of(result, amounts)
     headings = {
-        "cost_per_patient": f"cost per patient-day, with penalties ({money})",
+        "cost_per_patient": f"deliveries and penalties per patient-day ({money})",
         "worst_day": "worst day",
         "worst_supply": "for",
         "worst_day_share": "lacking then, expected share",

@@ -23,6 +23,8 @@ class Simulated(NamedTuple):
     policy: str
     cost: float
     foresight_cost: float
+    believed: str = ""
+    """A sentence on the scenarios that the policy believed."""
 
 
 def report_of(result: Result, simulated: Simulated | None = None) -> str:

@@ -28,7 +28,7 @@ def hospital_names(case: Instance) -> list[str]:
 
 def by_hospital(case: Instance, table: pd.DataFrame) -> pd.DataFrame:
     """A table with a row for each hospital, and perhaps then for each warehouse, under the display names."""
-    names = [*hospital_names(case), *case.warehouses][: len(table)]
+    names = [*hospital_names(case), *(f"{name} (warehouse)" for name in case.warehouses)][: len(table)]
     return table.set_axis(pd.Index(names, name="hospital"))
 
 
@@ -74,8 +74,8 @@ class Stock:
                 if names
             ]
             if len(words) == 2:
-                words[1] += f" ({percent(pooled.sum() / total)})"
-            rows[j] = row | {"cost": amount(self.costs[j] if total else 0), "where": listed(words)}
+                words[1] = f"{chance(pooled.sum() / total)} in {words[1]}"
+            rows[j] = row | {"cost": amount(self.costs[j] if total else 0), "where": ", ".join(words)}
         return by_supply(case, rows)
 
     def by_place(self) -> pd.DataFrame:
@@ -121,13 +121,13 @@ class Stock:
             values = shipped[w] @ (prices if (shipped[w] @ prices).any() else np.ones(len(prices)))
             shares = ratio(values, values.sum())
             served = [i for i in np.argsort(-shares, kind="stable") if shares[i] > 1e-6]
+            serves = ", ".join(f"{self.hospitals[i]} ({chance(shares[i])})" for i in served)
             capacity = case.warehouse_capacities[w]
             rows[name] = {
                 f"opening, {self.money}": amount(case.opening_costs[w]),
                 f"stock, {self.money}": amount(held @ prices),
                 "filled": percent(held @ case.volume / capacity) if 0 < capacity < np.inf else "",
-                "serves": ", ".join(f"{self.hospitals[i]} ({percent(shares[i])})" for i in served)
-                or "nobody",
+                "serves": serves or "nobody",
             }
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="warehouse"))
 
@@ -139,8 +139,9 @@ class Stock:
             rows[j] = {
                 "more units": amount(extra.sum()),
                 "cost": amount(float(extra @ self.case.reserve_prices[:, j])),
-                "chance of running out": f"{chance(outlook.chance)} → {chance(outlook.chance_with(extra))}",
             }
+            if len(outlook.probability) > 1:
+                rows[j]["chance"] = f"{chance(outlook.chance)} → {chance(outlook.chance_with(extra))}"
             if limits := self._limits_against(j, extra):
                 rows[j]["first raise"] = ", ".join(limits)
         return by_supply(self.case, rows)

@@ -74,7 +74,8 @@ def test_it_leads_with_stock_cash_and_shortages(page):
     assert "Cash to pay now 12 currency units" in page.prose
     assert "Cash during the epidemic 210 currency units" in page.prose
     assert "not cash 240 currency units" in page.prose
-    assert page.rows["What more money would buy"][1] == ["<i>masks", "12", "24", "100% → 0%", "storage limit"]
+    assert page.rows["What more money would buy"][1] == ["<i>masks", "12", "24", "storage limit"]
+    assert page.rows["What may run out"][1][:2] == ["<i>masks", "yes"]
     assert "Deliveries have foresight" in page.prose
     assert "18.00" in page.texts
 
@@ -118,6 +119,14 @@ def test_a_rare_shortage_is_not_made_to_look_mild_and_weeks_count_as_seven_days(
     ]
 
 
+def test_the_headline_names_a_likely_shortage_before_a_rare_one_that_is_a_little_deeper(undrawn):
+    case = small_case(2, supplies=["rare", "likely"], kinds=["consumable"] * 2, purchase_limits=0)
+    scenarios = epistock.Scenarios.of(case, [[[10.0], [10]], [[0], [100]]], [0.99, 0.01])
+    plan = np.array([[10.0, 0], [10, 50]])
+    page = Page(epistock.evaluate(case, plan, scenarios=scenarios, fair=False, progress=False))
+    assert "For likely, the chance is 100%" in page.prose
+
+
 def test_cash_in_the_dearest_tenth_and_risk_by_hand(undrawn):
     case = small_case(storage_limit=10)
     scenarios = epistock.Scenarios.of(case, [[[10.0]], [[20.0]], [[50.0]]], [0.8, 0.16, 0.04])
@@ -147,7 +156,8 @@ def test_warehouses_and_the_reasons_for_no_stock_by_hand(undrawn):
     page = Page(solve(case, scenarios="nominal", budget=100))
     assert "now 45 currency units This includes 5 to open 1 warehouse. The budget is 100." in page.prose
     assert page.rows["What to buy now"][1] == ["masks", "40", "40", "Near"]
-    assert page.rows["Warehouses"][1:] == [["Near", "5", "40", "50.0%", "H1 (75.0%), H2 (25.0%)"]]
+    assert page.rows["Warehouses"][1:] == [["Near", "5", "40", "50.0%", "H1 (75%), H2 (25%)"]]
+    assert ["Near (warehouse)", "40"] in page.rows["Where the stock goes"]
     assert "Not opened: Dear." in page.prose
     no_gain = "Stock here would cost at least what it saves."
     assert {names: why for _, names, why in page.rows["Why a hospital gets nothing"][1:]} == {
