@@ -38,6 +38,10 @@ def save(result: "Result | Simulation | Instructions", path: Source, inputs: Ite
     elif Path(path).suffix.lower() == ".xlsx":
         with data.staged_file(path, inputs) as staged:
             data.write_workbook(result.tables(), staged)
+    elif (Path(path) / "result.json").exists():
+        raise InputError(
+            f"{path} holds a result, whose deliveries would be replaced. Write to another place."
+        )
     else:
         with data.staged_folder(path, inputs) as folder:
             _write_tables(result.tables(), folder)
@@ -75,7 +79,7 @@ def save_parts(
     def write_report(folder: Path) -> None:
         from epistock.report.result_page import Simulated, report_of  # late, since matplotlib is slow to load
 
-        page = report_of(result, simulated=Simulated(**figures) if figures else None)
+        page = report_of(result, Simulated(**figures, believed=simulation.believed) if simulation else None)
         (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
 
     slow = {"the second stage": write_second_stage, "the report": write_report}

@@ -125,16 +125,13 @@ def today(
     patients = seen.by_class(instance)[0]
     prices = instance.prices[:, days] if seen.prices is None else seen.prices[0]
     if is_table:
-        believed, forecast_days = read_paths(given, instance, reading)
+        believed, forecast_days = read_paths(given, instance, reading, stay=published["stay"])
         if len(forecast_days) < len(instance.days):
             believed = _after(patients, prices, believed, forecast_days, instance, delivered is not None)
         problem = replace(problem, scenarios=believed)
     record = None if delivered is None else read_delivered(delivered, instance, reading)
-    if (
-        record
-        and (record["from_warehouse"] > (1 + TOLERANCE) * record["shipped"].sum(axis=0) + TOLERANCE).any()
-    ):
-        notice("Where delivered does not name the warehouse, it is taken to be the nearest one with stock.")
+    if record:
+        _notice_gaps(record, patients, instance)
 
     shipped = np.zeros((len(instance.warehouses), *instance.shape))
     with running(problem, first_stage, workers, progress) as setting:
@@ -167,6 +164,21 @@ def _after(
 
     all_prices = None if forecast.prices is None else joined(prices, forecast.prices)
     return Scenarios.of(case, joined(patients, forecast.by_class(case)), forecast.probability, all_prices)
+
+
+def _notice_gaps(record: dict[str, Array], patients: Array, case: Instance) -> None:
+    """Say what is assumed where the record is silent. An older file lists only orders for the latest days."""
+    listed = sum(record[name] for name in record if name not in ("purchased", "shipped"))
+    listed = listed + record["shipped"].sum(axis=0) + record["purchased"] * (case.lead_periods == 0)[:, None]
+    past = patients.shape[-1] - 1
+    is_blank = patients[..., :past].any(axis=(0, 1)) & ~listed[..., :past].any(axis=(0, 1))
+    if is_blank.any():
+        notice(
+            f"delivered lists no deliveries for {case.days[is_blank.argmax()]}, though there were patients. "
+            "What is not listed counts as 0. Check that the file is the latest."
+        )
+    if (record["from_warehouse"] > (1 + TOLERANCE) * record["shipped"].sum(axis=0) + TOLERANCE).any():
+        notice("Where delivered does not name the warehouse, it is taken to be the nearest one with stock.")
 
 
 def _recorded(record: dict[str, Array], day: Day) -> tuple[Decision, Array]:

@@ -21,7 +21,7 @@ from epistock.model.errors import InputError, unknown
 from epistock.model.medical.instance import PARAMETERS, Instance
 from epistock.model.medical.scenarios import Scenarios
 
-AMOUNTS = "purchased", "donated", "from_stock", "from_warehouse", "shortage"
+AMOUNTS = "demand", "purchased", "donated", "from_stock", "from_warehouse", "shortage"
 
 
 def read_paths(
@@ -107,15 +107,13 @@ def read_delivered(source: Any, case: Instance, options: ReadOptions | None = No
 def _label_columns(table: Table, names: list[str], of_amounts: list[int]) -> list[int]:
     """Those of the hospital, the supply and the day, once the header is known to be in order."""
     labelled = [at for axis in ("hospital", "supply", "day") if (at := table.axis_column(axis)) is not None]
-    if len(labelled) < 3 or not of_amounts:
+    if len(labelled) < 3 or not set(of_amounts) - {table.column("demand")}:
         raise InputError(
             f"{table.source}: the columns are {listed(table.header)}. A table of deliveries needs hospital, "
             "supply and day, and some of purchased, donated, from_stock and from_warehouse."
         )
     scenario = table.axis_column("scenario")
-    for at in sorted(
-        set(range(len(table.header))) - {*labelled, *of_amounts, scenario, table.column("demand")}
-    ):
+    for at in sorted(set(range(len(table.header))) - {*labelled, *of_amounts, scenario}):
         raise InputError(f"{table.place(HEADER, at)}: {unknown('column', table.header[at], names)}")
     if scenario is not None and len((by := column_labelling(table, scenario)).texts) > 1:
         raise InputError(

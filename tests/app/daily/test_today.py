@@ -82,6 +82,15 @@ def test_a_fresh_forecast_needs_no_past_days():
         today(case, [[0]], "hospital,D1 H1,10", scenarios=fresh)
 
 
+def test_a_record_that_ends_too_early_gets_a_notice(caplog):
+    case, observed = small_case(days=4, lead_days=1), "hospital,D1,D2,D3 H1,10,10,10"
+    record = "hospital,supply,day,purchased,from_stock H1,masks,D1,0,10 H1,masks,D2,10,"
+    today(case, [[20]], observed, record + "1")
+    assert "lists no deliveries" not in caplog.text
+    today(case, [[20]], observed, record + "0")
+    assert "lists no deliveries for D2" in caplog.text
+
+
 @pytest.mark.parametrize(("column", "source"), [("from_warehouse", "far"), ("from_far", "near")])
 def test_a_shipment_comes_from_the_named_warehouse_or_else_the_nearest(column, source):
     case = small_case(days=2, warehouses=["far", "near"], warehouse_distances=[[3], [1]], **SITES)
@@ -125,7 +134,9 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     )
     for record in map(json.loads, (capsys.readouterr().out, Path("run/result.json").read_text())):
         assert (record["cost"], record["foresight_cost"]) == pytest.approx((220, 70))
-    assert "myopic" in Path("run/report.html").read_text(encoding="utf-8")
+    report = Path("run/report.html").read_text(encoding="utf-8")
+    assert "“myopic”" in report
+    assert "What was believed" in report
     assert pd.read_csv("run/deliveries.csv")["shortage"].tolist() == pytest.approx([0, 10])
 
     step = ["today", *common, "--observed", "seen.csv"]
@@ -135,4 +146,6 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     assert "own stock" in capsys.readouterr().out
     assert pd.read_csv("D2/send.csv").to_numpy().tolist() == [["masks", "H1", "own stock", 10]]
     assert main([*step, "--delivered", "run/deliveries.csv", "--out", "run"]) == 2
+    assert main([*step, "--out", "run"]) == 2
+    assert not Path("run/send.csv").exists()
     assert main(["simulate", "farmer", "--plan", "plan.csv", "--actual", "seen.csv"]) == 2
