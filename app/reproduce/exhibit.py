@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from epistock import cases
 from epistock.model.medical.instance import Instance
+from epistock.model.two_stage.problem import Problem
 from epistock.reproduce.published import CASES
 from epistock.solvers.result import Result
 from epistock.studies.runner import Runner
@@ -102,7 +103,7 @@ class Solves:
         def run() -> Result:
             # A separate runner, so that this method's expected lack of a certificate is no caveat of the study.
             runner = replace(self.runner, solver="phm", options=ALGORITHM_1)
-            problem = cases.problem(self.case(name), scenarios=scenarios, seed=self.seed)
+            problem = self._problem(self.case(name), scenarios)
             # One iteration first, so that no timed run includes compiling or loading the kernel.
             self._once("warm", lambda: runner.solve(problem, options={**ALGORITHM_1, "max_iterations": 1}))
             self.runner.say(f"Algorithm 1 on {name}, scenarios: {scenarios}")
@@ -116,9 +117,7 @@ class Solves:
         def run() -> dict[str, Result]:
             case, results = self.case(name).replace(capacities=np.inf), {}
             for level, limits in TABLE_10.iterrows():
-                problem = cases.problem(
-                    case.replace(storage_limit=limits), scenarios=self.few, seed=self.seed
-                )
+                problem = self._problem(case.replace(storage_limit=limits), self.few)
                 # The kernel is loaded anyway. The tight gap settles the stocks as well as their cost.
                 results[level] = self.runner.solve(problem, solver="schur", gap=1e-9)
             return results
@@ -127,7 +126,10 @@ class Solves:
 
     def solve(self, case: Instance, scenarios: int | str, fair: bool = False) -> Result:
         """The certified optimum of any case."""
-        return self.runner.plan(cases.problem(case, scenarios=scenarios, seed=self.seed), fair)
+        return self.runner.plan(self._problem(case, scenarios), fair)
+
+    def _problem(self, case: Instance, scenarios: int | str) -> Problem:
+        return cases.problem(case, scenarios=scenarios, seed=None if scenarios == "nominal" else self.seed)
 
     def _once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         if key not in self._kept:
