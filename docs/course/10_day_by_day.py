@@ -111,16 +111,17 @@ for policy, cost in [("myopic", 410), ("lookahead", 300)]:
 #
 # That is not the best possible policy, since each morning's problem pretends that all will be known tomorrow. But it
 # can be carried out, and the bound from foresight tells us how much room is left for a better one. We run the plan for
-# waves through one large epidemic that it has not seen.
+# waves through one large epidemic that it has not seen, with four forecast scenarios a day.
 
 # %%
 totals = fresh.scenarios.patients.sum(axis=(1, 2))
 large = epistock.Scenarios.of(region, fresh.scenarios.by_class(region)[[totals.argsort()[90]]])
-runs = {
-    policy: epistock.simulate(region, plans["wave"], actual=large, scenarios=beliefs["wave"], policy=policy)
-    for policy in ["myopic", "lookahead"]
+policies = {"myopic": "myopic", "lookahead": epistock.Lookahead(epistock.RidgeForecaster(count=4))}
+believed = epistock.problem(region, scenarios=beliefs["wave"])
+results = {
+    name: epistock.simulate(believed, plans["wave"], actual=large, policy=policy).result
+    for name, policy in policies.items()
 }
-results = {policy: run.result for policy, run in runs.items()}
 results["foresight"] = epistock.evaluate(region, plans["wave"], scenarios=large, fair=False)
 
 fig, (left, right) = plt.subplots(1, 2, figsize=(10, 3.5), layout="constrained")
