@@ -36,8 +36,7 @@ _COSTS = {
 def values_of(result: Result, problem: MedicalProblem, is_simulated: bool) -> dict[str, Any]:
     """The template's values."""
     case, amounts, stock, supplies = problem.instance, daily(result), Stock(result, problem), outlooks(result)
-    # A shortage that fills only a part of the worst tenth counts for that part.
-    ranked = sorted(supplies, key=lambda each: -min(each.chance, 0.1) * each.tail_mean(each.peak_share))
+    ranked = sorted(supplies, key=lambda each: (not each.chance, -each.lacking_share))
     short = [each for each in ranked if each.chance]
     is_uncertain = len(supplies[0].probability) > 1
     is_optimised = result.status == "optimal" and not (result.is_evaluation or is_simulated)
@@ -87,6 +86,10 @@ def _headline(short: list[Outlook], count: int, is_uncertain: bool) -> str:
     if is_uncertain:
         when = "In the worst tenth of the scenarios" if worst.chance > 0.1 - 1e-9 else "When it happens,"
         lack = f"the chance is {chance(worst.chance)}. {when} {lack}"
+        likeliest = max(short, key=lambda each: each.chance)
+        if chance(likeliest.chance) != chance(worst.chance):
+            name = likeliest.case.supplies[likeliest.supply]
+            lack += f" The chance is highest for {name}, at {chance(likeliest.chance)}."
     supplies = "supply" if count == 1 else "supplies"
     return f"{len(short)} of {count} {supplies} {verb} out. For {worst.case.supplies[worst.supply]}, {lack}"
 

@@ -47,6 +47,13 @@ class Outlook:
         """That of running out."""
         return self.mean(self.runs_out)
 
+    @property
+    def lacking_share(self) -> float:
+        """The expected shortage as a share of the expected need, over all days."""
+        return float(
+            ratio(self.probability @ self.shortage.sum(axis=1), self.probability @ self.need.sum(axis=1))
+        )
+
     def first_day(self, level: float) -> str:
         """A quantile of the day on which it first runs out, among the scenarios in which it does."""
         firsts = self.is_short[self.runs_out].argmax(axis=1)

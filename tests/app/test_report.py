@@ -119,12 +119,13 @@ def test_a_rare_shortage_is_not_made_to_look_mild_and_weeks_count_as_seven_days(
     ]
 
 
-def test_the_headline_names_a_likely_shortage_before_a_rare_one_that_is_a_little_deeper(undrawn):
-    case = small_case(2, supplies=["rare", "likely"], kinds=["consumable"] * 2, purchase_limits=0)
-    scenarios = epistock.Scenarios.of(case, [[[10.0], [10]], [[0], [100]]], [0.99, 0.01])
-    plan = np.array([[10.0, 0], [10, 50]])
+def test_the_headline_names_the_largest_shortage_and_the_likeliest(undrawn):
+    case = small_case(2, supplies=["likely", "deep"], kinds=["consumable"] * 2, purchase_limits=0)
+    scenarios = epistock.Scenarios.of(case, [[[10.0], [10]], [[0], [100]]], [0.95, 0.05])
+    plan = np.array([[9.0, 10], [100, 10]])
     page = Page(epistock.evaluate(case, plan, scenarios=scenarios, fair=False, progress=False))
-    assert "For likely, the chance is 100%" in page.prose
+    assert "For deep, the chance is 5%. When it happens, 90.0% of the need" in page.prose
+    assert "The chance is highest for likely, at 95%." in page.prose
 
 
 def test_cash_in_the_dearest_tenth_and_risk_by_hand(undrawn):
