@@ -109,7 +109,7 @@ class BlockSearch:
         added += found.density is not None and self.master.add_density(found.density)
         is_progress = added > 0 or found.cost < min(self.region.cost, self._least_cost)
         if not trial.is_ray and not self._is_relaxed:
-            self._least_cost = min(self._least_cost, found.cost)
+            self._least_cost = self.cost
         self._is_unbounded |= found.cost == -math.inf
         if trial.is_ray:
             size = np.abs(self.first.cost) @ np.abs(trial.plan) + sum(part.size for part in found.parts)
@@ -162,7 +162,9 @@ class BlockSearch:
         region, first = self.region, self.first
         if region.cost == math.inf or first.integer.all():
             return None
-        held = (np.where(first.integer, region.centre, side) for side in (first.lower, first.upper))
+        is_whole = (region.centre == np.round(region.centre))[first.integer].all()
+        is_held = first.integer if is_whole else self._tree.is_binary  # a leaf's relaxation is being refined
+        held = (np.where(is_held, region.centre, side) for side in (first.lower, first.upper))
         near = self.master.within(*held).solve_near(region, tolerance / 50)
         gain = (
             -math.inf if near.plan is None else min(region.cost, self.cost) - self.master.estimate(near.plan)

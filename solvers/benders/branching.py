@@ -19,6 +19,8 @@ _SMALL_MASTER = 5000
 """The number of coefficients in its cuts."""
 _ROUGHEST = 1e-4
 """The relative error of a node's bound while that is far from the best plan's cost."""
+_LEAST_RISE = 0.02
+"""While new cuts lift a leaf's relaxation by this share of its gap, its plan is evaluated in place of a slow MIP."""
 
 
 class Node(NamedTuple):
@@ -28,6 +30,8 @@ class Node(NamedTuple):
     order: int
     lower: Array
     upper: Array
+    relaxed_bound: float = -math.inf
+    """That of a leaf's relaxation when it was last solved."""
 
 
 class BranchAndBound:
@@ -36,16 +40,16 @@ class BranchAndBound:
     def __init__(self, master: Master) -> None:
         self.master, first, self._order = master, master.first, itertools.count()
         self.nodes = [Node(-math.inf, next(self._order), first.lower, first.upper)]
-        self._is_binary = first.integer & (first.lower == 0) & (first.upper == 1)
+        self.is_binary = first.integer & (first.lower == 0) & (first.upper == 1)
 
     def search(self, region: TrustRegion, cutoff: float, error: float) -> Minimum:
-        """A plan with whole numbers that the cuts put below `cutoff`, and a bound. Without one, the lowest leaf's."""
+        """A leaf's plan that the cuts put below `cutoff`, and a bound. Without one, the lowest leaf's."""
         is_small = sum(model.cuts.slope.size for model in self.master.models) < _SMALL_MASTER
         node, found = None, Minimum()
         while node or self.nodes:
             node, found = (node, found) if node else (heapq.heappop(self.nodes), Minimum())
             master = self.master.within(node.lower, node.upper)
-            undecided = np.flatnonzero(self._is_binary & (node.lower < node.upper))
+            undecided = np.flatnonzero(self.is_binary & (node.lower < node.upper))
             if node.bound >= cutoff:  # all others are higher, so the caller only needs the bound
                 return self._result(node, Minimum(region.centre))
             if not is_small and not (len(undecided) and _is_within(found.plan, node)):
@@ -54,7 +58,11 @@ class BranchAndBound:
                 node = self._branch(node._replace(bound=max(node.bound, found.bound)), undecided, found.plan)
                 continue
             if found.bound < cutoff and found.stop != "infeasible":
-                found = _with_integers(master, found, region, cutoff, error)
+                rise = found.bound - node.relaxed_bound
+                is_rising = error > 0 and rise > _LEAST_RISE * (cutoff - found.bound)
+                node = node._replace(bound=max(node.bound, found.bound), relaxed_bound=found.bound)
+                rounded = _rounded(master, found, region, cutoff, error)
+                found = rounded or (found if is_rising else master.solve(error))
             node = node._replace(bound=max(node.bound, found.bound))
             if found.stop != "infeasible":
                 if node.bound < cutoff:
@@ -97,10 +105,10 @@ def _relaxation(master: Master, region: TrustRegion, cutoff: float, error: float
     return master.solve()
 
 
-def _with_integers(
+def _rounded(
     master: Master, relaxed: Minimum, region: TrustRegion, cutoff: float, error: float
-) -> Minimum:
-    """The relaxation's plan rounded, while that promises a gain. Otherwise the master as a MIP."""
+) -> Minimum | None:
+    """The relaxation's plan with whole numbers, if the cuts put that below `cutoff`."""
     first = master.first
     for rounded in (np.round, np.floor) if relaxed.plan is not None else ():
         assert relaxed.plan is not None
@@ -111,5 +119,4 @@ def _with_integers(
         found = held.solve_roughly(region, error / 25)
         if found.plan is not None and master.estimate(found.plan) < cutoff:
             return Minimum(found.plan, relaxed.bound)
-    found = master.solve(error)
-    return found._replace(bound=max(found.bound, relaxed.bound))
+    return None

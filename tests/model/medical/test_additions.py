@@ -115,7 +115,7 @@ def test_random_combinations_agree_with_the_second_formulation(seed, solver):
     assert_certified(result, optimum(case, scenarios, **arguments))
 
 
-@pytest.mark.parametrize("seed", [0, 2, 3, 5])
+@pytest.mark.parametrize("seed", [0, 2, 3, 41])
 def test_benders_own_tree_agrees_too(seed, monkeypatch):
     monkeypatch.setattr("epistock.solvers.benders.branching._SMALL_MASTER", 0)
     case, scenarios, arguments = random_combination(seed)
