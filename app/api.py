@@ -143,7 +143,9 @@ def _part_of(plan: Any, name: str) -> Any:
         return plan
     try:
         record = json.loads(Path(plan).read_bytes())
-    except (OSError, ValueError) as error:
+    except OSError as error:
+        raise InputError(f"Cannot read the plan '{plan}': {error.strerror}. Check the path.") from None
+    except ValueError as error:
         raise InputError(f"Cannot read the plan '{plan}' as JSON: {error}.") from None
     if not (isinstance(record, dict) and isinstance(record.get(name), dict)):
         raise InputError(

@@ -68,6 +68,8 @@ def sweep(
     runner, model = split_arguments(arguments)
     field = str(over).partition(":")[0]
     names = "budget", "money", "risk_weight", *_ARGUMENTS
+    if over == "risk":
+        raise InputError("To vary the risk, sweep over risk_weight. The tail is that of --risk, if given.")
     if over not in names and field not in _TABLES:
         raise unknown("parameter", over, [*names, *_TABLES])
     varied = "budget" if over == "money" else over
@@ -278,5 +280,8 @@ def _notes(over: str, listed: Mapping[str, Any], is_medical: bool) -> list[str]:
     if over == "budget" and any(value in TABLE_10.index for value in listed.values()):
         notes.append("As in the paper, the levels u1 to u10 lift the hospitals' own capacities.")
     if over == "budget" and any(value.endswith("%") for value in listed.values()):
-        notes.append("A budget is a share of the nominal need. The hospitals' own capacities still hold.")
+        notes.append(
+            "This budget limits storage to a share of the nominal need, and the hospitals' own capacities still "
+            "hold. To vary the money that may be spent, sweep over money."
+        )
     return notes

@@ -65,6 +65,7 @@ def test_penalties_with_cost_and_fairness_side_by_side():
         ("budget", [100], {}, "sweep over storage_limit"),
         ("money", ["2x"], {}, "a share such as 50%"),
         ("money", [5], {"budget": 5}, "cannot be set too"),
+        ("risk", [1], {}, "sweep over risk_weight"),
         ("risk_weight", [1.5], {}, "at most 1"),
         ("opening_costs", [1], {}, "no warehouses"),
         ("lead_days", [1], {}, "arrive in time"),
