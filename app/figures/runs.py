@@ -123,7 +123,13 @@ def _draw_trade_off(ax: Axes, points: Array, names: Sequence[str], joining: dict
     rises = bool(groups) and np.prod(points[groups[-1][0]] - points[groups[0][0]]) > 0
     for first, *others in groups:
         text = f"{names[first]} to {names[others[-1]]}" if others else names[first]
-        ax.annotate(text, points[first], (7, -7) if rises else (5, 4), textcoords="offset points", fontsize=8.5)
+        ax.annotate(
+            text,
+            max(points[[first, *others]].tolist()),
+            (7, -7) if rises else (5, 4),
+            textcoords="offset points",
+            fontsize=8.5,
+        )
     low = np.nanmin(points, 0) - 0.1 * span
     ax.set(xlim=(low[0], low[0] + 1.4 * span[0]), ylim=(low[1], low[1] + 1.25 * span[1]))
     canvas.amount_axis(ax)
