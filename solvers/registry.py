@@ -4,7 +4,7 @@ from epistock.model.errors import InputError, unknown
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers import benders, highs, ipopt, mpisppy, ph, phm, schur
 from epistock.solvers.backend import Backend
-from epistock.solvers.core.evaluation import suits_kernel
+from epistock.solvers.core.evaluation import network_obstacle, suits_kernel
 from epistock.solvers.parallel.communicator import Communicator
 
 BUILT_IN = (
@@ -18,6 +18,8 @@ BUILT_IN = (
 )
 _WIDE_PLAN = 150
 """With few scenarios, `benders` wins at 70 hospitals and `schur` at 1000. See docs/benchmarks.md."""
+_LARGE_MIP = 5_000
+"""Second-stage variables, in all scenarios, from which branching on the whole LP is slower than `benders`."""
 _registered = {backend.name: backend for backend in BUILT_IN}
 
 
@@ -67,4 +69,7 @@ def choose(problem: Problem, features: frozenset[Feature], comm: Communicator) -
         widest = max(part.block.form.plan_size for part in problem.second_stages)
         suits_schur = Feature.NONLINEAR in features or widest > max(_WIDE_PLAN, len(problem.probability))
         order = [schur, benders, highs] if suits_schur else [benders, schur, highs]
+    elif Feature.INTEGER_PLAN in features and (count := len(problem.probability)) > 1:
+        is_large = count * problem.form.recourse_size > _LARGE_MIP
+        order = [benders, highs] if is_large and not network_obstacle(problem) else order
     return [each.BACKEND for each in order if features <= each.BACKEND.handles | each.BACKEND.may_handle]

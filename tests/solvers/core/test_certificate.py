@@ -78,6 +78,9 @@ def test_auto_picks_a_backend_that_can_and_says_which():
     assert solve("wuhan", scenarios=60).solver == "benders"
     assert solve(small_case(200, 2), scenarios=70, options={"max_iterations": 1}).solver == "schur"
     assert solve("wuhan", scenarios=5, smoothing=1).solver == "schur"
+    assert (
+        solve(small_case(5, 30, pack_size=7), scenarios=10, options={"max_iterations": 1}).solver == "benders"
+    )
     kinked = solve("wuhan", scenarios=3, penalty=lambda s, d: np.maximum(s, s**2 / np.sqrt(d)))
     assert (kinked.solver, kinked.status) == ("highs", "optimal")
 
