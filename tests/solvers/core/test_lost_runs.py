@@ -25,7 +25,7 @@ from support import assert_certified, small_case, solve
 def endless():
     """A function that returns only when the test is over."""
     over = threading.Event()
-    yield lambda *arguments: over.wait(120)
+    yield lambda *arguments, **keywords: over.wait(120)
     over.set()
 
 
