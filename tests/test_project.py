@@ -8,6 +8,7 @@ import sys
 import zipfile
 
 import pytest
+from fresh_process import run_script
 
 import epistock
 from epistock.cli import COMMANDS
@@ -61,9 +62,7 @@ def blocks(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
     (tmp_path / "example.py").write_text("\n".join(blocks(page)), encoding="utf-8")
-    command = [sys.executable, "-W", "error::RuntimeWarning", "example.py"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False, timeout=300)
-    assert done.returncode == 0, done.stderr
+    assert run_script(tmp_path / "example.py") == 0, (tmp_path / "stderr.txt").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
