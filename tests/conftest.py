@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from hypothesis import settings
 
@@ -5,6 +7,8 @@ from epistock.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+# With Pyomo, numba and matplotlib loaded, each full collection is slow.
+gc.set_threshold(50_000)
 
 
 @pytest.fixture

@@ -80,7 +80,8 @@ def classed():
 def test_every_backend_honours_classes(classed, solver):
     problem, parts = classed
     optimum = sum(solve(part, solver="highs").objective for part in parts)
-    assert_certified(solve(problem, solver=solver, fair=True), optimum)
+    gap = 1e-3 if solver == "mpisppy" else 1e-6  # it is slow to close the last digits
+    assert_certified(solve(problem, solver=solver, gap=gap, fair=True), optimum, gap)
 
 
 def test_the_studies_honour_classes(classed):

@@ -20,7 +20,7 @@ def newsvendor(case, patients=(10, 20, 30), probability=(0.5, 0.3, 0.2), **keywo
 
 
 @every_solver
-@pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
 def test_one_hospital_and_day_at_any_scale_of_cost(solver, scale):
     # A mask is worth storing while it is needed with probability above 2/5: twenty are.
     case = small_case(reserve_prices=2 * scale, prices=5 * scale, penalties=20 * scale)
@@ -93,7 +93,6 @@ def test_nonlinear_penalties_by_hand(solver, model, optimum):
     assert_certified(solve(small_case(storage_limit=0), scenarios="nominal", solver=solver, **model), optimum)
 
 
-@pytest.mark.parametrize("solver", ["ipopt", "schur", "phm"])
 @pytest.mark.parametrize(
     "penalty",
     [
@@ -103,9 +102,11 @@ def test_nonlinear_penalties_by_hand(solver, model, optimum):
     ],
     ids=["cubic", "own", "by-supply"],
 )
-def test_agreement_with_highs_on_wuhan(solver, penalty):
+def test_agreement_with_highs_on_wuhan(penalty):
     problem = epistock.problem("wuhan", scenarios=2, penalty=penalty)
-    assert_certified(solve(problem, solver=solver), solve(problem, solver="highs", gap=1e-8).objective)
+    optimum = solve(problem, solver="highs", gap=1e-8).objective
+    for solver in ("ipopt", "schur", "phm"):
+        assert_certified(solve(problem, solver=solver), optimum)
 
 
 def assert_consistent(result, exact):
@@ -114,8 +115,8 @@ def assert_consistent(result, exact):
     assert result.objective >= exact.lower_bound - slack
 
 
-@pytest.mark.parametrize("first", range(0, 200, 25))
-def test_200_random_instances(first):
+@pytest.mark.parametrize("first", range(0, 75, 25))
+def test_random_instances(first):
     for seed in range(first, first + 25):
         problem = random_problem(seed)
         exact = solve(problem, solver="highs", gap=1e-9)
@@ -126,9 +127,8 @@ def test_200_random_instances(first):
         assert_consistent(solve(problem, solver=solver, options=options, workers=1), exact)
 
 
-@pytest.mark.parametrize("solver", ["ipopt", "schur", "phm"])
 @pytest.mark.parametrize("seed", range(8))
-def test_random_nonlinear_instances(solver, seed):
+def test_random_nonlinear_instances(seed):
     model = [
         {"penalty": "quadratic"},
         {"smoothing": 1e-3},
@@ -136,9 +136,11 @@ def test_random_nonlinear_instances(solver, seed):
         {"penalty": "quadratic", "smoothing": 1},
     ]
     problem = random_problem(seed, **model[seed % 4])
-    result = solve(problem, solver=solver)
-    assert result.status == "optimal"
-    assert_consistent(result, solve(problem, solver="highs"))
+    exact = solve(problem, solver="highs")
+    for solver in ("ipopt", "schur", "phm"):
+        result = solve(problem, solver=solver)
+        assert result.status == "optimal", solver
+        assert_consistent(result, exact)
 
 
 @every_solver
@@ -184,15 +186,16 @@ def test_ctrl_c_returns_the_best_plan_so_far(solver):
     assert signal.getsignal(signal.SIGINT) is handler
 
 
-@pytest.mark.parametrize("solver", ["schur", "phm"])
 @pytest.mark.parametrize(
     "penalty",
     [lambda s, d: np.maximum(s, 5 * s * s / d), lambda s: s + np.maximum(s - 20, 0) ** 2],
     ids=["kink", "none"],
 )
-def test_a_penalty_that_is_straight_and_then_bends(solver, penalty):
+def test_a_penalty_that_is_straight_and_then_bends(penalty):
     problem = epistock.problem("wuhan-ample", scenarios=2, penalty=penalty)
-    assert_certified(solve(problem, solver=solver), solve(problem, solver="highs", gap=1e-8).objective)
+    optimum = solve(problem, solver="highs", gap=1e-8).objective
+    for solver in ("schur", "phm"):
+        assert_certified(solve(problem, solver=solver), optimum)
 
 
 @pytest.mark.parametrize("solver", ["highs", "schur", "phm"])

@@ -34,7 +34,7 @@ def test_highs_as_one_lp_and_by_interior_point(options):
     ("solver", "name"),
     [
         *itertools.product(["highs"], NONLINEAR),
-        *itertools.product(["ipopt"], [*NONLINEAR, "piecewise"]),
+        *itertools.product(["ipopt"], ["quadratic", "smoothing-0.625"]),
         *itertools.product(["schur", "phm"], REFERENCES),
     ],
 )

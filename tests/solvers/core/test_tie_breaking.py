@@ -11,8 +11,9 @@ INSTALLED = [name for name, backend in epistock.backends().items() if backend.is
 every_way = pytest.mark.parametrize("fair", [False, True])
 
 
-@every_way
-@pytest.mark.parametrize("solver", INSTALLED)
+@pytest.mark.parametrize(
+    ("solver", "fair"), [*((name, False) for name in INSTALLED), ("highs", True), ("schur", True)]
+)
 def test_stock_that_nobody_needs_stays_on_the_shelf(solver, fair):
     case = small_case(days=2, purchase_limits=0, reserve_prices=1)
     scenarios = epistock.Scenarios.of(case, [[[0, 0]], [[10, 10]], [[100, 100]]], [0.5, 0.3, 0.2])

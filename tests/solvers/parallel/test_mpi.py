@@ -97,6 +97,8 @@ found["priced"] = epistock.evaluate(ample, result, fair=False).objective
 found["scenarios"] = int(result.deliveries["scenario"].nunique())
 _, found["auto"] = solve("farmer", "auto")
 _, found["highs"] = solve("farmer", "highs")
+for count in (1, 3):
+    _, found[f"phm {count}"] = solve("wuhan", "phm", scenarios=count)
 _, found["sampled"] = solve("farmer", scenarios=200)
 _, found["uneven"] = solve("model.py", options={"checkpoint": "uneven.npz", "split": False})
 _, found["split"] = solve("model.py")
@@ -167,6 +169,11 @@ class TestTwoRanks:
     def test_other_solvers_see_all_scenarios(self, two_ranks, solver):
         assert two_ranks[0][solver]["objective"] == pytest.approx(-108_390)
 
+    @pytest.mark.parametrize("count", [1, 3])
+    def test_phm_with_fewer_and_more_scenarios_than_ranks(self, two_ranks, count):
+        found, optimum = two_ranks[0][f"phm {count}"], solve("wuhan", scenarios=count).objective
+        assert (found["status"], found["objective"]) == ("optimal", pytest.approx(optimum, rel=1e-6))
+
     def test_warehouses_and_risk_with_unequal_and_zero_probabilities(self, two_ranks):
         found, _ = two_ranks
         case, scenarios, settings = random_combination(12)
@@ -220,10 +227,10 @@ class TestTwoRanks:
 
 @needs_mpi
 def test_more_ranks_than_scenarios_and_one_rank_prints_and_writes(tmp_path):
-    arguments = "solve", "--scenarios", 2, "--solver", "benders", "--json", "--no-fair", "--out", "out"
+    arguments = "solve", "farmer", "--scenarios", 2, "--solver", "benders", "--json", "--out", "out"
     status, out, err = finish(launch(3, "-m", "epistock", *arguments, folder=tmp_path))
     assert status == 0, err
-    optimum = solve("wuhan", scenarios=2, solver="highs").objective
+    optimum = solve("farmer", scenarios=2, solver="highs").objective
     assert json.loads(out)["objective"] == pytest.approx(optimum, rel=1e-6)
     assert err.count("Written to") == 1
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
@@ -275,7 +282,7 @@ def watch(row, step):
     time.sleep(0.5 * (row["iteration"] >= 2))
 
 options = {"preset": "textbook", "checkpoint": "run.npz"}
-result = epistock.solve("wuhan-ample", scenarios=2, solver="benders", options=options, watch=watch, progress=False)
+result = epistock.solve("farmer", solver="benders", options=options, watch=watch, progress=False)
 epistock.save(result, "out")
 """
     job = launch(2, "-c", script, folder=tmp_path)

@@ -193,7 +193,7 @@ def test_is_silent_leaves_no_files_and_needs_no_mpi(tmp_path):
 
 
 JOB = """
-import json, sys
+import json
 import pyomo.environ as pyo
 import epistock
 from epistock.solvers.parallel.communicator import world
@@ -213,7 +213,7 @@ def creator(name):
     return m
 
 built, found = set(), {}
-for name, case, count in (("farmer", "farmer", int(sys.argv[1])), ("uneven", creator, 3)):
+for name, case, count in (("farmer", "farmer", 3), ("one rank idle", "farmer", 1), ("uneven", creator, 3)):
     result = epistock.solve(case, scenarios=count, solver="ph", gap=1e-4, progress=False)
     found[name] = [result.status, result.objective, len(result.history), len(result.second_stage)]
 found["built"] = world().gather(sorted(built))
@@ -223,21 +223,20 @@ if world().rank == 0:
 
 
 @needs_mpi
-@pytest.mark.parametrize(("ranks", "count"), [(2, 3), (3, 2)])
-def test_ranks_match_the_serial_run(ranks, count, tmp_path):
-    """Three scenarios on two ranks, and more ranks than scenarios."""
-    done = run(MPIEXEC, "-n", str(ranks), sys.executable, "-c", JOB, str(count), cwd=tmp_path)
+def test_ranks_match_the_serial_run(tmp_path):
+    done = run(MPIEXEC, "-n", "2", sys.executable, "-c", JOB, cwd=tmp_path)
     assert (done.returncode, done.stderr, list(tmp_path.iterdir())) == (0, "", [])
-    found, serial = json.loads(done.stdout), hedge("farmer", scenarios=count, gap=1e-4)
-    assert found["farmer"] == [
-        "optimal",
-        pytest.approx(serial.objective, rel=1e-9),
-        len(serial.history),
-        count,
-    ]
+    found = json.loads(done.stdout)
+    for name, count in (("farmer", 3), ("one rank idle", 1)):
+        serial = hedge("farmer", scenarios=count, gap=1e-4)
+        assert found[name] == [
+            "optimal",
+            pytest.approx(serial.objective, rel=1e-9),
+            len(serial.history),
+            count,
+        ]
     assert found["uneven"][:2] == ["optimal", pytest.approx(112.5, rel=1e-4)]
-    shares = {2: [["scen0", "scen1"], ["scen2"]], 3: [["scen0"], ["scen1"], ["scen2"]]}
-    assert found["built"] == shares[ranks]
+    assert found["built"] == [["scen0", "scen1"], ["scen2"]]
 
 
 @needs_mpi

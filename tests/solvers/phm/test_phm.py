@@ -1,12 +1,9 @@
-import json
-import subprocess
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import optimize
+from threadpoolctl import threadpool_limits
 
 import epistock
 from epistock import SVI
@@ -65,7 +62,8 @@ def dense_solve(svi, centre, hedge, r):
         norm = np.hypot(w, g)
         return np.diag(1 - w / norm) + (1 - g / norm)[:, None] * (svi.jacobian(w) + r * np.eye(len(w)))
 
-    found = optimize.least_squares(conditions, centre + 1, jacobian, xtol=1e-14, ftol=None, gtol=None)
+    with threadpool_limits(1):  # at this size the threads of BLAS only wait for each other
+        found = optimize.least_squares(conditions, centre + 1, jacobian, xtol=1e-14, ftol=None, gtol=None)
     assert np.abs(found.fun).max() < 1e-9
     return found.x
 
@@ -140,22 +138,3 @@ def test_threads_and_batches_do_not_change_the_answer():
     optimum = solve(problem, solver="schur", workers=1, gap=1e-9).objective
     for solver in ("schur", "phm"):
         assert_certified(solve(problem, solver=solver, workers=2), optimum)
-
-
-@pytest.mark.parametrize(("ranks", "scenarios"), [(2, 3), (3, 2)])
-def test_under_mpi(ranks, scenarios):
-    serial = solve("wuhan", scenarios=scenarios, solver="phm")
-    command = [
-        Path(sys.executable).with_name("mpiexec"),
-        "-n",
-        ranks,
-        sys.executable,
-        "-m",
-        "epistock",
-        "solve",
-    ]
-    command += ["--solver", "phm", "--scenarios", scenarios, "--json"]
-    done = subprocess.run(list(map(str, command)), capture_output=True, check=True, timeout=200)
-    answer = json.loads(done.stdout)
-    assert answer["status"] == "optimal"
-    assert answer["objective"] == pytest.approx(serial.objective, rel=1e-6)
