@@ -45,8 +45,8 @@ def reference(name):
 
 
 def solve(case, **arguments):
-    """`epistock.solve`, silent and without the fair-deliveries step unless that is asked for."""
-    return epistock.solve(case, **{"fair": False, "progress": False, **arguments})
+    """`epistock.solve`, by default silent, without the fair deliveries, and on one thread, which suits tiny cases."""
+    return epistock.solve(case, **{"fair": False, "progress": False, "workers": 1, **arguments})
 
 
 def assert_certified(result, optimum, gap=1e-6):

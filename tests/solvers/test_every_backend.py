@@ -124,7 +124,7 @@ def test_random_instances(first):
         # The others take turns. Wherever they are stopped, their bounds must hold.
         solver = ("benders", "phm", "ipopt", "ph")[seed % 4]
         options = {"max_iterations": 1 + seed % (5 if solver == "ph" else 41)}
-        assert_consistent(solve(problem, solver=solver, options=options, workers=1), exact)
+        assert_consistent(solve(problem, solver=solver, options=options), exact)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -146,7 +146,7 @@ def test_random_nonlinear_instances(seed):
 @every_solver
 def test_the_objective_is_the_cost_of_feasible_deliveries(solver):
     case = epistock.load("wuhan")
-    result = solve(case, scenarios=2, solver=solver, options={"max_iterations": 2}, fair=True)
+    result = solve(case, scenarios=2, solver=solver, options={"max_iterations": 2}, fair=True, workers=2)
     table = result.deliveries.set_index(["scenario", "hospital", "supply", "day"])
     demand, y, z, s, _ = (table[name].to_numpy().reshape(2, 7, 7, 14) for name in table)
     x, close = result.storage.to_numpy(), 1 + 1e-12
@@ -167,7 +167,7 @@ def test_the_objective_is_the_cost_of_feasible_deliveries(solver):
 def test_a_run_out_of_time_returns_a_priced_plan(solver):
     problem = epistock.problem("wuhan-ample", scenarios=2)
     solve(small_case(), scenarios=2, solver=solver)  # its libraries must not be loaded against the clock
-    result = solve(problem, solver=solver, time_limit=0)
+    result = solve(problem, solver=solver, time_limit=0, workers=2)
     assert result.status == "time_limit"
     assert epistock.evaluate(problem, result, fair=False).objective == pytest.approx(
         result.objective, rel=1e-8
@@ -180,7 +180,7 @@ def test_ctrl_c_returns_the_best_plan_so_far(solver):
         os.kill(os.getpid(), signal.SIGINT)
 
     handler = signal.getsignal(signal.SIGINT)
-    result = solve("wuhan", scenarios=2, penalty="quadratic", solver=solver, watch=press)
+    result = solve("wuhan", scenarios=2, penalty="quadratic", solver=solver, watch=press, workers=2)
     assert (result.status, len(result.history)) == ("interrupted", 1)
     assert result.objective > 7e11
     assert signal.getsignal(signal.SIGINT) is handler

@@ -14,7 +14,7 @@ from support import LINEAR, NONLINEAR, REFERENCES, SCENARIOS_20, assert_certifie
 @pytest.mark.parametrize("name", LINEAR)
 def test_highs_meets_the_linear_optima(name):
     problem, optimum = reference(name)
-    assert_certified(solve(problem, solver="highs", gap=1e-7), optimum, 1e-7)
+    assert_certified(solve(problem, solver="highs", gap=1e-7, workers=2), optimum, 1e-7)
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def test_the_other_optima(solver, name):
 
 @pytest.mark.parametrize("solver", ["schur", "phm"])
 def test_the_cubic_optimum_that_highs_and_ipopt_agree_on(solver):
-    result = solve("wuhan", scenarios=SCENARIOS_20, penalty="cubic", solver=solver)
+    result = solve("wuhan", scenarios=SCENARIOS_20, penalty="cubic", solver=solver, workers=2)
     assert_certified(result, 238_950_469_407_000)
 
 

@@ -35,7 +35,7 @@ def small():
 @pytest.mark.parametrize("name", ["wuhan", "ample", "no-storage", "piecewise", "backlog"])
 def test_linear_reference_optima(name):
     problem, optimum = reference(name)
-    assert_certified(solve(problem, solver="benders"), optimum)
+    assert_certified(solve(problem, solver="benders", workers=2), optimum)
 
 
 def test_the_smoothed_reference_optimum():

@@ -45,7 +45,7 @@ def knapsacks(name):
 
 @pytest.mark.parametrize(("limits", "status"), [({"time_limit": 3}, "time_limit"), ({"gap": 0.1}, "optimal")])
 def test_a_hard_second_stage_is_not_solved_again(limits, status):
-    result = solve(knapsacks, scenarios=2, **limits)
+    result = solve(knapsacks, scenarios=2, workers=2, **limits)
     assert result.status == status
     assert 0 < result.objective <= result.upper_bound
 

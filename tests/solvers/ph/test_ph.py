@@ -62,7 +62,9 @@ def test_nonlinear_subproblems_go_to_the_subsolver_asked_for(subsolver, model, m
 
 def test_large_bundles_start_from_one_scenarios_basis():
     problem = epistock.problem(small_case(2, 3, purchase_limits=3, storage_limit=70), scenarios=17, band=0.5)
-    assert_certified(hedge(problem, {"bundle_size": 6}), solve(problem, solver="highs", gap=1e-9).objective)
+    assert_certified(
+        hedge(problem, {"bundle_size": 6}, workers=2), solve(problem, solver="highs", gap=1e-9).objective
+    )
 
 
 def test_ipopt_is_refused_for_linear_subproblems():
