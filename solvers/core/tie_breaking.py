@@ -29,16 +29,19 @@ def fairest(batch: Batch, recourse: Array, run: Run) -> Array:
         _demand(batch, batch.shortfalls.shortage_cells),
     )
     shortage = np.maximum(recourse[:, columns], 0)
-    if not shortage.any():
+    is_short = (shortage > _ROUNDING * demand).any(axis=1)  # the other scenarios are fair already
+    if not is_short.any():
         return recourse
     demand, size = np.maximum(demand, 1e-3 * (demand.mean() or 1.0)), _cost_size(batch, recourse)
     unfairness = np.maximum((shortage**2 / demand).sum(axis=1), 1e-3 * demand.sum(axis=1))
     weights = np.zeros((len(recourse), recourse.shape[1] + 1))
     weights[:, columns] = (_FAIRNESS_WEIGHT * size / unfairness)[:, None] / demand
 
-    iterate = Iterate.held_at(Flows(network, batch.form), batch.plan, weights[:, network.columns])
-    iterate.converge(1e-6 * _FAIRNESS_WEIGHT * size, run.must_return)
-    return _where_as_cheap(batch, iterate.recourse(iterate.plan), recourse)[0]
+    flows, fair = Flows(network, batch.form.select(np.flatnonzero(is_short))), recourse.copy()
+    iterate = Iterate.held_at(flows, batch.plan, weights[is_short][:, network.columns])
+    iterate.converge(1e-6 * _FAIRNESS_WEIGHT * size[is_short], run.must_return)
+    fair[is_short] = iterate.recourse(iterate.plan)
+    return _where_as_cheap(batch, fair, recourse)[0]
 
 
 def trimmed(batch: Batch, recourse: Array, run: Run) -> Array:
