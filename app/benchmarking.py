@@ -11,6 +11,7 @@ from epistock.benchmarks.harness import Harness
 from epistock.benchmarks.store import Store
 from epistock.benchmarks.suite import SuiteLike, load_suite
 from epistock.model.errors import check_count
+from epistock.output import save
 
 
 def bench(
@@ -45,7 +46,7 @@ def bench(
     store = Store.open(Path(f"bench-{loaded.name}" if out is None else out))
     if max_runs is None or check_count("max_runs", max_runs, 0):
         harness = Harness(
-            loaded, store, cases.problem, _listed(only), _listed(sizes), _listed(redo), progress
+            loaded, store, cases.problem, save, _listed(only), _listed(sizes), _listed(redo), progress
         )
         try:
             harness.run(max_runs)

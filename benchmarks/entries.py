@@ -16,6 +16,8 @@ from epistock.solvers.backend import Backend
 
 Pose = Callable[..., Problem]
 """`epistock.problem`, which the front door hands in so that a suite takes any case that `solve` takes."""
+Save = Callable[[Any, Path], None]
+"""`epistock.save`, handed in likewise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,8 @@ class Contestant:
     options: dict[str, Any]
     ranks: int
     workers: int
+    out: bool = False
+    """Whether the clock also covers what `--out` adds: fair deliveries, the tables and the report."""
 
     def backend(self) -> Backend:
         """The backend itself. Each process that asks runs the user's file anew."""

@@ -10,7 +10,7 @@ from typing import Any
 
 from epistock import data
 from epistock.benchmarks import machine
-from epistock.benchmarks.entries import Contestant, Pose, Task
+from epistock.benchmarks.entries import Contestant, Pose, Save, Task
 from epistock.benchmarks.judging import score
 from epistock.benchmarks.store import Store
 from epistock.benchmarks.suite import Suite
@@ -45,13 +45,14 @@ class Harness:
         suite: Suite,
         store: Store,
         pose: Pose,
+        save: Save,
         only: Sequence[str],
         sizes: Sequence[int],
         redo: Sequence[str],
         progress: bool,
     ) -> None:
         self.rules, self.store, self.pose, self.progress = suite.rules, store, pose, progress
-        self.redo, only = set(redo), only or redo
+        self.save, self.redo, only = save, set(redo), only or redo
         if store.about.get("name", suite.name) != suite.name:
             raise InputError(f"{store.folder} holds the suite '{store.about['name']}'. Choose another --out.")
         # Every problem is posed and every option read now, so that a mistake is found before the first run.
@@ -119,7 +120,9 @@ class Harness:
             raise InputError(f"Solver '{entry.label}': {backend.name} does not use MPI. Leave out ranks.")
         if isinstance(entry.solver, str) and ":" not in entry.solver:
             entry = replace(entry, solver=backend)  # a fresh process lacks the backends registered here
-        options = json.dumps(entry.options, sort_keys=True, default=str)
+        options = json.dumps(
+            entry.options | ({"out": True} if entry.out else {}), sort_keys=True, default=str
+        )
         return entry, {
             "backend": backend.name,
             "options": options,
@@ -189,7 +192,8 @@ class Harness:
                 state = "warming up" if seconds is None else f"{seconds:.0f} s"
                 print(f"\r\x1b[K{heading} {state}", end="", file=sys.stderr, flush=True)
 
-        job = Job(self.pose, cell.task, cell.contestant, self.rules.gap, self.rules.time_limit)
+        save = self.save if cell.contestant.out else None
+        job = Job(self.pose, cell.task, cell.contestant, self.rules.gap, self.rules.time_limit, save)
         report = supervise(job, self.rules, tick)
         if report["status"] == "interrupted":
             raise KeyboardInterrupt

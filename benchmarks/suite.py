@@ -37,7 +37,7 @@ _PROBLEM_KEYS = (
     "model_settings",
     "solvers",
 )
-_SOLVER_KEYS = ("label", "solver", "options", "ranks", "workers")
+_SOLVER_KEYS = ("label", "solver", "options", "ranks", "workers", "out")
 
 
 @dataclass(frozen=True)
@@ -210,7 +210,9 @@ def _contestant(entry: Mapping[str, Any], home: Path | None, cores: int) -> Cont
     workers = check_count("workers", entry.get("workers", max(1, cores // ranks)))
     if ranks * workers > cores:
         raise InputError(f"Solver '{label}' asks for {ranks} ranks x {workers} workers on {cores} cores.")
-    return Contestant(label, solver, dict(options), ranks, workers)
+    if not isinstance(out := entry.get("out", False), bool):
+        raise InputError(f"Solver '{label}': out must be true or false, not {out!r}.")
+    return Contestant(label, solver, dict(options), ranks, workers, out)
 
 
 def _published(entry: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from epistock.benchmarks.entries import Contestant, Pose, Task
+from epistock.benchmarks.entries import Contestant, Pose, Save, Task
 from epistock.model.errors import CannotSolveError, NotInstalledError, WrongBoundError
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.medical.scenarios import Scenarios
@@ -20,6 +20,7 @@ from epistock.model.two_stage.problem import Problem
 from epistock.solvers.core.evaluation import expected_cost, network_obstacle
 from epistock.solvers.core.run import Run
 from epistock.solvers.parallel.communicator import world
+from epistock.solvers.result import Result
 from epistock.solvers.solve import solve
 
 JOB, STARTED, REPORT = "job.pickle", "started", "report.pickle"
@@ -37,6 +38,7 @@ class Job:
     contestant: Contestant
     gap: float
     time_limit: float
+    save: Save | None = None
 
 
 def main(folder: Path) -> None:
@@ -55,14 +57,22 @@ def main(folder: Path) -> None:
 def _measure(job: Job, folder: Path) -> dict[str, Any]:
     entry, comm = job.contestant, world()
     backend, problem = entry.backend(), job.task.problem(job.pose)
-    settings: dict[str, Any] = {"gap": job.gap, "workers": entry.workers, "fair": False, "progress": False}
+
+    def run(problem: Problem, **limits: Any) -> Result:
+        result = solve(
+            problem, backend, gap=job.gap, workers=entry.workers, fair=entry.out, progress=False, **limits
+        )
+        if job.save:
+            job.save(result, folder / "out")
+        return result
+
     # This loads libraries and compiled kernels. Nothing that it builds or solves reaches the timed run.
     brief = {**entry.options, "max_iterations": _WARM_UP_ITERATIONS}
     message = ""
     try:
         tiny = _tiny(problem, job.pose, comm.size)
         _load_kernels(tiny)
-        solve(tiny, backend, options=brief, **settings)
+        run(tiny, options=brief)
     except Exception as error:  # only the real problem counts for or against a solver
         message = f"The time may include start-up, since the warm-up failed: {error}"
     gc.collect()
@@ -71,7 +81,7 @@ def _measure(job: Job, folder: Path) -> dict[str, Any]:
     comm.gather(None)
     (folder / STARTED).touch()
     start = time.perf_counter()
-    result = solve(problem, backend, options=entry.options, time_limit=job.time_limit, **settings)
+    result = run(problem, options=entry.options, time_limit=job.time_limit)
     seconds = time.perf_counter() - start
     return {
         "status": result.status,

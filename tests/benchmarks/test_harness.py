@@ -249,3 +249,11 @@ def test_runs_under_other_conditions_are_not_mixed(scripted, tmp_path, change, n
     with pytest.raises(epistock.InputError, match=f"have {named} .*--redo"):
         scripted(change)
     assert (tmp_path / "runs.csv").read_bytes() == saved
+
+
+def test_the_clock_may_cover_fair_deliveries_and_saving(tmp_path):
+    saved, task = [], Task("tiny", "scenarios", 4, TINY)
+    entry = Contestant("out", "highs", {}, 1, 1, out=True)
+    job = worker.Job(epistock.problem, task, entry, 1e-6, 60, lambda result, _: saved.append(result))
+    report = worker._measure(job, tmp_path)
+    assert saved[-1].is_fair and saved[-1].objective == report["objective"]
