@@ -12,7 +12,7 @@ from epistock import cases
 from epistock.daily.day import Day
 from epistock.daily.forecasting import RidgeForecaster
 from epistock.daily.policies import Policy, as_policy, decide
-from epistock.daily.simulation import posed, running
+from epistock.daily.simulation import nonzero_rows, posed, running
 from epistock.data.medical.course import read_delivered, read_paths
 from epistock.data.tabular.faults import notice
 from epistock.model.arrays import Array
@@ -226,18 +226,13 @@ def _instructions(
     balance = np.stack([model.balance(point, demand[0], j) for j in range(len(case.supplies))], axis=1)
     shortage = np.where(balance > 1e-9 * (1 + demand[0]), balance, 0)
 
-    def listed(amounts: Array, **axes: Any) -> pd.DataFrame:
-        at = np.nonzero(amounts)
-        labels = {name: np.array(axes[name], object)[each] for name, each in zip(axes, at, strict=True)}
-        return pd.DataFrame({**labels, "amount": amounts[at]})
-
-    orders = listed(decision.ordered.T, **case.axes("supply", "hospital"))
+    orders = nonzero_rows(decision.ordered.T, **case.axes("supply", "hospital"))
     supply = np.nonzero(decision.ordered.T)[0]
     orders["cost"] = orders["amount"] * evening.prices[supply, t]
     orders["arrives"] = np.array(case.days, object)[t + case.lead_periods[supply]]
     sources = np.array([purchased[..., t], decision.donated, decision.from_stock, *decision.shipped]).T
     names = "purchase", "donation", "own stock", *case.warehouses
-    send = listed(sources, **case.axes("supply", "hospital"), source=names)
+    send = nonzero_rows(sources, **case.axes("supply", "hospital"), source=names)
 
     is_past = np.arange(len(case.days)) <= t
     columns = {"demand": np.where(is_past, demand[0], np.nan), "purchased": purchased, "donated": donated}

@@ -143,6 +143,13 @@ def running(problem: MedicalProblem, plan: Array, workers: int | None, progress:
         yield Setting(DailyModel(problem), plan, problem.scenarios, run)
 
 
+def nonzero_rows(amounts: Array, **axes: Any) -> pd.DataFrame:
+    """A row for each amount that is not zero, with its label on each of the `axes`."""
+    at = np.nonzero(amounts)
+    labels = {name: np.array(axes[name], object)[each] for name, each in zip(axes, at, strict=True)}
+    return pd.DataFrame({**labels, "amount": amounts[at]})
+
+
 def _verified(foresight: Result, recourse: Array, shipped: Array, policy: str, run: Run) -> Result:
     """The policy's deliveries as a result. The bound is that of foresight, so the gap is what that is worth."""
     problem, plan = foresight.problem, foresight.first_stage
@@ -203,6 +210,4 @@ class _DatedSolution(MedicalSolution):
     @cached_property
     def shipments(self) -> pd.DataFrame:
         axes = {"scenario": self.scenario_names, **self.case.axes("warehouse", "hospital", "supply", "day")}
-        at = np.nonzero(self.dated)
-        labels = {name: np.array(axes[name], object)[each] for name, each in zip(axes, at, strict=True)}
-        return pd.DataFrame({**labels, "amount": self.dated[at]})
+        return nonzero_rows(self.dated, **axes)
