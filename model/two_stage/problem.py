@@ -114,9 +114,14 @@ class Problem(ABC):
             Feature.GENERAL: True,
             Feature.INTEGER_PLAN: np.any(integer[:size]),
             Feature.INTEGER_RECOURSE: np.any(integer[size:]),
-            Feature.RISK: self.risk and not self.risk.is_neutral,
+            Feature.RISK: not self.is_risk_neutral,
         }
         return frozenset(feature for feature, found in present.items() if found)
+
+    @property
+    def is_risk_neutral(self) -> bool:
+        """Whether the objective is the expected cost."""
+        return self.risk is None or self.risk.is_neutral
 
     @property
     def is_smoothed(self) -> bool:
