@@ -102,9 +102,9 @@ def label(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:
 
 def number(value: float, _: object = None) -> str:
     """A tick label with separators, and no offset or exponent to overlook."""
-    for size, word in ((1e12, "T"), (1e9, "G"), (1e6, "M")):
+    for size, word in ((1e12, "tn"), (1e9, "bn"), (1e6, "M")):
         if abs(value) >= size:
-            return f"{value / size:,.10g} {word}".replace(" G", " bn").replace(" T", " tn")
+            return f"{value / size:,.10g} {word}"
     return f"{round(value, 12):z,.10g}"
 
 

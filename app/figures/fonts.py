@@ -28,15 +28,8 @@ def _other_fonts() -> tuple[tuple[str, FT2Font], ...]:
             manager.addfont(path)
     # Last Resort has every character, but only as a box that names its script.
     entries = [entry for entry in manager.ttflist if "lastresort" not in entry.name.lower().replace(" ", "")]
-    entries.sort(
-        key=lambda e: (
-            e.weight != 400,
-            e.style != "normal",
-            "Sans" not in e.name,
-            " SC" not in e.name,
-            e.name,
-        )
-    )
+    entries.sort(key=lambda e: ("Sans" not in e.name, " SC" not in e.name, e.name))
+    entries.sort(key=lambda e: (e.weight != 400, e.style != "normal"))  # regular faces before all others
     fonts: dict[str, FT2Font] = {}
     for entry in entries:
         if entry.name not in fonts:

@@ -11,6 +11,8 @@ from epistock.figures import canvas
 from epistock.figures.canvas import COLOURS, MARKERS
 from epistock.model.arrays import Array
 
+_CROWDED = 20
+"""More hospitals than this get rows of the least height."""
 _ROW_INCHES = 0.135
 """The least height in which a name can be read."""
 
@@ -80,10 +82,9 @@ def bars(
         canvas.amount_axis(ax, "x")
         ax.set_xlim(0, 1.06 * max(np.nan_to_num(values).max() for values in table.values()) or 1)
         ax.set_ylim(len(hospitals) - 0.5, -0.5)
-        for first in range(
-            5, len(hospitals) * (len(hospitals) > 20), 10
-        ):  # bands lead the eye from name to bar
-            ax.axhspan(first - 0.5, first + 4.5, color="#F1F1F1", linewidth=0, zorder=0)
+        if len(hospitals) > _CROWDED:  # bands lead the eye from name to bar
+            for first in range(5, len(hospitals), 10):
+                ax.axhspan(first - 0.5, first + 4.5, color="#F1F1F1", linewidth=0, zorder=0)
     if len(series) > 1:
         canvas.legend(figure, [bars[0] for bars in axes[0].containers], series)
     return canvas.finished(figure)
@@ -93,7 +94,7 @@ def _rows_of_hospitals(
     count: int, title: str, hospitals: Sequence[str], width: float, roomy: float
 ) -> tuple[Figure, list[Axes]]:
     """Panels with a row for each hospital, named at the left of each row of panels."""
-    is_crowded = len(hospitals) > 20
+    is_crowded = len(hospitals) > _CROWDED
     names = [canvas.wrapped(name, 44 if is_crowded else 28, 1 if is_crowded else 2) for name in hospitals]
     row = _ROW_INCHES if is_crowded else max(roomy, 0.3 * any("\n" in name for name in names))
     margin = 0.075 * max(len(line) for name in names for line in name.split("\n"))

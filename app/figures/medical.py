@@ -14,7 +14,6 @@ from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.problem import MedicalProblem
-from epistock.model.medical.scenarios import Scenarios
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers.result import Result
 from epistock.studies.daily import Daily, daily, ratio
@@ -50,8 +49,8 @@ def patients(case: Instance | Result, scenario: object = None) -> Figure:
 
 def scenarios(posed: Result | Problem) -> Figure:
     """A fan chart of the patients in all hospitals, for the scenarios of a result or a problem."""
-    problem: Any = posed.problem if isinstance(posed, Result) else posed
-    if not isinstance(getattr(problem, "scenarios", None), Scenarios):
+    problem = posed.problem if isinstance(posed, Result) else posed
+    if not isinstance(problem, MedicalProblem):
         raise InputError(
             "scenarios takes the result of a medical case, or what `epistock.problem` gives for one."
         )
@@ -110,9 +109,8 @@ def storage(result: Result) -> Figure:
     names += canvas.shown(result.open_warehouses, "warehouse")
     plan = result.storage.loc[[*case.hospitals, *result.open_warehouses]].to_numpy().round(3)
     tables = {supply: {"stock": plan[:, j]} for j, supply in enumerate(supplies)}
-    return hospitals.bars(
-        "Stock to buy" if case.stock_on_hand.any() else "Stock to hold", tables, names, "units"
-    )
+    title = "Stock to buy" if case.stock_on_hand.any() else "Stock to hold"
+    return hospitals.bars(title, tables, names, "units")
 
 
 def coverage(result: Result, scenario: object = None) -> Figure:
@@ -142,12 +140,9 @@ def draw_coverage(ax: Axes, amounts: Daily, supply: int) -> list[Artist]:
     need = amounts.need[:, supply].sum(axis=0)
     (line,) = ax.plot(need, color="black", linewidth=1.2, marker="o", markersize=2.5 * (len(days) <= 40))
     share = float(ratio(amounts.unmet[:, supply].sum(), amounts.demand[:, supply].sum()))
-    unit = {"backlog": "units so far", "reusable": "units in use"}.get(
-        case.kinds[supply], f"units a {period(case)}"
-    )
-    canvas.label(
-        ax, f"{supplies[supply]}: {percent(share) + ' unmet' if share else 'all met'}", period(case), unit
-    )
+    units = {"backlog": "units so far", "reusable": "units in use"}
+    title = f"{supplies[supply]}: {percent(share) + ' unmet' if share else 'all met'}"
+    canvas.label(ax, title, period(case), units.get(case.kinds[supply], f"units a {period(case)}"))
     canvas.category_axis(ax, days)
     canvas.amount_axis(ax)
     ax.set(xlim=edges[[0, -1]], ylim=(0, 1.06 * max(bottom.max(), need.max()) or 1))
@@ -159,10 +154,8 @@ def deliveries(result: Result, scenario: object = None) -> Figure:
     amounts = daily(result, scenario)
     names, supplies, days = canvas.names_of(amounts.case)
     tables = {supply: amounts.delivered[:, j].round(3) for j, supply in enumerate(supplies)}
-    step = period(amounts.case)
-    return hospitals.lines_or_heat(
-        f"Deliveries, {_when(scenario)}", tables, names, days, step, f"units a {step}"
-    )
+    title, step = f"Deliveries, {_when(scenario)}", period(amounts.case)
+    return hospitals.lines_or_heat(title, tables, names, days, step, f"units a {step}")
 
 
 def shortages(result: Result, scenario: object = None) -> Figure:

@@ -1,7 +1,7 @@
 """Figures of how a run converged, and of a sweep."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,10 +13,8 @@ from epistock.figures.canvas import COLOURS, MARKERS
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.solvers.result import Result
+from epistock.studies.study import Study
 from epistock.studies.wording import currency
-
-if TYPE_CHECKING:
-    from epistock.studies.study import Study
 
 _LEAST_GAP = 1e-16
 """A gap of zero has no place on a log scale."""
@@ -38,12 +36,8 @@ def draw_bounds(ax: Axes, result: Result) -> None:
     bound = "lower_bound" if result.sense == "min" or "upper_bound" not in history else "upper_bound"
     for n, (column, name) in enumerate([("objective", "best plan"), (bound, "proven bound")]):
         ax.plot(history["iteration"], history[column], label=name, **_line(n, len(history)))
-    ax.legend(frameon=False, fontsize=9)
-    canvas.label(
-        ax, "Objective and bound", "iteration", *canvas.shown([currency(result.problem)], "currency")
-    )
     canvas.amount_axis(ax)
-    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    _by_iteration(ax, "Objective and bound", *canvas.shown([currency(result.problem)], "currency"))
 
 
 def draw_gap(ax: Axes, result: Result) -> None:
@@ -56,21 +50,24 @@ def draw_gap(ax: Axes, result: Result) -> None:
     ax.set(yscale="log", ylim=(known.min() / 10, known.max() * 10))
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.0e}"))
     ax.yaxis.set_minor_formatter(NullFormatter())
+    _by_iteration(ax, "Gap", "share of the objective")
+
+
+def _by_iteration(ax: Axes, title: str, unit: str) -> None:
     ax.legend(frameon=False, fontsize=9)
-    canvas.label(ax, "Gap", "iteration", "share of the objective")
+    canvas.label(ax, title, "iteration", unit)
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
 
 
-def sweep(study: "Study") -> Figure:
+def sweep(study: Study) -> Figure:
     """The costs and the fairness of a `sweep`, side by side. With a `cvar`, its trade-off with the mean too."""
     if "over" not in getattr(study, "numbers", {}):
         raise InputError("This figure takes the study that `epistock.sweep` returns.")
     table, over = study.summary, canvas.shown([study.over], "parameter")[0]
     (money,) = canvas.shown([study.currency], "currency")
+    objective = "Objective" if "expected_cost" in table else "Expected objective"
     groups = {
-        ("Objective" if "expected_cost" in table else "Expected objective", money): {
-            "objective": "objective"
-        },
+        (objective, money): {"objective": "objective"},
         ("Spent, without penalties", money): {"spent": "spent"},
         ("Shortage and fairness", "% of demand"): {
             "unmet_share": "unmet, mean of supplies",
@@ -123,13 +120,8 @@ def _draw_trade_off(ax: Axes, points: Array, names: Sequence[str], joining: dict
     rises = bool(groups) and np.prod(points[groups[-1][0]] - points[groups[0][0]]) > 0
     for first, *others in groups:
         text = f"{names[first]} to {names[others[-1]]}" if others else names[first]
-        ax.annotate(
-            text,
-            max(points[[first, *others]].tolist()),
-            (7, -7) if rises else (5, 4),
-            textcoords="offset points",
-            fontsize=8.5,
-        )
+        rightmost = max(points[[first, *others]].tolist())
+        ax.annotate(text, rightmost, (7, -7) if rises else (5, 4), textcoords="offset points", fontsize=8.5)
     low = np.nanmin(points, 0) - 0.1 * span
     ax.set(xlim=(low[0], low[0] + 1.4 * span[0]), ylim=(low[1], low[1] + 1.25 * span[1]))
     canvas.amount_axis(ax)

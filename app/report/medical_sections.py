@@ -1,15 +1,12 @@
 """What medical.html shows: stock, cash, shortages, deliveries, fairness and the data."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
-from matplotlib.axes import Axes
 
-from epistock.figures import canvas, medical
+from epistock.figures import medical
 from epistock.model.arrays import Array
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.problem import MedicalProblem
@@ -67,13 +64,6 @@ def values_of(result: Result, problem: MedicalProblem, is_simulated: bool) -> di
     }
 
 
-def small(draw: Callable[[Axes], object], description: str) -> Markup:
-    """A figure of one panel, which fits a phone."""
-    figure, (ax,) = canvas.panels(1, size=(3.8, 2.6))
-    draw(ax)
-    return page.drawing(canvas.finished(figure), description)
-
-
 def _headline(short: list[Outlook], count: int, is_uncertain: bool) -> str:
     if not short:
         return f"No supply runs out{' in any of these scenarios' * is_uncertain}."
@@ -119,7 +109,7 @@ def _shortages(case: Instance, short: list[Outlook], is_uncertain: bool) -> pd.D
             "of demand": percent(unmet / demand),
         }
         if is_uncertain:
-            worst = (each.runs_out * each.shortage.sum(axis=1)).argmax()
+            worst = each.severity.argmax()
             rows[each.supply] |= {
                 "runs out at the earliest": each.first_day(0),
                 "worst scenario: lacking at the peak": percent(each.peak_share[worst]),
@@ -130,11 +120,9 @@ def _shortages(case: Instance, short: list[Outlook], is_uncertain: bool) -> pd.D
 
 
 def _quantity(outlook: Outlook, value: float) -> str:
+    text = amount(round(value, 1) if value >= 1 else float(f"{value:.2g}"))
     is_reusable = outlook.case.kinds[outlook.supply] == "reusable"
-    return (
-        amount(round(value, 1) if value >= 1 else float(f"{value:.2g}"))
-        + f" {unit_days(outlook.case, outlook.supply)}" * is_reusable
-    )
+    return f"{text} {unit_days(outlook.case, outlook.supply)}" if is_reusable else text
 
 
 def _costs(result: Result, problem: MedicalProblem, now: float) -> dict[str, Any]:
@@ -146,8 +134,8 @@ def _costs(result: Result, problem: MedicalProblem, now: float) -> dict[str, Any
     rows |= {"All cash": now + later, "Penalties for shortages": parts["penalty"]}
     total = now + later + parts["penalty"]
     if "other" in result.costs:
-        rows["Other costs of the changed model"] = problem.form.objective(*point)[chosen] - total
-        total = problem.form.objective(*point)[chosen]
+        named, total = total, problem.form.objective(*point)[chosen]
+        rows["Other costs of the changed model"] = total - named
     rows["Total, with penalties"] = total
 
     def row(values: Array) -> dict[str, object]:
@@ -157,14 +145,8 @@ def _costs(result: Result, problem: MedicalProblem, now: float) -> dict[str, Any
             cells |= {name: quantile(values, weights, level) for name, level in levels.items()}
         return {**cells, "share": cells["expected"] / (result.expected_cost or 1)}
 
-    return {
-        "cash": {
-            "now": now,
-            "later": weights @ later,
-            "later_in_tail": WORST_TENTH.tail(later, weights) @ later,
-        },
-        "costs": pd.DataFrame(map(row, rows.values()), list(rows)),
-    }
+    cash = {"now": now, "later": weights @ later, "later_in_tail": WORST_TENTH.tail(later, weights) @ later}
+    return {"cash": cash, "costs": pd.DataFrame(map(row, rows.values()), list(rows))}
 
 
 def _charts(
@@ -180,45 +162,28 @@ def _charts(
     dashes = f"repeating-linear-gradient(90deg,#0000 0 4px,#fff 4px 7px),{line}"
 
     def band(each: Outlook) -> Markup:
-        draw = partial(
-            medical.draw_lack,
-            case=case,
-            supply=each.supply,
-            shortage=each.shortage,
-            probability=each.probability,
-        )
-        return small(draw, f"Shortage of {case.supplies[each.supply]} across the scenarios")
+        description = f"Shortage of {case.supplies[each.supply]} across the scenarios"
+        return page.panel(description, medical.draw_lack, case, each.supply, each.shortage, each.probability)
+
+    def heat_map(j: int) -> Markup:
+        description = f"Shortage of {case.supplies[j]} by hospital and day"
+        return page.drawing(medical.draw_shortages(amounts, [j]), description)
 
     return {
         "bands": [band(each) for each in short if is_uncertain],
-        "band_key": {**dict(zip(medical.BANDS, medical.ORANGES, strict=True)), "median": line},
-        "maps": [
-            page.drawing(
-                medical.draw_shortages(amounts, [j]), f"Shortage of {case.supplies[j]} by hospital and day"
-            )
-            for j in mapped
-        ],
+        "band_key": dict(zip(medical.BANDS, medical.ORANGES, strict=True), median=line),
+        "maps": [heat_map(j) for j in mapped],
         "coverage": [
-            small(
-                partial(medical.draw_coverage, amounts=amounts, supply=j),
-                f"Deliveries of {case.supplies[j]} by day",
-            )
+            page.panel(f"Deliveries of {case.supplies[j]} by day", medical.draw_coverage, amounts, j)
             for j in sorted(each.supply for each in ranked)
         ],
         "coverage_key": fills | {"short": hatch, "demand": line},
         "patients": [
-            small(
-                partial(medical.draw_patients, problem=problem, kind=c),
-                f"Patients across the scenarios {name}".strip(),
-            )
+            page.panel(f"Patients across the scenarios {name}".strip(), medical.draw_patients, problem, c)
             for c, name in enumerate(case.classes or [""])
             if is_uncertain
         ],
-        "patients_key": {
-            **dict(zip(medical.BANDS, medical.BLUES, strict=True)),
-            "median": line,
-            "nominal": dashes,
-        },
+        "patients_key": dict(zip(medical.BANDS, medical.BLUES, strict=True), median=line, nominal=dashes),
     }
 
 

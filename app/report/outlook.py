@@ -48,11 +48,14 @@ class Outlook:
         return self.mean(self.runs_out)
 
     @property
+    def severity(self) -> Array:
+        """What ranks the scenarios: the sum of the daily shortages, in those in which it runs out."""
+        return np.asarray(self.runs_out * self.shortage.sum(axis=1))
+
+    @property
     def lacking_share(self) -> float:
         """The expected shortage as a share of the expected need, over all days."""
-        return float(
-            ratio(self.probability @ self.shortage.sum(axis=1), self.probability @ self.need.sum(axis=1))
-        )
+        return self.mean(self.shortage.sum(axis=1)) / (self.mean(self.need.sum(axis=1)) or 1)
 
     def first_day(self, level: float) -> str:
         """A quantile of the day on which it first runs out, among the scenarios in which it does."""
@@ -101,9 +104,7 @@ class Outlook:
 
         Only those that run out count. The others would make a rare and severe shortage look mild.
         """
-        weights = self.runs_out * WORST_TENTH.tail(
-            self.runs_out * self.shortage.sum(axis=1), self.probability
-        )
+        weights = self.runs_out * WORST_TENTH.tail(self.severity, self.probability)
         return float(ratio(weights @ values, weights.sum()))
 
     def _total(self, daily: Array) -> Array:
@@ -127,7 +128,5 @@ def outlooks(result: Result) -> list[Outlook]:
 
 def quantile(values: Array, probability: Array, level: float) -> float:
     """The least of `values` that is not exceeded with probability `level`."""
-    order = np.argsort(values)
-    reached = np.cumsum(probability[order])
-    # Nine times 0.1 falls just short of 0.9.
-    return float(values[order[np.searchsorted(reached, (level - 1e-9) * reached[-1])]])
+    level = max(level - 1e-9, 0)  # nine times 0.1 falls just short of 0.9
+    return float(np.quantile(values, level, weights=probability, method="inverted_cdf"))

@@ -1,5 +1,6 @@
 """Self-contained pages, from the templates beside this file. Jinja escapes all text that goes into them."""
 
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from matplotlib.figure import Figure
 
 import epistock
 from epistock.figures import canvas
-from epistock.studies.wording import amount, at_most, counted, listed, percent, readable
+from epistock.studies.wording import amount, counted, listed, percent, readable
 
 _MOST_ROWS = 500
 
@@ -37,6 +38,13 @@ def drawing(figure: Figure, description: str) -> Markup:
     return Markup(canvas.as_svg(figure, description))
 
 
+def panel(description: str, draw: Callable[..., object], *arguments: Any) -> Markup:
+    """A figure of one panel, which fits a phone. `draw` gets the axes, and then the `arguments`."""
+    figure, (ax,) = canvas.panels(1, size=(3.8, 2.6))
+    draw(ax, *arguments)
+    return drawing(canvas.finished(figure), description)
+
+
 @cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
@@ -47,7 +55,7 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {each.__name__: each for each in (amount, at_most, counted, listed, percent)}
+    environment.filters |= {each.__name__: each for each in (amount, counted, listed, percent)}
     environment.globals["grid_of"] = _grid_of
     return environment
 

@@ -1,6 +1,5 @@
 """The page about any result: its verdict, its plan, and how the run went."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -12,6 +11,7 @@ from epistock.model.medical.problem import MedicalProblem
 from epistock.report import medical_sections, page
 from epistock.report.stock_tables import by_hospital
 from epistock.solvers.result import Result
+from epistock.studies.runner import margin_of
 from epistock.studies.shadow_prices import quick_prices
 from epistock.studies.study import Study
 from epistock.studies.wording import at_most, currency
@@ -51,13 +51,11 @@ def report_of(result: Result, simulated: Simulated | None = None) -> str:
 
 
 def _certificate(result: Result) -> str:
-    if result.lower_bound is None or result.upper_bound is None:
+    if result.gap is None:
         return "There is no bound on how far this is from the best."
     is_medical = isinstance(result.problem, MedicalProblem)
     recourse = "deliveries for it are" if is_medical else "second stage for this plan is"
-    margin = (
-        at_most(abs(result.upper_bound - result.lower_bound)) + f" {currency(result.problem)}" * is_medical
-    )
+    margin = at_most(margin_of(result)) + f" {currency(result.problem)}" * is_medical
     return f"No {recourse if result.is_evaluation else 'plan is'} better by more than {margin}."
 
 
@@ -135,15 +133,12 @@ def _convergence(result: Result) -> dict[str, Any]:
         "iterations": f"{len(result.history):,}",
         "seconds": f"{result.seconds['total']:.2f}",
     }
-    drawings = {}
-    if len(result.history) > 1 and result.history[["objective", "lower_bound"]].notna().any(axis=None):
-        drawings = {
-            "The objective and its bound by iteration": runs.draw_bounds,
-            "The gap by iteration": runs.draw_gap,
-        }
-    return {
-        "facts": pd.DataFrame({"this run": facts}),
-        "drawings": [
-            medical_sections.small(partial(draw, result=result), name) for name, draw in drawings.items()
-        ],
+    panels = {
+        "The objective and its bound by iteration": runs.draw_bounds,
+        "The gap by iteration": runs.draw_gap,
     }
+    has_course = len(result.history) > 1 and result.history[["objective", "lower_bound"]].notna().any(
+        axis=None
+    )
+    drawings = [page.panel(name, draw, result) for name, draw in panels.items() if has_course]
+    return {"facts": pd.DataFrame({"this run": facts}), "drawings": drawings}

@@ -11,6 +11,7 @@ from epistock.model.medical.problem import MedicalProblem
 from epistock.report.outlook import NOTICEABLE, Outlook
 from epistock.solvers.result import Result
 from epistock.studies.daily import Daily, ratio
+from epistock.studies.runner import cash_now
 from epistock.studies.wording import amount, chance, counted, currency, listed, percent, supply_names
 
 _NO_ROOM = {
@@ -47,7 +48,7 @@ class Stock:
         # An interior-point method leaves traces where it means none.
         self.bought = np.where(bought > 1e-6 * np.maximum(bought.sum(axis=0), 1), bought, 0)
         self.costs = (bought * np.vstack([case.reserve_prices, case.warehouse_prices])).sum(axis=0)
-        self.cash = result.costs["storage"] + result.costs.get("opening", 0)
+        self.cash = cash_now(result)
         self.money, self.hospitals = currency(problem), hospital_names(case)
 
     @property

@@ -1,27 +1,20 @@
 """Figures 7 to 16: the second stage in the first scenario, with fair deliveries."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
 from epistock import figures
 from epistock.figures import hospitals
 from epistock.model.arrays import Array
+from epistock.model.medical.instance import Instance
 from epistock.reproduce.exhibit import CLOSE, Exhibit, Finding, Solves
 from epistock.reproduce.published import CASES, SEVERE
 from epistock.solvers.result import Result
 from epistock.studies.daily import Daily, daily
 from epistock.studies.fairness import fairness
-from epistock.studies.study import Study
 from epistock.studies.wording import percent
 
 FIRST = "1"
-_LATE = (
-    "H6 and H7 get most of their patients late, when supplies are dearer and scarcer, "
-    "and the paper's words may allow for that much."
-)
-_BACKLOGS = dict(zip(CASES, ["Backlog 1", "Backlog 2", "Backlog 3"], strict=True))
 
 
 def figure_7(solves: Solves) -> Exhibit:
@@ -36,21 +29,18 @@ def figure_7(solves: Solves) -> Exhibit:
 def consumable_deliveries(solves: Solves, name: str) -> Exhibit:
     """Figures 8, 9 and 10."""
     amounts = daily(_result(solves, name), FIRST)
-    case, chosen = amounts.case, _of_kind(amounts, "consumable")
+    case, chosen = amounts.case, _of_kind(amounts.case, "consumable")
     tables = {case.supplies[j]: amounts.delivered[:, j] for j in chosen}
     if name == "Case 1":
         least = min(np.corrcoef(table.ravel(), amounts.patients.ravel())[0, 1] for table in tables.values())
-        finding = Finding(
-            "Deliveries follow the patients", f"correlation at least {least:.2f}", bool(least >= 0.9)
-        )
+        finding = Finding("Deliveries follow the patients", f"correlation at least {least:.2f}", least >= 0.9)
     else:
         met = 1 - amounts.unmet[:, chosen] / amounts.demand[:, chosen].sum(axis=2)
-        order = np.argsort(case.penalties[:, 0], kind="stable")
-        lowest, highest = met[order[:3]].mean(), met[order[3:]].mean()
+        lowest, highest = _means_by_penalty(case, met)
         finding = Finding(
             "Hospitals with higher penalties come first",
             f"the four highest get {percent(highest)} of their demand, the other three {percent(lowest)}",
-            bool(highest > lowest),
+            highest > lowest,
         )
     return _by_day(f"Deliveries of consumables, {name}", amounts, tables, [finding])
 
@@ -60,7 +50,7 @@ def figure_11(solves: Solves) -> Exhibit:
     tables, unmet, early = {}, 0.0, 1.0
     for name in CASES:
         amounts = daily(_result(solves, name), FIRST)
-        for j in _of_kind(amounts, "reusable"):
+        for j in _of_kind(amounts.case, "reusable"):
             tables[f"{amounts.case.supplies[j]}, {name}"] = delivered = amounts.delivered[:, j]
             unmet = max(unmet, amounts.unmet[:, j].sum() / amounts.demand[:, j].sum())
             early = min(early, delivered[:, :3].sum() / delivered.sum())
@@ -89,7 +79,6 @@ def figure_12(solves: Solves) -> Exhibit:
             "Case 2: two groups, the severe one higher",
             f"within a group {_differ(within)}; the mild get {percent(mild)} of what the severe do of drugs",
             within <= CLOSE and bool((two[severe].min() > two[~severe].max()).all()),
-            guess=_LATE,
         ),
         Finding(
             "Case 3: lower penalties, smaller amounts",
@@ -112,26 +101,25 @@ def figure_13(solves: Solves) -> Exhibit:
 
 def figure_14(solves: Solves) -> Exhibit:
     """Cost per patient."""
-    table = _by_case(solves, lambda study: study.by_hospital[["cost_per_patient"]])
+    table = _by_case(solves, "by_hospital")[["cost_per_patient"]]
     spread = _spread(table.loc["Case 1"])
-    findings = [Finding("Case 1: costs per patient are close", _differ(spread), spread <= CLOSE, guess=_LATE)]
+    findings = [Finding("Case 1: costs per patient are close", _differ(spread), spread <= CLOSE)]
     for name in list(CASES)[1:]:
-        costs = table.loc[name, "cost_per_patient"].to_numpy()
-        order = np.argsort(solves.case(name).penalties[:, 0], kind="stable")
-        times = costs[order[:3]].mean() / costs[order[3:]].mean()
-        measured = f"the three lowest pay {times:.1f} times what the others do"
-        findings.append(Finding(f"{name}: lower penalties, higher costs", measured, bool(times > 1)))
+        lowest, highest = _means_by_penalty(solves.case(name), table.loc[name].to_numpy())
+        measured = f"the three lowest pay {lowest / highest:.1f} times what the others do"
+        findings.append(Finding(f"{name}: lower penalties, higher costs", measured, lowest > highest))
     return _by_hospital("Second-stage cost per patient", table, "CNY per patient-day", findings)
 
 
 def figure_15(solves: Solves) -> Exhibit:
     """Drugs under the backlog rule (31)."""
     tables, ahead = {}, []
-    for name, backlog in _BACKLOGS.items():
-        amounts = daily(_result(solves, backlog), FIRST)
+    for name in CASES:
+        amounts = daily(_result(solves, name, backlog=True), FIRST)
         tables[f"drugs, {name}"] = amounts.delivered[:, 0]
-        ahead.append(_ahead(amounts).sum())
-    scarce = solves.case("Backlog 1").replace(purchase_limits={"drugs": 10_000})
+        holds_surplus = amounts.delivered[:, 0].cumsum(axis=1) > 1.01 * amounts.need[:, 0]
+        ahead.append(holds_surplus.any(axis=1).sum())
+    scarce = solves.case("Backlog Case 1").replace(purchase_limits={"drugs": 10_000})
     tight = daily(solves.solve(scarce, solves.few, fair=True), FIRST)
     exceeding = tight.delivered[:, 0] > 1.001 * tight.demand[:, 0]
     above, days = int(exceeding.sum()), ", ".join(np.array(scarce.days)[exceeding.any(axis=0)])
@@ -139,15 +127,13 @@ def figure_15(solves: Solves) -> Exhibit:
         Finding(
             "With 13,000 a day, almost all hospitals buy ahead",
             f"at least {min(ahead)} of 7 do in each case",
-            bool(min(ahead) >= 6),
+            min(ahead) >= 6,
             why="Who holds a surplus makes no difference to the cost, so the optimum leaves it open.",
         ),
         Finding(
             "With 10,000 a day, no delivery exceeds the day's demand",
             f"{above} of {tight.patients.size} do in Case 1" + f" (on {days})" * bool(above),
             above == 0,
-            guess="who is served early and who catches up later hardly changes the cost, "
-            "so the paper's solution may simply be another one.",
         ),
     ]
     return _by_day("Deliveries of drugs that may be bought ahead", amounts, tables, findings)
@@ -155,36 +141,35 @@ def figure_15(solves: Solves) -> Exhibit:
 
 def figure_16(solves: Solves) -> Exhibit:
     """Drugs per patient under the backlog rule."""
-    table = _by_case(solves, lambda study: study.per_patient[["drugs"]], _BACKLOGS)
+    table = _by_case(solves, "per_patient", backlog=True)[["drugs"]]
     finding = Finding("All hospitals get about the same", _differ(_spread(table)), _spread(table) <= CLOSE)
     return _by_hospital(
         "Drugs per patient, if they may be bought ahead", table, "units per patient-day", [finding]
     )
 
 
-def _result(solves: Solves, name: str) -> Result:
-    return solves.optimum(name, solves.few, fair=True)
+def _result(solves: Solves, name: str, backlog: bool = False) -> Result:
+    return solves.optimum(f"Backlog {name}" if backlog else name, solves.few, fair=True)
 
 
-def _of_kind(amounts: Daily, kind: str) -> list[int]:
-    return [j for j, each in enumerate(amounts.case.kinds) if each == kind]
+def _of_kind(case: Instance, kind: str) -> list[int]:
+    return [j for j, each in enumerate(case.kinds) if each == kind]
 
 
-def _ahead(amounts: Daily) -> Array:
-    """Whether each hospital ever holds more drugs than it has needed so far."""
-    return (amounts.delivered[:, 0].cumsum(axis=1) - 1.01 * amounts.need[:, 0]).max(axis=1) > 0
+def _means_by_penalty(case: Instance, values: Array) -> tuple[float, float]:
+    """The mean over the three hospitals with the lowest penalties, and that over the others."""
+    order = np.argsort(case.penalties[:, 0], kind="stable")
+    return values[order[:3]].mean(), values[order[3:]].mean()
 
 
-def _by_case(
-    solves: Solves, pick: Callable[[Study], pd.DataFrame], names: dict[str, str] | None = None
-) -> pd.DataFrame:
-    studies = {name: fairness(_result(solves, (names or {}).get(name, name)), FIRST) for name in CASES}
-    return pd.concat({name: pick(study) for name, study in studies.items()}, names=["case"])
+def _by_case(solves: Solves, table: str, backlog: bool = False) -> pd.DataFrame:
+    """A table of `fairness`, for all three cases."""
+    tables = {name: fairness(_result(solves, name, backlog), FIRST).tables[table] for name in CASES}
+    return pd.concat(tables, names=["case"])
 
 
 def _per_patient(solves: Solves, kind: str) -> pd.DataFrame:
-    is_of_kind = np.array(solves.case("Case 1").kinds) == kind
-    return _by_case(solves, lambda study: study.per_patient.loc[:, is_of_kind])
+    return _by_case(solves, "per_patient").iloc[:, _of_kind(solves.case("Case 1"), kind)]
 
 
 def _spread(table: pd.DataFrame) -> float:

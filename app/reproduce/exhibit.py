@@ -37,14 +37,11 @@ class Finding:
     agrees: bool
     why: str = ""
     """The cause of a difference, as far as it is shown."""
-    guess: str = ""
-    """A likely cause that is not shown."""
 
     @property
     def reason(self) -> str:
         """The explanation of the difference, or an empty string if the two agree."""
-        told = " ".join(filter(None, [self.why, self.guess and f"A guess: {self.guess}"]))
-        return "" if self.agrees else told or "We do not know why."
+        return "" if self.agrees else self.why or "We do not know why."
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +79,13 @@ class Solves:
         return min(self.scenarios, SMALL_SAMPLE)
 
     def case(self, name: str) -> Instance:
-        """Case 1 to Case 3, Equal for Table 12, or Backlog 1 to Backlog 3 for Figures 15 and 16."""
+        """Case 1 to Case 3, Equal for Table 12, or a name such as "Backlog Case 1" for Figures 15 and 16."""
         if name == "Equal":
             base = self.case("Case 1")
             return base.replace(reserve_prices=np.tile(base.reserve_prices[0], (len(base.hospitals), 1)))
         if name.startswith("Backlog"):
-            return cases.load("wuhan-backlog").replace(penalties=self.case(f"Case {name[-1]}").penalties)
+            base = self.case(name.removeprefix("Backlog "))
+            return cases.load("wuhan-backlog").replace(penalties=base.penalties)
         case = self._once(name, lambda: cases.load(CASES[name]))
         return case.replace(
             hospital_names=map(" ".join, zip(case.hospitals, case.hospital_names, strict=True))

@@ -2,14 +2,11 @@
 
 import base64
 import os
-import sys
-import time
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from epistock import data
 from epistock.figures.canvas import write_png
@@ -67,14 +64,9 @@ def reproduce_paper(
     data.check_destination(out)
     runner = Runner(workers=workers, progress=progress)
     solves = Solves(runner, check_count("scenarios", scenarios), check_count("seed", seed, 0))
-    names, exhibits, started = [name for name in EXHIBITS if name in wanted], {}, time.perf_counter()
-
-    def say(activity: str) -> None:
-        if progress:
-            print(f"[{time.perf_counter() - started:5.0f} s] {activity}", file=sys.stderr, flush=True)
-
+    names, exhibits = [name for name in EXHIBITS if name in wanted], {}
     for number, name in enumerate(names, 1):
-        say(f"{_title(name)} ({number} of {len(names)})")
+        runner.say(f"{_title(name)} ({number} of {len(names)})", at_once=True)
         exhibits[name] = EXHIBITS[name](solves)
     rows = [
         (_title(name), finding.paper, finding.ours, bool(finding.agrees), finding.reason)
@@ -96,22 +88,10 @@ def reproduce_paper(
         status=runner.status,
     )
     if launched_as()[0] == 0:
-        say("drawing the figures")
+        runner.say("drawing the figures", at_once=True)
         with data.staged_folder(out) as folder:
             study._write(folder)
-            images = {
-                name: _image(each.figure, folder / f"{name}.png")
-                for name, each in exhibits.items()
-                if each.figure
-            }
-            lead = {
-                "setting": setting,
-                "verdict": study.notes[0],
-                "close": f"{CLOSE:.0%}",
-                "caveats": runner.caveats,
-            }
-            text = page.render("paper.html", exhibits=exhibits, images=images, title_of=_title, **lead)
-            (folder / "index.html").write_text(text, encoding="utf-8")
+            _write_page(folder, exhibits, setting=setting, verdict=study.notes[0], caveats=runner.caveats)
     return study
 
 
@@ -119,7 +99,12 @@ def _title(name: str) -> str:
     return name.replace("table", "Table ").replace("figure", "Figure ")
 
 
-def _image(figure: Figure, path: Path) -> str:
-    """Write the figure to `path`, and return it in base 64 for the page."""
-    write_png(figure, path)
-    return base64.b64encode(path.read_bytes()).decode()
+def _write_page(folder: Path, exhibits: dict[str, Exhibit], **lead: object) -> None:
+    """Write each figure, and index.html with all of them inside it."""
+    images = {}
+    for name, exhibit in exhibits.items():
+        if exhibit.figure:
+            write_png(exhibit.figure, path := folder / f"{name}.png")
+            images[name] = base64.b64encode(path.read_bytes()).decode()
+    text = page.render("paper.html", exhibits=exhibits, images=images, title_of=_title, close=CLOSE, **lead)
+    (folder / "index.html").write_text(text, encoding="utf-8")

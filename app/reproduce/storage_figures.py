@@ -48,13 +48,8 @@ def figure_3(solves: Solves) -> Exhibit:
         )
         for level, claim in (("u1", "Without storage: about 3.76e9"), ("u7", "At u7: about 5.92e8"))
     ]
-    findings.append(
-        Finding(
-            "Budgets beyond u7 save nothing",
-            f"u10 differs from u7 by {further:.1e} of the cost",
-            further <= 2e-6,
-        )
-    )
+    measured = f"u10 differs from u7 by {further:.1e} of the cost"
+    findings.append(Finding("Budgets beyond u7 save nothing", measured, further <= 2e-6))
     return Exhibit("Total cost by storage budget", findings, table, canvas.finished(figure))
 
 
@@ -69,13 +64,8 @@ def storage_by_budget(solves: Solves, name: str) -> Exhibit:
     for kind, level in (("reusable", "u3"), ("consumable", "u7")):
         later = plans[:, np.array(case.kinds) == kind, list(results).index(level) :]
         moved = float((np.ptp(later, axis=2) / np.maximum(later.max(axis=(0, 2)), 1)).max())
-        findings.append(
-            Finding(
-                f"Stocks of {kind} supplies are stable from {level} on",
-                f"none moves by more than {percent(moved)} of the largest",
-                moved <= CLOSE,
-                guess="the optimal plan is not unique.",
-            )
-        )
+        claim = f"Stocks of {kind} supplies are stable from {level} on"
+        measured = f"none moves by more than {percent(moved)} of the largest"
+        findings.append(Finding(claim, measured, moved <= CLOSE))
     table = pd.concat({level: result.storage for level, result in results.items()}, names=["budget"])
     return Exhibit(title, findings, table, figure)

@@ -100,7 +100,6 @@ def table_9(solves: Solves) -> Exhibit:
                 _against(*vi),
                 abs(vi[1] / vi[0] - 1) <= 1e-4,
                 why="The data are the same and our figure is a proven optimum, so the paper's is not optimal.",
-                guess="its smoothing and its loose stopping test leave that much.",
             ),
             Finding(
                 f"{name}, SVI: {amount(svi[0])} CNY",
@@ -115,7 +114,6 @@ def table_9(solves: Solves) -> Exhibit:
                 abs(improvement - published.IMPROVEMENT[name]) <= 0.01,
                 why="Many dispatches are optimal for the VI, and the figure depends on which is frozen. "
                 f"We freeze the fairest. The simplex method's gives {otherwise:.2%}.",
-                guess="the paper's method ends at yet another dispatch, and not quite an optimal one.",
             ),
         ]
     return Exhibit(
@@ -135,7 +133,7 @@ def table_11(solves: Solves) -> Exhibit:
 
 def table_12(solves: Solves) -> Exhibit:
     """The plan when no hospital is cheaper to stock than another."""
-    note = " The paper does not say which reserve prices it shares. A guess: those of H1."
+    note = " The paper does not say which reserve prices it shares. We take those of H1."
     return _plans("The storage plan with equal reserve prices", solves, {"Equal": published.TABLE_12}, note)
 
 
@@ -170,8 +168,6 @@ def _plans(
                 f"Algorithm 1 stores {', '.join(unused) or 'all that it may'}, "
                 f"and its plan costs {percent(_excess(run, best))} more than the optimum",
                 not unused,
-                guess="the test (34) passes before the multipliers of the dearest supply have settled, "
-                "and the paper's runs went on for longer.",
             ),
             Finding(
                 f"{name}: the amounts that Algorithm 1 stores",
@@ -179,7 +175,6 @@ def _plans(
                 f"the largest difference is {np.abs(ours - theirs).max():.0f} units",
                 close == ours.size,
                 why=f"The cost hardly depends on who holds the stock. {OTHER_DRAW}",
-                guess="where the method stops among near-equal plans depends on the draw and on its start.",
             ),
             Finding(
                 f"{name}: the plan is optimal",

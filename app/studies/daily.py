@@ -55,7 +55,7 @@ class Daily:
     @property
     def obtained(self) -> Array:
         """Gamma of section 6.5: the day's deliveries, or of a reusable supply all that has arrived."""
-        is_reusable = np.array([kind == "reusable" for kind in self.case.kinds])[:, None]
+        is_reusable = np.equal(self.case.kinds, "reusable")[:, None]
         return np.where(is_reusable, self.delivered.cumsum(axis=2), self.delivered)
 
     @property
@@ -103,11 +103,8 @@ def daily(result: Result, scenario: object = None, study: str = "This figure") -
     need, shortage, worst = np.empty(case.shape), np.empty(case.shape), np.empty(case.shape[:2])
     for j in range(len(case.supplies)):
         needs, short = need_and_shortage(result, j)
-        need[:, j], shortage[:, j], worst[:, j] = (
-            mean(needs),
-            mean(short),
-            ratio(short, needs)[chosen].max((0, 2)),
-        )
+        need[:, j], shortage[:, j] = mean(needs), mean(short)
+        worst[:, j] = ratio(short, needs)[chosen].max(axis=(0, 2))
     purchased, donated, from_stock = map(mean, (arrays.purchased, arrays.donated, arrays.from_stock))
     shipped = np.zeros(case.shape) if arrays.from_warehouse is None else mean(arrays.from_warehouse)
     return Daily(case, patients, demand, need, purchased, donated, from_stock, shipped, shortage, worst)

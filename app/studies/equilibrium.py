@@ -19,6 +19,7 @@ from epistock.solvers.core.run import Run
 from epistock.solvers.result import Result
 from epistock.studies.daily import ratio
 from epistock.studies.runner import medical_problem, new_run
+from epistock.studies.sensitivity import with_rows
 from epistock.studies.study import Study
 from epistock.studies.wording import at_most, described
 
@@ -39,15 +40,12 @@ def equilibrium(
         raise InputError(reason)
     storage = result.storage.to_numpy()
     given = result.delivery_arrays if deliveries is None else _read(deliveries, posed, storage)
-    likely = np.flatnonzero(posed.probability > 0)
-    problem = posed if len(likely) == len(posed.probability) else posed.select(likely)
-    given = Deliveries(*(amounts[likely] for amounts in given.arrays))
+    problem, given = posed.possible(), Deliveries(*(each[posed.probability > 0] for each in given.arrays))
 
     with new_run(result, "finding each hospital's best response", progress) as run:
         responses, bound = _best_responses(problem, storage, given, run)
-    cost, best = map(
-        problem.compiled.hospital_costs, (problem.recourse_of(storage.ravel(), given), responses)
-    )
+    cost = problem.compiled.hospital_costs(problem.recourse_of(storage.ravel(), given))
+    best = problem.compiled.hospital_costs(responses)
     gains = np.where(cost - best > 1e-12 * cost, cost - best, 0)  # anything less is rounding
     expected, gain = problem.probability @ cost, problem.probability @ gains
     margin = max(0.0, problem.probability @ best.sum(axis=1) - bound)
@@ -61,9 +59,7 @@ def equilibrium(
             "gain": gain,
             "gain_share": ratio(gain, expected),
             "largest_gain": gains.max(axis=0),
-            "in_scenario": np.where(
-                gains.max(axis=0) > 0, np.array(problem.scenario_names)[gains.argmax(0)], ""
-            ),
+            "in_scenario": np.where(gains.any(axis=0), np.array(problem.scenario_names)[gains.argmax(0)], ""),
         },
         pd.Index(problem.instance.hospitals, name="hospital"),
     )
@@ -96,7 +92,7 @@ def obstacle(problem: Problem) -> str | None:
         return (
             f"{start}, without stock on hand, storable supplies, lead times, packs, warehouses or a budget."
         )
-    if problem.risk and not problem.risk.is_neutral:
+    if not problem.is_risk_neutral:
         return f"{start}, in which each hospital minimises its expected cost. Give --risk none."
     return None
 
@@ -110,23 +106,20 @@ def _best_responses(
     took. That leaves nothing to link the hospitals, so one LP finds every response.
     """
     case, form = problem.instance, problem.form
-    count, cells = len(problem.scenarios), int(np.prod(case.shape))
-    upper = np.array(form.upper)
-    for n, (amounts, limit) in enumerate(
-        [(given.purchased, case.purchase_limits), (given.donated, case.donation_limits)]
-    ):
-        left = np.maximum(limit - amounts.sum(axis=1, keepdims=True), 0)
-        upper[:, form.plan_size + n * cells :][:, :cells] = (amounts + left).reshape(count, cells)
+    count, upper = len(problem.scenarios), np.array(form.upper)
+    purchases, donations, _ = form.plan_size + problem.compiled.delivery_columns
+    for columns, amounts, limit in [
+        (purchases, given.purchased, case.purchase_limits),
+        (donations, given.donated, case.donation_limits),
+    ]:
+        upper[:, columns] = amounts + np.maximum(limit - amounts.sum(axis=1, keepdims=True), 0)
     is_shared = named(form.row_names, "purchase_limit") | named(form.row_names, "donation_limit")
-    apart = replace(form, upper=upper).restrict(np.flatnonzero(~is_shared), np.arange(upper.shape[1]))
-    apart, recourse = apart.restrict(np.flatnonzero(~apart.is_plan_row), np.arange(upper.shape[1])), []
+    apart = with_rows(replace(form, upper=upper), ~is_shared & ~form.is_plan_row)
     ends = np.linspace(0, count, min(count, run.workers) + 1).astype(int)
     found = run.map(lambda pair: by_highs(apart.select(slice(*pair)), storage.ravel(), run), pairwise(ends))
-    for each in found:
-        if each.recourse is None:
-            raise SolverError(f"HiGHS finds the best responses {each.stop}. Check the scale of the data.")
-        recourse.append(each.recourse)
-    return np.concatenate(recourse), sum(each.bound for each in found)
+    for each in (each for each in found if each.recourse is None):
+        raise SolverError(f"HiGHS finds the best responses {each.stop}. Check the scale of the data.")
+    return np.concatenate([each.recourse for each in found]), sum(each.bound for each in found)
 
 
 def _read(

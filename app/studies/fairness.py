@@ -29,9 +29,8 @@ def fairness_of(result: Result, amounts: Daily, scenario: object = None) -> Stud
     chosen, weights = scenario_weights(problem, scenario)
     patient_days = case.period_days * amounts.patients.sum(axis=1)
     # A reusable unit serves on every day of a period.
-    obtained = amounts.obtained.sum(axis=2) * np.where(
-        np.array(case.kinds) == "reusable", case.period_days, 1
-    )
+    obtained = amounts.obtained.sum(axis=2) * np.where(np.equal(case.kinds, "reusable"), case.period_days, 1)
+    per_patient = ratio(obtained, patient_days[:, None], np.nan)
     cost = weights @ problem.compiled.hospital_costs(result._solution.recourse.take())[chosen]
     if case.warehouses:  # a hospital bears the transport of what is shipped to it
         columns = problem.compiled.columns["from_warehouse"]
@@ -81,9 +80,7 @@ def fairness_of(result: Result, amounts: Daily, scenario: object = None) -> Stud
         tables={
             "by_hospital": hospitals,
             "unmet_share": case.labelled(unmet, "hospital", "supply"),
-            "per_patient": case.labelled(
-                ratio(obtained, patient_days[:, None], np.nan), "hospital", "supply"
-            ),
+            "per_patient": case.labelled(per_patient, "hospital", "supply"),
         },
         notes=tuple(notes),
         status=result.status,

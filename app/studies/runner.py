@@ -1,6 +1,7 @@
 """The many solves behind one study: their shared settings, progress and worst status."""
 
 import inspect
+import math
 import sys
 import time
 from collections.abc import Iterator, Mapping
@@ -41,10 +42,10 @@ class Runner:
     _started: float = field(default_factory=time.perf_counter)
     _last_said: float = 0.0
 
-    def say(self, activity: str) -> None:
-        """Report on stderr, but not during the first seconds, nor more often than every few."""
+    def say(self, activity: str, at_once: bool = False) -> None:
+        """Report on stderr. Unless `at_once`, not during the first seconds, nor more often than every few."""
         elapsed = time.perf_counter() - self._started
-        if self.progress and elapsed - self._last_said >= _QUIET_SECONDS:
+        if self.progress and (at_once or elapsed - self._last_said >= _QUIET_SECONDS):
             self._last_said = elapsed
             print(f"[{elapsed:5.0f} s] {activity}", file=sys.stderr, flush=True)
 
@@ -100,13 +101,13 @@ def new_run(like: Result, activity: str, progress: bool) -> Iterator[Run]:
         raise KeyboardInterrupt
 
 
-def split_arguments(arguments: Mapping[str, Any], **defaults: Any) -> tuple[Runner, dict[str, Any]]:
+def split_arguments(arguments: Mapping[str, Any]) -> tuple[Runner, dict[str, Any]]:
     """A study's keywords as a runner, and those that `epistock.problem` takes."""
     model = [name for name in inspect.signature(cases.problem).parameters if name != "case"]
     for name in set(arguments) - {*model, *_SETTINGS}:
         raise unknown("argument", name, [*model, *_SETTINGS])
     settings = {name: value for name, value in arguments.items() if name in _SETTINGS}
-    return Runner(**{**defaults, **settings}), {name: arguments[name] for name in model if name in arguments}
+    return Runner(**settings), {name: arguments[name] for name in model if name in arguments}
 
 
 def solved(result: Result, study: str) -> Result:
@@ -129,9 +130,21 @@ def scenario_costs(result: Result) -> Array:
     return form.objective(result.first_stage.to_numpy(), recourse.take(columns)[likely])
 
 
-def scenario_weights(problem: Problem, costs: Array) -> Array:
+def risk_weights(problem: Problem, costs: Array) -> Array:
     """The distribution under which the mean of `costs` is the problem's objective."""
     return problem.risk.checked_weights(costs, problem.probability) if problem.risk else problem.probability
+
+
+def margin_of(result: Result) -> float:
+    """The distance between its bounds, which is infinite if one is unknown."""
+    if result.lower_bound is None or result.upper_bound is None:
+        return math.inf
+    return abs(result.upper_bound - result.lower_bound)
+
+
+def cash_now(result: Result) -> float:
+    """What a medical plan's stock and warehouses cost, which is what a budget limits."""
+    return result.costs["storage"] + result.costs.get("opening", 0.0)
 
 
 def medical_problem(result: Result, study: str) -> MedicalProblem:

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from epistock import cases
+from epistock.data import ReadOptions
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, check_count, check_number
 from epistock.model.medical.problem import MedicalProblem
@@ -47,11 +48,11 @@ def sampling_error(
         raise InputError("confidence must be below 1. The usual level is 0.95.")
     runner, model = split_arguments(arguments)
     problem = cases.problem(case, **model)
-    draw, source = _sampler(problem, model)
+    draw, source = _sampler(problem, model.get("reading"))
     judged = runner.plan(problem) if plan is None else runner.judge(problem, plan, model.get("reading"))
     sign = 1 if judged.sense == "min" else -1
 
-    risk = problem.risk if problem.risk and not problem.risk.is_neutral else None
+    risk = None if problem.is_risk_neutral else problem.risk
     cost_limit = _cost_limit(judged, risk) if type(risk) is CVaR else None
 
     rows, outcomes = [], []
@@ -88,16 +89,19 @@ def sampling_error(
     table = pd.DataFrame(intervals, ["estimate", "low", "high"]).T.rename_axis("item")
     share = gap[2] / max(1.0, abs(optimum[0])) if math.isfinite(gap[2]) else math.inf
     count = len(problem.scenario_names)
-    verdict = (
-        f"With {confidence * 100:g}% confidence the plan is within {amount(gap[2])} ({percent(share)}) of the best "
-        "possible. If that is close enough, so are these scenarios; if not, use more."
-        if math.isfinite(share)
-        else "The gap has no bound: the plan is infeasible in a fresh scenario, or a solve gave no bound."
-    )
-    if risk and math.isfinite(share) and not cost_limit:
+    if not math.isfinite(share):
+        verdict = (
+            "The gap has no bound: the plan is infeasible in a fresh scenario, or a solve gave no bound."
+        )
+    elif risk and not cost_limit:
         verdict = (
             f"The plan's gap is estimated to be at most {amount(gap[2])} ({percent(share)}). That is no confidence "
             f"limit: a sample understates a risk measure, and for {risk.name} this bias is not corrected."
+        )
+    else:
+        verdict = (
+            f"With {confidence * 100:g}% confidence the plan is within {amount(gap[2])} ({percent(share)}) of the "
+            "best possible. If that is close enough, so are these scenarios; if not, use more."
         )
     assert judged.objective is not None
     return Study(
@@ -153,53 +157,46 @@ def _tail_notes(risk: RiskMeasure | None, count: int) -> list[str]:
     if type(risk) is not CVaR:
         return []
     tail = count * (1 - risk.alpha)
-    warning = f" The tail holds only {tail:.2g} of a sample's scenarios, so the limits are rough." * (
-        tail < 9.5
-    )
+    warning = f" The tail holds only {tail:.2g} of a sample's scenarios, so the limits are rough."
     return [
         "A sample's own CVaR is optimistic, so the limit on the gap holds the value at risk where the problem's "
-        f"own scenarios put it. That errs on the safe side.{warning}"
+        f"own scenarios put it. That errs on the safe side.{warning * (tail < 9.5)}"
     ]
 
 
 def _interval(values: Array, level: float) -> tuple[float, float, float]:
     """The mean, and Student's one-sided limits at `level` below and above it."""
-    if not np.isfinite(values).all():
-        return float(np.mean(values)), -math.inf, math.inf
     mean = float(np.mean(values))
+    if not np.isfinite(values).all():
+        return mean, -math.inf, math.inf
     half = float(stdtrit(len(values) - 1, level) * np.std(values, ddof=1) / math.sqrt(len(values)))
     return mean, mean - half, mean + half
 
 
-def _sampler(problem: Problem, model: dict[str, Any]) -> tuple[Callable[[int], Problem], str]:
+def _sampler(problem: Problem, reading: ReadOptions | None) -> tuple[Callable[[int], Problem], str]:
     """A function from a seed to a fresh sample of the same size, and where such samples come from."""
-    count = len(problem.scenario_names)
     if isinstance(problem, MedicalProblem) and (drawn := problem.scenarios.recipe_for(problem.instance)):
-        medical = problem
+
+        def redraw(seed: int) -> Problem:
+            recipe: dict[str, Any] = {**drawn, "seed": seed}
+            return replace(problem, scenarios=Scenarios.sample(problem.instance, **recipe))
+
         how = f"within {drawn['band'] * 100:g}% of" if "band" in drawn else "as epidemic waves around"
-        return (
-            lambda seed: replace(
-                medical, scenarios=Scenarios.sample(medical.instance, **drawn | {"seed": seed})
-            ),
-            f"drawn afresh {how} the nominal patients",
-        )
-    if isinstance(problem, MatrixProblem) and isinstance(
-        problem.recipe["arguments"].get("scenarios"), Integral
-    ):
-        source, size = problem.recipe["source"], problem.recipe["arguments"]["scenarios"]
-        return (
-            lambda seed: cases.problem(
-                source, scenarios=size, seed=seed, reading=model.get("reading")
-            ).with_risk(problem.risk),
-            "drawn afresh from the problem's distribution",
-        )
+        return redraw, f"drawn afresh {how} the nominal patients"
+    size = problem.recipe["arguments"].get("scenarios") if isinstance(problem, MatrixProblem) else None
+    if isinstance(size, Integral):
+
+        def repose(seed: int) -> Problem:
+            fresh = cases.problem(problem.recipe["source"], scenarios=int(size), seed=seed, reading=reading)
+            return fresh.with_risk(problem.risk)
+
+        return repose, "drawn afresh from the problem's distribution"
+    count, probability = len(problem.scenario_names), problem.probability / problem.probability.sum()
     if count == 1:
         raise InputError("One given scenario says nothing about sampling error. Give a number of scenarios.")
 
     def resample(seed: int) -> Problem:
-        times = np.random.default_rng(seed).multinomial(
-            count, problem.probability / problem.probability.sum()
-        )
+        times = np.random.default_rng(seed).multinomial(count, probability)
         return problem.reweighted(np.flatnonzero(times), times[times > 0] / count)
 
     return resample, "resampled from those (a bootstrap, blind to any future that they leave out)"

@@ -9,10 +9,11 @@ import pandas as pd
 from epistock.model.arrays import Array
 from epistock.model.errors import SolverError
 from epistock.model.two_stage.matrix_form import Block, MatrixForm, distinct, named
+from epistock.model.two_stage.program import Program
 from epistock.model.two_stage.reformulation import cvar_form
 from epistock.model.two_stage.risk import CVaR
 from epistock.solvers.core.run import Run
-from epistock.solvers.highs.lp import Lp, Outcome
+from epistock.solvers.highs.lp import Lp
 
 _GAP = 1e-10
 """One unit is a tiny part of the whole cost, so differences need far more digits than a plan does."""
@@ -26,7 +27,7 @@ class Sensitivity:
     def __init__(self, form: MatrixForm, gap: float = _GAP) -> None:
         self.form, self.gap, self.program = form, gap, form.extensive()
         self.lp = Lp(self.program)
-        self.base = self._solve()
+        self.base = self.lp.solve_to(gap)
         if self.base.duals is None:
             raise SolverError(f"HiGHS finds no multipliers: the problem is {self.base.stop}.")
         self.duals: Array = self.base.duals
@@ -58,30 +59,25 @@ class Sensitivity:
 
     def row_gain(self, row: int) -> float:
         """The gain from loosening (or raising) a row by one unit in every scenario, by solving again."""
-        program, at = self.program, np.flatnonzero(self.row_of == row).astype(np.int32)
-        lower, upper = program.row_lower.copy(), program.row_upper.copy()
-        lower[at] += np.where(lower[at] == upper[at], 1, -1)
-        upper[at] += 1
-        self.lp.program = replace(program, row_lower=lower, row_upper=upper)
-        self.lp.highs.changeRowsBounds(len(at), at, lower[at], upper[at])
-        cost = self._solve().cost
-        self.lp.highs.changeRowsBounds(len(at), at, program.row_lower[at], program.row_upper[at])
-        return self.base.cost - cost
+        program, step = self.program, self.row_of == row
+        lower = program.row_lower + step * np.where(program.row_lower == program.row_upper, 1, -1)
+        return self._gain(replace(program, row_lower=lower, row_upper=program.row_upper + step))
 
     def bound_gain(self, column: int, is_forced: bool = False) -> float:
         """The same for a column's upper bound. `is_forced` raises its lower bound too."""
-        program, at = self.program, np.flatnonzero(self.column_of == column).astype(np.int32)
-        lower, upper = program.lower.copy(), program.upper.copy()
-        lower[at] += is_forced
-        upper[at] += 1
-        self.lp.program = replace(program, lower=lower, upper=upper)
-        self.lp.highs.changeColsBounds(len(at), at, lower[at], upper[at])
-        cost = self._solve().cost
-        self.lp.highs.changeColsBounds(len(at), at, program.lower[at], program.upper[at])
-        return self.base.cost - cost
+        program, step = self.program, self.column_of == column
+        lower = program.lower + step * is_forced
+        return self._gain(replace(program, lower=lower, upper=program.upper + step))
 
-    def _solve(self) -> Outcome:
-        return self.lp.solve_to(self.gap)
+    def _gain(self, changed: Program) -> float:
+        """The gain from other bounds. HiGHS keeps its basis, and is told only of those that have moved."""
+        last, highs = self.lp.program, self.lp.highs
+        rows = np.flatnonzero((changed.row_lower != last.row_lower) | (changed.row_upper != last.row_upper))
+        highs.changeRowsBounds(len(rows), rows, changed.row_lower[rows], changed.row_upper[rows])
+        columns = np.flatnonzero((changed.lower != last.lower) | (changed.upper != last.upper))
+        highs.changeColsBounds(len(columns), columns, changed.lower[columns], changed.upper[columns])
+        self.lp.program = changed
+        return self.base.cost - self.lp.solve_to(self.gap).cost
 
 
 def each_block(form: MatrixForm, work: Callable[[Block], None], run: Run) -> None:
@@ -99,8 +95,12 @@ def holding(form: MatrixForm, plan: Array, is_held: Array) -> MatrixForm:
     )
     is_kept = ~form.is_plan_row
     is_kept[form.entry_rows[~is_fixed[form.entry_columns]]] = True
-    held = replace(form, lower=lower, upper=upper, integer=form.integer & ~is_fixed)
-    return held.restrict(np.flatnonzero(is_kept), np.arange(len(is_fixed)))
+    return with_rows(replace(form, lower=lower, upper=upper, integer=form.integer & ~is_fixed), is_kept)
+
+
+def with_rows(form: MatrixForm, is_kept: Array) -> MatrixForm:
+    """`form` with all its columns, and only some of its rows."""
+    return form.restrict(np.flatnonzero(is_kept), np.arange(len(form.column_names)))
 
 
 def tail_weights(form: MatrixForm, risk: CVaR) -> Array:

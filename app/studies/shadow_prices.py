@@ -17,7 +17,7 @@ from epistock.solvers.core.run import Run
 from epistock.solvers.phm.paper_model import difference_from_paper
 from epistock.solvers.result import Result
 from epistock.studies import supply_prices
-from epistock.studies.runner import new_run, scenario_costs, scenario_weights, solved
+from epistock.studies.runner import new_run, risk_weights, scenario_costs, solved
 from epistock.studies.sensitivity import holding, limit_prices, tail_weights
 from epistock.studies.study import Study
 from epistock.studies.wording import amount, described
@@ -52,7 +52,7 @@ def quick_prices(result: Result) -> Study | None:
     """The shadow prices that can be had without solving a large problem again, if any."""
     problem = result.problem.possible()
     form, size = problem.form, len(problem.probability) * problem.form.recourse_size
-    is_averse = Feature.RISK in problem.features
+    is_averse = not problem.is_risk_neutral
     if isinstance(problem, MedicalProblem) and _has_own_limits(problem):
         is_quick = suits_kernel(problem) or size <= KERNEL_FROM
         is_coupled = is_averse or problem.budget is not None or bool(problem.instance.warehouses)
@@ -89,15 +89,15 @@ def _has_own_limits(problem: MedicalProblem) -> bool:
 def _linear_risk(problem: Problem) -> CVaR | None:
     """The problem's measure, if rows of an LP can state it."""
     risk = problem.risk
-    return risk if type(risk) is CVaR and not risk.is_neutral and not problem.form.convex else None
+    return risk if type(risk) is CVaR and not (problem.is_risk_neutral or problem.form.convex) else None
 
 
 def _general(result: Result, problem: Problem, is_held: bool, exact: bool, run: Run) -> Study:
     form, risk = problem.form, _linear_risk(problem)
     fixed = form.integer[: form.plan_size] | is_held
     held = holding(form, result.first_stage.to_numpy(), fixed)
-    if Feature.RISK in problem.features and not risk:
-        held = replace(held, probability=scenario_weights(problem, scenario_costs(result)))
+    if not problem.is_risk_neutral and not risk:
+        held = replace(held, probability=risk_weights(problem, scenario_costs(result)))
     return Study(
         title="",
         tables={"limits": limit_prices(held, form.column_names[: form.plan_size][fixed], risk, exact, run)},
@@ -109,19 +109,18 @@ def _general(result: Result, problem: Problem, is_held: bool, exact: bool, run: 
 def _medical(result: Result, problem: MedicalProblem, is_held: bool, exact: bool, run: Run) -> Study:
     plan, risk = result.first_stage.to_numpy(), _linear_risk(problem)
     in_kernel = result.solver == "schur" or suits_kernel(problem)
-    form = (
-        holding(problem.form, plan, np.ones(len(plan), bool))
-        if is_held
-        else supply_prices.holding_integers(problem, plan)
-    )
+    if is_held:
+        form = holding(problem.form, plan, np.ones(len(plan), bool))
+    else:
+        form = supply_prices.holding_integers(problem, plan)
     # Under the right weights, the measure has the prices of an expectation.
     weighted, weighted_form = problem, form
     has_multipliers = risk is not None and (exact or not (is_held or in_kernel))
-    if Feature.RISK in problem.features:
+    if not problem.is_risk_neutral:
         if risk and has_multipliers:
             weights = tail_weights(form, risk)
         else:
-            weights = scenario_weights(problem, scenario_costs(result))
+            weights = risk_weights(problem, scenario_costs(result))
         counted = np.flatnonzero(weights)
         weighted = problem.reweighted(counted, weights[counted])
         weighted_form = replace(form.select(counted), probability=weights[counted])
@@ -134,10 +133,8 @@ def _medical(result: Result, problem: MedicalProblem, is_held: bool, exact: bool
     numbers, notes = {}, _risk_notes(problem, is_approximate=not has_multipliers)
     if problem.budget is not None and not is_held:
         numbers["money"] = float(prices["money"][0])
-        notes = (
-            f"One more unit of money in the budget saves {amount(numbers['money'])}, net of itself.",
-            *notes,
-        )
+        saving = amount(numbers["money"])
+        notes = (f"One more unit of money in the budget saves {saving}, net of itself.", *notes)
     return Study(title="", numbers=numbers, tables=tables, notes=notes, _captions=captions)
 
 
@@ -155,7 +152,7 @@ def _held_integers(problem: Problem) -> str:
 
 
 def _risk_notes(problem: Problem, is_approximate: bool) -> tuple[str, ...]:
-    if problem.risk is None or problem.risk.is_neutral:
+    if problem.risk is None or problem.is_risk_neutral:
         return ()
     caveat = (
         " Each scenario keeps the weight that it has at this plan, so where the worst scenarios tie or change "
@@ -167,16 +164,15 @@ def _risk_notes(problem: Problem, is_approximate: bool) -> tuple[str, ...]:
 def _labelled(
     case: Instance, prices: dict[str, Array], opened: list[str]
 ) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
+    by_day = {}
     columns = {"storage_limit": prices["storage_limit"]} if "storage_limit" in prices else {}
     for name in ("purchase", "donation"):
         daily = prices[f"{name}_limits"]
+        by_day[f"{name}_limits"] = case.labelled(daily, "supply", "day")
         columns[f"{name}_limit"] = daily.max(axis=1)
         days = np.array(case.days)[(daily >= daily.max(axis=1, keepdims=True) * (1 - 1e-6)).argmax(axis=1)]
         columns[f"{name}_day"] = np.where(daily.any(axis=1), days, "")
-    tables = {"by_supply": pd.DataFrame(columns, pd.Index(case.supplies, name="supply"))}
-    tables |= {
-        name: case.labelled(prices[name], "supply", "day") for name in prices if name.endswith("_limits")
-    }
+    tables = {"by_supply": pd.DataFrame(columns, pd.Index(case.supplies, name="supply")), **by_day}
     captions = {"by_supply": "The saving from one more unit of a limit (for a daily limit, on its best day)"}
     if "stock" in prices:
         own, pooled = np.split(prices["stock"], [len(case.hospitals)])

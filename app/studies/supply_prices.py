@@ -16,7 +16,7 @@ from epistock.model.two_stage.matrix_form import Block, MatrixForm, distinct, na
 from epistock.model.two_stage.program import Program
 from epistock.solvers.core.run import Run
 from epistock.solvers.highs.lp import Lp
-from epistock.studies.sensitivity import Sensitivity, each_block, holding
+from epistock.studies.sensitivity import Sensitivity, each_block, holding, with_rows
 
 _NOISE = 1e-6
 """A price below this share of the supply's dearest delivery is the solver's tolerance."""
@@ -39,7 +39,7 @@ def holding_integers(problem: MedicalProblem, plan: Array) -> MatrixForm:
     is_free = free_stock(case, plan)
     if case.warehouses:
         is_bound = named(form.row_names, "only_if_open") | named(form.row_names, "warehouse_capacity")
-        form = form.restrict(np.flatnonzero(~is_bound), np.arange(len(form.column_names)))
+        form = with_rows(form, ~is_bound)
         sites, count = np.flatnonzero(np.isfinite(case.warehouse_capacities)), len(form.probability)
         columns = np.arange(is_free.size).reshape(is_free.shape)[len(case.hospitals) + sites]
 
@@ -47,11 +47,10 @@ def holding_integers(problem: MedicalProblem, plan: Array) -> MatrixForm:
             wider = np.hstack([distinct(table), np.tile(values, (len(distinct(table)), 1))])
             return np.broadcast_to(wider, (count, wider.shape[1]))
 
+        rows = len(form.row_names) + np.arange(len(sites)).repeat(len(case.supplies))
         form = replace(
             form,
-            entry_rows=np.append(
-                form.entry_rows, len(form.row_names) + np.arange(len(sites)).repeat(len(case.supplies))
-            ),
+            entry_rows=np.append(form.entry_rows, rows),
             entry_columns=np.append(form.entry_columns, columns),
             entry_values=extended(form.entry_values, np.tile(case.volume, len(sites))),
             row_lower=extended(form.row_lower, np.full(len(sites), -np.inf)),
@@ -83,10 +82,8 @@ def delivery_values(
             values[:, block.recourse_columns] = weighted / form.probability[:, None]
 
         each_block(form, work, run)
-    arrived, keeps = (
-        values[:, problem.compiled.delivery_columns[2]],
-        np.equal(problem.instance.kinds, "storable"),
-    )
+    arrived = values[:, problem.compiled.delivery_columns[2]]
+    keeps = np.equal(problem.instance.kinds, "storable")
     if keeps.any():  # such a unit waits for its best day
         used = values[:, problem.compiled.columns["from_shelf"]].reshape(arrived[:, :, keeps].shape)
         arrived[:, :, keeps] = np.maximum.accumulate(used[..., ::-1], axis=3)[..., ::-1]
@@ -98,10 +95,8 @@ def prices_from(
 ) -> dict[str, Array]:
     """The least multipliers that go with these values: what the best use of one more unit would gain."""
     case = problem.instance
-    shipped, ordered = (
-        (values - case.transport_prices[:, :, None]).max(axis=1),
-        np.zeros(problem.prices.shape),
-    )
+    shipped = (values - case.transport_prices[:, :, None]).max(axis=1)
+    ordered = np.zeros(problem.prices.shape)
     for j, lead in enumerate(case.lead_periods.tolist()):
         ordered[:, j, : len(case.days) - lead] = shipped[:, j, lead:]
 
@@ -111,23 +106,22 @@ def prices_from(
     held, pooled = values.max(axis=3), np.zeros(case.warehouse_prices.shape)
     for w, km in enumerate(case.warehouse_distances):
         served = np.isfinite(km)
-        pooled[w] = expected(
-            (held[:, served] - np.outer(km[served], case.transport_per_km)).max(1, initial=0)
-        )
+        net = held[:, served] - np.outer(km[served], case.transport_per_km)
+        pooled[w] = expected(net.max(axis=1, initial=0))
     stock = np.vstack([expected(held) - case.reserve_prices, pooled - case.warehouse_prices])
     prices = {
         "purchase_limits": np.where(np.isfinite(case.purchase_limits), expected(ordered - problem.prices), 0),
         "donation_limits": np.where(np.isfinite(case.donation_limits), expected(shipped), 0),
     }
+    if is_fixed:
+        prices["stock"] = stock
+    else:
+        prices |= _first_stage_prices(problem, form, stock, free_stock(case, plan))
     floor = _NOISE * expected(values).max(axis=(0, 2))
-    prices |= (
-        {"stock": stock} if is_fixed else _first_stage_prices(problem, form, stock, free_stock(case, plan))
-    )
-    floors = {"purchase_limits": floor[:, None], "donation_limits": floor[:, None], "money": _NOISE}
+    floors = dict.fromkeys(["purchase_limits", "donation_limits"], floor[:, None])
+    floors |= {"money": _NOISE, "warehouse_capacities": floor.min()}
     for name, table in prices.items():
-        table[
-            np.abs(table) <= (floor.min() if name == "warehouse_capacities" else floors.get(name, floor))
-        ] = 0
+        table[np.abs(table) <= floors.get(name, floor)] = 0
     return prices
 
 
@@ -152,9 +146,8 @@ def _first_stage_prices(
     names, cells = form.row_names[form.is_plan_row], _cells_of_rows(problem)
     for row in np.flatnonzero(_multipliers(program)).tolist():
         table, cell = cells[names[row]]
-        prices[table][cell] = _multipliers(
-            replace(program, row_upper=raised(program.row_upper, names == names[row]))
-        )[row]
+        eased = replace(program, row_upper=raised(program.row_upper, names == names[row]))
+        prices[table][cell] = _multipliers(eased)[row]
     # A hospital that has more on hand than room for it gains no room from one unit.
     has_room = is_free[: len(case.hospitals)] & (case.stock_on_hand <= case.capacities)
     is_raised = np.append(has_room, np.zeros(form.plan_size - has_room.size, bool))

@@ -19,7 +19,7 @@ from epistock.model.two_stage.problem import Problem
 from epistock.model.two_stage.risk import CVaR
 from epistock.solvers.result import Result
 from epistock.studies.fairness import fairness
-from epistock.studies.runner import Runner, split_arguments
+from epistock.studies.runner import Runner, cash_now, split_arguments
 from epistock.studies.study import Study
 from epistock.studies.wording import amount, currency
 
@@ -80,7 +80,7 @@ def sweep(
     if over in _ARGUMENTS:
         listed = _labelled(over, _PENALTIES if values is None and over == "penalty" else values)
         problems = {label: cases.problem(case, **{**model, over: value}) for label, value in listed.items()}
-        _check_effect(over, list(problems.values()))
+        _check_effect(over, next(iter(problems.values())))
     elif over == "risk_weight":
         listed = _labelled(over, _RISK_WEIGHTS if values is None else values)
         problems = _by_risk_weight(cases.problem(case, **model), listed)
@@ -95,12 +95,11 @@ def sweep(
         listed = _labelled(over, values)
         problems = {label: _changed(base, over, value) for label, value in listed.items()}
 
-    first = next(iter(problems))
-    name, money, risk = problems[first].name, currency(problems[first]), problems[first].risk
+    name, money, risk = next((each.name, currency(each), each.risk) for each in problems.values())
     rows, storage, unmet, sense = {}, {}, {}, "min"
     for number, label in enumerate(listed, 1):
         runner.say(f"{over} = {label} ({number} of {len(listed)})")
-        problem = problems.pop(label)
+        problem = problems.pop(label)  # a compiled problem can be large
         result = runner.solve(problem, fair=True)
         rows[label], sense = _row(result), result.sense
         if over == "money" and isinstance(problem, MedicalProblem):
@@ -137,22 +136,20 @@ def _labelled(over: str, values: Iterable[Any] | Mapping[str, Any] | None) -> di
     listed = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else []
     if not listed:
         raise InputError(f"A sweep over {over} needs a list of values. Give at least one.")
-    labels = [
-        f"{value:.12g}"
-        if isinstance(value, float)
-        else str(value)
-        if isinstance(value, str | Real)
-        else str(getattr(value, "__name__", None) or getattr(value, "name", None) or f"value {number}")
-        for number, value in enumerate(listed, 1)
-    ]
+    labels = [_label(value, number) for number, value in enumerate(listed, 1)]
     for label in (label for label in labels if labels.count(label) > 1):
         raise InputError(f"Two values of {over} are both called '{label}'. Drop one, or name them in a dict.")
     return dict(zip(labels, listed, strict=True))
 
 
-def _check_effect(over: str, problems: list[Problem]) -> None:
-    first = problems[0]
-    if over in ("seed", "band") and isinstance(first, MedicalProblem) and not first.scenarios.recipe:
+def _label(value: Any, number: int) -> str:
+    if isinstance(value, str | Real):
+        return f"{value:.12g}" if isinstance(value, float) else str(value)
+    return str(getattr(value, "__name__", None) or getattr(value, "name", None) or f"value {number}")
+
+
+def _check_effect(over: str, problem: Problem) -> None:
+    if over in ("seed", "band") and isinstance(problem, MedicalProblem) and not problem.scenarios.recipe:
         raise InputError(f"{over} has no effect on scenarios that are given. Ask for a number of scenarios.")
 
 
@@ -170,17 +167,17 @@ def _by_money(
 ) -> tuple[dict[str, Problem], float | None]:
     """The problems, and what the plan without a budget costs now if some value is a share of that."""
     free = replace(base, budget=None, risk=base.risk or CVaR(_ALPHA, 0.0))  # so that results give the tail
-    shares, amounts, whole = {label for label, each in listed.items() if str(each).endswith("%")}, {}, None
-    for label, each in listed.items():
-        amounts[label] = _number(str(each).removesuffix("%"), "money", "a share such as 50%")
-    if shares:
+    amounts = {
+        label: _number(str(each).removesuffix("%"), "money", "a share such as 50%")
+        for label, each in listed.items()
+    }
+    whole = None
+    if shares := [label for label, each in listed.items() if str(each).endswith("%")]:
         runner.say("solving without a budget")
-        costs = runner.plan(free).costs
-        whole = costs["storage"] + costs.get("opening", 0.0)
+        whole = cash_now(runner.plan(free))
         amounts |= {label: amounts[label] / 100 * whole for label in shares}
-    return {
-        label: replace(free, budget=each if np.isfinite(each) else None) for label, each in amounts.items()
-    }, whole
+    budgets = {label: each if np.isfinite(each) else None for label, each in amounts.items()}
+    return {label: replace(free, budget=budget) for label, budget in budgets.items()}, whole
 
 
 def _changed(base: MedicalProblem, over: str, value: Any) -> MedicalProblem:
@@ -252,9 +249,9 @@ def _number(text: str, over: str, other: str = "a multiple such as 1.5x") -> flo
 def _row(result: Result) -> dict[str, Any]:
     row: dict[str, Any] = {"objective": np.nan if result.objective is None else result.objective}
     if result.problem.risk and result.expected_cost is not None:
-        row |= {"expected_cost": result.expected_cost} | (
-            {} if result.cvar is None else {"cvar": result.cvar}
-        )
+        row["expected_cost"] = result.expected_cost
+    if result.cvar is not None:
+        row["cvar"] = result.cvar
     if result.expected_cost is not None and result.problem.shortfalls:
         even = fairness(result).numbers
         row["spent"] = result.expected_cost - result.costs["penalty"]

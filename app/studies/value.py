@@ -13,7 +13,7 @@ from epistock.model.medical.deliveries import Deliveries
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers.core.evaluation import by_highs, suits_kernel
 from epistock.solvers.result import Result
-from epistock.studies.runner import Runner, medical_problem, new_run, scenario_weights, split_arguments
+from epistock.studies.runner import Runner, margin_of, medical_problem, new_run, risk_weights, split_arguments
 from epistock.studies.study import Study
 from epistock.studies.wording import amount, at_most, described, percent
 
@@ -52,15 +52,15 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
         runner.gap = INTEGER_GAP if problem.form.integer.any() else GAP
     best = runner.plan(posed)
     sign = 1 if best.sense == "min" else -1
-    is_averse = Feature.RISK in problem.features
-    is_plain = Feature.GENERAL not in problem.features and not is_averse
+    risk = None if problem.is_risk_neutral else problem.risk
+    is_plain = Feature.GENERAL not in problem.features and not risk
     rp, notes = best.objective, []
     assert rp is not None
 
     ws, ws_margin = _wait_and_see(problem, runner, best)
     runner.say("solving the mean scenario, and evaluating its plan")
     mean = runner.solve(problem.mean().with_risk(None), fair=is_plain, solver="auto", options=None)
-    ev, eev, margins = math.nan, math.nan, [_margin(best), ws_margin]
+    ev, eev, margins = math.nan, math.nan, [margin_of(best), ws_margin]
     if mean.objective is None:
         notes.append(f"The mean-value problem has no plan ({mean.status}), so EV, EEV and VSS are undefined.")
     else:
@@ -71,7 +71,7 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
             notes.append("The mean-value plan is infeasible in some scenario, so EEV and VSS are infinite.")
         else:
             eev = judged.objective
-            margins.append(_margin(judged))
+            margins.append(margin_of(judged))
             notes.append(
                 "If the mean-value problem has several optima, EEV and VSS are those of one of them."
             )
@@ -82,7 +82,7 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
     if is_plain and mean.objective is not None:
         frozen = sum(frozen_costs(best, mean).values())
         numbers |= {"frozen": frozen, "frozen_loss": frozen - rp}
-    meanings = _MEANINGS | (_UNDER_RISK if is_averse else {})
+    meanings = _MEANINGS | (_UNDER_RISK if risk else {})
     table = pd.DataFrame({"amount": numbers, "meaning": {name: meanings[name] for name in numbers}})
     if "frozen" in numbers:
         numbers["frozen_share"] = numbers["frozen_loss"] / numbers["frozen"] if numbers["frozen"] else 0.0
@@ -102,11 +102,7 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
         tables={"values": table.rename_axis("item")},
         notes=(*notes, *runner.caveats),
         status=runner.status,
-        _captions={
-            "values": f"Objective under {problem.risk.name}"
-            if problem.risk and is_averse
-            else "Expected objective"
-        },
+        _captions={"values": f"Objective under {risk.name}" if risk else "Expected objective"},
     )
 
 
@@ -116,12 +112,6 @@ def frozen_costs(result: Result, single: Result) -> dict[str, float]:
     shape = len(problem.scenarios), *problem.instance.shape
     deliveries = Deliveries(*(np.broadcast_to(amounts, shape) for amounts in single.delivery_arrays.arrays))
     return problem.costs(single.storage.to_numpy(), deliveries)
-
-
-def _margin(result: Result) -> float:
-    if result.lower_bound is None or result.upper_bound is None:
-        return math.inf
-    return abs(result.upper_bound - result.lower_bound)
 
 
 def _wait_and_see(problem: Problem, runner: Runner, best: Result) -> tuple[float, float]:
@@ -141,7 +131,7 @@ def _wait_and_see(problem: Problem, runner: Runner, best: Result) -> tuple[float
                     return -sign * math.inf, 0.0
                 own = apart.objective(np.empty(0), found.recourse)
                 costs, error = costs + own, error + abs(probability @ own - found.bound)
-        weights = scenario_weights(problem, costs)
+        weights = risk_weights(problem, costs)
         return sign * float(weights @ costs), float(error * (weights / probability).max())
     solver = "schur" if form.convex and not form.integer.any() and suits_kernel(problem) else "auto"
     for k in range(len(probability)):
@@ -150,8 +140,8 @@ def _wait_and_see(problem: Problem, runner: Runner, best: Result) -> tuple[float
         result = runner.solve(alone, solver=solver, options=None)
         if result.objective is None:
             return (-sign * math.inf, 0.0) if result.status == "unbounded" else (math.nan, math.inf)
-        costs[k], errors[k] = sign * result.objective, _margin(result)
-    weights = scenario_weights(problem, costs)
+        costs[k], errors[k] = sign * result.objective, margin_of(result)
+    weights = risk_weights(problem, costs)
     return sign * float(weights @ costs), float(weights[weights > 0] @ errors[weights > 0])
 
 

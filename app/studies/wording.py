@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epistock.data import BUNDLED
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.problem import Problem
@@ -25,11 +26,8 @@ def amount(value: float, scale: float | None = None) -> str:
     size = abs(value if scale is None else scale)
     digits = 0 if not 0 < size < 1000 else min(3 - math.floor(math.log10(size)), 12)
     text = f"{value:z,.{digits}f}"
-    return (
-        text.rstrip("0").rstrip(".")
-        if digits and (scale is None or float(text.replace(",", "")) == 0)
-        else text
-    )
+    is_trimmed = digits and (scale is None or round(value, digits) == 0)
+    return text.rstrip("0").rstrip(".") if is_trimmed else text
 
 
 def at_most(bound: float) -> str:
@@ -47,10 +45,11 @@ def percent(share: float) -> str:
 
 
 def chance(probability: float) -> str:
-    """A probability in whole percent, which is 0% or 100% only if that is so."""
+    """A probability in whole percent, or in tenths near either end. It is 0% or 100% only if that is so."""
     if 0 < probability < 0.01:
         return "<1%"
-    return ">99%" if 0.99 < probability < 1 - 1e-9 else f"{probability:.0%}"
+    digits = 0 if 0.1 <= probability <= 0.9 else 1
+    return ">99%" if 0.99 < probability < 1 - 1e-9 else f"{round(100 * probability, digits):g}%"
 
 
 def counted(count: float, noun: str) -> str:
@@ -100,8 +99,6 @@ def described(problem: Problem) -> str:
 
 def currency(problem: Problem) -> str:
     """The unit of money: what the case's settings say, or the paper's for its own cases."""
-    from epistock.data import BUNDLED
-
     settings = problem.instance.settings if isinstance(problem, MedicalProblem) else {}
     return settings.get("currency", "CNY" if problem.name in BUNDLED else "currency units")
 

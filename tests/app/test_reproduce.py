@@ -38,7 +38,7 @@ def test_a_difference_is_reported_with_its_reason(run):
     findings = run[0].findings
     deterministic = findings[findings["paper"].str.contains(", VI:")]
     assert deterministic["agrees"].tolist() == [True, False, False]
-    assert "A guess: " in deterministic["why"].iloc[1]
+    assert deterministic["why"].iloc[1].endswith("a proven optimum, so the paper's is not optimal.")
     assert ((findings["why"] == "") == findings["agrees"]).all()
     assert Finding("this", "that", agrees=False).reason == "We do not know why."
 
