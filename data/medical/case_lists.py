@@ -7,14 +7,11 @@ from typing import Any
 import numpy as np
 
 from epistock.data.tabular.extras import without_extras
-from epistock.data.tabular.faults import Problems
 from epistock.data.tabular.joining import MISSING, define_axis, locate, match_axis, report_missing
 from epistock.data.tabular.labels import cell_text, describe_unknown, label_key
 from epistock.data.tabular.layouts import Axis, find_layout
 from epistock.data.tabular.numerals import read_numbers
-from epistock.data.tabular.options import ReadOptions
-from epistock.data.tabular.sheets import Sheet
-from epistock.data.tabular.tables import find_table
+from epistock.data.tabular.tables import Table
 from epistock.model.medical.shortage import RULES
 
 _TEXT_COLUMNS = ("name", "kind", "unit")
@@ -31,30 +28,19 @@ class Listing:
     """The file, row and column of each cell by label and column. The label's own cell has the column ""."""
 
 
-def read_list(
-    sheet: Sheet,
-    axis_name: str,
-    columns: Sequence[str],
-    optional: Sequence[str],
-    options: ReadOptions,
-    problems: Problems,
-) -> Listing:
+def read_list(table: Table, axis_name: str, columns: Sequence[str], optional: Sequence[str]) -> Listing:
     """Read a table with these `columns`. The `optional` ones may be left out, or have empty cells."""
-    table, column_axis = find_table(sheet, (axis_name,), problems), Axis("column", columns)
-    layout = find_layout(table, Axis(axis_name), column_axis)
-    layout = without_extras(layout, (Axis(axis_name), column_axis), options)
-    table = layout.table
-    axis, positions = define_axis(table, axis_name, layout.labellings[0], problems)
+    column_axis = Axis("column", columns)
+    layout = without_extras(find_layout(table, Axis(axis_name), column_axis), (Axis(axis_name), column_axis))
+    table, (by_label, by_column) = layout.table, layout.labellings
+    axis, positions = define_axis(table, axis_name, by_label)
     if not axis.labels:
         return Listing(axis, {}, {})
-    column_positions = match_axis(table, column_axis, layout.labellings[1], options, problems)
-    located = locate(layout, (axis, column_axis), (positions, column_positions), problems)
-    present, is_optional, is_text = (
-        located != MISSING,
-        np.isin(columns, optional),
-        np.isin(columns, _TEXT_COLUMNS),
-    )
-    report_missing(table.source, (axis, column_axis), ~present & ~is_optional, problems)
+    located = locate(layout, (axis, column_axis), (positions, match_axis(table, column_axis, by_column)))
+    present = located != MISSING
+    is_optional, is_text = np.isin(columns, optional), np.isin(columns, _TEXT_COLUMNS)
+    is_limit = np.array([column.endswith(("_limit", "capacity")) for column in columns])
+    report_missing(table, (axis, column_axis), ~present & ~is_optional)
 
     rows, value_columns = np.divmod(located, layout.shape[1])
     table_columns = layout.value_columns[value_columns]
@@ -63,11 +49,9 @@ def read_list(
     numbers = np.full(located.shape, np.nan)
     numbers[numeric] = read_numbers(
         table,
-        rows[numeric],
         table_columns[numeric],
-        options,
-        problems,
-        is_limit=np.array([column.endswith(("_limit", "capacity")) for column in columns])[which],
+        rows[numeric],
+        is_limit=is_limit[which],
         may_be_empty=is_optional[which],
     )
     is_typed = numeric & (table.cells[rows, table_columns] != "")
@@ -75,14 +59,14 @@ def read_list(
     found: dict[str, Any] = {
         column: [""] * len(axis.labels) if is_text[n] else numbers[:, n] for n, column in enumerate(columns)
     }
-    for i, n in np.argwhere(present & is_text):
-        cell = rows[i, n], table_columns[i, n]
-        text = cell_text(table.cells[cell])
-        if columns[n] == "kind" and (text := label_key(text)) not in RULES:
-            problems.add(table.source, f"{table.place(*cell)}: {describe_unknown('kind', text, list(RULES))}")
-        found[columns[n]][i] = text
-    named = zip(layout.labellings[0].texts, layout.labellings[0].first_cells, strict=True)
+    named = zip(by_label.texts, by_label.first_cells, strict=True)
     places = {(label, ""): table.place(*cell) for label, cell in named}
     for i, n in np.argwhere(present):
-        places[axis.labels[i], columns[n]] = table.place(rows[i, n], table_columns[i, n])
+        cell = rows[i, n], table_columns[i, n]
+        places[axis.labels[i], columns[n]] = table.place(*cell)
+        if is_text[n]:
+            text = cell_text(table.cells[cell])
+            if columns[n] == "kind" and (text := label_key(text)) not in RULES:
+                table.report(describe_unknown("kind", text, list(RULES)), *cell)
+            found[columns[n]][i] = text
     return Listing(axis, found, places)

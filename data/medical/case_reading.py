@@ -113,7 +113,7 @@ def _load(
     elif isinstance(wanted, str) and (own := holding(wanted)) is None:
         problems.add(
             source,
-            f"{source}: the setting scenarios is {quoted(wanted)}, but the case has no such {kind}. "
+            f"the setting scenarios is {quoted(wanted)}, but the case has no such {kind}. "
             "Give a whole number, or the name of a table of scenarios in the case.",
         )
     found = find_tables(source, [each for each in names if each != own], kind, problems)

@@ -8,11 +8,7 @@ import numpy as np
 from epistock.data.medical.case_lists import Listing, read_list
 from epistock.data.tabular.extras import without_extras
 from epistock.data.tabular.faults import Problems, listed, notice, quoted
-from epistock.data.tabular.joining import (
-    define_axis,
-    define_days,
-    read_grid,
-)
+from epistock.data.tabular.joining import define_axis, define_days, read_grid
 from epistock.data.tabular.layouts import (
     Axis,
     find_layout,
@@ -24,7 +20,7 @@ from epistock.data.tabular.layouts import (
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sheets import Sheet
 from epistock.data.tabular.sources import USUAL
-from epistock.data.tabular.tables import find_table
+from epistock.data.tabular.tables import Table, find_table
 from epistock.model.arrays import LARGEST, Array
 from epistock.model.errors import InputError
 from epistock.model.medical.instance import (
@@ -99,13 +95,17 @@ def build_instance(
         *(column for table, column in SHORT_FORMS.items() if table in (*given, *USUAL, *_FALLBACKS)),
     ]
     sheets = {table: sheet for table, sheet in given.items() if sheet is not None}
+
+    def opened(table: str, *over: str) -> Table:
+        return find_table(sheets[table], over, options, problems)
+
     lists = {table: Listing(axes[axis], {}, {}) for table, (axis, _) in _LISTS.items()}
     for table, (axis, known) in _LISTS.items():
         if table in sheets:
             # A hospital's capacity may be in a table instead, but a warehouse's may not.
             may_lack = ["name"] if axis == "warehouse" else optional
             with problems.catching(sheets[table].source):
-                lists[table] = read_list(sheets[table], axis, known, may_lack, options, problems)
+                lists[table] = read_list(opened(table, axis), axis, known, may_lack)
                 axes[axis] = lists[table].axis
     columns = lists["hospitals"].columns | lists["supplies"].columns
     if axes["warehouse"].labels:
@@ -114,7 +114,7 @@ def build_instance(
         fields |= {field: sites.columns[column] for column, field in WAREHOUSE_COLUMNS.items()}
     if "patients" in sheets:
         with problems.catching(sheets["patients"].source):
-            fields |= _read_patients(sheets["patients"], axes, "usage" in given, options, problems)
+            fields |= _read_patients(opened("patients", "hospital", "day"), axes, "usage" in given)
     if axes["supply"].labels and axes["day"].labels:
         latest = (len(axes["day"].labels) - 1) * fields.get("period_days", np.inf)
         _check_lead_times(lists["supplies"], latest, sheets["supplies"].source, problems)
@@ -125,20 +125,19 @@ def build_instance(
         if "warehouse" in names:
             if table in sheets and axes["warehouse"].labels:
                 with problems.catching(sheets[table].source):
-                    fields[table] = _read_table(sheets[table], table, over, options, problems)
+                    fields[table] = _read_table(opened(table, *names), table, over)
         elif table in sheets:
             with problems.catching(sheets[table].source):
-                values = _read_table(sheets[table], table, over, options, problems)
+                values = _read_table(opened(table, *names), table, over)
                 if values.size and default is not None:
                     fields[table] = _complete(sheets[table].source, table, values, default, over, problems)
         elif table not in given and default is not None:
             if table in USUAL and np.isnan(default).all():
                 mend = f"Add it, or give supplies a column '{column}'."
-                problems.add(source, f"{source}: the table '{table}{suffix}' is missing. {mend}")
+                problems.add(source, f"the table '{table}{suffix}' is missing. {mend}")
             elif table in USUAL and np.isnan(default).any():
                 lacking = listed(axes["supply"].select(np.isnan(default)).labels)
-                place = sheets["supplies"].source
-                problems.add(place, f"{place}: there is no {column} for {lacking}. Give a number.")
+                problems.add(sheets["supplies"].source, f"there is no {column} for {lacking}. Give a number.")
             fields[table] = _spread(default, over)
     problems.raise_if_any()
 
@@ -171,70 +170,57 @@ def _check_lead_times(supplies: Listing, latest: float, source: str, problems: P
     for supply, days in zip(supplies.axis.labels, supplies.columns["lead_days"], strict=True):
         if not 0 < days <= LARGEST:  # It is absent, or has been reported.
             continue
-        fault = f"{supplies.places[supply, 'lead_days']}: a lead time of {days:g} days"
+        fault, place = f"a lead time of {days:g} days", supplies.places[supply, "lead_days"]
         if days % 1:
-            problems.add(source, f"{fault} is not a whole number. Round it up to {np.ceil(days):g}.")
+            problems.add(source, f"{fault} is not a whole number. Round it up to {np.ceil(days):g}.", place)
         elif days > latest:
-            problems.add(
-                source,
-                f"{fault} is beyond the horizon, so no order would arrive. Give at most {latest:g}, "
-                "or leave the cell empty and set the purchase_limit to 0.",
-            )
+            mend = f"Give at most {latest:g}, or leave the cell empty and set the purchase_limit to 0."
+            problems.add(source, f"{fault} is beyond the horizon, so no order would arrive. {mend}", place)
 
 
 def _check_warehouse_names(warehouses: Listing, hospitals: Axis, source: str, problems: Problems) -> Axis:
     """The axis of warehouses. It has no labels if one is wrong, so that other tables add no messages."""
-    labels = warehouses.axis.labels
-    shared = warehouses.axis.select(np.array(hospitals.positions(labels)) >= 0).labels
+    shared = warehouses.axis.select(np.array(hospitals.positions(warehouses.axis.labels)) >= 0).labels
     for label in shared:
-        problems.add(
-            source,
-            f"{warehouses.places[label, '']}: {quoted(label)} is also a hospital, and a plan has a row for "
-            "each. Rename the warehouse in all its tables.",
-        )
+        fault = f"{quoted(label)} is also a hospital, and a plan has a row for each."
+        problems.add(source, f"{fault} Rename the warehouse in all its tables.", warehouses.places[label, ""])
     return Axis("warehouse") if shared else warehouses.axis
 
 
-def _read_patients(
-    sheet: Sheet, axes: dict[str, Axis], has_usage: bool, options: ReadOptions, problems: Problems
-) -> dict[str, Any]:
+def _read_patients(table: Table, axes: dict[str, Axis], has_usage: bool) -> dict[str, Any]:
     """Read the fields that `patients` gives, and put its days and classes into `axes`."""
-    table = find_table(sheet, ("hospital", "day"), problems)
     names, usual = ["class", "hospital", "day"], ("patients", "value")
     of_class, *others = columns = [table.axis_column(name) for name in names]
     if of_class is None and not (has_usage and None not in others and len(table.header) > 3):
         if has_usage:
             raise InputError(
-                f"{sheet.source}: there is no column 'class', which the table usage needs. Add it."
+                f"{table.source}: there is no column 'class', which the table usage needs. Add it."
             )
         names, layout = names[1:], find_layout(table, axes["hospital"], axes["day"], usual)
     elif columns.count(None) > 1:
         raise InputError(
-            f"{sheet.source}: beside 'class' there must be a column 'hospital' or 'day'. Name it."
+            f"{table.source}: beside 'class' there must be a column 'hospital' or 'day'. Name it."
         )
     elif None in columns:
         layout = layout_of(table, columns, other_columns(table, *columns))
     else:
         layout = layout_of(table, columns, long_value_column(table, *columns, names=usual))
-    layout = without_extras(layout, [axes[name] for name in names], options)
-    axes["day"], period = define_days(layout.table, layout.labellings[-1], options, problems)
+    layout = without_extras(layout, [axes[name] for name in names])
+    axes["day"], period = define_days(layout.table, layout.labellings[-1])
     if period > 1:
         notice(
-            f"{sheet.source}: each period lasts {period} days, so what is given for a day holds for a period."
+            f"{table.source}: each period lasts {period} days, so what is given for a day holds for a period."
         )
     if "class" in names:  # Its faults are reported when the table is joined to these labels.
-        axes["class"], _ = define_axis(layout.table, "class", layout.labellings[0], Problems())
+        axes["class"], _ = define_axis(layout.table.silenced(), "class", layout.labellings[0])
         if not axes["class"].labels:
-            raise InputError(f"{sheet.source}: the column 'class' names no class. Fill it in, or delete it.")
-    patients = read_grid(layout, [axes[name] for name in names], options, problems)
+            raise InputError(f"{table.source}: the column 'class' names no class. Fill it in, or delete it.")
+    patients = read_grid(layout, [axes[name] for name in names])
     return {"class_patients" if "class" in names else "patients": patients, "period_days": period}
 
 
-def _read_table(
-    sheet: Sheet, name: str, axes: Sequence[Axis], options: ReadOptions, problems: Problems
-) -> Array:
+def _read_table(table: Table, name: str, axes: Sequence[Axis]) -> Array:
     """Read one of GRIDS. Unless it is about warehouses, it may leave out supplies, which are then NaN."""
-    table = find_table(sheet, GRIDS[name], problems)
     supplies = [axis for axis in axes if axis.name == "supply"]
     reading: dict[str, Any] = {
         "is_limit": name in LIMITS,
@@ -242,10 +228,10 @@ def _read_table(
         "may_omit": None if "warehouse" in GRIDS[name] else supplies[0],
     }
     if supplies and (layout := flat_layout(table, axes)):
-        values = read_grid(layout, supplies, options, problems, **reading)
+        values = read_grid(layout, supplies, **reading)
         return _spread(values, axes) if len(values) else values
     layout = find_layout(table, axes[0], axes[1], (name, *_VALUE_HEADERS.get(name, ()), "value"))
-    return read_grid(layout, axes, options, problems, **reading)
+    return read_grid(layout, axes, **reading)
 
 
 def _spread(by_supply: Array, axes: Sequence[Axis]) -> Array:
@@ -269,9 +255,7 @@ def _complete(
         return given
     unset, lacking = left_out & np.isnan(default), f"{source} has no {'row' if along else 'column'} for"
     if unset.any() and table not in _FALLBACKS:
-        problems.add(
-            source, f"{source}: there is nothing for supply {named(unset)}. Add it, or give a {column}."
-        )
+        problems.add(source, f"there is nothing for supply {named(unset)}. Add it, or give a {column}.")
         return given
     if unset.any():
         notice(f"{lacking} {named(unset)}, so {_FALLBACKS[table]:g} is used.")

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from epistock.data.tabular.days import is_day
-from epistock.data.tabular.faults import Problems, listed
+from epistock.data.tabular.faults import listed
 from epistock.data.tabular.labels import AXIS_NAMES, cell_text, label_key, match_labels, name_key
 from epistock.data.tabular.numerals import read_numbers
-from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.tables import Table, has_numbers
 from epistock.model.errors import InputError, unknown
 
@@ -48,7 +47,7 @@ class Roles:
     """The columns of patients, by class or by day. A single column has the key ""."""
 
 
-def find_roles(table: Table, column: Mapping[str, str], options: ReadOptions) -> Roles:
+def find_roles(table: Table, column: Mapping[str, str]) -> Roles:
     """Take each role from `column`, else from the headers, else from the only column that fits it."""
     given = {role.strip(): _position(table, role.strip(), str(name)) for role, name in column.items()}
     if len(set(given.values())) < len(given) or ("patients" in given and any(":" in role for role in given)):
@@ -81,7 +80,7 @@ def find_roles(table: Table, column: Mapping[str, str], options: ReadOptions) ->
     if hospital is None and repeated > (0 if names else 1 / 3):
         hospital = _only(table, "hospital", names)
     values = values or {found[1]: at for at in free if (found := _CLASS_HEADER.fullmatch(keys[at]))}
-    values = values or _varying_numbers(table, [at for at in free if at not in names], hospital, options)
+    values = values or _varying_numbers(table, [at for at in free if at not in names], hospital)
     if "class" in given and day is not None and list(values) != [""]:
         raise InputError(f"{table.source} has a column of classes, so give one --column patients=NAME.")
     return Roles(hospital, day, given.get("class"), values)
@@ -111,13 +110,10 @@ def _only(table: Table, role: str, candidates: list[int]) -> int:
     )
 
 
-def _varying_numbers(
-    table: Table, columns: list[int], hospital: int | None, options: ReadOptions
-) -> dict[str, int]:
+def _varying_numbers(table: Table, columns: list[int], hospital: int | None) -> dict[str, int]:
     """The one column of numbers that changes over time. If several add up to another, they are classes."""
-    rows = np.arange(len(table.cells))
-    frame = pd.DataFrame({at: read_numbers(table, rows, np.array(at), options, Problems()) for at in columns})
-    places = np.zeros(len(rows)) if hospital is None else table.cells[:, hospital]
+    frame = pd.DataFrame({at: read_numbers(table.silenced(), at) for at in columns})
+    places = np.zeros(len(table.cells)) if hospital is None else table.cells[:, hospital]
     columns = [at for at in columns if frame[at].groupby(places).nunique().max() > 1]
     numbers = frame[columns].dropna()
     for total in columns if len(columns) > 2 and len(numbers) else ():

@@ -9,16 +9,16 @@ import numpy as np
 from epistock.data.medical.published import read_published
 from epistock.data.medical.scenario_files import read_scenarios
 from epistock.data.tabular.faults import Problems, listed, quoted
-from epistock.data.tabular.joining import MISSING, locate, match_axis
+from epistock.data.tabular.joining import MISSING, locate, match_axes
 from epistock.data.tabular.labels import name_key
-from epistock.data.tabular.layouts import Axis, Layout, column_labelling
+from epistock.data.tabular.layouts import Axis, column_labelling, layout_of
 from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sources import read_sheet
 from epistock.data.tabular.tables import HEADER, Table, find_table
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, unknown
-from epistock.model.medical.instance import PARAMETERS, Instance
+from epistock.model.medical.instance import CLASS_PARAMETERS, PARAMETERS, Instance
 from epistock.model.medical.scenarios import Scenarios
 
 AMOUNTS = "demand", "purchased", "donated", "from_stock", "from_warehouse", "shortage"
@@ -39,7 +39,10 @@ def read_paths(
         return source, range(len(case.days))
     options = options or ReadOptions()
     sheet = read_sheet(source, ("observed", "actual", "scenarios", "scenario", "patients"), options)
-    table, days = find_table(sheet, ("scenario", "hospital", "day"), Problems()), Axis("day", case.days)
+    table, days = (
+        find_table(sheet, ("scenario", "hospital", "day"), options, Problems()),
+        Axis("day", case.days),
+    )
     is_named, in_header = table.axis_column("scenario") is not None, days.positions(table.header)
     if not is_named and (max(in_header) == MISSING or column or stay is not None):
         published = read_published(source, column, stay, options)
@@ -47,9 +50,8 @@ def read_paths(
         return published.placed_in(_on_days(case, span))[1], span
 
     cells, is_empty = sheet.cells.copy(), (table.cells == "").all(axis=0)
-    cells[table.header_row, table.sheet_columns[is_empty]] = (
-        ""  # the days to come may have their columns already
-    )
+    # The days to come may have their columns already.
+    cells[table.header_row, table.sheet_columns[is_empty]] = ""
     if not is_named:
         cells = np.pad(cells, ((0, 0), (0, 1)), constant_values="")
         cells[table.header_row, -1], cells[table.sheet_rows, -1] = "scenario", "1"
@@ -70,10 +72,8 @@ def _span(positions: Any, otherwise: range) -> range:
 def _on_days(case: Instance, span: range) -> Instance:
     if len(span) == len(case.days):
         return case
-    daily = [name for name, axes in PARAMETERS.items() if "day" in axes] + ["class_patients"] * bool(
-        case.classes
-    )
-    cut = {name: getattr(case, name)[..., span] for name in daily}
+    daily = (name for name, axes in (PARAMETERS | CLASS_PARAMETERS).items() if "day" in axes)
+    cut = {name: values[..., span] for name in daily if (values := getattr(case, name)) is not None}
     return replace(case, days=case.days[span.start : span.stop], lead_days=0 * case.lead_days, **cut)
 
 
@@ -83,19 +83,16 @@ def read_delivered(source: Any, case: Instance, options: ReadOptions | None = No
     The key "shipped" has a first axis of warehouses, from the optional columns from_NAME.
     """
     options, problems = options or ReadOptions(), Problems()
-    table = find_table(read_sheet(source, ("deliveries", "delivered"), options), ("hospital",), problems)
+    sheet = read_sheet(source, ("deliveries", "delivered"), options)
+    table = find_table(sheet, ("hospital",), options, problems)
     names = [*AMOUNTS, *(name_key(f"from_{name}") for name in case.warehouses)]
     found = {n: at for n, name in enumerate(names) if (at := table.column(name)) is not None}
     axes = [Axis(name, labels) for name, labels in case.axes("hospital", "supply", "day").items()]
     labelled = _label_columns(table, names, list(found.values()))
-    layout = Layout(table, np.array(labelled[:1]), tuple(column_labelling(table, at) for at in labelled))
-    positions = [
-        match_axis(table, axis, by, options, problems)
-        for axis, by in zip(axes, layout.labellings, strict=True)
-    ]
-    rows, columns = np.arange(len(table.cells))[:, None], np.array(list(found.values()))
-    numbers = read_numbers(table, rows, columns, options, problems, may_be_empty=True, is_computed=True)
-    located = locate(layout, axes, positions, problems)
+    layout = layout_of(table, labelled, np.array(labelled[:1]))
+    positions = match_axes(layout, axes)
+    numbers = read_numbers(table, list(found.values()), may_be_empty=True, is_computed=True)
+    located = locate(layout, axes, positions)
     problems.raise_if_any()
     amounts = np.zeros((len(names), *case.shape))
     amounts[list(found)] = np.where(

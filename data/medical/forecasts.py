@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 
 from epistock.data.tabular.days import day_numbers
-from epistock.data.tabular.faults import Problems, listed, notice, quoted
+from epistock.data.tabular.faults import listed, notice, quoted
 from epistock.data.tabular.labels import cell_text, label_key
 from epistock.data.tabular.layouts import Axis
 from epistock.data.tabular.numerals import read_numbers
-from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.tables import Table
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, check_count
@@ -26,7 +25,7 @@ def is_forecast(table: Table) -> bool:
     return None not in (table.column("output_type"), table.column("output_type_id"))
 
 
-def chosen_rows(table: Table, options: ReadOptions) -> tuple[Table, str]:
+def chosen_rows(table: Table) -> tuple[Table, str]:
     """Keep the latest forecast's samples, or else its quantiles. Return the rows, and which of the two they are."""
 
     def keep(rows: Array, others: str) -> Table:
@@ -44,7 +43,7 @@ def chosen_rows(table: Table, options: ReadOptions) -> tuple[Table, str]:
     made = _texts(table, "reference_date", "origin_date", "forecast_date")
     if len(dates := pd.unique(made)) > 1:
         try:
-            latest = dates[np.argmax(day_numbers(dates.tolist(), options.date_order))]
+            latest = dates[np.argmax(day_numbers(dates.tolist(), table.options.date_order))]
         except InputError as error:
             raise InputError(f"{table.source}, the dates of the forecasts: {error}") from None
         table = keep(made == latest, f"forecast before {latest}")
@@ -52,7 +51,7 @@ def chosen_rows(table: Table, options: ReadOptions) -> tuple[Table, str]:
         texts = _texts(table, name)
         if len(several := pd.unique(texts)) > 1:
             raise InputError(
-                f"{table.source}, row {table.row_number(int(np.argmax(texts == several[1])))}: the file mixes the "
+                f"{table.place(int(np.argmax(texts == several[1])))}: the file mixes the "
                 f"{name}s {listed(several.tolist())}. Keep the rows of one."
             )
     if (states := _texts(table, "location") != "us").any():
@@ -60,26 +59,18 @@ def chosen_rows(table: Table, options: ReadOptions) -> tuple[Table, str]:
     return table, kind
 
 
-def members(
-    table: Table, kind: str, hospital_at: Array, options: ReadOptions, problems: Problems
-) -> tuple[Axis, Array]:
+def members(table: Table, kind: str, hospital_at: Array) -> tuple[Axis, Array]:
     """Return the axis of quantile levels or of samples, and each row's position on it."""
-    column = table.column("output_type_id")
     if kind == "quantile":
-        rows = np.arange(len(table.cells))
-        numbers = read_numbers(table, rows, np.array(column), options, problems, is_probability=True)
+        numbers = read_numbers(table, table.column("output_type_id"), is_probability=True)
         levels, positions = np.unique(numbers, return_inverse=True)
         return Axis(kind, list(map(repr, levels.tolist()))), positions[:, None]
     # Places may have ids of their own, so a sample is known by its rank among those of its place.
     ids = pd.Series(pd.factorize(_texts(table, "output_type_id"), sort=True)[0]).groupby(hospital_at)
     counts = ids.nunique()
     if counts.nunique() > 1:
-        row = int(np.argmax(hospital_at == counts.idxmin()))
-        problems.add(
-            table.source,
-            f"{table.source}, row {table.row_number(row)}: this place has {counts.min():,} samples, and another "
-            f"has {counts.max():,}. Give all places equally many.",
-        )
+        fault = f"this place has {counts.min():,} samples, and another has {counts.max():,}."
+        table.report(f"{fault} Give all places equally many.", int(np.argmax(hospital_at == counts.idxmin())))
     positions = ids.rank("dense").to_numpy(int) - 1
     return Axis(kind, [f"number {n + 1}" for n in range(counts.max())]), positions[:, None]
 

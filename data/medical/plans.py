@@ -33,9 +33,8 @@ def read_plan(source: Any, instance: Instance, options: ReadOptions | None = Non
         sheet = read_sheet(source, ("plan", "storage"), options)
         axes = Axis("hospital", instance.places), Axis("supply", instance.supplies)
         with problems.catching(sheet.source):
-            layout = find_layout(find_table(sheet, ("hospital", "supply"), problems), *axes)
-            warehouses = Axis("hospital", instance.warehouses)
-            source = read_grid(layout, axes, options, problems, is_computed=True, may_omit=warehouses)
+            layout = find_layout(find_table(sheet, ("hospital", "supply"), options, problems), *axes)
+            source = read_grid(layout, axes, may_omit=Axis("hospital", instance.warehouses), is_computed=True)
         problems.raise_if_any()
         source = np.where(np.isnan(source), 0, source)
     with suppress(TypeError, ValueError):  # What is not an array of numbers is explained below.

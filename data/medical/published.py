@@ -18,7 +18,7 @@ from epistock.data.tabular.layouts import Axis, Layout, column_labelling, consta
 from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sources import read_sheet
-from epistock.data.tabular.tables import Table, find_table
+from epistock.data.tabular.tables import Fault, Table, find_table
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, check_number
 from epistock.model.medical.instance import Instance
@@ -103,33 +103,30 @@ def read_published(
     if not isinstance(column, Mapping | None):
         raise InputError("column must be a dict from role to header, such as {'hospital': 'region'}.")
     options, problems = options or ReadOptions(), Problems()
-    table = find_table(read_sheet(source, ("patients",), options), ("hospital", "day"), problems)
+    table = find_table(read_sheet(source, ("patients",), options), ("hospital", "day"), options, problems)
     name = Path(source).name if isinstance(source, str | os.PathLike) else "a table"
     kind = None
     if forecasts.is_forecast(table):
-        table, kind = forecasts.chosen_rows(table, options)
-    roles = find_roles(table, {str(role): header for role, header in (column or {}).items()}, options)
+        table, kind = forecasts.chosen_rows(table)
+    roles = find_roles(table, {str(role): header for role, header in (column or {}).items()})
     layout = _layout(table, roles)
     if not kind:
-        layout = without_extras(layout, [Axis("class"), _parts(layout, options), Axis("day")], options)
+        layout = without_extras(layout, [Axis("class"), _parts(layout), Axis("day")])
     table, (by_class, by_hospital, by_day) = layout.table, layout.labellings
-    hospitals, hospital_at = define_axis(table, "hospital", by_hospital, problems)
-    days, period = define_days(table, by_day, options, problems)
+    hospitals, hospital_at = define_axis(table, "hospital", by_hospital)
+    days, period = define_days(table, by_day)
     if kind:
-        first, first_at = forecasts.members(table, kind, hospital_at[:, 0], options, problems)
+        first, first_at = forecasts.members(table, kind, hospital_at[:, 0])
     else:
-        first, first_at = define_axis(table, "class", by_class, problems)
+        first, first_at = define_axis(table, "class", by_class)
     problems.raise_if_any()
     axes = first, hospitals, days
-    located = locate(
-        layout, axes, (first_at, hospital_at, match_axis(table, days, by_day, options, problems)), problems
-    )
-    values, days = _values(layout, axes, located, options, problems)
+    located = locate(layout, axes, (first_at, hospital_at, match_axis(table, days, by_day)))
+    values, days = _values(layout, axes, located)
 
-    has_classes = not kind and (
-        roles.patient_class is not None or (roles.day is not None and "" not in roles.values)
-    )
-    _say_what_was_read(table, roles, hospitals, days, period, first.labels if has_classes else ())
+    has_classes = roles.patient_class is not None or (roles.day is not None and "" not in roles.values)
+    classes = first.labels if has_classes and not kind else ()
+    _say_what_was_read(table, roles, hospitals, days, period, classes)
     patients, origin = values[None], f"from {name}"
     if kind:
         paths, how = forecasts.paths(table, first, values, hospitals, count, seed)
@@ -145,7 +142,6 @@ def read_published(
         notice(
             "The counts are taken as beds occupied throughout each period. If they are admissions, give --stay."
         )
-    classes = first.labels if has_classes else ()
     return Published(
         table.source, hospitals.labels, days.labels, classes, period, patients, origin, bool(kind)
     )
@@ -165,43 +161,33 @@ def occupancy(admissions: Array, stay: float, period: int) -> Array:
 def _layout(table: Table, roles: Roles) -> Layout:
     """The layout over class, hospital and day."""
     columns, cells = np.array(list(roles.values.values())), table.cells.copy()
-    cells[:, columns] = np.where(
-        np.isin(cells[:, columns].astype(str), _NOT_AVAILABLE), "", cells[:, columns]
-    )
+    is_lacking = np.isin(cells[:, columns].astype(str), _NOT_AVAILABLE)
+    cells[:, columns] = np.where(is_lacking, "", cells[:, columns])
     table = replace(table, cells=cells)
     across = replace(header_labelling(table, columns), texts=[text or "all" for text in roles.values])
-    labellings = (
+    choices = (
         (roles.patient_class, constant_labelling("all") if roles.day is None else across),
         (roles.hospital, constant_labelling("H1")),
         (roles.day, across),
     )
-    return Layout(
-        table,
-        columns,
-        tuple(other if at is None else column_labelling(table, at) for at, other in labellings),
-    )
+    labellings = tuple(other if at is None else column_labelling(table, at) for at, other in choices)
+    return Layout(table, columns, labellings)
 
 
-def _parts(layout: Layout, options: ReadOptions) -> Axis:
+def _parts(layout: Layout) -> Axis:
     """The hospitals, without one that holds half of all patients and so may be their sum, such as the nation."""
-    by_hospital, rows = layout.labellings[1], np.arange(layout.shape[0])[:, None]
-    numbers = read_numbers(layout.table, rows, layout.value_columns, options, Problems())
-    sizes = np.bincount(
-        np.broadcast_to(by_hospital.codes, layout.shape).ravel(),
-        np.nan_to_num(numbers, posinf=0, neginf=0).ravel(),
-    )
+    by_hospital, numbers = layout.labellings[1], read_numbers(layout.table.silenced(), layout.value_columns)
+    codes = np.broadcast_to(by_hospital.codes, layout.shape)
+    sizes = np.bincount(codes.ravel(), np.nan_to_num(numbers, posinf=0, neginf=0).ravel())
     is_half = np.isclose(2 * sizes, sizes.sum()) & (len(sizes) > 3) & (sizes > 0)
     return Axis("hospital", by_hospital.texts).select(~is_half) if is_half.sum() == 1 else Axis("hospital")
 
 
-def _values(
-    layout: Layout, axes: Sequence[Axis], located: Array, options: ReadOptions, problems: Problems
-) -> tuple[Array, Axis]:
+def _values(layout: Layout, axes: Sequence[Axis], located: Array) -> tuple[Array, Axis]:
     """Read the numbers, without the first and last days on which a class has none. Other gaps are errors."""
     table, (first, hospitals, days) = layout.table, axes
-    rows = np.arange(len(table.cells))[:, None]
-    numbers = read_numbers(table, rows, layout.value_columns, options, problems, may_be_empty=True)
-    problems.raise_if_any()
+    numbers = read_numbers(table, layout.value_columns, may_be_empty=True)
+    table.problems.raise_if_any()
     values = np.where(located == MISSING, np.nan, numbers.ravel()[located])
     is_empty = np.isnan(values).all(axis=1)
     filled = np.flatnonzero(~(is_empty.any(axis=0) if first.name == "class" else is_empty.all(axis=0)))
@@ -214,7 +200,7 @@ def _values(
         notice(f"{table.source}: left out {listed(dropped)}, at the start or end, where numbers are missing.")
     values, located, days = values[..., kept], located[..., kept], days.select(kept)
 
-    def about_gap(i: int) -> str:
+    def about_gap(i: int) -> Fault:
         missing = np.isnan(values[:, i])
         series, day = np.argwhere(missing)[0]
         near = located[series, i] if (located[series, i] != MISSING).any() else located[:, i].max(axis=0)
@@ -222,14 +208,12 @@ def _values(
         row, column = divmod(max(near[nearest], 0), layout.shape[1])
         which = f", {first.name} {quoted(first.labels[series])}," if len(first.labels) > 1 else ""
         where, lacking = "here" if nearest == day else "next to this row", np.flatnonzero(missing.any(axis=0))
-        return (
-            f"{table.place(row, layout.value_columns[column])}: {where}, {quoted(hospitals.labels[i])}{which} "
-            f"has no number for {listed(days.select(lacking).labels)}. Fill the gap: it is not taken for 0."
-        )
+        subject, gaps = f"{quoted(hospitals.labels[i])}{which}", listed(days.select(lacking).labels)
+        fault = f"{where}, {subject} has no number for {gaps}. Fill the gap: it is not taken for 0."
+        return fault, row, layout.value_columns[column]
 
-    with_gaps = np.flatnonzero(np.isnan(values).any(axis=(0, 2)))
-    problems.add_many(table.source, map(about_gap, with_gaps.tolist()), len(with_gaps))
-    problems.raise_if_any()
+    table.report_each(about_gap, np.flatnonzero(np.isnan(values).any(axis=(0, 2))))
+    table.problems.raise_if_any()
     return values, days
 
 

@@ -17,18 +17,12 @@ from epistock.data.tabular.extras import without_extras
 from epistock.data.tabular.faults import Problems, listed, notice, quoted
 from epistock.data.tabular.joining import MISSING, define_axis, locate, match_axis, report_missing
 from epistock.data.tabular.labels import name_key
-from epistock.data.tabular.layouts import (
-    Axis,
-    Layout,
-    layout_of,
-    long_value_column,
-    other_columns,
-)
+from epistock.data.tabular.layouts import Axis, Layout, layout_of, long_value_column, other_columns
 from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sheets import Sheet
 from epistock.data.tabular.sources import read_sheet
-from epistock.data.tabular.tables import HEADER, Table, find_table
+from epistock.data.tabular.tables import HEADER, Fault, Table, find_table
 from epistock.data.tabular.workbook_writing import EXCEL_ROWS, is_workbook_name, write_workbook
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, unknown
@@ -54,8 +48,8 @@ def read_scenarios(
         return replace(tidy, origin=origin)
     sheet = read_sheet(path, ("scenarios", "scenario"), options)
     with problems.catching(sheet.source):
-        table = find_table(sheet, ("scenario", "hospital"), problems)
-        names, patients, probability, prices = _read_arrays(table, instance, options, problems)
+        table = find_table(sheet, ("scenario", "hospital"), options, problems)
+        names, patients, probability, prices = _read_arrays(table, instance)
     problems.raise_if_any()
     if instance.classes and patients.ndim == 3:
         notice(f"{sheet.source} has no column 'class', so its patients are divided as the nominal ones are.")
@@ -65,61 +59,51 @@ def read_scenarios(
     return Scenarios.of(instance, patients, probability, prices, names.labels, origin)
 
 
-def _read_arrays(
-    table: Table, instance: Instance, options: ReadOptions, problems: Problems
-) -> tuple[Axis, Array, Array | None, Array | None]:
+def _read_arrays(table: Table, instance: Instance) -> tuple[Axis, Array, Array | None, Array | None]:
     of_probability = table.column(*_PROBABILITY)
     axes = {"scenario": Axis("scenario")}
     axes |= {name: Axis(name, labels) for name, labels in instance.axes(*_AXES[1:]).items()}
     names, layout = _find_layout(table, of_probability)
-    layout = without_extras(layout, [axes[name] for name in names], options, lenient=False)
+    layout = without_extras(layout, [axes[name] for name in names], lenient=False)
     table, by = layout.table, dict(zip(names, layout.labellings, strict=True))
-    scenarios, scenario_at = define_axis(table, "scenario", by["scenario"], problems)
+    scenarios, scenario_at = define_axis(table, "scenario", by["scenario"])
     hospitals, supplies, days = axes["hospital"], axes["supply"], axes["day"]
-    day_at = _match_days(layout, days, options, problems)
-    hospital_at = match_axis(table, hospitals, by["hospital"], options, problems, blanks="supply" in by)
+    day_at = _match_days(layout, days)
+    hospital_at = match_axis(table, hospitals, by["hospital"], blanks="supply" in by)
     over, positions = [scenarios, hospitals, days], [scenario_at, hospital_at, day_at]
     if "class" in by:
         classes = (
-            axes["class"] if instance.classes else define_axis(table, "class", by["class"], Problems())[0]
+            axes["class"] if instance.classes else define_axis(table.silenced(), "class", by["class"])[0]
         )
         over.insert(1, classes)
-        positions.insert(1, match_axis(table, classes, by["class"], options, problems, blanks="supply" in by))
+        positions.insert(1, match_axis(table, classes, by["class"], blanks="supply" in by))
 
     columns = np.array([*layout.value_columns, *([] if of_probability is None else [of_probability])])
     is_probability = columns == of_probability
     # A column that is no day has been reported once. Its cells need not be reported too.
     is_read = np.append(np.broadcast_to(day_at, layout.shape).max(axis=0) != MISSING, True)[: len(columns)]
     numbers = np.full((len(table.cells), len(columns)), np.nan)
+    is_share = is_probability[is_read]
     numbers[:, is_read] = read_numbers(
-        table,
-        np.arange(len(table.cells))[:, None],
-        columns[is_read],
-        options,
-        problems,
-        is_probability=is_probability[is_read],
-        may_be_empty=is_probability[is_read],
+        table, columns[is_read], is_probability=is_share, may_be_empty=is_share
     )
     if not scenarios.labels:
         return scenarios, numbers, None, None
     values = numbers[:, ~is_probability].ravel()
 
-    located = locate(layout, over, positions, problems)
-    report_missing(table.source, over, located == MISSING, problems)
+    located = locate(layout, over, positions)
+    report_missing(table, over, located == MISSING)
     probability = prices = None
     if of_probability is not None:
-        probability = _probabilities(
-            table, of_probability, numbers[:, -1], scenarios, scenario_at[:, 0], problems
-        )
+        probability = _probabilities(table, of_probability, numbers[:, -1], scenarios, scenario_at[:, 0])
     if "supply" in by:
-        _check_one_subject(layout, problems)
-        supply_at = match_axis(table, supplies, by["supply"], options, problems, blanks=True)
-        at = locate(layout, (scenarios, supplies, days), (scenario_at, supply_at, day_at), problems)
+        _check_one_subject(layout)
+        supply_at = match_axis(table, supplies, by["supply"], blanks=True)
+        at = locate(layout, (scenarios, supplies, days), (scenario_at, supply_at, day_at))
         # A supply must be priced in every scenario or in none. In none, it keeps the case's prices.
         priced = np.flatnonzero((at != MISSING).any(axis=(0, 2)))
         if len(priced):
-            over = [scenarios, supplies.select(priced), days]
-            report_missing(table.source, over, at[:, priced] == MISSING, problems)
+            report_missing(table, [scenarios, supplies.select(priced), days], at[:, priced] == MISSING)
             prices = np.where(at == MISSING, instance.prices, values[at])
     return scenarios, values[located], probability, prices
 
@@ -129,7 +113,7 @@ def _find_layout(table: Table, of_probability: int | None) -> tuple[list[str], L
     scenario, day, hospital, supply, _ = found = [table.axis_column(name) for name in _AXES]
     if scenario is None or (hospital is None and (day is None or supply is not None)):
         raise InputError(
-            f"{table.source}, row {table.row_number(HEADER)}: there is no column "
+            f"{table.place(HEADER)}: there is no column "
             f"'{'scenario' if scenario is None else 'hospital'}' among {listed(table.header)}. "
             "A scenario file has the columns scenario, optional probability, hospital, and one for each day."
         )
@@ -141,60 +125,49 @@ def _find_layout(table: Table, of_probability: int | None) -> tuple[list[str], L
     return [_AXES[n] for n in present], layout_of(table, [found[n] for n in present], columns)
 
 
-def _match_days(layout: Layout, days: Axis, options: ReadOptions, problems: Problems) -> Array:
+def _match_days(layout: Layout, days: Axis) -> Array:
     """Return each value's day, and report headers that look like a misspelt optional column."""
     table, by_day = layout.table, layout.labellings[1]
     texts = list(by_day.texts)
     for i, (text, (row, column)) in enumerate(zip(by_day.texts, by_day.first_cells, strict=True)):
         if row == HEADER and difflib.get_close_matches(name_key(text), ("probability", "supply"), cutoff=0.7):
             fault = unknown("column", quoted(text)[1:-1], ("scenario", "probability", "hospital", "supply"))
-            problems.add(table.source, f"{table.place(row, column)}: {fault}")
+            table.report(fault, row, column)
             texts[i] = ""
-    blanks = texts != by_day.texts
-    return match_axis(table, days, replace(by_day, texts=texts), options, problems, blanks=blanks)
+    return match_axis(table, days, replace(by_day, texts=texts), blanks=texts != by_day.texts)
 
 
-def _check_one_subject(layout: Layout, problems: Problems) -> None:
+def _check_one_subject(layout: Layout) -> None:
     """Check that each row names either a hospital, for patients, or a supply, for prices."""
     table = layout.table
     hospital, supply = (labelling.first_cells[0][1] for labelling in layout.labellings[2:4])
     rows = np.flatnonzero((table.cells[:, hospital] == "") == (table.cells[:, supply] == ""))
     mend = "fill in either the hospital, for a row of patients, or the supply, for a row of prices."
-    problems.add_many(
-        table.source, (f"{table.place(row, hospital)}: {mend}" for row in rows.tolist()), len(rows)
-    )
+    table.report_each(lambda row: (mend, row, hospital), rows)
 
 
-def _probabilities(
-    table: Table, column: int, given: Array, scenarios: Axis, scenario_at: Array, problems: Problems
-) -> Array:
+def _probabilities(table: Table, column: int, given: Array, scenarios: Axis, scenario_at: Array) -> Array:
     """Each scenario's probability. It may stand in all of its rows, or in only some."""
     rows = np.flatnonzero((table.cells[:, column] != "") & (scenario_at != MISSING))
     first_row = np.full(len(scenarios.labels), MISSING)
     first_row[scenario_at[rows[::-1]]] = rows[::-1]
     probability = np.where(first_row == MISSING, np.nan, given[first_row])
 
-    def about_conflict(row: int) -> str:
+    def about_conflict(row: int) -> Fault:
         k = scenario_at[row]
-        return (
-            f"{table.place(row, column)}: scenario {quoted(scenarios.labels[k])} has two probabilities, "
-            f"{given[row]:.12g} here and {probability[k]:.12g} in row {table.row_number(first_row[k])}. "
-            "Keep one."
-        )
+        both = f"{given[row]:.12g} here and {probability[k]:.12g} in row {table.row_number(first_row[k])}"
+        return f"scenario {quoted(scenarios.labels[k])} has two probabilities, {both}. Keep one.", row, column
 
-    def about_blank(k: int) -> str:
-        return (
-            f"{table.place(int(np.argmax(scenario_at == k)), column)}: "
-            f"scenario {quoted(scenarios.labels[k])} has no probability. "
-            "Give one, or delete the column to make all scenarios equally likely."
-        )
+    def about_blank(k: int) -> Fault:
+        row = int(np.argmax(scenario_at == k))
+        mend = "Give one, or delete the column to make all scenarios equally likely."
+        return f"scenario {quoted(scenarios.labels[k])} has no probability. {mend}", row, column
 
     rows = rows[np.isfinite(given[rows])]  # The others have been reported.
     conflicts = rows[np.abs(given[rows] - probability[scenario_at[rows]]) > 1e-12]
     conflicts = conflicts[np.unique(scenario_at[conflicts], return_index=True)[1]]
-    blanks = np.flatnonzero(first_row == MISSING)
-    problems.add_many(table.source, map(about_conflict, conflicts), len(conflicts))
-    problems.add_many(table.source, map(about_blank, blanks.tolist()), len(blanks))
+    table.report_each(about_conflict, conflicts)
+    table.report_each(about_blank, np.flatnonzero(first_row == MISSING))
     if not len(conflicts) and ((probability >= 0) & (probability <= 1)).all():
         place = f"{table.source}, column {quoted(table.header[column])}"
         try:
@@ -205,7 +178,7 @@ def _probabilities(
             written = map(_as_written, table.cells[first_row, column], probability)
             if not is_slip and (scaled := rescaled(written, f"{place}: the probabilities")) is not None:
                 return scaled
-            problems.add(table.source, f"{place}: {error}")
+            table.problems.add(table.source, error, place)
     return probability
 
 

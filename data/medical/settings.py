@@ -28,7 +28,7 @@ def read_settings(sheet: Sheet, options: ReadOptions, problems: Problems) -> dic
     """The settings by name. One whose value is empty is left out, and so is a budget of inf."""
     if sheet.separator == ",":
         sheet = _rejoined(sheet)
-    table = find_table(sheet, ("setting",), problems)
+    table = find_table(sheet, ("setting",), options, problems)
     of_name, of_value = table.axis_column("setting"), table.column("value")
     if of_name is None or of_value is None:
         raise InputError(f"{sheet.source}: the header must name the columns 'setting' and 'value'.")
@@ -39,19 +39,19 @@ def read_settings(sheet: Sheet, options: ReadOptions, problems: Problems) -> dic
             if name in settings:
                 raise InputError(f"{quoted(name)} appears twice. Delete one of its rows.")
             if value and name == "budget":
-                settings[name] = _amount(table, row, of_value, options, problems)
+                settings[name] = _amount(table, row, of_value)
             elif value:
                 settings[name] = _checked(name, value)
         except InputError as error:
-            problems.add(sheet.source, f"{sheet.source}, row {table.row_number(row)}: {error}")
+            table.report(error, row)
     return {name: value for name, value in settings.items() if value != math.inf}
 
 
-def _amount(table: Table, row: int, column: int, options: ReadOptions, problems: Problems) -> float:
+def _amount(table: Table, row: int, column: int) -> float:
     """A sum of money. No other number shows the decimal mark, but between commas 250,000 has thousands."""
-    if table.sheet.separator == "," and "," in table.cells[row, column] and not options.decimal:
-        options = replace(options, decimal=".")
-    return read_numbers(table, np.array([row]), np.array([column]), options, problems, is_limit=True).item()
+    if table.sheet.separator == "," and "," in table.cells[row, column] and not table.options.decimal:
+        table = replace(table, options=replace(table.options, decimal="."))
+    return read_numbers(table, column, np.array([row]), is_limit=True).item()
 
 
 def _checked(name: str, value: str) -> str | int:

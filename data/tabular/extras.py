@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from epistock.data.tabular.days import is_day
-from epistock.data.tabular.faults import Problems, listed, notice
+from epistock.data.tabular.faults import listed, notice
 from epistock.data.tabular.labels import is_total, looks_like
 from epistock.data.tabular.layouts import Axis, Labelling, Layout, column_labelling, header_labelling
 from epistock.data.tabular.numerals import read_numbers
-from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.tables import has_numbers
 from epistock.model.arrays import Array
 
@@ -17,9 +16,7 @@ _MOST_TOTALS = 3
 """With more unknown labels than this on an axis, only those that are called totals are added up."""
 
 
-def without_extras(
-    layout: Layout, axes: Sequence[Axis], options: ReadOptions, lenient: bool = True
-) -> Layout:
+def without_extras(layout: Layout, axes: Sequence[Axis], lenient: bool = True) -> Layout:
     """Drop totals and users' own columns, with a notice. Other unknown labels stay, to be reported.
 
     An axis without labels is one that this table defines. Unless `lenient`, a column of numbers among the
@@ -28,7 +25,7 @@ def without_extras(
     table, labellings = layout.table, layout.labellings
     is_extra = np.zeros(layout.shape, bool)
     for number, (axis, labelling) in enumerate(zip(axes, labellings, strict=True)):
-        is_known = _known(axis, labelling, options)
+        is_known = _known(axis, labelling, table.options.date_order)
         unknown = [code for code, text in enumerate(labelling.texts) if text and not is_known[code]]
         if not unknown or not is_known.any():
             continue
@@ -40,7 +37,7 @@ def without_extras(
             may_be_total = is_total(text) or (len(unknown) <= _MOST_TOTALS and is_known.sum() > 1)
             if (axis.name == "day" and is_day(text)) or looks_like(text, absent):
                 continue
-            if may_be_total and _is_sum(layout, number, code, is_known, options):
+            if may_be_total and _is_sum(layout, number, code, is_known):
                 totals.append(code)
             elif axis.name == "column" or (labelling.column is None and not is_total(text)):
                 is_before_days = lenient and axis.name == "day" and code < is_known.argmax()
@@ -52,37 +49,32 @@ def without_extras(
         is_extra |= np.isin(codes, totals + own)
     if not is_extra.any():
         return layout
-    table, kept = (
-        table.with_rows(np.flatnonzero(~is_extra.all(axis=1))),
-        np.flatnonzero(~is_extra.all(axis=0)),
-    )
+    table = table.with_rows(np.flatnonzero(~is_extra.all(axis=1)))
+    columns = layout.value_columns[~is_extra.all(axis=0)]
 
     def relabelled(old: Labelling) -> Labelling:
         if old.column is not None:
             return column_labelling(table, old.column)
-        return (
-            old if len(kept) == layout.shape[1] or old.codes.size == 1 else header_labelling(table, columns)
-        )
+        is_unchanged = len(columns) == layout.shape[1] or old.codes.size == 1
+        return old if is_unchanged else header_labelling(table, columns)
 
-    columns = layout.value_columns[kept]
     return Layout(table, columns, tuple(map(relabelled, labellings)))
 
 
-def _known(axis: Axis, labelling: Labelling, options: ReadOptions) -> Array:
+def _known(axis: Axis, labelling: Labelling, date_order: str | None) -> Array:
     if axis.labels:
-        return np.array(axis.positions(labelling.texts, options.date_order)) >= 0
+        return np.array(axis.positions(labelling.texts, date_order)) >= 0
     return np.array([is_day(text) if axis.name == "day" else not is_total(text) for text in labelling.texts])
 
 
-def _is_sum(layout: Layout, axis: int, code: int, is_known: Array, options: ReadOptions) -> bool:
+def _is_sum(layout: Layout, axis: int, code: int, is_known: Array) -> bool:
     """Whether the values under one label are the sums over the known labels of its axis."""
-    table, rows = layout.table, np.arange(layout.shape[0])[:, None]
-    values = read_numbers(table, rows, layout.value_columns, options, Problems(), is_limit=True).ravel()
+    values = read_numbers(layout.table.silenced(), layout.value_columns, is_limit=True).ravel()
     codes = [np.broadcast_to(labelling.codes, layout.shape).ravel() for labelling in layout.labellings]
     own = codes.pop(axis)
     group = np.unique(codes, axis=1, return_inverse=True)[1].ravel() if codes else np.zeros(len(own), int)
     sums = np.bincount(group, np.where(is_known[own], values, 0))
-    filled = (own == code) & (table.cells[:, layout.value_columns].ravel() != "")
+    filled = (own == code) & (layout.table.cells[:, layout.value_columns].ravel() != "")
     if not filled.any():  # Formulas that no spreadsheet has computed yet are empty.
         return is_total(layout.labellings[axis].texts[code])
     are_whole = (values == values.round())[np.isfinite(values)].all()

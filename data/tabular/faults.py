@@ -21,16 +21,13 @@ class Problems:
         self._messages: dict[str, list[str]] = {}
         self._counts: Counter[str] = Counter()
 
-    def __len__(self) -> int:
-        return self._counts.total()
-
     def count(self, source: str) -> int:
         """How many faults the file `source` has."""
         return self._counts[source]
 
-    def add(self, source: str, message: str) -> None:
-        """Note one fault of the file `source`."""
-        self.add_many(source, [message], 1)
+    def add(self, source: str, fault: object, place: str | None = None) -> None:
+        """Note one fault of the file `source`, or of a `place` in it."""
+        self.add_many(source, [f"{place or source}: {fault}"], 1)
 
     def add_many(self, source: str, messages: Iterable[str], count: int) -> None:
         """Note `count` faults. `messages` may be lazy: only those that will be shown are made."""
@@ -44,7 +41,7 @@ class Problems:
         try:
             yield
         except InputError as error:
-            self.add(source, str(error))
+            self.add_many(source, [str(error)], 1)
 
     def raise_if_any(self) -> None:
         """Raise one InputError that lists everything noted."""
@@ -56,7 +53,7 @@ class Problems:
         if len(lines) == 1:
             raise InputError(lines[0])
         if lines:
-            raise InputError("\n  ".join([f"The input has {len(self):,} problems:", *lines]))
+            raise InputError("\n  ".join([f"The input has {self._counts.total():,} problems:", *lines]))
 
 
 def quoted(cell: object) -> str:

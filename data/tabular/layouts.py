@@ -108,7 +108,7 @@ def long_value_column(table: Table, *taken: int | None, names: Sequence[str] = (
     if len(columns) != 1:
         labels = [table.header[column] for column in taken if column is not None]
         raise InputError(
-            f"{table.source}, row {table.row_number(HEADER)}: beside {listed(labels)} there must be exactly "
+            f"{table.place(HEADER)}: beside {listed(labels)} there must be exactly "
             f"one column, for the values. Found: {listed([table.header[c] for c in others]) or 'none'}. "
             "Correct misspelt headers, and delete other columns."
         )
@@ -125,16 +125,14 @@ def flat_layout(table: Table, axes: Sequence[Axis]) -> Layout | None:
     header = table.header[1 - supply]
     if is_day(header) or other.positions([header])[0] >= 0 or looks_like(header, other.labels):
         return None
-    return Layout(table, np.array([1 - supply]), (column_labelling(table, supply),))
+    return layout_of(table, [supply], np.array([1 - supply]))
 
 
 def find_layout(table: Table, first: Axis, second: Axis, names: Sequence[str] = ()) -> Layout:
     """The layout of a table over two axes. `names` are the usual headers of its values, if it is long."""
-    of_first, of_second = table.axis_column(first.name), table.axis_column(second.name)
-    if of_first is not None and of_second is not None:
-        return layout_of(
-            table, (of_first, of_second), long_value_column(table, of_first, of_second, names=names)
-        )
+    of_first, of_second = labelled = table.axis_column(first.name), table.axis_column(second.name)
+    if None not in labelled:
+        return layout_of(table, labelled, long_value_column(table, *labelled, names=names))
 
     label_column = of_first or of_second or 0
     columns = other_columns(table, label_column)

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from epistock.data.tabular.faults import Problems, quoted
+from epistock.data.tabular.faults import quoted
 from epistock.data.tabular.labels import cell_text
-from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.tables import Table
 from epistock.model.arrays import LARGEST, Array
 
@@ -43,10 +42,8 @@ class _Reading(NamedTuple):
 
 def read_numbers(
     table: Table,
-    rows: Array,
-    columns: Array,
-    options: ReadOptions,
-    problems: Problems,
+    columns: Any,
+    rows: Array | None = None,
     *,
     is_limit: Array | bool = False,
     infinity: str = "no limit",
@@ -55,12 +52,14 @@ def read_numbers(
     may_be_negative: bool = False,
     is_computed: bool = False,
 ) -> Array:
-    """The numbers in `table.cells[rows, columns]`, with NaN for empty cells and those noted as problems.
+    """The numbers in `table.cells[rows, columns]`, by default in all rows. Empty and faulty cells are NaN.
 
     Give all of a table's numbers in one call, since any of them may show which decimal mark it uses.
     The flags broadcast over the cells. Limits may be inf, which stands for `infinity`. Probabilities may be
     written as 5% or 1/20. Numbers that a solver computed may be a rounding error below zero.
     """
+    if rows is None:
+        rows = np.arange(len(table.cells))[:, None] if np.ndim(columns) else np.arange(len(table.cells))
     rows, columns = np.broadcast_arrays(rows, columns)
     cells = table.cells[rows, columns]
     is_limit, is_probability, may_be_empty = map(np.asarray, (is_limit, is_probability, may_be_empty))
@@ -70,15 +69,14 @@ def read_numbers(
         for line, numbers in (("row", rows), ("column", columns)):
             if len(found) > 2 and np.ptp(numbers[where]) == 0:  # Faults along one line have one cause.
                 found, more = found[:1], f" The same holds for {len(found) - 1:,} more cells of this {line}."
-        messages = (
-            f"{table.place(rows[at], columns[at])}: {fault.replace('CELL', quoted(cell_text(cells[at])))}{more}"
-            for at in map(tuple, found)
+        table.report_each(
+            lambda at: (fault.replace("CELL", quoted(cell_text(cells[*at]))) + more, rows[*at], columns[*at]),
+            found,
         )
-        problems.add_many(table.source, messages, len(found))
 
     empty = cells == ""
     values = np.full(cells.shape, np.nan)
-    plain = _read_plain((cells[~empty] if empty.any() else cells.ravel()).tolist(), options.decimal)
+    plain = _read_plain((cells[~empty] if empty.any() else cells.ravel()).tolist(), table.options.decimal)
     if plain is not None:
         values[~empty] = plain
     else:
@@ -89,7 +87,7 @@ def read_numbers(
         )
         invalid = (np.isnan(point) & np.isnan(comma)) | (is_share & ~is_probability)
         report(invalid & ~empty, "CELL is not a number. Give a plain number, without units or words.")
-        values, faults = _settle_decimal_mark(table, cells, point, comma, options.decimal)
+        values, faults = _settle_decimal_mark(table, cells, point, comma)
         for where, fault in faults:
             report(where, fault, at_most=1)  # One correction fixes them all.
         if len(signs := pd.unique(currency[currency != ""])) > 1:
@@ -98,15 +96,10 @@ def read_numbers(
 
     if is_computed:
         values = without_rounding_errors(values)
-    advice = (
-        ""
-        if table.sheet.separator
-        else " (a formula counts only once a spreadsheet has saved a number for it)"
-    )
-    report(empty & ~may_be_empty & ~is_limit, f"the cell is empty{advice}. Give a number, or 0 for none.")
-    report(
-        empty & ~may_be_empty & is_limit, f"the cell is empty{advice}. Give a number, or inf for {infinity}."
-    )
+    advice = " (a formula counts only once a spreadsheet has saved a number for it)"
+    blank = f"the cell is empty{'' if table.sheet.separator else advice}."
+    report(empty & ~may_be_empty & ~is_limit, f"{blank} Give a number, or 0 for none.")
+    report(empty & ~may_be_empty & is_limit, f"{blank} Give a number, or inf for {infinity}.")
     report((values < 0) & (not may_be_negative), "CELL is negative. Give a number of at least 0.")
     report((values > 1) & is_probability, "the probability CELL is above 1. Write 5% as 0.05, or with its %.")
     too_large = (values > LARGEST) & ~is_limit & ~is_probability
@@ -168,7 +161,7 @@ def _value(text: str, decimal: str) -> float:
 
 
 def _settle_decimal_mark(
-    table: Table, cells: Array, point: Array, comma: Array, decimal: str | None
+    table: Table, cells: Array, point: Array, comma: Array
 ) -> tuple[Array, list[tuple[Array, str]]]:
     """Choose the decimal mark. Return the values, and the cells that are ambiguous or contradict it."""
     valid = {".": ~np.isnan(point), ",": ~np.isnan(comma)}
@@ -176,7 +169,7 @@ def _settle_decimal_mark(
     ambiguous = valid["."] & valid[","] & (point != comma)
     shown = [mark for mark in ".," if proof[mark].any()]
     # The option covers several files, so it does not bind one that is clear by itself.
-    if decimal and (ambiguous.any() or len(shown) > 1):
+    if (decimal := table.options.decimal) and (ambiguous.any() or len(shown) > 1):
         mark, reason = decimal, f"--decimal '{decimal}' was given"
     elif shown:
         mark = max(shown, key=lambda each: proof[each].sum())

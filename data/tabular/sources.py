@@ -87,7 +87,7 @@ def find_tables(source: str, names: Iterable[str], kind: str, problems: Problems
         if (table := table_name(name, kind)) not in TABLES:
             others.append(name)
         elif found.setdefault(table, name) != name:
-            problems.add(source, f"{source}: both '{found[table]}' and '{name}' hold {table}. Remove one.")
+            problems.add(source, f"both '{found[table]}' and '{name}' hold {table}. Remove one.")
     suffix = ".csv" if kind == "file" else ""
     absent = [table for table in TABLES if table not in found]
     for name in others:
@@ -98,21 +98,18 @@ def find_tables(source: str, names: Iterable[str], kind: str, problems: Problems
             absent.remove(meant)
             found[meant] = None
             mend = f"Save it as '{meant}{suffix}', or take it out of the case."
-            problems.add(source, f"{source}: the {kind} '{name}' looks like the table {meant}. {mend}")
+            problems.add(source, f"the {kind} '{name}' looks like the table {meant}. {mend}")
         elif kind == "table":
-            problems.add(source, f"{source}: unknown table '{name}'. Choose from: {', '.join(TABLES)}.")
+            problems.add(source, f"unknown table '{name}'. Choose from: {', '.join(TABLES)}.")
         elif table_name(name, kind):
             notice(f"{source}: the {kind} '{name}' is not one of a case's tables, and was not read.")
     for table in absent:
         if table in REQUIRED:
-            problems.add(source, f"{source}: the {kind} '{table}{suffix}' is missing. Add it.")
+            problems.add(source, f"the {kind} '{table}{suffix}' is missing. Add it.")
     present = [table for table in WAREHOUSE_TABLES if table in found]
     if present and (lacking := [table + suffix for table in WAREHOUSE_TABLES if table in absent]):
-        problems.add(
-            source,
-            f"{source}: warehouses need three tables, and there is no {kind} {' or '.join(map(quoted, lacking))}. "
-            f"Add what is missing, or take {' and '.join(present)} out of the case.",
-        )
+        fault = f"warehouses need three tables, and there is no {kind} {' or '.join(map(quoted, lacking))}."
+        problems.add(source, f"{fault} Add what is missing, or take {' and '.join(present)} out of the case.")
     return found
 
 

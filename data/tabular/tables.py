@@ -1,19 +1,24 @@
 """Finding the table in a sheet: its header, and the rows and columns that hold something."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from epistock.data.tabular.faults import Problems, notice, quoted
 from epistock.data.tabular.labels import AXIS_NAMES, cell_text, is_total, name_key
+from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sheets import Sheet
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 
 HEADER = -1
 """The row index that stands for the header."""
+
+Fault = tuple[str, int | None, int | None]
+"""What is wrong, and in which row and column."""
 
 _TITLE_ROWS = 50
 _NOTE_COLUMNS = {"note", "notes", "comment", "comments", "remark", "remarks"}
@@ -31,6 +36,9 @@ class Table:
     header_row: int
     sheet_rows: Array
     sheet_columns: Array
+    options: ReadOptions
+    problems: Problems
+    """Where its faults are noted. The tables of a case share this."""
 
     @property
     def source(self) -> str:
@@ -41,11 +49,27 @@ class Table:
         """A row's number as a spreadsheet shows it."""
         return self.sheet.first_row + int(self.header_row if row == HEADER else self.sheet_rows[row])
 
-    def place(self, row: int, column: int) -> str:
-        """The file, row and column of a cell."""
+    def place(self, row: int | None = None, column: int | None = None) -> str:
+        """The file, and the row and column if they are given."""
+        if row is None:
+            return self.source
+        if column is None:
+            return f"{self.source}, row {self.row_number(row)}"
         name = self.header[column] if row != HEADER else ""
-        shown = quoted(name) if name else self.sheet_columns[column] + 1
-        return f"{self.source}, row {self.row_number(row)}, column {shown}"
+        return f"{self.place(row)}, column {quoted(name) if name else self.sheet_columns[column] + 1}"
+
+    def report(self, fault: object, *place: int) -> None:
+        """Note a fault of the table, a row or a cell, so that the reading can go on."""
+        self.problems.add(self.source, fault, self.place(*place))
+
+    def report_each(self, describe: Callable[[Any], Fault], items: Sequence[Any] | Array) -> None:
+        """Note a fault for each item. `describe` is called only for those that will be shown."""
+        messages = (f"{self.place(row, column)}: {fault}" for fault, row, column in map(describe, items))
+        self.problems.add_many(self.source, messages, len(items))
+
+    def silenced(self) -> "Table":
+        """The table for a trial reading, whose faults are not reported."""
+        return replace(self, problems=Problems())
 
     def column(self, *names: str) -> int | None:
         """The column whose header is one of `names`."""
@@ -71,7 +95,7 @@ def has_numbers(cells: Array) -> bool:
     return any(_NUMBER.fullmatch(str(cell)) for cell in cells.flat)
 
 
-def find_table(sheet: Sheet, axes: Sequence[str], problems: Problems) -> Table:
+def find_table(sheet: Sheet, axes: Sequence[str], options: ReadOptions, problems: Problems) -> Table:
     """The table in `sheet`, without titles, notes, and empty rows and columns."""
     filled = sheet.cells != ""
     widths = filled.sum(axis=1)
@@ -109,8 +133,8 @@ def find_table(sheet: Sheet, axes: Sequence[str], problems: Problems) -> Table:
             f"{sheet.source}, row {header_row + sheet.first_row}: the header must name the column "
             f"'{axes[0]}' and at least one more, separated by commas, semicolons or tabs."
         )
-    cells = sheet.cells[np.ix_(rows, np.array(kept))]
-    return Table(sheet, [header[column] for column in kept], cells, header_row, rows, np.array(kept))
+    cells, titles = sheet.cells[np.ix_(rows, np.array(kept))], [header[column] for column in kept]
+    return Table(sheet, titles, cells, header_row, rows, np.array(kept), options, problems)
 
 
 def _find_header(sheet: Sheet, rows: Array, widths: Array, names: set[str]) -> tuple[int, bool]:
@@ -140,11 +164,9 @@ def _check_titles(sheet: Sheet, above: Array, filled: Array, header_row: int, pr
     for row in above:
         cells = sheet.cells[row, filled[header_row]]
         if len(cells) > 2 and (cells != "").all() and has_numbers(cells):
-            problems.add(
-                sheet.source,
-                f"{sheet.source}, row {row + sheet.first_row}: this looks like data, but the header is below "
-                f"it, in row {header_row + sheet.first_row}. Move the header to the top, or delete this row.",
-            )
+            fault = f"this looks like data, but the header is below it, in row {header_row + sheet.first_row}"
+            place = f"{sheet.source}, row {row + sheet.first_row}"
+            problems.add(sheet.source, f"{fault}. Move the header to the top, or delete this row.", place)
 
 
 def _skipped_rows(sheet: Sheet, rows: Array, widths: Array, header_row: int) -> list[int]:
