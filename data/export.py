@@ -71,8 +71,9 @@ def _linear(problem: Problem) -> Problem:
         raise InputError(
             "These formats hold linear models only. Use a linear or piecewise penalty, unsmoothed."
         )
-    if likely.risk is None or likely.risk.is_neutral:
+    if likely.is_risk_neutral:
         return likely
+    assert likely.risk is not None
     if type(likely.risk) is not CVaR:
         raise InputError(
             f"The risk measure {likely.risk.name} is Python code, which these formats cannot hold. "

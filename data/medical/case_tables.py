@@ -9,20 +9,12 @@ from epistock.data.medical.case_lists import Listing, read_list
 from epistock.data.tabular.extras import without_extras
 from epistock.data.tabular.faults import Problems, listed, notice, quoted
 from epistock.data.tabular.joining import define_axis, define_days, read_grid
-from epistock.data.tabular.layouts import (
-    Axis,
-    find_layout,
-    flat_layout,
-    layout_of,
-    long_value_column,
-    other_columns,
-)
+from epistock.data.tabular.layouts import Axis, find_layout, flat_layout, layout_of
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sheets import Sheet
 from epistock.data.tabular.sources import USUAL
 from epistock.data.tabular.tables import Table, find_table
 from epistock.model.arrays import LARGEST, Array
-from epistock.model.errors import InputError
 from epistock.model.medical.instance import (
     ADDED_PARAMETERS,
     CLASS_PARAMETERS,
@@ -193,18 +185,12 @@ def _read_patients(table: Table, axes: dict[str, Axis], has_usage: bool) -> dict
     of_class, *others = columns = [table.axis_column(name) for name in names]
     if of_class is None and not (has_usage and None not in others and len(table.header) > 3):
         if has_usage:
-            raise InputError(
-                f"{table.source}: there is no column 'class', which the table usage needs. Add it."
-            )
+            raise table.error("there is no column 'class', which the table usage needs. Add it.")
         names, layout = names[1:], find_layout(table, axes["hospital"], axes["day"], usual)
     elif columns.count(None) > 1:
-        raise InputError(
-            f"{table.source}: beside 'class' there must be a column 'hospital' or 'day'. Name it."
-        )
-    elif None in columns:
-        layout = layout_of(table, columns, other_columns(table, *columns))
+        raise table.error("beside 'class' there must be a column 'hospital' or 'day'. Name it.")
     else:
-        layout = layout_of(table, columns, long_value_column(table, *columns, names=usual))
+        layout = layout_of(table, columns, usual)
     layout = without_extras(layout, [axes[name] for name in names])
     axes["day"], period = define_days(layout.table, layout.labellings[-1])
     if period > 1:
@@ -214,7 +200,7 @@ def _read_patients(table: Table, axes: dict[str, Axis], has_usage: bool) -> dict
     if "class" in names:  # Its faults are reported when the table is joined to these labels.
         axes["class"], _ = define_axis(layout.table.silenced(), "class", layout.labellings[0])
         if not axes["class"].labels:
-            raise InputError(f"{table.source}: the column 'class' names no class. Fill it in, or delete it.")
+            raise table.error("the column 'class' names no class. Fill it in, or delete it.")
     patients = read_grid(layout, [axes[name] for name in names])
     return {"class_patients" if "class" in names else "patients": patients, "period_days": period}
 

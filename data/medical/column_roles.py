@@ -91,7 +91,7 @@ def _position(table: Table, role: str, name: str) -> int:
         raise unknown("role of a column,", role, [*ROLES, "patients:CLASS"])
     (found,) = match_labels([name], table.header)
     if found < 0:
-        raise InputError(f"{table.source}: {unknown('column', name, table.header)}")
+        raise table.error(unknown("column", name, table.header))
     return found
 
 
@@ -104,8 +104,8 @@ def _only(table: Table, role: str, candidates: list[int]) -> int:
         return candidates[0]
     names = [table.header[at] for at in candidates] or table.header
     classes = ", or --column patients:CLASS=NAME for each class" * (role == "patients")
-    raise InputError(
-        f"{table.source}: the headers do not tell which column holds the {role}. "
+    raise table.error(
+        f"the headers do not tell which column holds the {role}. "
         f"Give --column {role}=NAME{classes}. It may be one of {listed(names)}."
     )
 

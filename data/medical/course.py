@@ -11,13 +11,13 @@ from epistock.data.medical.scenario_files import read_scenarios
 from epistock.data.tabular.faults import Problems, listed, quoted
 from epistock.data.tabular.joining import MISSING, locate, match_axes
 from epistock.data.tabular.labels import name_key
-from epistock.data.tabular.layouts import Axis, column_labelling, layout_of
+from epistock.data.tabular.layouts import Axis, Layout, column_labelling
 from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sources import read_sheet
 from epistock.data.tabular.tables import HEADER, Table, find_table
 from epistock.model.arrays import Array
-from epistock.model.errors import InputError, unknown
+from epistock.model.errors import unknown
 from epistock.model.medical.instance import CLASS_PARAMETERS, PARAMETERS, Instance
 from epistock.model.medical.scenarios import Scenarios
 
@@ -39,10 +39,8 @@ def read_paths(
         return source, range(len(case.days))
     options = options or ReadOptions()
     sheet = read_sheet(source, ("observed", "actual", "scenarios", "scenario", "patients"), options)
-    table, days = (
-        find_table(sheet, ("scenario", "hospital", "day"), options, Problems()),
-        Axis("day", case.days),
-    )
+    table = find_table(sheet, ("scenario", "hospital", "day"), options, Problems())
+    days = Axis("day", case.days)
     is_named, in_header = table.axis_column("scenario") is not None, days.positions(table.header)
     if not is_named and (max(in_header) == MISSING or column or stay is not None):
         published = read_published(source, column, stay, options)
@@ -89,7 +87,7 @@ def read_delivered(source: Any, case: Instance, options: ReadOptions | None = No
     found = {n: at for n, name in enumerate(names) if (at := table.column(name)) is not None}
     axes = [Axis(name, labels) for name, labels in case.axes("hospital", "supply", "day").items()]
     labelled = _label_columns(table, names, list(found.values()))
-    layout = layout_of(table, labelled, np.array(labelled[:1]))
+    layout = Layout(table, np.array(labelled[:1]), tuple(column_labelling(table, at) for at in labelled))
     positions = match_axes(layout, axes)
     numbers = read_numbers(table, list(found.values()), may_be_empty=True, is_computed=True)
     located = locate(layout, axes, positions)
@@ -105,16 +103,14 @@ def _label_columns(table: Table, names: list[str], of_amounts: list[int]) -> lis
     """Those of the hospital, the supply and the day, once the header is known to be in order."""
     labelled = [at for axis in ("hospital", "supply", "day") if (at := table.axis_column(axis)) is not None]
     if len(labelled) < 3 or not set(of_amounts) - {table.column("demand")}:
-        raise InputError(
-            f"{table.source}: the columns are {listed(table.header)}. A table of deliveries needs hospital, "
+        raise table.error(
+            f"the columns are {listed(table.header)}. A table of deliveries needs hospital, "
             "supply and day, and some of purchased, donated, from_stock and from_warehouse."
         )
     scenario = table.axis_column("scenario")
     for at in sorted(set(range(len(table.header))) - {*labelled, *of_amounts, scenario}):
-        raise InputError(f"{table.place(HEADER, at)}: {unknown('column', table.header[at], names)}")
+        raise table.error(unknown("column", table.header[at], names), HEADER, at)
     if scenario is not None and len((by := column_labelling(table, scenario)).texts) > 1:
-        raise InputError(
-            f"{table.place(*by.first_cells[1])}: {quoted(by.texts[1])} is a second scenario. "
-            "Keep the rows of the one that happened."
-        )
+        fault = f"{quoted(by.texts[1])} is a second scenario. Keep the rows of the one that happened."
+        raise table.error(fault, *by.first_cells[1])
     return labelled

@@ -36,9 +36,7 @@ def chosen_rows(table: Table) -> tuple[Table, str]:
     kinds = _texts(table, "output_type")
     kind = next((each for each in ("sample", "quantile") if each in kinds), None)
     if kind is None:
-        raise InputError(
-            f"{table.source}: the forecast has no output_type 'sample' or 'quantile'. Give one that has."
-        )
+        raise table.error("the forecast has no output_type 'sample' or 'quantile'. Give one that has.")
     table = keep(kinds == kind, f"that are not {kind}s")
     made = _texts(table, "reference_date", "origin_date", "forecast_date")
     if len(dates := pd.unique(made)) > 1:
@@ -50,10 +48,8 @@ def chosen_rows(table: Table) -> tuple[Table, str]:
     for name in ("target", "model_id", "scenario_id", "age_group"):
         texts = _texts(table, name)
         if len(several := pd.unique(texts)) > 1:
-            raise InputError(
-                f"{table.place(int(np.argmax(texts == several[1])))}: the file mixes the "
-                f"{name}s {listed(several.tolist())}. Keep the rows of one."
-            )
+            fault = f"the file mixes the {name}s {listed(several.tolist())}. Keep the rows of one."
+            raise table.error(fault, int(np.argmax(texts == several[1])))
     if (states := _texts(table, "location") != "us").any():
         table = keep(states, "for 'US', which is the sum of the states")
     return table, kind

@@ -192,9 +192,7 @@ def _values(layout: Layout, axes: Sequence[Axis], located: Array) -> tuple[Array
     is_empty = np.isnan(values).all(axis=1)
     filled = np.flatnonzero(~(is_empty.any(axis=0) if first.name == "class" else is_empty.all(axis=0)))
     if not len(filled):
-        raise InputError(
-            f"{table.source}: no day has numbers in all the columns of patients. Check --column."
-        )
+        raise table.error("no day has numbers in all the columns of patients. Check --column.")
     kept = np.arange(filled[0], filled[-1] + 1)
     if dropped := np.delete(days.labels, kept).tolist():
         notice(f"{table.source}: left out {listed(dropped)}, at the start or end, where numbers are missing.")

@@ -17,7 +17,7 @@ from epistock.data.tabular.extras import without_extras
 from epistock.data.tabular.faults import Problems, listed, notice, quoted
 from epistock.data.tabular.joining import MISSING, define_axis, locate, match_axis, report_missing
 from epistock.data.tabular.labels import name_key
-from epistock.data.tabular.layouts import Axis, Layout, layout_of, long_value_column, other_columns
+from epistock.data.tabular.layouts import Axis, Layout, layout_of
 from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sheets import Sheet
@@ -72,9 +72,9 @@ def _read_arrays(table: Table, instance: Instance) -> tuple[Axis, Array, Array |
     hospital_at = match_axis(table, hospitals, by["hospital"], blanks="supply" in by)
     over, positions = [scenarios, hospitals, days], [scenario_at, hospital_at, day_at]
     if "class" in by:
-        classes = (
-            axes["class"] if instance.classes else define_axis(table.silenced(), "class", by["class"])[0]
-        )
+        classes = axes["class"]
+        if not instance.classes:
+            classes, _ = define_axis(table.silenced(), "class", by["class"])
         over.insert(1, classes)
         positions.insert(1, match_axis(table, classes, by["class"], blanks="supply" in by))
 
@@ -117,12 +117,11 @@ def _find_layout(table: Table, of_probability: int | None) -> tuple[list[str], L
             f"'{'scenario' if scenario is None else 'hospital'}' among {listed(table.header)}. "
             "A scenario file has the columns scenario, optional probability, hospital, and one for each day."
         )
-    is_long = day is not None and hospital is not None
-    columns = (long_value_column if is_long else other_columns)(table, of_probability, *found)
-    if not len(columns):
-        raise InputError(f"{table.source}: the table has no numbers of patients. Add a column for each day.")
-    present = [n for n, column in enumerate(found) if n < 3 or column is not None]
-    return [_AXES[n] for n in present], layout_of(table, [found[n] for n in present], columns)
+    present = {name: at for name, at in zip(_AXES, found, strict=True) if name in _AXES[:3] or at is not None}
+    layout = layout_of(table, list(present.values()), apart=of_probability)
+    if not len(layout.value_columns):
+        raise table.error("the table has no numbers of patients. Add a column for each day.")
+    return list(present), layout
 
 
 def _match_days(layout: Layout, days: Axis) -> Array:

@@ -6,12 +6,13 @@ from epistock.data.smps.lines import Line, Section
 
 SECTIONS = ("NAME", "OBJSENSE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
 
-_BOUND_SIDES = {
+BOUND_SIDES = {
     **dict.fromkeys(("LO", "LI", "MI"), ("lower",)),
     **dict.fromkeys(("UP", "UI", "PL"), ("upper",)),
     **dict.fromkeys(("FX", "FR", "BV"), ("lower", "upper")),
 }
-_WITHOUT_VALUE = ("FR", "BV", "MI", "PL")
+_WITHOUT_VALUE = {"FR": (-math.inf, math.inf), "BV": (0.0, 1.0), "MI": (-math.inf,), "PL": (math.inf,)}
+"""The bounds that these types set."""
 
 
 class Core:
@@ -103,18 +104,14 @@ class Core:
 
     def _read_bounds(self, lines: list[Line]) -> None:
         for line in lines:
-            kind = line.known("bound type", line.words[0].upper(), _BOUND_SIDES)
+            kind = line.known("bound type", line.words[0].upper(), BOUND_SIDES)
             has_value = kind not in _WITHOUT_VALUE or len(line.words) == 4
             line.expect([2 + has_value, 3 + has_value], "type, bounds name, column" + ", value" * has_value)
             *named, column = line.words[1 : len(line.words) - has_value]
             self._check_set(line, "BOUNDS", "".join(named))
             line.known("column", column, self.columns)
             value = bound_value(line, kind, line.words[-1]) if has_value else 0.0
-            implied = (
-                {"lower": 0.0, "upper": 1.0} if kind == "BV" else {"lower": -math.inf, "upper": math.inf}
-            )
-            for side in _BOUND_SIDES[kind]:
-                bound = implied[side] if kind in _WITHOUT_VALUE else value
+            for side, bound in zip(BOUND_SIDES[kind], _WITHOUT_VALUE.get(kind, (value, value)), strict=False):
                 line.assign(self.bounds[side], column, bound, f"the {side} bound of '{column}'")
             if kind in ("LI", "UI", "BV"):
                 self.integer.add(column)
@@ -132,10 +129,8 @@ class Core:
 
 def bound_value(line: Line, kind: str, word: str) -> float:
     """A bound's value. It may be infinite only on the side where that means no bound."""
-    sides = _BOUND_SIDES[kind]
-    return line.value(
-        word, kind in _WITHOUT_VALUE or sides == ("lower" if word.startswith("-") else "upper",)
-    )
+    open_side = "lower" if word.startswith("-") else "upper"
+    return line.value(word, kind in _WITHOUT_VALUE or BOUND_SIDES[kind] == (open_side,))
 
 
 def _setting(section: Section) -> str:

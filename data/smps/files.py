@@ -60,11 +60,8 @@ def stochastics_files(folder: Path) -> list[Path]:
 
 def _suffix(file: Path) -> str:
     """Some collections number their stochastics files after the suffix, as in cargo.sto.16."""
-    return (
-        ".sto"
-        if Path(file.stem).suffix.lower() == ".sto" and file.suffix.lower() not in SUFFIXES
-        else file.suffix.lower()
-    )
+    suffix = file.suffix.lower()
+    return ".sto" if Path(file.stem).suffix.lower() == ".sto" and suffix not in SUFFIXES else suffix
 
 
 def _nearest_in_name(path: Path, files: list[Path]) -> list[Path]:

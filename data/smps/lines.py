@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from epistock.data.tabular.decoding import read_text
-from epistock.data.tabular.limits import check_file, unreadable
+from epistock.data.tabular.limits import read_bytes
 from epistock.model.arrays import LARGEST
 from epistock.model.errors import InputError, unknown
 
@@ -109,11 +109,7 @@ def has_spaced_names(paths: Iterable[Path], encoding: str | None) -> bool:
 
 def _text_of(path: Path, encoding: str | None) -> str:
     """Fall back on Latin-1, since old files have stray bytes in their comments."""
-    check_file(path)
     try:
         return read_text(path, encoding)
     except InputError:
-        try:
-            return path.read_text(encoding="latin-1")
-        except OSError as error:
-            raise unreadable(path, error) from None
+        return read_bytes(path).decode("latin-1")

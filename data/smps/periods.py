@@ -37,12 +37,8 @@ def read_periods(sections: list[Section], core: Core) -> Periods:
         raise declared[1].error(f"both periods are called '{names[0]}'. Give each its own name.")
     if is_explicit:
         columns = _listed(lines["COLUMNS"], "column", core.columns, core.columns, names, declared[1])
-        return Periods(
-            names,
-            columns,
-            _listed(lines["ROWS"], "row", core.rows, core.kinds, names, declared[1]),
-            declared[1],
-        )
+        rows = _listed(lines["ROWS"], "row", core.rows, core.kinds, names, declared[1])
+        return Periods(names, columns, rows, declared[1])
     order = {name: n for n, name in enumerate(core.kinds)}
     (column, row), (next_column, next_row) = (
         (

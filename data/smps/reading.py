@@ -55,10 +55,8 @@ def read_smps(
             f"{count:,} scenarios of {path} would not fit in memory. Draw {_MOST_NUMBERS // size:,} or fewer."
         )
     else:
-        draws, probability = (
-            _draw(factors, count, check_count("seed", seed or 0, 0)),
-            np.full(count, 1 / count),
-        )
+        draws = _draw(factors, count, check_count("seed", seed or 0, 0))
+        probability = np.full(count, 1 / count)
     has_names = scenarios is None and len(factors) == 1 and factors[0].names
     names = list(factors[0].names) if has_names else [str(k + 1) for k in range(count)]
     form = _form(model, stages, dict(zip(factors, draws, strict=True)), probability)
@@ -122,9 +120,8 @@ def _realise(factor: Factor, element: Element, draw: Array, base: float) -> Arra
     if factor.law == "DISCRETE":
         values = listed[draw]
     else:
-        values = listed[0] + draw * (
-            listed[1] - listed[0] if factor.law == "UNIFORM" else math.sqrt(listed[1])
-        )
+        scale = listed[1] - listed[0] if factor.law == "UNIFORM" else math.sqrt(listed[1])
+        values = listed[0] + draw * scale
     if factor.operation == "REPLACE":
         return values
     return base + values if factor.operation == "ADD" else base * values
@@ -194,8 +191,7 @@ def _sides(kinds: Array, rhs: Array, ranges: Array) -> tuple[Array, Array]:
     has_range = ~np.isnan(ranges)
     width = np.where(has_range, np.abs(ranges), np.where(kinds == "E", 0, np.inf))
     opens_down = (kinds == "L") | ((kinds == "E") & (ranges < 0))
+    step = np.where(opens_down, -width, width)
     with np.errstate(invalid="ignore"):
-        far = np.where(
-            np.isinf(width), np.where(opens_down, -np.inf, np.inf), rhs + np.where(opens_down, -width, width)
-        )
+        far = np.where(np.isinf(step), step, rhs + step)
     return np.where(opens_down, far, rhs), np.where(opens_down, rhs, far)

@@ -1,11 +1,10 @@
 """The stochastics file, as independent factors that each set some numbers of the core."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from epistock.data.probabilities import rescaled
-from epistock.data.smps.core import Core, bound_value
+from epistock.data.smps.core import BOUND_SIDES, Core, bound_value
 from epistock.data.smps.lines import NUMBER, Line, Section
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
@@ -15,7 +14,6 @@ SECTIONS = ("STOCH", "NAME", "INDEP", "BLOCKS", "SCENARIOS")
 _SUM_TOLERANCE = 1.001e-4
 """A sum this close to 1 is accepted, however many digits were written."""
 
-_BOUNDS = {"LO": ("lower",), "UP": ("upper",), "FX": ("lower", "upper")}
 _OPERATIONS = ("REPLACE", "ADD", "MULTIPLY")
 
 
@@ -51,20 +49,17 @@ class Stochastics:
         self.core, self.periods = core, periods
         self._factors: dict[object, Factor] = {}
         self._owners: dict[Element, Factor] = {}
-        readers: dict[str, Callable[[Section, str, str], None]] = {
-            "INDEP": self._read_independent,
-            "BLOCKS": self._read_outcomes,
-            "SCENARIOS": self._read_outcomes,
-        }
-        for section in (section for section in sections if section.name in readers):
+        for section in (section for section in sections if section.name not in ("STOCH", "NAME")):
             header = section.header
             header.expect([1, 2, 3], f"{section.name} DISCRETE, and perhaps REPLACE, ADD or MULTIPLY")
             words = [word.upper() for word in header.words[1:]]
             operation = words.pop() if words and words[-1] in _OPERATIONS else "REPLACE"
             laws = ["DISCRETE", "UNIFORM", "NORMAL"] if section.name == "INDEP" else ["DISCRETE"]
-            readers[section.name](
-                section, header.known("distribution", " ".join(words) or "DISCRETE", laws), operation
-            )
+            law = header.known("distribution", " ".join(words) or "DISCRETE", laws)
+            if section.name == "INDEP":
+                self._read_independent(section, law, operation)
+            else:
+                self._read_outcomes(section, operation)
         self.factors = list(self._factors.values())
         if not self.factors:
             raise sections[-1].header.error("nothing is random. Add an INDEP, BLOCKS or SCENARIOS section.")
@@ -100,20 +95,16 @@ class Stochastics:
                 )
             factor.outcomes.append(dict.fromkeys(changes, second))
 
-    def _read_outcomes(self, section: Section, law: str, operation: str) -> None:
+    def _read_outcomes(self, section: Section, operation: str) -> None:
         opener = "BL" if section.name == "BLOCKS" else "SC"
+        open_outcome = self._open_block if opener == "BL" else self._open_scenario
         factor, seen = None, dict[Element, float]()
         for line in section.lines:
             is_data = (
                 opener in self.core.columns and len(line.words) in (3, 5) and line.words[1] in self.core.kinds
             )
             if line.words[0] == opener and not is_data:
-                factor = (
-                    self._open_block(line, operation)
-                    if opener == "BL"
-                    else self._open_scenario(line, operation)
-                )
-                seen = {}
+                factor, seen = open_outcome(line, operation), {}
                 continue
             if factor is None:
                 raise line.error(f"data comes before the first {opener} line. Add that line.")
@@ -174,11 +165,8 @@ class Stochastics:
 
     def _is_bound(self, line: Line) -> bool:
         words, core = line.words, self.core
-        return (
-            words[0] in _BOUNDS
-            and len(words) > 3
-            and not (words[0] in core.columns and words[1] in core.kinds)
-        )
+        may_be_bound = words[0] in ("LO", "UP", "FX") and len(words) > 3
+        return may_be_bound and not (words[0] in core.columns and words[1] in core.kinds)
 
     def _changes(self, line: Line, words: list[str], operation: str) -> dict[Element, float]:
         """What `column row value` or `type bounds column value` sets."""
@@ -186,7 +174,7 @@ class Stochastics:
         if len(words) == 4:
             column = line.known("column", words[2], core.columns)
             value = bound_value(line, words[0], words[3]) if is_plain else line.value(words[3])
-            return {Element(side, column=column): value for side in _BOUNDS[words[0]]}
+            return {Element(side, column=column): value for side in BOUND_SIDES[words[0]]}
         column, row, word = words[0], line.known("row", words[1], core.kinds), words[2]
         kind = self._kind(line, column)
         if row not in core.rows:
@@ -206,11 +194,7 @@ class Stochastics:
         if not core.set_names.get("RHS"):
             sets |= {"RIGHT": "RHS", "RHS1": "RHS", "B": "RHS"}
         sets |= {core.set_names[kind]: kind for kind in ("RANGES", "RHS") if core.set_names.get(kind)}
-        return (
-            sets[name]
-            if name in sets
-            else line.known("column or right-hand side", name, [*sets, *core.columns])
-        )
+        return sets.get(name) or line.known("column or right-hand side", name, [*sets, *core.columns])
 
     def _check_period(self, line: Line, word: str) -> None:
         """Refuse only a stray number. With two stages the period is redundant, and files often misname it."""

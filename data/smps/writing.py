@@ -90,13 +90,11 @@ class MpsWriter:
         bounds = zip(self.columns, form.lower[0].tolist(), form.upper[0].tolist(), integer, strict=True)
         for column, low, high, is_integer in bounds:
             if low != 0 or high < 0:
-                yield _fields(
-                    self.bounds, column, *(("", "MI") if low == -np.inf else (number_text(low), "LO"))
-                )
+                value, kind = ("", "MI") if low == -np.inf else (number_text(low), "LO")
+                yield _fields(self.bounds, column, value, kind)
             if high < np.inf or is_integer:  # readers take an integer without bounds for binary
-                yield _fields(
-                    self.bounds, column, *(("", "PL") if high == np.inf else (number_text(high), "UP"))
-                )
+                value, kind = ("", "PL") if high == np.inf else (number_text(high), "UP")
+                yield _fields(self.bounds, column, value, kind)
         yield "ENDATA"
 
     def periods(self, title: str) -> Iterator[str]:

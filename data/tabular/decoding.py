@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from epistock.data.tabular.faults import notice
-from epistock.data.tabular.limits import check_file, unreadable
+from epistock.data.tabular.limits import read_bytes
 from epistock.model.errors import InputError
 
 _MARKS = (  # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
@@ -23,11 +23,7 @@ _SAMPLE = 2000
 
 def read_text(path: Path, encoding: str | None) -> str:
     """A file's text. `encoding` is for files that are not marked or recognisable as Unicode."""
-    check_file(path)
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise unreadable(path, error) from None
+    raw = read_bytes(path)
     not_text = InputError(f"{path}: this is not a text table. Save it as CSV or as a workbook.")
     if raw.startswith(_NOT_TEXT):
         raise not_text

@@ -29,7 +29,7 @@ class Axis:
         """The position of each text among the labels, or -1."""
         if self.name == "day":
             return match_days(texts, self.labels, date_order)
-        if self.name in ("column", "setting"):
+        if self.name == "column":
             texts = [name_key(text) for text in texts]
         return match_labels(texts, self.labels)
 
@@ -79,7 +79,7 @@ def header_labelling(table: Table, columns: Array) -> Labelling:
     return Labelling(texts, np.arange(len(columns))[None, :], [(HEADER, column) for column in columns])
 
 
-def other_columns(table: Table, *taken: int | None) -> Array:
+def _other_columns(table: Table, *taken: int | None) -> Array:
     """The columns that are not among `taken`."""
     return np.array([column for column in range(len(table.header)) if column not in taken], dtype=int)
 
@@ -89,8 +89,15 @@ def constant_labelling(text: str) -> Labelling:
     return Labelling([text], np.zeros((1, 1), int), [(HEADER, 0)])
 
 
-def layout_of(table: Table, label_columns: Sequence[int | None], value_columns: Array) -> Layout:
-    """The layout whose labels run down `label_columns`. None stands for the header."""
+def layout_of(
+    table: Table, label_columns: Sequence[int | None], names: Sequence[str] = (), apart: int | None = None
+) -> Layout:
+    """The layout whose labels run down `label_columns`, where None stands for the header.
+
+    The other columns, except `apart`, hold the values. `names` are their usual headers if the table is long.
+    """
+    taken, is_wide = (apart, *label_columns), None in label_columns
+    value_columns = _other_columns(table, *taken) if is_wide else _long_value_column(table, taken, names)
     labellings = (
         header_labelling(table, value_columns) if column is None else column_labelling(table, column)
         for column in label_columns
@@ -98,9 +105,9 @@ def layout_of(table: Table, label_columns: Sequence[int | None], value_columns: 
     return Layout(table, value_columns, tuple(labellings))
 
 
-def long_value_column(table: Table, *taken: int | None, names: Sequence[str] = ()) -> Array:
+def _long_value_column(table: Table, taken: Sequence[int | None], names: Sequence[str]) -> Array:
     """Return the value column of a long table: the only one with numbers, or else the one in `names`."""
-    others = columns = other_columns(table, *taken)
+    others = columns = _other_columns(table, *taken)
     if len(columns) > 1:
         columns = columns[[has_numbers(table.cells[:, column]) for column in columns]]
     if len(columns) > 1 and sum(named := [name_key(table.header[c]) in names for c in columns]) == 1:
@@ -125,17 +132,17 @@ def flat_layout(table: Table, axes: Sequence[Axis]) -> Layout | None:
     header = table.header[1 - supply]
     if is_day(header) or other.positions([header])[0] >= 0 or looks_like(header, other.labels):
         return None
-    return layout_of(table, [supply], np.array([1 - supply]))
+    return layout_of(table, [supply])
 
 
 def find_layout(table: Table, first: Axis, second: Axis, names: Sequence[str] = ()) -> Layout:
     """The layout of a table over two axes. `names` are the usual headers of its values, if it is long."""
     of_first, of_second = labelled = table.axis_column(first.name), table.axis_column(second.name)
     if None not in labelled:
-        return layout_of(table, labelled, long_value_column(table, *labelled, names=names))
+        return layout_of(table, labelled, names)
 
     label_column = of_first or of_second or 0
-    columns = other_columns(table, label_column)
+    columns = _other_columns(table, label_column)
     down, across = column_labelling(table, label_column), header_labelling(table, columns)
     upright = _known(first, down) + _known(second, across)
     turned = _known(first, across) + _known(second, down)

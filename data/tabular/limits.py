@@ -12,17 +12,20 @@ MAX_CELLS = 30_000_000
 """Of one table, empty cells included."""
 
 
-def check_file(path: Path) -> None:
-    """Refuse what is missing, too large, or no ordinary file (reading a pipe or device may never end)."""
+def read_bytes(path: Path) -> bytes:
+    """A file's content. Refuse one that is too large or no ordinary file: reading a pipe may never end."""
     try:
         status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"{path}: this is not a file. Give a CSV file or a workbook.")
+        check_bytes(str(path), status.st_size)
+        return path.read_bytes()
+    except InputError:
+        raise
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check the path.") from None
     except (OSError, ValueError) as error:
         raise unreadable(path, error) from None
-    if not stat.S_ISREG(status.st_mode):
-        raise InputError(f"{path}: this is not a file. Give a CSV file or a workbook.")
-    check_bytes(str(path), status.st_size)
 
 
 def unreadable(path: Path, error: Exception) -> InputError:

@@ -58,6 +58,10 @@ class Table:
         name = self.header[column] if row != HEADER else ""
         return f"{self.place(row)}, column {quoted(name) if name else self.sheet_columns[column] + 1}"
 
+    def error(self, fault: object, *place: int) -> InputError:
+        """The error for a fault of the table, a row or a cell that ends the reading."""
+        return InputError(f"{self.place(*place)}: {fault}")
+
     def report(self, fault: object, *place: int) -> None:
         """Note a fault of the table, a row or a cell, so that the reading can go on."""
         self.problems.add(self.source, fault, self.place(*place))
@@ -75,10 +79,8 @@ class Table:
         """The column whose header is one of `names`."""
         found = [column for column, text in enumerate(self.header) if name_key(text) in names]
         if len(found) > 1:
-            raise InputError(
-                f"{self.place(HEADER, found[1])}: {quoted(self.header[found[1]])} repeats the column "
-                f"{quoted(self.header[found[0]])}. Delete one of them."
-            )
+            first, second = (quoted(self.header[column]) for column in found[:2])
+            raise self.error(f"{second} repeats the column {first}. Delete one of them.", HEADER, found[1])
         return found[0] if found else None
 
     def axis_column(self, axis: str) -> int | None:

@@ -8,12 +8,13 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
-from epistock.data.tabular.limits import check_bytes, check_cells, check_file, unreadable
+from epistock.data.tabular.limits import check_bytes, check_cells, read_bytes
 from epistock.data.tabular.sheets import Sheet, plain_cell, rectangle
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_PADDED = re.compile(b'formatCode="00+"')
 
 
 def is_workbook(path: Path) -> bool:
@@ -27,16 +28,12 @@ class Workbook:
     def __init__(self, path: Path) -> None:
         from python_calamine import CalamineWorkbook
 
-        check_file(path)
-        self._path, self._has_padded_numbers = path, False
+        self._path, self._content, self._has_padded_numbers = path, read_bytes(path), False
         with self._explaining_damage():
-            self._content = path.read_bytes()
             if zipfile.is_zipfile(io.BytesIO(self._content)):
                 with zipfile.ZipFile(io.BytesIO(self._content)) as archive, suppress(KeyError):
                     check_bytes(f"{path} (unpacked)", sum(part.file_size for part in archive.infolist()))
-                    self._has_padded_numbers = bool(
-                        re.search(b'formatCode="00+"', archive.read("xl/styles.xml"))
-                    )
+                    self._has_padded_numbers = bool(_PADDED.search(archive.read("xl/styles.xml")))
             self._book = CalamineWorkbook.from_filelike(io.BytesIO(self._content))
             self.titles = [title for title in self._book.sheet_names if not self._is_empty(title)]
 
@@ -84,8 +81,6 @@ class Workbook:
             yield
         except (InputError, KeyboardInterrupt, MemoryError):
             raise
-        except PermissionError as error:
-            raise unreadable(self._path, error) from None
         except BaseException as error:  # A damaged file can raise anything, even a panic of the Rust parser.
             mend = "Open it in a spreadsheet and save it again, without a password."
             if "limit exceeded" in str(error):

@@ -1,11 +1,11 @@
 """The scenarios xi^k: how many patients each hospital has on each day, and how likely that is."""
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import psutil
 
 from epistock.model.arrays import Array, check_labels, check_values
 from epistock.model.errors import InputError, check_count, check_number
@@ -208,10 +208,7 @@ def normalise_probability(probability: Array) -> Array:
 
 def check_memory(count: int, bytes_each: int) -> None:
     """Refuse, before anything is allocated, more scenarios than this machine could hold."""
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):  # Windows has no sysconf
-        memory = 2**38
+    memory = psutil.virtual_memory().total
     if count * bytes_each > memory:
         raise InputError(
             f"{count:,} scenarios need at least {count * bytes_each // 10**9:,} GB of memory, and this "
