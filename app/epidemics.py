@@ -66,14 +66,14 @@ def scenarios(
     With `reduce`, only that many are kept, with new probabilities. Both sets are then solved, and a notice says
     how much more the plan for the kept ones costs on all of them.
     """
-    problem, effect = posed_scenarios(case, reduce, out, arguments)
+    problem, effect = posed_scenarios(case, out, reduce, **arguments)
     if effect:
         notice(effect)
     return problem.scenarios
 
 
 def posed_scenarios(
-    case: cases.Case, reduce: int | None, out: cases.Source | None, arguments: Mapping[str, Any]
+    case: cases.Case, out: cases.Source | None, reduce: int | None = None, **arguments: Any
 ) -> tuple[MedicalProblem, str]:
     """Do the work of `scenarios`. Return the problem that holds them, and what a reduction has cost."""
     runner, model = split_arguments(arguments)

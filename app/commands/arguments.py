@@ -1,11 +1,28 @@
-"""The flags that several commands share, and what they mean in Python's terms."""
+"""The flags that several commands share. Each flag is named like the keyword that it stands for in Python."""
 
 import argparse
 from pathlib import Path
 from typing import Any
 
-from epistock.commands.reading import add_reading_arguments, read_options
 from epistock.model.errors import InputError
+
+_FLAGS: dict[str, dict[str, Any]] = {
+    "--solver": {"default": "auto", "metavar": "NAME", "help": "auto, or one that `epistock solvers` lists"},
+    "--gap": {"type": float, "default": 1e-6, "metavar": "G", "help": "the relative gap to certify (1e-6)"},
+    "--time-limit": {"type": float, "metavar": "S", "help": "return the best plan after S seconds"},
+    "--workers": {"type": int, "metavar": "N", "help": "threads to use (every core)"},
+    "--option": {"action": "append", "metavar": "KEY=VALUE", "help": "one of the solver's own options"},
+    "--json": {"action": "store_true", "help": "print one JSON object in place of the summary"},
+    "--no-fair": {"action": "store_true", "help": "keep the solver's own deliveries under --out"},
+    "--quiet": {"action": "store_true", "help": "show no progress"},
+}
+_FILES = "case", "scenarios", "plan", "patients", "deliveries", "actual", "observed", "delivered"
+
+
+def add_flags(group: argparse._ActionsContainer, *flags: str) -> None:
+    """Some of the flags that mean the same in every command."""
+    for flag in flags:
+        group.add_argument(flag, **_FLAGS[flag])
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,12 +65,11 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--set", action="append", metavar="KEY=VALUE", help="one of a Python model file's own settings"
     )
-    add_patient_arguments(parser)
     add_reading_arguments(parser)
 
 
-def add_patient_arguments(parser: argparse.ArgumentParser) -> None:
-    """--patients, and the flags that say how to read it."""
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    """--patients and how to read it, and one flag for each field of `ReadOptions`."""
     group = parser.add_argument_group("published patients")
     group.add_argument(
         "--patients", metavar="FILE", help="a long table of patients, or a forecast hub's file"
@@ -67,70 +83,70 @@ def add_patient_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--stay", type=float, metavar="DAYS", help="the counts are admissions, who stay this long"
     )
-
-
-def patient_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The keywords of those flags."""
-    column = _keys_and_values(
-        "--column", arguments.column, " The roles are hospital, day, patients and patients:CLASS."
+    group = parser.add_argument_group("files that are ambiguous")
+    group.add_argument(
+        "--encoding", metavar="NAME", help="the code page of files that are not Unicode: cp1252, gb18030, ..."
     )
-    if len(column) < len(arguments.column or ()):
-        raise InputError("--column gives one role twice. For several classes, write patients:CLASS=NAME.")
-    return {"patients": arguments.patients, "column": column or None, "stay": arguments.stay}
-
-
-def model_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The keywords of `epistock.problem`."""
-    scenarios = arguments.scenarios
-    if scenarios is not None and scenarios.lstrip("+-").isdecimal():
-        scenarios = int(scenarios)
-    pairs = [text.rpartition("=") for text in arguments.penalty or ()]
-    keywords = {
-        "scenarios": scenarios,
-        "seed": arguments.seed,
-        "band": arguments.band,
-        "uncertainty": arguments.uncertainty,
-        "penalty": {supply or "*": penalty for supply, _, penalty in pairs} or None,
-        "smoothing": arguments.smoothing,
-        "budget": arguments.budget,
-        "risk": arguments.risk,
-        "model_settings": _keys_and_values("--set", arguments.set) or None,
-        **patient_arguments(arguments),
-        "reading": read_options(arguments),
-    }
-    return {name: value for name, value in keywords.items() if value is not None}
+    group.add_argument(
+        "--decimal", metavar="MARK", help="point or comma: the decimal mark, which tells what 1,234 is"
+    )
+    group.add_argument("--date-order", metavar="ORDER", help="dmy or mdy: which comes first in 01/02/2020")
 
 
 def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags that say how to solve."""
     group = parser.add_argument_group("the solver")
-    group.add_argument(
-        "--solver", default="auto", metavar="NAME", help="auto, or one that `epistock solvers` lists"
-    )
-    group.add_argument(
-        "--gap", type=float, default=1e-6, metavar="G", help="the relative gap to certify (1e-6)"
-    )
-    group.add_argument("--time-limit", type=float, metavar="S", help="return the best plan after S seconds")
-    group.add_argument("--workers", type=int, metavar="N", help="threads to use (every core)")
-    group.add_argument(
-        "--option", action="append", metavar="KEY=VALUE", help="one of the solver's own options"
-    )
+    add_flags(group, "--solver", "--gap", "--time-limit", "--workers", "--option")
 
 
-def solver_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The keywords of `epistock.solve` that are about the solver."""
-    options = _keys_and_values("--option", arguments.option, " `epistock solvers` lists the keys.")
-    names = "solver", "gap", "time_limit", "workers"
-    return {**{name: getattr(arguments, name) for name in names}, "options": options}
+def add_output_arguments(parser: argparse.ArgumentParser, written: str, *flags: str) -> None:
+    """--out, which receives what is `written`, and its companions."""
+    group = parser.add_argument_group("output")
+    group.add_argument("--out", metavar="DIR", help=f"write {written} here, or to NAME.xlsx")
+    add_flags(group, "--json", *flags, "--quiet")
 
 
-def _keys_and_values(flag: str, texts: list[str] | None, advice: str = "") -> dict[str, str]:
-    for text in (text for text in texts or () if "=" not in text):
+def add_study_arguments(parser: argparse.ArgumentParser) -> None:
+    """The problem, the solver and the output."""
+    add_model_arguments(parser)
+    add_solver_arguments(parser)
+    add_output_arguments(parser, "the tables and figures")
+
+
+def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The flags that have a value, in Python's terms. Those about the output are left to the command."""
+    from epistock.data import ReadOptions
+
+    skipped = "run", "parser", "out", "json", "no_fair"
+    flags = {name: value for name, value in vars(arguments).items() if name not in skipped}
+    if isinstance(count := flags.get("scenarios"), str) and count.lstrip("+-").isdecimal():
+        flags["scenarios"] = int(count)
+    if texts := flags.get("penalty"):
+        pairs = (text.rpartition("=") for text in texts)
+        flags["penalty"] = {supply or "*": penalty for supply, _, penalty in pairs}
+    if texts := flags.pop("set", None):
+        flags["model_settings"] = _keys_and_values("--set", texts)
+    if texts := flags.get("column"):
+        roles = " The roles are hospital, day, patients and patients:CLASS."
+        flags["column"] = _keys_and_values("--column", texts, roles)
+        if len(flags["column"]) < len(texts):
+            raise InputError("--column gives one role twice. For several classes, write patients:CLASS=NAME.")
+    if "encoding" in flags:
+        flags["reading"] = ReadOptions(flags.pop("encoding"), flags.pop("decimal"), flags.pop("date_order"))
+    if texts := flags.pop("option", None):
+        flags["options"] = _keys_and_values("--option", texts, " `epistock solvers` lists the keys.")
+    if "quiet" in flags:
+        flags["progress"] = not flags.pop("quiet")
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def _keys_and_values(flag: str, texts: list[str], advice: str = "") -> dict[str, str]:
+    for text in (text for text in texts if "=" not in text):
         raise InputError(f"{flag} takes KEY=VALUE, not '{text}'.{advice}")
-    return {key.strip(): value for key, value in (text.split("=", 1) for text in texts or ())}
+    return {key.strip(): value for key, value in (text.split("=", 1) for text in texts)}
 
 
 def input_paths(arguments: argparse.Namespace) -> list[Path]:
     """The files and folders that the command reads, which it must never overwrite."""
-    named = (getattr(arguments, name, None) for name in ("case", "scenarios", "plan", "patients"))
+    named = (getattr(arguments, name, None) for name in _FILES)
     return [Path(name) for name in named if name and Path(name).exists()]

@@ -8,6 +8,8 @@ import signal
 import sys
 
 import epistock
+from epistock.commands.arguments import add_flags, keywords
+from epistock.model.atomic_files import handling
 from epistock.model.errors import InputError
 
 
@@ -20,16 +22,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--out", metavar="DIR", help="the results folder (bench-SUITE)")
     parser.add_argument("--quick", action="store_true", help="the suite's short version, as table7 has")
-    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    add_flags(parser, "--quiet")
     group = parser.add_argument_group("what to run")
-    labels = {
-        "only": "run only this solver or problem",
-        "redo": "replace this solver's or problem's saved runs",
-    }
-    for flag, text in labels.items():
-        group.add_argument(
-            f"--{flag}", action="append", default=[], metavar="LABEL", help=f"{text}; may be repeated"
-        )
+    for flag, text in (
+        ("--only", "run only this solver or problem"),
+        ("--redo", "replace this solver's or problem's saved runs"),
+    ):
+        group.add_argument(flag, action="append", metavar="LABEL", help=f"{text}; may be repeated")
     group.add_argument("--sizes", metavar="N,N", help="run only these of the suite's sizes")
     group.add_argument("--max-runs", type=int, metavar="N", help="stop after N runs")
     group.add_argument("--redraw", action="store_true", help="run nothing: tables and plots from saved rows")
@@ -45,28 +44,14 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError(f"--sizes takes whole numbers, as in --sizes 20,200, not '{arguments.sizes}'.")
     if arguments.redraw and arguments.redo:
         raise InputError("--redraw runs nothing, so it cannot go with --redo. Leave one out.")
+    given = keywords(arguments) | {"sizes": [int(size) for size in sizes]}
+    if given.pop("redraw"):
+        given["max_runs"] = 0
+    if given.pop("no_skip"):
+        given["skip_after_limit"] = False
     # Like Ctrl-C, so that `kill` leaves no solver running behind us.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        return _bench(arguments, [int(size) for size in sizes])
-    finally:
-        signal.signal(signal.SIGTERM, previous)
-
-
-def _bench(arguments: argparse.Namespace, sizes: list[int]) -> int:
-    comparison = epistock.bench(
-        arguments.suite,
-        arguments.out,
-        quick=arguments.quick,
-        only=arguments.only,
-        sizes=sizes,
-        redo=arguments.redo,
-        time_limit=arguments.time_limit,
-        repeats=arguments.repeats,
-        skip_after_limit=False if arguments.no_skip else None,
-        max_runs=0 if arguments.redraw else arguments.max_runs,
-        progress=not arguments.quiet,
-    )
+    with handling([signal.SIGTERM], lambda number: signal.default_int_handler(number, None)):
+        comparison = epistock.bench(out=arguments.out, **given)
     print(comparison, end="")
     if not arguments.quiet:
         print(f"Written to {comparison.folder}", file=sys.stderr)

@@ -1,14 +1,13 @@
 """Explain the best plan, or yours: its fairness, shadow prices and equilibrium check."""
 
 import argparse
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import Any
 
 import epistock
-from epistock.commands.studying import add_study_arguments, present, study_arguments
+from epistock.commands.arguments import add_study_arguments
+from epistock.commands.reporting import hand_over
 from epistock.model.errors import InputError
-
-if TYPE_CHECKING:
-    from epistock.studies.study import Study
 
 STUDIES = ("fairness", "prices", "equilibrium")
 
@@ -34,30 +33,37 @@ def run(arguments: argparse.Namespace) -> int:
         )
     if arguments.exact and "prices" not in (arguments.only or STUDIES):
         raise InputError("--exact is about shadow prices. Add --only prices, or leave it out.")
-    return present(arguments, lambda: _explain(arguments))
+    return hand_over(arguments, _explain, epistock.Study.save)
 
 
-def _explain(arguments: argparse.Namespace) -> "Study":
+def _explain(
+    case: str,
+    exact: bool,
+    only: Sequence[str] = (),
+    plan: str | None = None,
+    deliveries: str | None = None,
+    **shared: Any,
+) -> "epistock.Study":
     from epistock.studies.equilibrium import obstacle
     from epistock.studies.runner import split_arguments
     from epistock.studies.study import combined
     from epistock.studies.wording import described
 
-    runner, model = split_arguments(study_arguments(arguments))
-    problem = epistock.problem(arguments.case, **model)
+    runner, model = split_arguments(shared)
+    problem = epistock.problem(case, **model)
     reason = obstacle(problem)
-    if reason and "equilibrium" in (arguments.only or ()):  # said before the solve, which can be long
+    if reason and "equilibrium" in only:  # said before the solve, which can be long
         raise InputError(reason)
     applies = {"fairness": problem.shortfalls, "prices": True, "equilibrium": not reason}
-    wanted = arguments.only or [name for name in STUDIES if applies[name]]
+    wanted = only or [name for name in STUDIES if applies[name]]
     fair = "fairness" in wanted
-    if arguments.plan:
-        result = runner.judge(problem, arguments.plan, model.get("reading"), fair)
+    if plan:
+        result = runner.judge(problem, plan, model.get("reading"), fair)
     else:
         result = runner.plan(problem, fair)
     studies = {
         "fairness": lambda: epistock.fairness(result),
-        "prices": lambda: epistock.shadow_prices(result, arguments.exact, progress=runner.progress),
-        "equilibrium": lambda: epistock.equilibrium(result, arguments.deliveries, progress=runner.progress),
+        "prices": lambda: epistock.shadow_prices(result, exact, progress=runner.progress),
+        "equilibrium": lambda: epistock.equilibrium(result, deliveries, progress=runner.progress),
     }
     return combined(described(problem), (studies[name]() for name in dict.fromkeys(wanted)))

@@ -3,7 +3,7 @@
 import argparse
 
 import epistock
-from epistock.commands.arguments import add_model_arguments, input_paths, model_arguments
+from epistock.commands.arguments import add_model_arguments, input_paths, keywords
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,9 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epistock import data
-
-    data.check_destination(arguments.out, input_paths(arguments))
-    epistock.export(arguments.case, arguments.out, **model_arguments(arguments))
+    epistock.data.check_destination(arguments.out, input_paths(arguments))
+    epistock.export(path=arguments.out, **keywords(arguments))
     print(f"Written to {arguments.out}")
     return 0

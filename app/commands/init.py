@@ -3,25 +3,19 @@
 import argparse
 
 import epistock
-from epistock.commands.arguments import add_patient_arguments, patient_arguments
-from epistock.commands.reading import add_reading_arguments, read_options
+from epistock.commands.arguments import add_reading_arguments, keywords
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("path", metavar="DIR", help="a new folder, or NAME.xlsx for a workbook")
     parser.add_argument("--from", dest="case", metavar="CASE", help="the case to copy (wuhan)")
-    add_patient_arguments(parser)
     add_reading_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from epistock.data import BUNDLED
-
-    epistock.init(
-        arguments.path, arguments.case, **patient_arguments(arguments), reading=read_options(arguments)
-    )
+    epistock.init(**keywords(arguments))
     # Bare, the name of a bundled case would not mean the copy.
-    path = f"./{arguments.path}" if arguments.path in BUNDLED else arguments.path
+    path = f"./{arguments.path}" if arguments.path in epistock.data.BUNDLED else arguments.path
     argument = f'"{path}"' if " " in path else path
     if arguments.patients and not arguments.case:
         print("The supplies, prices, limits and distances are assumptions. Replace them with your own.")

@@ -1,69 +1,71 @@
-"""How `solve` and `evaluate` hand over a result: on stdout, and under --out."""
+"""How commands hand over their answers: on stdout, and under --out."""
 
 import argparse
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import redirect_stdout, suppress
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
-from epistock.commands.arguments import input_paths
+import epistock
+from epistock.commands.arguments import input_paths, keywords
 from epistock.model.errors import InputError
-
-if TYPE_CHECKING:
-    from epistock.solvers.result import Result
+from epistock.solvers.parallel.communicator import world
 
 
-def add_output_arguments(parser: argparse.ArgumentParser) -> None:
-    """--out, --json and their companions."""
-    group = parser.add_argument_group("output")
-    group.add_argument(
-        "--out", metavar="DIR", help="write the plan, deliveries and report here, or to NAME.xlsx"
-    )
-    group.add_argument("--json", action="store_true", help="print one JSON object in place of the summary")
-    group.add_argument("--no-fair", action="store_true", help="keep the solver's own deliveries under --out")
-    group.add_argument("--quiet", action="store_true", help="show no progress")
+def hand_over(
+    arguments: argparse.Namespace,
+    function: Callable[..., Any],
+    save: Callable[[Any, str, list[Path]], str | None],
+    files: Iterable[str] = (),
+) -> int:
+    """Call `function` with the flags, show and save its answer, and return the exit status.
 
-
-def report(arguments: argparse.Namespace, compute: Callable[..., "Result"]) -> int:
-    """Call `compute(fair=..., progress=..., on_plan=...)`, show and save its result, and return the exit status."""
+    `save(answer, out, inputs)` writes these `files`, and may return a warning.
+    """
     from epistock import data
-    from epistock.output import FILES, save_parts
     from epistock.record import to_json
-    from epistock.solvers.core.deadline import Deadline
-    from epistock.solvers.parallel.communicator import world
 
-    out, inputs, missing = arguments.out, list(input_paths(arguments)), []
+    out, inputs, given = arguments.out, input_paths(arguments), keywords(arguments)
     if out:
-        data.check_destination(out, inputs, () if out.lower().endswith(".xlsx") else FILES)
-
-    def save_plan(first: "Result") -> None:
-        with suppress(InputError):  # the last save reports it, after the answer is printed
-            save_parts(first, Path(out), inputs, Deadline(0))
-
+        data.check_destination(out, inputs, () if out.lower().endswith(".xlsx") else files)
     with redirect_stdout(sys.stderr):  # whatever a user's model prints must not spoil the JSON
-        # Only --out shows deliveries, so only then are they worth making fair.
-        fair = bool(out) and not arguments.no_fair
-        result = compute(fair=fair, progress=not arguments.quiet, on_plan=save_plan if out else None)
+        answer = function(**given)
     if world().rank == 0:
         try:
-            if out:
-                missing = save_parts(result, Path(out), inputs, Deadline(_seconds_left(result)))
+            warning = out and save(answer, out, inputs)
         finally:  # a full disk should not cost the user the answer
-            print(to_json(result.to_dict()) if arguments.json else result)
-        if missing:
-            print(
+            print(to_json(answer.to_dict()) if arguments.json else answer)
+        if warning or (out and not arguments.quiet):
+            print(warning or f"Written to {out}", file=sys.stderr)
+    return 0 if getattr(answer, "status", "optimal") == "optimal" else 1  # a policy's answer claims none
+
+
+def hand_over_result(arguments: argparse.Namespace, function: Callable[..., "epistock.Result"]) -> int:
+    """The same for `solve` and `evaluate`, which save the plan at once and the rest as time allows."""
+    from epistock.output import FILES, save_parts
+    from epistock.solvers.core.deadline import Deadline
+
+    def save_plan(first: "epistock.Result") -> None:
+        with suppress(InputError):  # the last save reports it, after the answer is printed
+            save_parts(first, Path(arguments.out), input_paths(arguments), Deadline(0))
+
+    def save(result: "epistock.Result", out: str, inputs: list[Path]) -> str | None:
+        if missing := save_parts(result, Path(out), inputs, Deadline(_seconds_left(result))):
+            return (
                 f"The plan is saved in {out}, but there was no time for {' or '.join(missing)}. "
-                "`epistock evaluate` with that plan and --out writes them.",
-                file=sys.stderr,
+                "`epistock evaluate` with that plan and --out writes them."
             )
-        elif out and not arguments.quiet:
-            print(f"Written to {out}", file=sys.stderr)
-    return 0 if result.status == "optimal" else 1
+        return None
+
+    # Only --out shows deliveries, so only then are they worth making fair.
+    fair, on_plan = (not arguments.no_fair, save_plan) if arguments.out else (False, None)
+    return hand_over(arguments, partial(function, fair=fair, on_plan=on_plan), save, FILES)
 
 
-def _seconds_left(result: "Result") -> float:
+def _seconds_left(result: "epistock.Result") -> float:
     """A run may end up to 2 s or 10% after its time limit, and 2 s after Ctrl-C."""
     limit = float(result.settings["time_limit"] if result.settings["time_limit"] is not None else math.inf)
     left = limit + max(2.0, limit / 10) - result.seconds["total"] - 0.2

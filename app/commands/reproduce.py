@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import epistock
+from epistock.commands.arguments import add_flags, keywords
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,16 +26,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="for Tables 8 and 9 (200); the rest use at most 20",
     )
     parser.add_argument("--seed", type=int, default=0, metavar="S", help="the seed of the draw (0)")
-    parser.add_argument("--workers", type=int, metavar="N", help="threads to use (every core)")
-    parser.add_argument("--json", action="store_true", help="print one JSON object in place of the summary")
-    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    add_flags(parser, "--workers", "--json", "--quiet")
 
 
 def run(arguments: argparse.Namespace) -> int:
     from epistock.record import to_json
 
-    keywords = {name: getattr(arguments, name) for name in ("only", "scenarios", "seed", "workers")}
-    study = epistock.reproduce_paper(arguments.out, progress=not arguments.quiet, **keywords)
+    study = epistock.reproduce_paper(arguments.out, **keywords(arguments))
     print(to_json(study.to_dict()) if arguments.json else study)
     if not arguments.quiet:
         print(f"Written to {arguments.out}. Open {Path(arguments.out) / 'index.html'}", file=sys.stderr)

@@ -3,7 +3,8 @@
 import argparse
 
 import epistock
-from epistock.commands.studying import add_study_arguments, present, study_arguments
+from epistock.commands.arguments import add_study_arguments
+from epistock.commands.reporting import hand_over
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,7 +19,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    own = {name: getattr(arguments, name) for name in ("plan", "replications", "confidence")}
-    return present(
-        arguments, lambda: epistock.sampling_error(arguments.case, **own, **study_arguments(arguments))
-    )
+    return hand_over(arguments, epistock.sampling_error, epistock.Study.save)

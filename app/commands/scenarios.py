@@ -2,8 +2,7 @@
 
 import argparse
 
-from epistock.commands.arguments import add_model_arguments, add_solver_arguments
-from epistock.commands.studying import study_arguments
+from epistock.commands.arguments import add_flags, add_model_arguments, add_solver_arguments, keywords
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="keep N scenarios, and solve to see what that changes in the plan's cost",
     )
-    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    add_flags(parser, "--quiet")
     add_model_arguments(parser)
     add_solver_arguments(parser)
 
@@ -24,9 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from epistock.epidemics import posed_scenarios
 
-    problem, effect = posed_scenarios(
-        arguments.case, arguments.reduce, arguments.out, study_arguments(arguments)
-    )
+    problem, effect = posed_scenarios(out=arguments.out, **keywords(arguments))
     print(f"{problem.scenarios.describe(problem.instance)} {effect}".strip())
     print(f"Written to {arguments.out}")
     return 0

@@ -59,8 +59,6 @@ def describe(backend: "epistock.Backend") -> dict[str, Any]:
 def _choices(kind: Any) -> list[str]:
     if isinstance(kind, str):
         return [kind]
-    return (
-        ["true", "false"]
-        if kind is bool
-        else [word for part in typing.get_args(kind) for word in _choices(part)]
-    )
+    if kind is bool:
+        return ["true", "false"]
+    return [word for part in typing.get_args(kind) for word in _choices(part)]

@@ -1,10 +1,12 @@
 """Solve at several values of a parameter, with cost and fairness side by side."""
 
 import argparse
+import re
 from contextlib import suppress
 
 import epistock
-from epistock.commands.studying import add_study_arguments, present, study_arguments
+from epistock.commands.arguments import add_study_arguments
+from epistock.commands.reporting import hand_over
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--values",
         nargs="+",
+        type=_typed,
         metavar="V",
         help="numbers, multiples such as 1.5x, or penalties; a budget is u1 to u10 (the paper's Table 10) "
         "or a share of the need such as 25%%; money is an amount, or a share of what is spent without a budget",
@@ -27,12 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    values = arguments.values and [_typed(text) for text in arguments.values]
-    keywords = study_arguments(arguments)
-    return present(arguments, lambda: epistock.sweep(arguments.case, arguments.over, values, **keywords))
+    return hand_over(arguments, epistock.sweep, epistock.Study.save)
 
 
 def _typed(text: str) -> int | float | str:
+    if re.fullmatch(r"[\d.x%]+(,[\d.x%]*)+", text):
+        raise argparse.ArgumentTypeError(f"'{text}' has a comma. Write values as in --values 0.5 5000")
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)

@@ -3,7 +3,8 @@
 import argparse
 
 import epistock
-from epistock.commands.simulate import add_policy_arguments, hand_over
+from epistock.commands.reporting import hand_over
+from epistock.commands.simulate import add_policy_arguments
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,12 +16,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="what was really delivered, like deliveries.csv (without it, what the policy would have sent)",
     )
-    add_policy_arguments(parser, "write today's tables here, or to NAME.xlsx")
+    add_policy_arguments(parser, "today's tables")
 
 
 def run(arguments: argparse.Namespace) -> int:
     from epistock.daily.instructions import FILES
 
-    return hand_over(
-        arguments, epistock.today, FILES, observed=arguments.observed, delivered=arguments.delivered
-    )
+    return hand_over(arguments, epistock.today, epistock.save, FILES)

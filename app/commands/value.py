@@ -6,7 +6,8 @@ Both are small differences between large costs, so the gap is 1e-8, or 1e-4 with
 import argparse
 
 import epistock
-from epistock.commands.studying import add_study_arguments, present, study_arguments
+from epistock.commands.arguments import add_study_arguments
+from epistock.commands.reporting import hand_over
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,4 +17,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    return present(arguments, lambda: epistock.value(arguments.case, **study_arguments(arguments)))
+    return hand_over(arguments, epistock.value, epistock.Study.save)

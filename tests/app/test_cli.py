@@ -142,6 +142,7 @@ def test_solvers_lists_the_declarations(cli):
         ("solve --workers 0", "workers must be"),
         ("solve --time-limit -1", "time_limit must be"),
         ("evaluate", "--plan"),
+        ("sweep --over money --values 5,000", "'5,000' has a comma"),
         ("export --out model.txt", ".mps"),
         ("export --out model.mps --penalty cubic", "linear"),
     ],
