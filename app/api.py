@@ -55,7 +55,7 @@ def solve(
         **model: The arguments of `problem`, such as scenarios, seed, uncertainty and penalty.
     """
     return solving.solve(
-        _problem(case, model, solve),
+        problem_for(case, model, solve),
         solver,
         gap=gap,
         time_limit=time_limit,
@@ -84,7 +84,7 @@ def evaluate(
 
     `plan` is a table or file like `storage`, a `Result` or its JSON file, or first-stage values by variable name.
     """
-    problem = _problem(case, model, evaluate)
+    problem = problem_for(case, model, evaluate)
     values = _plan_values(problem, plan, model.get("reading"))
     return solving.evaluate(
         problem, values, gap=gap, workers=workers, fair=fair, progress=progress, on_plan=on_plan
@@ -101,7 +101,7 @@ def export(case: cases.Case, path: cases.Source, **model: Any) -> None:
         raise InputError(
             f"Cannot tell the format of '{path}'. End its name with .mps, .lp or .smps, or name a folder."
         )
-    problem = _problem(case, model, export)
+    problem = problem_for(case, model, export)
     if is_smps:
         export_smps(problem, path)
         return
@@ -109,19 +109,25 @@ def export(case: cases.Case, path: cases.Source, **model: Any) -> None:
         write_extensive_form(problem, staged)
 
 
-def _problem(case: cases.Case, model: dict[str, Any], caller: Callable[..., Any]) -> Problem:
+def problem_for(case: cases.Case, model: dict[str, Any], caller: Callable[..., Any]) -> Problem:
+    """The problem that the `model` keywords of `caller` pose. A misspelt one is refused by name."""
     for name in set(model) - set(_MODEL_ARGUMENTS):
         own = list(inspect.signature(caller).parameters)[:-1]
         raise unknown(f"argument of {caller.__name__},", name, [*own, *_MODEL_ARGUMENTS])
     return cases.problem(case, **model)
 
 
+def stock_plan(problem: MedicalProblem, plan: Any, reading: data.ReadOptions | None) -> Array:
+    """The first stage for a table of stock, in any form that `evaluate` takes."""
+    storage = data.read_plan(_part_of(plan, "storage"), problem.instance, reading)
+    if problem.customize is None:  # a changed model has limits of its own
+        check_storage(problem.instance, storage, problem.budget)
+    return first_stage_of(problem.instance, storage)
+
+
 def _plan_values(problem: Problem, plan: Any, reading: data.ReadOptions | None) -> Array:
     if isinstance(problem, MedicalProblem) and _is_stock_alone(problem):
-        storage = data.read_plan(_part_of(plan, "storage"), problem.instance, reading)
-        if problem.customize is None:  # a changed model has limits of its own
-            check_storage(problem.instance, storage, problem.budget)
-        return first_stage_of(problem.instance, storage)
+        return stock_plan(problem, plan, reading)
     names, plan = problem.plan_names, _part_of(plan, "first_stage")
     if isinstance(plan, str | os.PathLike) or hasattr(plan, "columns"):
         plan = read_first_stage(plan, names, reading)
@@ -156,7 +162,5 @@ def _part_of(plan: Any, name: str) -> Any:
 
 def _is_stock_alone(problem: MedicalProblem) -> bool:
     """Whether a table of stock settles the whole first stage."""
-    case = problem.instance
-    return problem.form.plan_size == len(
-        first_stage_of(case, np.zeros((len(case.places), len(case.supplies))))
-    )
+    no_stock = np.zeros((len(problem.instance.places), len(problem.instance.supplies)))
+    return problem.form.plan_size == len(first_stage_of(problem.instance, no_stock))

@@ -1,5 +1,6 @@
-"""What a policy knows on one day, and the problem that it may solve."""
+"""What a policy knows on one day, the problem that it may solve, and the course that its decisions take."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -63,16 +64,14 @@ class Day:
     @property
     def demand(self) -> pd.DataFrame:
         """Today's: hospital x supply."""
-        demand = self._setting.model.demand(self._data()).reshape(self.case.shape)[..., self.index]
+        demand = self._setting.model.demand(data_on(self)).reshape(self.case.shape)[..., self.index]
         return pd.DataFrame(self.case.labelled(demand, "hospital", "supply"))
 
     @property
     def stock(self) -> pd.DataFrame:
         """What has not been drawn yet, laid out like a plan."""
-        places, supplies = (
-            pd.Index(self.case.places, name="hospital"),
-            pd.Index(self.case.supplies, name="supply"),
-        )
+        places = pd.Index(self.case.places, name="hospital")
+        supplies = pd.Index(self.case.supplies, name="supply")
         return pd.DataFrame(self._setting.model.stock(self._point), places, supplies)
 
     def cheapest(self, forecast: Scenarios, horizon: int | None = None) -> Decision:
@@ -83,7 +82,7 @@ class Day:
         """
         case, setting, model = self.case, self._setting, self._setting.model
         horizon = len(case.days) if horizon is None else check_count("horizon", horizon, 0)
-        data, amounts = self._data(forecast), np.zeros(len(self._point))
+        data, amounts = data_on(self, forecast), np.zeros(len(self._point))
 
         def solve(problem: DayProblem) -> None:
             point = cheapest_and_fairest(*problem.pose(self._point, data, forecast.probability))
@@ -94,31 +93,58 @@ class Day:
         shipped, used = np.zeros((len(case.warehouses), *case.shape[:2])), np.full(case.shape[:2], np.inf)
         shipped[model.routes] = amounts[model.shipments]
         if model.is_storable.any():
-            used[:, model.is_storable] = amounts[model.on_day("from_shelf", self.index)].reshape(
-                len(used), -1
-            )
+            from_shelf = amounts[model.on_day("from_shelf", self.index)]
+            used[:, model.is_storable] = from_shelf.reshape(len(used), -1)
         ordered, donated, drawn = amounts[model.deliveries].sum(axis=3)
         own = drawn - shipped.sum(axis=0)
         return Decision(ordered, donated, np.where(own > 1e-9 * (1 + drawn), own, 0), shipped, used)
 
-    def _after(self, decision: Decision) -> Array:
-        """The model's point in the evening."""
-        return self._setting.model.carry_out(self._point, self.index, decision, self._data())
 
-    def _data(self, forecast: Scenarios | None = None) -> Array:
-        """The model's random data: the days so far, and then the forecast's or else the nominal ones."""
-        case, patients, prices = self.case, self.case.nominal[None], self.case.prices
-        if forecast is not None:
-            if not isinstance(forecast, Scenarios) or forecast.labels != (
-                case.hospitals,
-                case.supplies,
-                case.days,
-            ):
-                raise InputError("A forecast must be scenarios for this case. Make it with Scenarios.of.")
-            patients, prices = forecast.by_class(case), prices if forecast.prices is None else forecast.prices
-        patients, prices = (
-            np.array(patients),
-            np.array(np.broadcast_to(prices, (len(patients), *case.prices.shape))),
+def data_on(day: Day, forecast: Scenarios | None = None) -> Array:
+    """The model's random data: the days so far, and then the forecast's or else the nominal ones."""
+    case, patients, prices = day.case, day.case.nominal[None], day.case.prices
+    if forecast is not None:
+        labels = case.hospitals, case.supplies, case.days
+        if not isinstance(forecast, Scenarios) or forecast.labels != labels:
+            raise InputError("A forecast must be scenarios for this case. Make it with Scenarios.of.")
+        patients, prices = forecast.by_class(case), prices if forecast.prices is None else forecast.prices
+    patients, prices = patients.copy(), np.broadcast_to(prices, (len(patients), *case.prices.shape)).copy()
+    patients[..., : day.index + 1], prices[..., : day.index + 1] = day.patients, day.prices
+    return random_data(patients, prices)
+
+
+class Course:
+    """One path of `patients` and `prices` as it unfolds, with all that has been decided on it."""
+
+    def __init__(self, setting: Setting, patients: Array, prices: Array) -> None:
+        self.setting, self.model, self.patients, self.prices = setting, setting.model, patients, prices
+        self.point = self.model.start(setting.plan)
+        self.shipped = np.zeros((len(self.model.case.warehouses), *self.model.case.shape))
+
+    def morning(self, t: int) -> Day:
+        """What is known on day `t`. The copies keep later days out of a policy's reach."""
+        self.setting.run.activity = f"day {t + 1} of {self.patients.shape[-1]}"
+        return Day(
+            self.patients[..., : t + 1].copy(), self.prices[:, : t + 1].copy(), self.setting, self.point
         )
-        patients[..., : self.index + 1], prices[..., : self.index + 1] = self.patients, self.prices
-        return random_data(patients, prices)
+
+    def carry_out(self, day: Day, decision: Decision) -> None:
+        """Go on to the evening of `day`."""
+        self.point = self.model.carry_out(self.point, day.index, decision, data_on(day))
+        self.shipped[..., day.index] = decision.shipped
+
+    def follow(self, policy: Callable[[Day], Decision], day: Day) -> Decision:
+        """Carry out the policy's decision, and return it. One that breaks a limit is refused."""
+        decision, label = policy(day), day.case.days[day.index]
+        if not isinstance(decision, Decision):
+            raise InputError(
+                f"A policy must return a Decision. On {label} it gave {type(decision).__name__}."
+            )
+        decision, before = decision.checked(day.case), dict(self.model.broken_limits(self.point))
+        self.carry_out(day, decision)
+        for limit, excess in self.model.broken_limits(self.point):
+            if limit not in before:  # what really came may have been more than the case allows
+                raise InputError(
+                    f"On {label} the policy exceeds {limit} by {excess:,.6g}. It must keep to the limits."
+                )
+        return decision

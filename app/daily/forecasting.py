@@ -36,14 +36,10 @@ class RidgeForecaster:
         examples = np.flatnonzero(believed.probability)
         weights = believed.probability[examples]
         if len(examples) > _MOST_EXAMPLES:
-            examples, weights = _stratified(
-                believed.patients.sum(axis=(1, 2)), believed.probability, _MOST_EXAMPLES
-            )
-        paths, seen = (
-            believed.by_class(case)[examples].reshape(len(examples), -1, len(case.days)),
-            day.patients,
-        )
-        seen = seen.reshape(paths.shape[1], -1)
+            sizes = believed.patients.sum(axis=(1, 2))
+            examples, weights = _stratified(sizes, believed.probability, _MOST_EXAMPLES)
+        paths = believed.by_class(case)[examples].reshape(len(examples), -1, len(case.days))
+        seen = day.patients.reshape(paths.shape[1], -1)
         rows = len(seen)
         if believed.prices is not None:
             paths, seen = np.hstack([paths, believed.prices[examples]]), np.vstack([seen, day.prices])

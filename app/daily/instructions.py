@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from epistock import cases
-from epistock.daily.day import Day
+from epistock.daily.day import Course, Day, data_on
 from epistock.daily.forecasting import RidgeForecaster
-from epistock.daily.policies import Policy, as_policy, decide
+from epistock.daily.policies import Policy, as_policy
 from epistock.daily.simulation import nonzero_rows, posed, running
 from epistock.data.medical.course import read_delivered, read_paths
 from epistock.data.tabular.faults import notice
@@ -61,10 +61,9 @@ class Instructions:
 
         def by_supply(table: pd.DataFrame, *rows: str) -> pd.DataFrame:
             table = table.assign(hospital=pd.Categorical(table["hospital"], case.hospitals))
-            wide = table.pivot_table("amount", list(rows), "supply", "sum", observed=True).reindex(
-                columns=supplies
-            )
-            return wide.set_axis(case.supplies_with_units, axis=1).map("{:,.1f}".format).replace("nan", "")
+            wide = table.pivot_table("amount", list(rows), "supply", "sum", observed=True)
+            wide = wide.reindex(columns=supplies).set_axis(case.supplies_with_units, axis=1)
+            return wide.map("{:,.1f}".format).replace("nan", "")
 
         tables = {}
         if len(self.orders):
@@ -78,9 +77,8 @@ class Instructions:
             f"{days:.1f}{'+' * lasts}" for days, lasts in self.cover.iloc[:, -2:].to_numpy()
         ]
         heading = "Cover after today, without further orders or donations (+ means to the last day)"
-        tables[heading] = cover.set_axis(case.supplies_with_units).rename(
-            columns=lambda c: c.replace("_", " ")
-        )
+        cover.columns = cover.columns.str.replace("_", " ")
+        tables[heading] = cover.set_axis(case.supplies_with_units)
         money = f"{self.orders['cost'].sum():,.2f} {case.settings.get('currency', '')}".rstrip()
         verdict = (
             f"Today's orders cost {money}, without transport." if len(self.orders) else "Order nothing today."
@@ -109,12 +107,10 @@ def today(
         **model: The arguments of `problem`. A file of `scenarios` may be a fresh forecast, without past days.
     """
     (name, policy), reading, given = as_policy(policy), model.get("reading"), model.get("scenarios")
-    is_table = isinstance(given, pd.DataFrame) or (
-        isinstance(given, str | os.PathLike) and Path(given).is_file()
-    )
-    problem, first_stage, published = posed(
-        case, plan, model | {"scenarios": "nominal"} if is_table else model, today
-    )
+    is_file = isinstance(given, str | os.PathLike) and Path(given).is_file()
+    if is_table := is_file or isinstance(given, pd.DataFrame):
+        model["scenarios"] = "nominal"  # until the table is read, below
+    problem, first_stage, published = posed(case, plan, model, today)
     instance = problem.instance
     seen, days = read_paths(observed, instance, reading, **published)
     if days.start or len(seen) > 1:
@@ -133,18 +129,15 @@ def today(
     if record:
         _notice_gaps(record, patients, instance)
 
-    shipped = np.zeros((len(instance.warehouses), *instance.shape))
     with running(problem, first_stage, workers, progress) as setting:
-        point = setting.model.start(first_stage)
-        for t in days:
-            setting.run.activity = f"day {t + 1} of {len(days)}"
-            day = Day(patients[..., : t + 1].copy(), prices[:, : t + 1].copy(), setting, point)
-            decision, point = (
-                decide(policy, day) if record is None or t == days[-1] else _recorded(record, day)
-            )
-            shipped[..., t] = decision.shipped
+        course = Course(setting, patients, prices)
+        for day in map(course.morning, days):
+            if record and day.index < days[-1]:
+                course.carry_out(day, _recorded(record, day))
+            else:
+                decision = course.follow(policy, day)
         forecast = getattr(policy, "forecaster", RidgeForecaster())(day)
-    return _instructions(replace(day, _point=point), decision, shipped, forecast, name)
+    return _instructions(course, day, decision, forecast, name)
 
 
 def _after(
@@ -181,8 +174,8 @@ def _notice_gaps(record: dict[str, Array], patients: Array, case: Instance) -> N
         notice("Where delivered does not name the warehouse, it is taken to be the nearest one with stock.")
 
 
-def _recorded(record: dict[str, Array], day: Day) -> tuple[Decision, Array]:
-    """What was done on a past day, and the point after it. More may have come than the case's limits allow."""
+def _recorded(record: dict[str, Array], day: Day) -> Decision:
+    """What was done on a past day. More may have come than the case's limits allow."""
     case, t, stock = day.case, day.index, day.stock.to_numpy()
     amounts = {name: table[..., t] for name, table in record.items()}
     for i, j in np.argwhere((amounts["purchased"] > 0) & (t < case.lead_periods)):
@@ -191,9 +184,8 @@ def _recorded(record: dict[str, Array], day: Day) -> tuple[Decision, Array]:
             "sooner than its lead time allows. Enter it as donated."
         )
     arrival = t + case.lead_periods
-    ordered = record["purchased"][:, np.arange(len(arrival)), arrival % len(case.days)] * (
-        arrival < len(case.days)
-    )
+    is_in_time = arrival < len(case.days)
+    ordered = record["purchased"][:, np.arange(len(arrival)), arrival % len(case.days)] * is_in_time
     shipped, own = amounts["shipped"].copy(), amounts["from_stock"]
     unnamed = amounts["from_warehouse"] - shipped.sum(axis=0)
     for i, j in np.argwhere(unnamed > TOLERANCE * (1 + amounts["from_warehouse"])):
@@ -213,62 +205,66 @@ def _recorded(record: dict[str, Array], day: Day) -> tuple[Decision, Array]:
             f"{case.days[t]}, but only {stock[i, j]:,.10g} were left. Correct it, or the plan."
         )
     used = np.maximum(day.demand.to_numpy() - amounts["shortage"], 0)
-    decision = Decision(ordered, amounts["donated"], own, shipped, used)
-    return decision, day._after(decision)
+    return Decision(ordered, amounts["donated"], own, shipped, used)
 
 
 def _instructions(
-    evening: Day, decision: Decision, shipped: Array, forecast: Scenarios, policy: str
+    course: Course, day: Day, decision: Decision, forecast: Scenarios, policy: str
 ) -> Instructions:
-    case, t, point, model = evening.case, evening.index, evening._point, evening._setting.model
-    purchased, donated, drawn = point[model.deliveries]
-    demand = model.demand(evening._data(forecast)).T.reshape(-1, *case.shape)
-    balance = np.stack([model.balance(point, demand[0], j) for j in range(len(case.supplies))], axis=1)
+    case, t, model = day.case, day.index, course.model
+    demand = model.demand(data_on(day, forecast)).T.reshape(-1, *case.shape)
+    balance = np.stack([model.balance(course.point, demand[0], j) for j in range(len(case.supplies))], axis=1)
     shortage = np.where(balance > 1e-9 * (1 + demand[0]), balance, 0)
 
     orders = nonzero_rows(decision.ordered.T, **case.axes("supply", "hospital"))
     supply = np.nonzero(decision.ordered.T)[0]
-    orders["cost"] = orders["amount"] * evening.prices[supply, t]
+    orders["cost"] = orders["amount"] * day.prices[supply, t]
     orders["arrives"] = np.array(case.days, object)[t + case.lead_periods[supply]]
+    purchased = course.point[model.deliveries[0]]
     sources = np.array([purchased[..., t], decision.donated, decision.from_stock, *decision.shipped]).T
     names = "purchase", "donation", "own stock", *case.warehouses
     send = nonzero_rows(sources, **case.axes("supply", "hospital"), source=names)
 
+    cover = {
+        "demand": demand[0, ..., t].sum(axis=0),
+        "shortage": shortage[..., t].sum(axis=0),
+        "in_stock": _held(course, t, balance),
+        "on_order": purchased[..., t + 1 :].sum(axis=(0, 2)),
+    }
+    later = np.tensordot(forecast.probability, demand, 1).sum(axis=0)[:, t + 1 :]
+    table = pd.DataFrame(cover, pd.Index(case.supplies, name="supply"))
+    periods = np.array(list(map(_periods_of_cover, case.kinds, table.to_numpy(), later)))
+    table = table.assign(days_of_cover=periods * case.period_days, lasts_to_the_end=periods == later.shape[1])
+    deliveries = _deliveries(course, t, demand[0], shortage)
+    return Instructions(case, case.days[t], policy, orders, send, table, deliveries)
+
+
+def _deliveries(course: Course, t: int, demand: Array, shortage: Array) -> pd.DataFrame:
+    """The days up to `t`, and the later ones on which an order arrives."""
+    case, shipped = course.model.case, course.shipped
+    purchased, donated, drawn = course.point[course.model.deliveries]
     is_past = np.arange(len(case.days)) <= t
-    columns = {"demand": np.where(is_past, demand[0], np.nan), "purchased": purchased, "donated": donated}
+    columns = {"demand": np.where(is_past, demand, np.nan), "purchased": purchased, "donated": donated}
     columns["from_stock"] = np.maximum(drawn - shipped.sum(axis=0), 0)
     if case.warehouses:
         columns["from_warehouse"] = shipped.sum(axis=0)
-        columns |= {
-            f"from_{name}": each for name, each in zip(case.warehouses, shipped, strict=True) if each.any()
-        }
+        columns |= {f"from_{name}": shipped[w] for w, name in enumerate(case.warehouses) if shipped[w].any()}
     columns["shortage"] = np.where(is_past, shortage, np.nan)
     axes = case.axes("hospital", "supply", "day")
     index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
     table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index).reset_index()
-    deliveries = table[(is_past | (purchased > 0)).ravel()].reset_index(drop=True)
+    return table[(is_past | (purchased > 0)).ravel()].reset_index(drop=True)
 
-    # Equipment that is in use still counts, and so does a backlog, against the stock.
-    held = evening.stock.sum().to_numpy().copy()
+
+def _held(course: Course, t: int, balance: Array) -> Array:
+    """By supply, the stock on the evening of day `t`. Idle equipment counts, and so does any surplus."""
+    model, case = course.model, course.model.case
+    held = model.stock(course.point).sum(axis=0)
     if model.is_storable.any():
-        held[model.is_storable] += (
-            point[model.on_day("on_shelf", t)].reshape(len(case.hospitals), -1).sum(axis=0)
-        )
+        on_shelf = course.point[model.on_day("on_shelf", t)]
+        held[model.is_storable] += on_shelf.reshape(len(case.hospitals), -1).sum(axis=0)
     lasts = np.array([rule.deliveries_accumulate for rule in case.rules])
-    held += lasts * np.maximum(-balance[..., t], 0).sum(axis=0)
-    cover = {
-        "demand": demand[0, ..., t].sum(axis=0),
-        "shortage": shortage[..., t].sum(axis=0),
-        "in_stock": held,
-    }
-    cover["on_order"] = purchased[..., t + 1 :].sum(axis=(0, 2))
-    later = np.tensordot(forecast.probability, demand, 1).sum(axis=0)[:, t + 1 :]
-    table = pd.DataFrame(cover, pd.Index(case.supplies, name="supply"))
-    periods = np.array(
-        [_periods_of_cover(*each) for each in zip(case.kinds, table.to_numpy(), later, strict=True)]
-    )
-    table = table.assign(days_of_cover=periods * case.period_days, lasts_to_the_end=periods == later.shape[1])
-    return Instructions(case, case.days[t], policy, orders, send, table, deliveries)
+    return np.asarray(held + lasts * np.maximum(-balance[..., t], 0).sum(axis=0))
 
 
 def _periods_of_cover(kind: str, row: Array, later: Array) -> float:

@@ -7,7 +7,6 @@ import numpy as np
 
 from epistock.daily.day import Day
 from epistock.daily.forecasting import RidgeForecaster
-from epistock.model.arrays import Array
 from epistock.model.errors import InputError, unknown
 from epistock.model.medical.daily_model import Decision
 from epistock.model.medical.scenarios import Scenarios
@@ -45,18 +44,3 @@ def as_policy(policy: str | Policy) -> tuple[str, Policy]:
     if not isinstance(policy, str) or policy not in POLICIES:
         raise unknown("policy", policy, POLICIES)
     return policy, POLICIES[policy]
-
-
-def decide(policy: Policy, day: Day) -> tuple[Decision, Array]:
-    """The policy's decision, and the model's point after it. One that breaks a limit is refused."""
-    decision, label = policy(day), day.case.days[day.index]
-    if not isinstance(decision, Decision):
-        raise InputError(f"A policy must return a Decision. On {label} it gave {type(decision).__name__}.")
-    decision, model = decision.checked(day.case), day._setting.model
-    point, before = day._after(decision), dict(model.broken_limits(day._point))
-    for limit, excess in model.broken_limits(point):
-        if limit not in before:  # what really came may have been more than the case allows
-            raise InputError(
-                f"On {label} the policy exceeds {limit} by {excess:,.6g}. It must keep to the limits."
-            )
-    return decision, point

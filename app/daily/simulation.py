@@ -10,15 +10,14 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from epistock import api, cases, data
-from epistock.daily.day import Day, Setting
-from epistock.daily.policies import Policy, as_policy, decide
+from epistock import api, cases
+from epistock.daily.day import Course, Setting
+from epistock.daily.policies import Policy, as_policy
 from epistock.data.medical.course import read_paths
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, SolverError, check_count
 from epistock.model.medical.daily_model import DailyModel
 from epistock.model.medical.deliveries import Deliveries
-from epistock.model.medical.plans import check_storage, first_stage_of
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.medical.solution import MedicalSolution
 from epistock.model.two_stage.solution import Recourse, Solution, Tile
@@ -79,7 +78,7 @@ def simulate(
 
     Args:
         case: A medical case, as for `solve`.
-        plan: A table or file of stock, or a `Result`.
+        plan: A table or file of stock, or a `Result` or its JSON file.
         actual: What happens: `Scenarios`, or a file or DataFrame of scenarios or of published patients.
         policy: "lookahead", "myopic", or a function that takes a `Day` and returns a `Decision`.
         **model: The arguments of `problem`. Its scenarios are those that the planner believes.
@@ -96,21 +95,19 @@ def simulate(
     problem = replace(believed, scenarios=paths, risk=None).admitting(first_stage)
     assert isinstance(problem, MedicalProblem)
     problem.check_penalties()
-    patients, prices, count = paths.by_class(instance), problem.prices, len(instance.days)
-    shipped = np.zeros((len(paths), len(instance.warehouses), *instance.shape))
     with running(believed, first_stage, workers, progress) as setting:
-        points = [setting.model.start(first_stage)] * len(paths)
-        for t, k in np.ndindex(count, len(paths)):
-            setting.run.activity = f"day {t + 1} of {count}"
-            day = Day(patients[k, ..., : t + 1].copy(), prices[k, :, : t + 1].copy(), setting, points[k])
-            decision, points[k] = decide(policy, day)
-            shipped[k, ..., t] = decision.shipped
+        courses = [
+            Course(setting, *path) for path in zip(paths.by_class(instance), problem.prices, strict=True)
+        ]
+        for t in days:
+            for course in courses:
+                course.follow(policy, course.morning(t))
     foresight = solving.evaluate(problem, first_stage, workers=workers, fair=False, progress=progress)
     if foresight.expected_cost is None:
         raise SolverError(
             f"The plan could not be evaluated with foresight: its status is {foresight.status}."
         )
-    result = _verified(foresight, np.array(points)[:, len(first_stage) :], shipped, name, setting.run)
+    result = _verified(foresight, courses, name, setting.run)
     return Simulation(result, name, sum(result.costs.values()), foresight.expected_cost, believed.assumptions)
 
 
@@ -123,21 +120,17 @@ def posed(
         model = {name: value for name, value in model.items() if name not in published}
     else:
         del published["column"]
-    problem = api._problem(case, model, caller)
+    problem = api.problem_for(case, model, caller)
     if not isinstance(problem, MedicalProblem):
         raise InputError(f"{caller.__name__} needs a medical case, since '{problem.name}' has no days.")
-    table = plan.storage if isinstance(plan, Result) else plan
-    storage = data.read_plan(table, problem.instance, model.get("reading"))
-    check_storage(problem.instance, storage, problem.budget)
-    return problem, first_stage_of(problem.instance, storage), published
+    return problem, api.stock_plan(problem, plan, model.get("reading")), published
 
 
 @contextmanager
 def running(problem: MedicalProblem, plan: Array, workers: int | None, progress: bool) -> Iterator[Setting]:
     """The setting of a run, with its threads and its progress line."""
-    run = Run(
-        workers=usable_cores() if workers is None else check_count("workers", workers), activity="build"
-    )
+    workers = usable_cores() if workers is None else check_count("workers", workers)
+    run = Run(workers=workers, activity="build")
     # The threads of BLAS would spin on the cores that the workers need.
     with showing_progress(run, ()) if progress else nullcontext(), threadpool_limits(1, "blas"), run.pool:
         yield Setting(DailyModel(problem), plan, problem.scenarios, run)
@@ -150,10 +143,10 @@ def nonzero_rows(amounts: Array, **axes: Any) -> pd.DataFrame:
     return pd.DataFrame({**labels, "amount": amounts[at]})
 
 
-def _verified(foresight: Result, recourse: Array, shipped: Array, policy: str, run: Run) -> Result:
+def _verified(foresight: Result, courses: list[Course], policy: str, run: Run) -> Result:
     """The policy's deliveries as a result. The bound is that of foresight, so the gap is what that is worth."""
     problem, plan = foresight.problem, foresight.first_stage
-    form, count = problem.form, len(recourse)
+    form, recourse = problem.form, np.array([course.point[len(plan) :] for course in courses])
     recourse, holds = problem.verify(form, plan.to_numpy(), recourse)
     for k in np.flatnonzero(~holds):
         raise SolverError(f"The deliveries on the path '{problem.scenario_names[k]}' break a constraint.")
@@ -161,7 +154,7 @@ def _verified(foresight: Result, recourse: Array, shipped: Array, policy: str, r
         name: float(problem.probability @ cost.objective(plan.to_numpy(), recourse))
         for name, cost in problem.named_costs.items()
     }
-    tile = Tile(np.arange(count), np.arange(form.recourse_size), recourse)
+    tile = Tile(np.arange(len(courses)), np.arange(form.recourse_size), recourse)
     return _PolicyResult(
         problem=problem,
         status="feasible",
@@ -173,7 +166,7 @@ def _verified(foresight: Result, recourse: Array, shipped: Array, policy: str, r
         _bound=foresight.lower_bound,
         _plan=plan,
         _recourse=(Recourse(recourse.shape, [tile]), form.column_names[form.plan_size :]),
-        _shipped=shipped,
+        _shipped=np.array([course.shipped for course in courses]),
     )
 
 

@@ -14,7 +14,7 @@ from epistock.model.arrays import Array, check_values
 from epistock.model.errors import InputError
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.problem import MedicalProblem
-from epistock.model.medical.repair import _Shelves, unmet_pairs
+from epistock.model.medical.repair import Shelves, unmet_pairs
 from epistock.model.medical.scenarios import Scenarios
 
 TOLERANCE = 1e-6
@@ -153,7 +153,7 @@ class DailyModel:
             if self._is_smoothed:  # a smoothed penalty still falls beyond the demand
                 used = np.where(np.isfinite(decision.used), decision.used, used)
             point[self.on_day("from_shelf", day)] = used[:, self.is_storable].ravel()
-            self.form.derived(_Shelves).balance(point[:, None])
+            self.form.derived(Shelves).balance(point[:, None])
         self.form.derived(unmet_pairs).absorb(
             replace(self.form, row_upper=self.row_upper(data).T), point[:, None]
         )

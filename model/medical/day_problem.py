@@ -72,17 +72,15 @@ class DayProblem:
         self.rows, self.is_limit = add @ model.matrix, add @ model.is_limit > 0
         self.right_side, self.cost = model.row_upper.then(add), model.cost.then(self.merge)
 
-        cells = _indicator(
-            groups[model.cell[members] >= 0], model.cell[members[model.cell[members] >= 0]], None
-        )
+        has_cell = model.cell[members] >= 0
+        cells = _indicator(groups[has_cell], model.cell[members[has_cell]], model.unmet.size)
         cells.resize(len(self.first), model.unmet.size)
         self.demand = model.demand.then(sparse.diags_array(1 / self.merge.sum(axis=1)) @ cells)
         is_shortage = np.isin(self.first, model.unmet)
         self.shortages = np.flatnonzero(is_shortage & np.isin(model.day[self.first], [today, today + lead]))
         """The columns of the shortages that today's decisions settle."""
-        self.tie_break = np.isin(self.first, [*model.deliveries[:, :, supply].ravel(), *shipments]).astype(
-            float
-        )
+        deliveries = [*model.deliveries[:, :, supply].ravel(), *shipments]
+        self.tie_break = np.isin(self.first, deliveries).astype(float)
         self.tie_break[is_shortage] = 3  # more than to ship and draw a unit
         self.tie_break[len(self.today) :] = 0
 
@@ -147,7 +145,6 @@ def _numbered(series: Array, period: Array) -> Array:
     return np.unique(series * (period.max(initial=0) + 1) + period, return_inverse=True)[1]
 
 
-def _indicator(groups: Array, members: Array, width: int | None) -> sparse.csr_array:
+def _indicator(groups: Array, members: Array, width: int) -> sparse.csr_array:
     """Group x member, with ones."""
-    shape = groups.max(initial=-1) + 1, members.max(initial=-1) + 1 if width is None else width
-    return sparse.csr_array((np.ones(len(groups)), (groups, members)), shape)
+    return sparse.csr_array((np.ones(len(groups)), (groups, members)), (groups.max(initial=-1) + 1, width))

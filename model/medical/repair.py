@@ -29,7 +29,7 @@ def repaired(form: MatrixForm, plan: Array, recourse: Array, cut_back: bool = Tr
     if cut_back:
         for limits in form.derived(_delivery_limits):
             limits.scale_down(form, points)
-        form.derived(_Shelves).balance(points)
+        form.derived(Shelves).balance(points)
     form.derived(unmet_pairs).absorb(form, points)
     return points[form.plan_size :].T
 
@@ -37,9 +37,8 @@ def repaired(form: MatrixForm, plan: Array, recourse: Array, cut_back: bool = Tr
 def has_least_theta(form: MatrixForm, recourse: Array) -> bool:
     """Whether no theta could be lowered together with its slack."""
     theta, slack = (columns - form.plan_size for columns in form.derived(_unmet_columns))
-    return not (
-        (recourse > distinct(form.lower)[:, form.plan_size :])[:, theta] & (recourse > 0)[:, slack]
-    ).any()
+    is_above_least = recourse > distinct(form.lower)[:, form.plan_size :]
+    return not (is_above_least[:, theta] & (recourse > 0)[:, slack]).any()
 
 
 def unmet_pairs(form: MatrixForm) -> Pairs:
@@ -49,13 +48,12 @@ def unmet_pairs(form: MatrixForm) -> Pairs:
     return Pairs(form, rows[form.row_lower[0, rows] == form.row_upper[0, rows]], theta, slack)
 
 
-class _Shelves:
+class Shelves:
     """The balances of the storable supplies, as shelf x day."""
 
     def __init__(self, form: MatrixForm) -> None:
-        self.left, self.used = (
-            np.flatnonzero(named(form.column_names, n)) for n in ("on_shelf", "from_shelf")
-        )
+        self.left = np.flatnonzero(named(form.column_names, "on_shelf"))
+        self.used = np.flatnonzero(named(form.column_names, "from_shelf"))
         matrix = form.matrix(0)[np.flatnonzero(named(form.row_names, "shelf_balance"))]
         # The compiler sorts the rows by block. This puts them in the order of their columns.
         self.matrix = (matrix[:, self.used].T @ matrix).tocsr()

@@ -121,6 +121,16 @@ def test_bad_input(observed, delivered, message):
         today(small_case(days=3, lead_days=1), [[10]], observed or "hospital,D1,D2 H1,10,10", delivered)
 
 
+def test_a_stored_result_is_a_plan(tmp_path):
+    case = small_case(days=2)
+    epistock.save(result := solve(case, scenarios="nominal"), tmp_path)
+    plan, patients = tmp_path / "result.json", "hospital,D1,D2 H1,10,10"
+    assert result.storage.to_numpy().tolist() == [[pytest.approx(20)]]
+    assert today(case, plan, "hospital,D1 H1,10").cover["in_stock"].tolist() == pytest.approx([10])
+    run = epistock.simulate(case, plan, table(patients), scenarios="nominal", **QUIET)
+    assert run.cost == pytest.approx(result.objective)
+
+
 def test_the_commands(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     epistock.data.write_case(small_case(days=2, purchase_limits=np.array([[10, 0]])), "case")
