@@ -34,7 +34,7 @@ def load(case: Source = "wuhan", reading: data.ReadOptions | None = None) -> Any
 
     The others are "farmer", a Python file with a `scenario_creator`, and SMPS files.
     """
-    return _general(case, None, None, None, reading) if _is_general(case) else data.load_case(case, reading)
+    return _general(case, reading) if _is_general(case) else data.load_case(case, reading)
 
 
 def problem(
@@ -81,19 +81,14 @@ def problem(
         raise InputError(
             "reading must be an epistock.data.ReadOptions, such as ReadOptions(encoding='cp1252')."
         )
-    medical = {
-        "band": band,
-        "uncertainty": uncertainty,
-        "patients": patients,
-        "penalty": penalty,
-        "smoothing": smoothing,
-        "budget": budget,
-        "customize": customize,
-    }
     measure = as_risk(risk)
     check_patient_arguments(patients, column, stay)
-    general = {"scenarios": scenarios, "seed": seed, "model_settings": model_settings or None}
-    given = [name for name, value in {**general, **medical}.items() if value is not None]
+    general = _given(scenarios=scenarios, seed=seed, model_settings=model_settings or None)
+    shaping = _given(band=band, uncertainty=uncertainty)
+    medical = _given(
+        patients=patients, penalty=penalty, smoothing=smoothing, budget=budget, customize=customize
+    )
+    given = [*general, *shaping, *medical]
     recipe = getattr(case, "recipe", None) if isinstance(case, Problem) else None
     if given and recipe and not recipe.get("not_stored") and not recipe["arguments"]:
         measure = measure if risk else getattr(case, "risk", None)
@@ -101,9 +96,9 @@ def problem(
     if model_settings and not (_is_python_file(case) or isinstance(case, Problem)):
         raise InputError("model_settings (--set) has a meaning only for a Python model file. Leave it out.")
     if _is_general(case):
-        for name in (name for name in given if name in medical):
+        for name in shaping | medical:
             raise InputError(f"{name} belongs to the medical model, and has no meaning here. Leave it out.")
-        return _general(case, scenarios, seed, model_settings or None, reading).with_risk(measure)
+        return _general(case, reading, **general).with_risk(measure)
     if isinstance(case, Problem):
         for name in given:
             raise InputError(
@@ -117,14 +112,12 @@ def problem(
     if customize is not None and not callable(customize):
         raise InputError("customize must be a function that takes the Pyomo scenario model.")
     instance = case if isinstance(case, Instance) else data.load_case(case, reading)
-    draw = {"seed": seed, "band": band, "uncertainty": uncertainty}
-    draw = {name: value for name, value in draw.items() if value is not None}
     published = {"source": patients, "column": column, "stay": stay}
     if penalty is None or isinstance(penalty, Mapping):
         penalty = {"*": instance.settings.get("penalty", "linear"), **(penalty or {})}
     budget = instance.settings.get("budget") if budget is None else budget
     built = MedicalProblem(
-        *_case_and_scenarios(instance, scenarios, draw, published, reading),
+        *_case_and_scenarios(instance, scenarios, _given(seed=seed) | shaping, published, reading),
         penalty_by_supply(penalty, instance.supplies),
         0.0 if smoothing is None else check_number("smoothing", smoothing, 0, 1e9, above=True),
         customize,
@@ -133,6 +126,10 @@ def problem(
     )
     built.check_penalties()
     return built
+
+
+def _given(**arguments: Any) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if value is not None}
 
 
 def _is_general(case: Any) -> bool:
@@ -148,7 +145,11 @@ def _is_python_file(case: Any) -> bool:
 
 
 def _general(
-    case: Any, scenarios: Any, seed: int | None, settings: Any, reading: data.ReadOptions | None
+    case: Any,
+    reading: data.ReadOptions | None,
+    scenarios: Any = None,
+    seed: int | None = None,
+    model_settings: Any = None,
 ) -> Problem:
     """A problem other than the medical one."""
     is_python = callable(case) or _is_python_file(case)
@@ -162,8 +163,7 @@ def _general(
         return python_models.from_function(case, scenarios)
     if scenarios is not None and not isinstance(scenarios, Integral | float | str | os.PathLike):
         scenarios = list(scenarios) if hasattr(scenarios, "__iter__") else scenarios
-    given = {"scenarios": scenarios, "seed": seed, "model_settings": settings}
-    arguments = {name: value for name, value in given.items() if value is not None}
+    arguments = _given(scenarios=scenarios, seed=seed, model_settings=model_settings)
     recipe = {"source": case if case == "farmer" else str(Path(case).absolute()), "arguments": arguments}
     if not is_python:
         return smps.read_smps(Path(case), scenarios, seed, reading, recipe)
@@ -173,7 +173,7 @@ def _general(
             "Write ./farmer for the folder, or rename the folder to use the bundled problem."
         )
     path = python_models.FARMER if case == "farmer" else Path(case)
-    return python_models.load_python_model(path, scenarios, seed, settings or {}, recipe)
+    return python_models.load_python_model(path, scenarios, seed, model_settings or {}, recipe)
 
 
 def check_patient_arguments(patients: Any, column: Any, stay: Any) -> None:

@@ -113,6 +113,5 @@ def _parse(argv: list[str]) -> argparse.Namespace:
 
 
 def _nearest(word: str, choices: Sequence[str]) -> str:
-    return "".join(
-        f" (did you mean '{match}'?)" for match in difflib.get_close_matches(word, list(choices), 1)
-    )
+    matches = difflib.get_close_matches(word, list(choices), 1)
+    return f" (did you mean '{matches[0]}'?)" if matches else ""

@@ -85,9 +85,8 @@ def save_parts(
     slow = {"the second stage": write_second_stage, "the report": write_report}
     had_result = (path / "result.json").exists()
     with data.staged_folder(path, inputs) as folder:
-        (folder / "result.json").write_text(
-            to_json(record_of(result) | figures, indent=1) + "\n", encoding="utf-8"
-        )
+        record = to_json(record_of(result) | figures, indent=1)
+        (folder / "result.json").write_text(record + "\n", encoding="utf-8")
         _write_tables(plan, folder)
         with suppress(DeadlineError):
             for name, write in list(slow.items()):

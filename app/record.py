@@ -2,9 +2,9 @@
 
 import json
 import math
-import platform
 from numbers import Integral
 from pathlib import Path
+from platform import python_version
 from typing import Any
 
 import numpy as np
@@ -51,11 +51,7 @@ def record_of(result: Result) -> dict[str, Any]:
         "format_version": problem.pop("format_version", 1),
         **result.to_dict(),
         "settings": result.settings,
-        "versions": {
-            "epistock": epistock.__version__,
-            "python": platform.python_version(),
-            **library_versions(),
-        },
+        "versions": {"epistock": epistock.__version__, "python": python_version(), **library_versions()},
         "history": result.history.to_dict("list"),
         "problem": problem,
     }
@@ -111,15 +107,11 @@ def _restore(described: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     if "source" in described:
         return described["source"], described["arguments"]
     case, stored = Instance(**described["case"]), described["scenarios"]
+    model = {"penalty": described["penalty"], "smoothing": described["smoothing"], "scenarios": stored}
     if stored == "nominal":
-        model = {"scenarios": stored}
-    elif "count" in stored:
-        model = {
-            "scenarios": stored["count"],
-            **{name: stored[name] for name in ("seed", "band", "uncertainty") if name in stored},
-        }
-    else:
-        model = {
-            "scenarios": Scenarios.of(case, **stored, origin=described.get("origin", "from a stored result"))
-        }
-    return case, {**model, "penalty": described["penalty"], "smoothing": described["smoothing"]}
+        return case, model
+    if "count" in stored:
+        draw = {name: stored[name] for name in ("seed", "band", "uncertainty") if name in stored}
+        return case, model | draw | {"scenarios": stored["count"]}
+    origin = described.get("origin", "from a stored result")
+    return case, model | {"scenarios": Scenarios.of(case, **stored, origin=origin)}

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+from epistock.data import load_case
 from epistock.model.arrays import Array
 from epistock.model.errors import check_count
 from epistock.model.medical.instance import Instance
@@ -51,8 +52,6 @@ def epidemic(
 
 @cache
 def _wuhan() -> Instance:
-    from epistock.data import load_case
-
     return load_case("wuhan")
 
 

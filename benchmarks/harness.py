@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any
 
+import pandas as pd
+
 from epistock import data
 from epistock.benchmarks import machine
 from epistock.benchmarks.entries import Contestant, Pose, Save, Task
@@ -63,9 +65,8 @@ class Harness:
             raise unknown("label", label, [*solvers, *problems])
         for size in set(sizes) - {task.size for task, _ in posed}:
             raise unknown("size", size, dict.fromkeys(str(task.size) for task, _ in posed))
-        chosen_solvers, chosen_problems = (
-            set(only) & set(labels) or labels for labels in (solvers, problems)
-        )
+        chosen_solvers = set(only) & set(solvers) or solvers
+        chosen_problems = set(only) & set(problems) or problems
         entries = [self._check(each) for each in suite.contestants if each.label in chosen_solvers]
         cpu = machine.describe()["cpu"]
         self.tasks = [
@@ -123,22 +124,14 @@ class Harness:
         options = json.dumps(
             entry.options | ({"out": True} if entry.out else {}), sort_keys=True, default=str
         )
-        return entry, {
-            "backend": backend.name,
-            "options": options,
-            "ranks": entry.ranks,
-            "workers": entry.workers,
-        }
+        cores = {"ranks": entry.ranks, "workers": entry.workers}
+        return entry, {"backend": backend.name, "options": options, **cores}
 
     def _drop_stale(self, cell: _Cell, is_redone: bool) -> None:
         """Drop rows that measured nothing, and rows stopped by a limit that has since been raised."""
-        rows, rules = self.store.of(**cell.key), self.rules
-        stale = (
-            rows["verdict"].isin(["skipped", "not_installed"])
-            | (rows["verdict"].isin(_OUT_OF_TIME) & (rows["time_limit"] < rules.time_limit))
-            | ((rows["verdict"] == "memory_limit") & (rows["memory_limit_gb"] < rules.memory_gb))
-            | is_redone
-        )
+        rows = self.store.of(**cell.key)
+        is_unsettled = rows["verdict"].isin(["skipped", "not_installed", "memory_limit", *_OUT_OF_TIME])
+        stale = (is_unsettled & ~self._hits_limit(rows)) | is_redone
         for name, value in cell.conditions.items():
             for saved in set(rows.loc[~stale, name]) - {value}:
                 raise InputError(
@@ -162,14 +155,17 @@ class Harness:
                         yield cell
 
     def _reason_to_skip(self, cell: _Cell) -> str | None:
-        rows, rules = self.store.of(problem=cell.task.label, solver=cell.contestant.label), self.rules
-        hit_limit = (rows["verdict"].isin(_OUT_OF_TIME) & (rows["time_limit"] >= rules.time_limit)) | (
-            (rows["verdict"] == "memory_limit") & (rows["memory_limit_gb"] >= rules.memory_gb)
-        )
-        smaller = rows.loc[hit_limit & (rows["size"] < cell.task.size), "size"]
-        if rules.skip_after_limit and len(smaller):
+        rows = self.store.of(problem=cell.task.label, solver=cell.contestant.label)
+        smaller = rows.loc[self._hits_limit(rows) & (rows["size"] < cell.task.size), "size"]
+        if self.rules.skip_after_limit and len(smaller):
             return f"Not run, since it reached a limit at {smaller.min():,} {cell.task.axis}."
         return None
+
+    def _hits_limit(self, rows: pd.DataFrame) -> pd.Series:
+        """Which of these runs were stopped by a limit that is no lower than the present one."""
+        is_slow = rows["verdict"].isin(_OUT_OF_TIME) & (rows["time_limit"] >= self.rules.time_limit)
+        is_large = (rows["verdict"] == "memory_limit") & (rows["memory_limit_gb"] >= self.rules.memory_gb)
+        return is_slow | is_large
 
     def _row(self, cell: _Cell) -> dict[str, Any]:
         return {
@@ -208,9 +204,8 @@ class Harness:
         if log and saved.verdict == "crashed":
             with data.staged_file(self.store.folder / "last-crash.log") as staged:
                 staged.write_text(f"{heading}\n{log}", "utf-8")
-        self._say(
-            f"{heading} {outcome(saved.verdict, saved.seconds, saved.gap, ' s')}  {saved.reason}".strip()
-        )
+        verdict = outcome(saved.verdict, saved.seconds, saved.gap, " s")
+        self._say(f"{heading} {verdict}  {saved.reason}".strip())
 
     def _say(self, line: str) -> None:
         if self.progress:

@@ -33,12 +33,11 @@ def judge(runs: pd.DataFrame) -> pd.DataFrame:
     runs = runs.assign(verdict="", reason="", above_best=math.nan)
     for _, same_problem in runs.groupby(["problem", "size", "data"]):
         sign = -1 if (same_problem["sense"] == "max").any() else 1
-        best = (sign * same_problem["evaluated"]).min()
+        costs = sign * same_problem["evaluated"]
+        best = costs.min()
         for at, run in same_problem.iterrows():
             runs.loc[at, ["verdict", "reason"]] = _verdict(run, sign, best)
-        runs.loc[same_problem.index, "above_best"] = (sign * same_problem["evaluated"] - best) / max(
-            1.0, abs(best)
-        )
+        runs.loc[same_problem.index, "above_best"] = (costs - best) / max(1.0, abs(best))
     return runs
 
 

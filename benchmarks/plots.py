@@ -11,13 +11,12 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from epistock.benchmarks.store import Store
 from epistock.benchmarks.summary import task_title
-from epistock.benchmarks.tables import published
+from epistock.benchmarks.tables import STOPPED_SHORT, published
 
 # Okabe and Ito's colours, which the colour-blind tell apart, less yellow. Markers and dashes differ too.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "osD^vPX<>p"
 _DASHES = ("-", "--", "-.")
-_STOPPED_SHORT = ("time_limit", "iteration_limit", "residual_test", "killed")
 _PLAIN = FuncFormatter(lambda value, _: f"{value:,g}")
 
 
@@ -57,7 +56,7 @@ def time_against_size(store: Store, summary: pd.DataFrame) -> Figure:
             axes.set_ylim(0.1, 10)
         axes.set(yscale="log", ylabel="Time (s): median and range")
         _plain_ticks(axes.yaxis)
-    if summary["verdict"].isin(_STOPPED_SHORT).any():
+    if summary["verdict"].isin(STOPPED_SHORT).any():
         extra["hollow: missed the gap"] = Line2D(
             [], [], color="0.3", marker="o", mfc="white", linestyle="none"
         )
@@ -99,10 +98,8 @@ def performance_ratios(summary: pd.DataFrame) -> pd.DataFrame:
     A task counts only once every solver has a row for it, so that a run still to come is no failure.
     """
     seconds = summary["seconds"].where(summary["verdict"] == "optimal", math.inf)
-    table = summary.assign(seconds=seconds).pivot(
-        index=["problem", "size"], columns="solver", values="seconds"
-    )
-    table = table.dropna()
+    timed = summary.assign(seconds=seconds)
+    table = timed.pivot(index=["problem", "size"], columns="solver", values="seconds").dropna()
     return table.div(table.min(axis=1), axis=0).fillna(math.inf)
 
 
@@ -128,7 +125,7 @@ def profile(store: Store, summary: pd.DataFrame) -> Figure:
 
 def _points(axes: Any, at: pd.Series, rows: pd.DataFrame, style: dict[str, Any]) -> None:
     """Only runs that met the gap are joined by a line. Crashed and refuted runs have no time to show."""
-    met, short = rows["verdict"] == "optimal", rows["verdict"].isin(_STOPPED_SHORT)
+    met, short = rows["verdict"] == "optimal", rows["verdict"].isin(STOPPED_SHORT)
     axes.plot(at, rows["seconds"].where(met), **style)
     axes.vlines(at[met], rows["fastest"][met], rows["slowest"][met], color=style["color"])
     axes.plot(at[short], rows["seconds"][short], **{**style, "linestyle": "none"}, mfc="white")
@@ -172,9 +169,8 @@ def _with_legend(figure: Figure, store: Store, extra: dict[str, Any]) -> Figure:
 def _plain_ticks(axis: Any) -> None:
     """0.1, 1, 10 rather than powers, and ticks between them if the range is narrow."""
     low, high = axis.get_view_interval()
-    axis.set_major_locator(
-        LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5) if high > 4 * low else "all")
-    )
+    subs: Any = (1,) if high > 100 * low else (1, 2, 5) if high > 4 * low else "all"
+    axis.set_major_locator(LogLocator(subs=subs))
     axis.set_major_formatter(_PLAIN)
     axis.set_minor_formatter(NullFormatter())
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from epistock.benchmarks.entries import Contestant, Task
 from epistock.benchmarks.machine import memory_gb, mpiexec
+from epistock.data import BUNDLED
 from epistock.data.smps.files import stochastics_files
 from epistock.model.errors import InputError, check_count, check_number, unknown
 from epistock.solvers.backend import Backend
@@ -230,8 +231,6 @@ def _published(entry: Mapping[str, Any]) -> dict[str, Any]:
 
 def _beside(home: Path | None, name: Any) -> Any:
     """A file that a suite names is looked for beside the suite. Bundled names come first."""
-    from epistock.data import BUNDLED
-
     if home is None or not isinstance(name, str) or name in (*BUNDLED, "farmer", "nominal"):
         return name
     return str((home / name).absolute())

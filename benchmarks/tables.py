@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import pandas as pd
@@ -16,7 +16,9 @@ _CAPTION = (
     "Seconds to the certified gap, building and certificate included. "
     "Where a run was repeated: the median (fastest-slowest)."
 )
-_TIMED = ("time_limit", "iteration_limit", "residual_test", "killed", "memory_limit")
+STOPPED_SHORT = ("time_limit", "iteration_limit", "residual_test", "killed")
+_TIMED = (*STOPPED_SHORT, "memory_limit")
+_PHASES = ("build", "solve", "certificate", "process")
 _LATEX = {
     **{char: f"\\{char}" for char in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
@@ -30,9 +32,8 @@ def outcome(verdict: str, seconds: float, gap: float, unit: str = "") -> str:
         return _seconds_text(seconds) + unit
     text = verdict.replace("_", " ")
     if verdict in _TIMED and math.isfinite(seconds):
-        text += f" at {_seconds_text(seconds)}{unit}, " + (
-            f"gap {gap:.1e}" if math.isfinite(gap) else "no gap"
-        )
+        reached = f"gap {gap:.1e}" if math.isfinite(gap) else "no gap"
+        text += f" at {_seconds_text(seconds)}{unit}, {reached}"
     return text
 
 
@@ -85,13 +86,11 @@ def _times(store: Store, summary: pd.DataFrame) -> Grid:
     for solver in store.order("solver"):
         grid.append([solver, *(cells.get((solver, title), "not run") for title in titles)])
     for row in store.about["published"]:
-        times = [
-            row["seconds"].get(str(task["size"]), "") if task["problem"] == row["problem"] else ""
-            for task in tasks
-        ]
-        grid.append(
-            [f"{row['label']} (other hardware)", *(f"{t:,}" if isinstance(t, float) else t for t in times)]
+        times = (
+            row["seconds"].get(str(t["size"]), "") if t["problem"] == row["problem"] else "" for t in tasks
         )
+        texts = (f"{time:,}" if isinstance(time, float) else time for time in times)
+        grid.append([f"{row['label']} (other hardware)", *texts])
     return grid
 
 
@@ -105,28 +104,20 @@ def _cell(row: Any) -> str:
 
 
 def _details(rows: pd.DataFrame) -> Grid:
-    phases = ["seconds", "build_seconds", "solve_seconds", "certificate_seconds", "process_seconds"]
-    numbers = {
-        "memory_gb": ".2f",
-        "iterations": ",.0f",
-        "evaluated": ",.1f",
-        "gap": ".1e",
-        "above_best": ".1e",
+    columns: dict[str, tuple[str, Callable[[float], str]]] = {
+        "Total s": ("seconds", _seconds_text),
+        **{f"{phase.title()} s": (f"{phase}_seconds", _seconds_text) for phase in _PHASES},
+        "Peak GB": ("memory_gb", "{:.2f}".format),
+        "Iterations": ("iterations", "{:,.0f}".format),
+        "Plan's value": ("evaluated", "{:,.1f}".format),
+        "Gap": ("gap", "{:.1e}".format),
+        "Off the best plan": ("above_best", "{:.1e}".format),
     }
-    header = "Solver|Verdict|Runs|Ranks x workers|Total s|Build s|Solve s|Certificate s|Process s|Peak GB"
-    grid = [[*header.split("|"), "Iterations", "Plan's value", "Gap", "Off the best plan"]]
+    grid = [["Solver", "Verdict", "Runs", "Ranks x workers", *columns]]
     for row in rows.to_dict("records"):
-        grid.append(
-            [
-                *(row["solver"], row["verdict"].replace("_", " "), str(row["runs"])),
-                f"{row['ranks']} x {row['workers']}",
-                *(_seconds_text(row[name]) for name in phases),
-                *(
-                    format(row[name], form) if math.isfinite(row[name]) else ""
-                    for name, form in numbers.items()
-                ),
-            ]
-        )
+        cores = f"{row['ranks']} x {row['workers']}"
+        numbers = (text(row[name]) if math.isfinite(row[name]) else "" for name, text in columns.values())
+        grid.append([row["solver"], row["verdict"].replace("_", " "), str(row["runs"]), cores, *numbers])
     return grid
 
 

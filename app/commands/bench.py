@@ -44,7 +44,8 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError(f"--sizes takes whole numbers, as in --sizes 20,200, not '{arguments.sizes}'.")
     if arguments.redraw and arguments.redo:
         raise InputError("--redraw runs nothing, so it cannot go with --redo. Leave one out.")
-    given = keywords(arguments) | {"sizes": [int(size) for size in sizes]}
+    given = keywords(arguments)
+    given["sizes"] = [int(size) for size in sizes]
     if given.pop("redraw"):
         given["max_runs"] = 0
     if given.pop("no_skip"):

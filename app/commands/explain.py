@@ -57,10 +57,7 @@ def _explain(
     applies = {"fairness": problem.shortfalls, "prices": True, "equilibrium": not reason}
     wanted = only or [name for name in STUDIES if applies[name]]
     fair = "fairness" in wanted
-    if plan:
-        result = runner.judge(problem, plan, model.get("reading"), fair)
-    else:
-        result = runner.plan(problem, fair)
+    result = runner.judge(problem, plan, model.get("reading"), fair) if plan else runner.plan(problem, fair)
     studies = {
         "fairness": lambda: epistock.fairness(result),
         "prices": lambda: epistock.shadow_prices(result, exact, progress=runner.progress),
