@@ -4,9 +4,11 @@ import math
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
-from typing import Literal, TypeVar
+from contextlib import contextmanager
+from queue import SimpleQueue
+from typing import Any, Literal, TypeVar
 
 T = TypeVar("T")
 
@@ -59,19 +61,33 @@ class Deadline:
         It runs in its own thread. If it is still running `patience` seconds after the deadline,
         it is left to finish unobserved, and `DeadlineError` is raised.
         """
-        if time.perf_counter() >= self._at + patience:
-            raise DeadlineError(self._reason)
-        future: Future[T] = Future()
+        with self.thread(patience) as call:
+            return call(function)
 
-        def call() -> None:
-            try:
-                future.set_result(function())
-            except BaseException as error:
-                future.set_exception(error)
+    @contextmanager
+    def thread(self, patience: float) -> Iterator[Callable[[Callable[[], T]], T]]:
+        """`wait_for` with one thread for many calls. A new one for each would slow short iterations."""
+        jobs: SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = SimpleQueue()
 
-        threading.Thread(target=call, name="epistock-abandonable", daemon=True).start()
-        while not wait([future], _POLL_SECONDS).done:
+        def work() -> None:
+            for function, future in iter(jobs.get, None):
+                try:
+                    future.set_result(function())
+                except BaseException as error:
+                    future.set_exception(error)
+
+        def call(function: Callable[[], T]) -> T:
             if time.perf_counter() >= self._at + patience:
-                sys.setswitchinterval(_SWITCH_SECONDS)
                 raise DeadlineError(self._reason)
-        return future.result()
+            jobs.put((function, future := Future[T]()))
+            while not wait([future], _POLL_SECONDS).done:
+                if time.perf_counter() >= self._at + patience:
+                    sys.setswitchinterval(_SWITCH_SECONDS)
+                    raise DeadlineError(self._reason)
+            return future.result()
+
+        threading.Thread(target=work, name="epistock-abandonable", daemon=True).start()
+        try:
+            yield call
+        finally:
+            jobs.put(None)

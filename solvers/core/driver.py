@@ -165,11 +165,12 @@ class Search:
 
 def abandonable(start: Callable[[], Iterable[Step]], run: Run) -> Iterator[Step]:
     """The steps of `start()`. One that overruns the time limit, as a first compilation can, is given up."""
-    steps = run.must_stop.wait_for(lambda: iter(start()), run.overtime / 2)
-    while step := run.must_stop.wait_for(lambda: next(steps, None), run.overtime / 2):
-        try:
-            yield step
-        except GeneratorExit:
-            if isinstance(steps, Generator):
-                steps.close()
-            raise
+    with run.must_stop.thread(run.overtime / 2) as call:
+        steps = call(lambda: iter(start()))
+        while step := call(lambda: next(steps, None)):
+            try:
+                yield step
+            except GeneratorExit:
+                if isinstance(steps, Generator):
+                    steps.close()
+                raise
