@@ -11,18 +11,16 @@ from epistock.model.errors import InputError, unknown
 _TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
 
+def option(default: Any, help: str, low: float = 0, high: float = math.inf) -> Any:
+    """A field of an `Options` subclass. A number must lie between `low` and `high`."""
+    return field(default=default, metadata={"help": help, "low": low, "high": high})
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """The options that every backend has. A backend adds its own in a subclass, made with `option`."""
 
-    max_iterations: int | None = field(
-        default=None, metadata={"help": "stop after this many iterations", "low": 1}
-    )
-
-
-def option(default: Any, help: str, low: float = 0, high: float = math.inf) -> Any:
-    """A field of an `Options` subclass. A number must lie between `low` and `high`."""
-    return field(default=default, metadata={"help": help, "low": low, "high": high})
+    max_iterations: int | None = option(None, "stop after this many iterations", low=1)
 
 
 def read_options(kind: type[Options], given: Mapping[str, Any], solver: str) -> Options:

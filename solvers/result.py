@@ -185,7 +185,7 @@ class Result:
         solvers = " then ".join(self.solvers_tried) or self.solver
         verdict = f"Status: {self.status} ({solvers}, {self.seconds['total']:.1f} s)."
         if self.objective is None:
-            return Summary(title, self.problem.assumptions, {}, f"{verdict} {self.advice}")
+            return Summary(title, self.problem.assumptions, {}, [f"{verdict} {self.advice}"])
         amounts = {name.replace("_", " "): value for name, value in self.costs.items()} | {
             "total": sum(self.costs.values())
         }
@@ -209,5 +209,5 @@ class Result:
             title,
             self.problem.assumptions,
             self._solution.summary_tables(costs),
-            f"{verdict} {proof} {self.advice}".rstrip(),
+            [f"{verdict} {proof} {self.advice}".rstrip()],
         )

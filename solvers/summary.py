@@ -1,31 +1,32 @@
-"""A result in a few lines that a planner understands, as text or for a notebook."""
+"""An answer in a few lines that a planner understands, as text or for a notebook."""
 
 import html
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import pandas as pd
 
-_MOST_ROWS = 40
-
 
 class Summary(NamedTuple):
-    """A title, what was assumed, tables by their headings, and what was proved."""
+    """A title, what was assumed, tables by their headings, and notes on what they show."""
 
     title: str
     assumptions: str
     tables: dict[str, pd.DataFrame]
-    verdict: str
+    notes: Sequence[str]
+    most_rows: int = 40
 
     def as_text(self) -> str:
-        """What `epistock solve` prints."""
-        tables = (f"{title}\n{table.to_string(max_rows=_MOST_ROWS)}" for title, table in self.tables.items())
-        return "\n\n".join([f"{self.title}\n{self.assumptions}".rstrip(), *tables, self.verdict])
+        """What a command prints."""
+        tables = (f"{name}\n{table.to_string(max_rows=self.most_rows)}" for name, table in self.tables.items())
+        heading = f"{self.title}\n{self.assumptions}".rstrip()
+        return "\n\n".join(filter(None, [heading, *tables, "\n".join(self.notes)]))
 
     def as_html(self) -> str:
         """The same as HTML. Labels are escaped, and kept from a notebook's maths renderer."""
-        tables = (
-            f"<h4>{title}</h4>{table.to_html(max_rows=_MOST_ROWS)}" for title, table in self.tables.items()
-        )
-        text = f"<p><b>{html.escape(self.title)}</b></p>"
-        text += "".join(f"<p>{html.escape(line)}</p>" for line in (self.assumptions, self.verdict) if line)
-        return f'<div class="tex2jax_ignore mathjax_ignore">{text}{"".join(tables)}</div>'
+        parts = [f"<p><b>{html.escape(self.title)}</b></p>"]
+        parts += [f"<p>{html.escape(self.assumptions)}</p>"] * bool(self.assumptions)
+        for name, table in self.tables.items():
+            parts.append(f"<h4>{html.escape(name)}</h4>{table.to_html(max_rows=self.most_rows)}")
+        parts += [f"<p>{html.escape(note)}</p>" for note in self.notes]
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

@@ -18,7 +18,7 @@ from epistock.model.two_stage.problem import Problem
 from epistock.solvers.result import Result
 from epistock.studies.daily import Daily, daily, ratio
 from epistock.studies.runner import medical_problem
-from epistock.studies.wording import percent, period, supply_names
+from epistock.studies.wording import percent, period
 
 LAYERS: dict[str, dict[str, Any]] = {
     "purchased": {"facecolor": COLOURS[4]},
@@ -77,7 +77,7 @@ def draw_patients(ax: Axes, problem: MedicalProblem, kind: int) -> list[Artist]:
 def draw_lack(ax: Axes, case: Instance, supply: int, shortage: Array, probability: Array) -> None:
     """A fan chart of one supply's `shortage` in all hospitals, which is scenario x day."""
     _draw_bands(ax, shortage, probability, canvas.shown(case.days, "day"), ORANGES)
-    canvas.label(ax, canvas.shown(supply_names(case), "supply")[supply], period(case), "units lacking")
+    canvas.label(ax, canvas.shown(case.supplies_with_units, "supply")[supply], period(case), "units lacking")
 
 
 def _draw_bands(
@@ -131,7 +131,7 @@ def layers_of(case: Instance) -> dict[str, dict[str, Any]]:
 def draw_coverage(ax: Axes, amounts: Daily, supply: int) -> list[Artist]:
     """One supply's panel of `coverage`. Returns the handles for a legend."""
     case, styles = amounts.case, layers_of(amounts.case).values()
-    supplies, days = canvas.shown(supply_names(case), "supply"), canvas.shown(case.days, "day")
+    supplies, days = canvas.shown(case.supplies_with_units, "supply"), canvas.shown(case.days, "day")
     layers = [*amounts.cover(supply)[: len(styles) - 1], amounts.shortage[:, supply].sum(axis=0)]
     edges, bottom = np.arange(len(days) + 1) - 0.5, np.zeros(len(days))
     for layer, style in zip(layers, styles, strict=True):

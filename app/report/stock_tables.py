@@ -12,7 +12,7 @@ from epistock.report.outlook import NOTICEABLE, Outlook
 from epistock.solvers.result import Result
 from epistock.studies.daily import Daily, ratio
 from epistock.studies.runner import cash_now
-from epistock.studies.wording import amount, chance, counted, currency, listed, percent, supply_names
+from epistock.studies.wording import amount, chance, counted, currency, listed, percent
 
 _NO_ROOM = {
     "capacity": "There is no room for more stock here.",
@@ -35,7 +35,7 @@ def by_hospital(case: Instance, table: pd.DataFrame) -> pd.DataFrame:
 
 def by_supply(case: Instance, rows: dict[int, dict[str, object]]) -> pd.DataFrame:
     """A table from the cells of some supplies. Missing cells are blank."""
-    names = supply_names(case)
+    names = case.supplies_with_units
     return pd.DataFrame(list(rows.values()), pd.Index([names[j] for j in rows], name="supply")).fillna("")
 
 
@@ -106,7 +106,7 @@ class Stock:
 
     def _of_places(self, values: Array) -> pd.DataFrame:
         case = self.case
-        table = by_hospital(case, pd.DataFrame(values, columns=pd.Index(supply_names(case), name="supply")))
+        table = by_hospital(case, pd.DataFrame(values, columns=pd.Index(case.supplies_with_units, name="supply")))
         return table[np.isin(case.places, [*case.hospitals, *self.result.open_warehouses])]
 
     def warehouses(self) -> pd.DataFrame:
@@ -160,7 +160,7 @@ class Stock:
 
     def reasons(self, amounts: Daily, is_optimised: bool) -> pd.DataFrame:
         """Why no stock is bought for a hospital, and how it fares. Hospitals with the same reason share a row."""
-        groups, supplies = defaultdict(list), supply_names(self.case)
+        groups, supplies = defaultdict(list), self.case.supplies_with_units
         for j, i in np.argwhere(self.bought[: len(self.hospitals)].T == 0).tolist():
             groups[j, self._reason(amounts, i, j, is_optimised)].append(self.hospitals[i])
         rows = [

@@ -1,6 +1,5 @@
 """What every study returns: a few numbers, labelled tables, and notes on how to read them."""
 
-import html
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -12,13 +11,13 @@ import pandas as pd
 from epistock import data
 from epistock.record import to_json
 from epistock.solvers.parallel.communicator import launched_as
+from epistock.solvers.summary import Summary
 from epistock.studies.wording import readable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
-_MOST_ROWS = 60
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -72,19 +71,14 @@ class Study:
             write_png(draw(), folder / f"{name}.png")
 
     def __repr__(self) -> str:
-        tables = (
-            f"{caption}\n{readable(self.tables[name], name).to_string(max_rows=_MOST_ROWS)}"
-            for name, caption in self._captions.items()
-        )
-        return "\n\n".join(filter(None, [self.title, *tables, "\n".join(self.notes)]))
+        return self._summary().as_text()
 
     def _repr_html_(self) -> str:
-        parts = [f"<p><b>{html.escape(self.title)}</b></p>"]
-        for name, caption in self._captions.items():
-            table = readable(self.tables[name], name).to_html(max_rows=_MOST_ROWS)
-            parts.append(f"<h4>{html.escape(caption)}</h4>{table}")
-        parts += [f"<p>{html.escape(note)}</p>" for note in self.notes]
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+        return self._summary().as_html()
+
+    def _summary(self) -> Summary:
+        tables = {caption: readable(self.tables[name], name) for name, caption in self._captions.items()}
+        return Summary(self.title, "", tables, self.notes, most_rows=60)
 
 
 def combined(title: str, studies: Iterable[Study]) -> Study:

@@ -14,6 +14,7 @@ from epistock.model.medical.instance import Instance
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.matrix_form import Block, MatrixForm, distinct, named
 from epistock.model.two_stage.program import Program
+from epistock.model.two_stage.reformulation import joined
 from epistock.solvers.core.run import Run
 from epistock.solvers.highs.lp import Lp
 from epistock.studies.sensitivity import Sensitivity, each_block, holding, with_rows
@@ -40,21 +41,16 @@ def holding_integers(problem: MedicalProblem, plan: Array) -> MatrixForm:
     if case.warehouses:
         is_bound = named(form.row_names, "only_if_open") | named(form.row_names, "warehouse_capacity")
         form = with_rows(form, ~is_bound)
-        sites, count = np.flatnonzero(np.isfinite(case.warehouse_capacities)), len(form.probability)
+        sites = np.flatnonzero(np.isfinite(case.warehouse_capacities))
         columns = np.arange(is_free.size).reshape(is_free.shape)[len(case.hospitals) + sites]
-
-        def extended(table: Array, values: Array) -> Array:
-            wider = np.hstack([distinct(table), np.tile(values, (len(distinct(table)), 1))])
-            return np.broadcast_to(wider, (count, wider.shape[1]))
-
         rows = len(form.row_names) + np.arange(len(sites)).repeat(len(case.supplies))
         form = replace(
             form,
             entry_rows=np.append(form.entry_rows, rows),
             entry_columns=np.append(form.entry_columns, columns),
-            entry_values=extended(form.entry_values, np.tile(case.volume, len(sites))),
-            row_lower=extended(form.row_lower, np.full(len(sites), -np.inf)),
-            row_upper=extended(form.row_upper, case.warehouse_capacities[sites]),
+            entry_values=joined(form.entry_values, np.tile(case.volume, len(sites))),
+            row_lower=joined(form.row_lower, np.full(len(sites), -np.inf)),
+            row_upper=joined(form.row_upper, case.warehouse_capacities[sites]),
             row_names=np.append(form.row_names, np.array([f"volume[{w}]" for w in sites], object)),
         )
     return holding(form, plan, np.append(~is_free, np.ones(len(plan) - is_free.size, bool)))

@@ -103,14 +103,6 @@ def currency(problem: Problem) -> str:
     return settings.get("currency", "CNY" if problem.name in BUNDLED else "currency units")
 
 
-def supply_names(case: Instance) -> list[str]:
-    """Each supply with its unit, as in "gloves (box)", unless the name says it already."""
-    pairs = zip_longest(case.supplies, case.units, fillvalue="")
-    return [
-        name if not unit or name.endswith((unit, f"{unit}s")) else f"{name} ({unit})" for name, unit in pairs
-    ]
-
-
 def unit_days(case: Instance, supply: int) -> str:
     """What the demand for a reusable supply adds up to over the days, such as "ventilator-days"."""
     name = case.supplies[supply]

@@ -17,7 +17,7 @@ def read_bytes(path: Path) -> bytes:
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
-            raise InputError(f"{path}: this is not a file. Give a CSV file or a workbook.")
+            raise InputError(f"{path}: this is not a file. Give an ordinary file, not a folder or a pipe.")
         check_bytes(str(path), status.st_size)
         return path.read_bytes()
     except InputError:

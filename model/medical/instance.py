@@ -226,9 +226,9 @@ class Instance:
 
     @property
     def supplies_with_units(self) -> list[str]:
-        """Headings for amounts of the supplies, such as "masks (box)"."""
-        pairs = zip_longest(self.supplies, self.units)
-        return [f"{supply} ({unit})" if unit else supply for supply, unit in pairs]
+        """Headings for amounts of the supplies, such as "masks (box)", unless the name says its unit already."""
+        pairs = zip_longest(self.supplies, self.units, fillvalue="")
+        return [name if name.endswith((unit, f"{unit}s")) else f"{name} ({unit})" for name, unit in pairs]
 
     @property
     def transport_prices(self) -> Array:

@@ -27,10 +27,6 @@ def with_excess(
     def widened(table: Array, threshold: float, excess: float) -> Array:
         return _by_scenario(np.insert(distinct(table), [size, width], [threshold, excess], axis=1), count)
 
-    def joined(*tables: Array) -> Array:
-        rows = max(len(distinct(table)) for table in tables)
-        return _by_scenario(np.hstack([_by_scenario(distinct(table), rows) for table in tables]), count)
-
     columns = np.append(form.entry_columns, paid)
     return replace(
         form,
@@ -42,9 +38,9 @@ def with_excess(
         integer=np.insert(form.integer, [size, width], False),
         entry_rows=np.append(form.entry_rows, np.full(len(paid) + 2, len(form.row_names))),
         entry_columns=np.append(columns + (columns >= size), [size, width + 1]),
-        entry_values=joined(form.entry_values, -distinct(form.cost)[:, paid], np.ones((1, 2))),
+        entry_values=joined(form.entry_values, -distinct(form.cost)[:, paid], np.ones(2)),
         row_lower=joined(form.row_lower, form.constant[:, None]),
-        row_upper=joined(form.row_upper, np.full((1, 1), np.inf)),
+        row_upper=joined(form.row_upper, np.full(1, np.inf)),
         column_names=np.insert(form.column_names, [size, width], ["value_at_risk", "excess_cost"]),
         row_names=np.append(form.row_names, "excess_over_value_at_risk"),
     )
@@ -64,6 +60,13 @@ def with_epigraphs(form: MatrixForm) -> MatrixForm:
         column_names=np.append(form.column_names, np.full(count, "epigraph", object)),
         convex=(),
     )
+
+
+def joined(table: Array, *others: Array) -> Array:
+    """Tables of scenario x item side by side. The `others` may have one row, which stands for all scenarios."""
+    tables = [distinct(np.atleast_2d(each)) for each in (table, *others)]
+    rows = max(map(len, tables))
+    return _by_scenario(np.hstack([_by_scenario(each, rows) for each in tables]), len(table))
 
 
 def _by_scenario(table: Array, count: int) -> Array:
