@@ -11,7 +11,7 @@ from epistock.model.errors import InputError
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.two_stage.problem import Problem
 from epistock.model.two_stage.solution import Recourse, Solution
-from epistock.solvers.summary import Summary
+from epistock.solvers.summary import Summarised, Summary
 
 EVALUATE = "evaluate"
 """Stands in place of a solver's name when the plan was given."""
@@ -29,7 +29,7 @@ _ADVICE = {
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(Summarised):
     """A feasible plan, its recomputed cost and a proven bound. The optimum lies between the two."""
 
     problem: Problem
@@ -162,12 +162,6 @@ class Result:
         if self.problem.is_smoothed:
             record["unsmoothed_objective"] = self.unsmoothed_objective
         return {**record, "iterations": len(self.history), "seconds": dict(self.seconds)}
-
-    def __repr__(self) -> str:
-        return self._summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().as_html()
 
     @cached_property
     def _solution(self) -> Solution:

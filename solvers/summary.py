@@ -16,17 +16,23 @@ class Summary(NamedTuple):
     notes: Sequence[str]
     most_rows: int = 40
 
-    def as_text(self) -> str:
-        """What a command prints."""
-        tables = (f"{name}\n{table.to_string(max_rows=self.most_rows)}" for name, table in self.tables.items())
-        heading = f"{self.title}\n{self.assumptions}".rstrip()
-        return "\n\n".join(filter(None, [heading, *tables, "\n".join(self.notes)]))
 
-    def as_html(self) -> str:
-        """The same as HTML. Labels are escaped, and kept from a notebook's maths renderer."""
-        parts = [f"<p><b>{html.escape(self.title)}</b></p>"]
-        parts += [f"<p>{html.escape(self.assumptions)}</p>"] * bool(self.assumptions)
-        for name, table in self.tables.items():
-            parts.append(f"<h4>{html.escape(name)}</h4>{table.to_html(max_rows=self.most_rows)}")
-        parts += [f"<p>{html.escape(note)}</p>" for note in self.notes]
+class Summarised:
+    """A base for answers that print as their summary."""
+
+    def _summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        title, assumptions, tables, notes, most_rows = self._summary()
+        texts = (f"{name}\n{table.to_string(max_rows=most_rows)}" for name, table in tables.items())
+        return "\n\n".join(filter(None, [f"{title}\n{assumptions}".rstrip(), *texts, "\n".join(notes)]))
+
+    def _repr_html_(self) -> str:
+        """Labels are escaped, and kept from a notebook's maths renderer."""
+        title, assumptions, tables, notes, most_rows = self._summary()
+        parts = [f"<p><b>{html.escape(title)}</b></p>"]
+        for name, table in tables.items():
+            parts.append(f"<h4>{html.escape(name)}</h4>{table.to_html(max_rows=most_rows)}")
+        parts += [f"<p>{html.escape(line)}</p>" for line in (assumptions, *notes) if line]
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

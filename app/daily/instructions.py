@@ -20,13 +20,13 @@ from epistock.model.errors import InputError
 from epistock.model.medical.daily_model import TOLERANCE, Decision
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.scenarios import Scenarios
-from epistock.solvers.summary import Summary
+from epistock.solvers.summary import Summarised, Summary
 
 FILES = "orders.csv", "send.csv", "cover.csv", "deliveries.csv"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Instructions:
+class Instructions(Summarised):
     """What to do today."""
 
     case: Instance
@@ -49,12 +49,6 @@ class Instructions:
         """What `--json` prints."""
         lists = {"orders": self.orders.to_dict("records"), "send": self.send.to_dict("records")}
         return {"day": self.day, "policy": self.policy, **lists, "cover": self.cover.to_dict("index")}
-
-    def __repr__(self) -> str:
-        return self._summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().as_html()
 
     def _summary(self) -> Summary:
         case, supplies = self.case, list(self.case.supplies)
@@ -84,7 +78,7 @@ class Instructions:
             f"Today's orders cost {money}, without transport." if len(self.orders) else "Order nothing today."
         )
         position = f"{case.days.index(self.day) + 1} of {len(case.days)}"
-        return Summary(f"{case.name}: {self.day} ({position}), policy {self.policy}", "", tables, verdict)
+        return Summary(f"{case.name}: {self.day} ({position}), policy {self.policy}", "", tables, [verdict])
 
 
 def today(

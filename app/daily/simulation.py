@@ -25,11 +25,11 @@ from epistock.solvers import solve as solving
 from epistock.solvers.core.progress import showing_progress
 from epistock.solvers.core.run import Run, usable_cores
 from epistock.solvers.result import Result
-from epistock.solvers.summary import Summary
+from epistock.solvers.summary import Summarised, Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
+class Simulation(Summarised):
     """A policy's deliveries on the actual paths, and what they cost."""
 
     result: Result
@@ -50,18 +50,13 @@ class Simulation:
         """What it adds to its result."""
         return {"policy": self.policy, "cost": self.cost, "foresight_cost": self.foresight_cost}
 
-    def __repr__(self) -> str:
-        return self._summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().as_html()
-
     def _summary(self) -> Summary:
         more = f", {self.cost / self.foresight_cost - 1:z.1%} more" if self.foresight_cost > 0 else ""
-        return self.result._summary()._replace(
-            verdict=f"With foresight this plan would cost {self.foresight_cost:,.2f}. "
-            f"Day by day with the policy {self.policy} it costs {self.cost:,.2f}{more}."
-        )
+        notes = [
+            f"With foresight this plan would cost {self.foresight_cost:,.2f}.",
+            f"Day by day with the policy {self.policy} it costs {self.cost:,.2f}{more}.",
+        ]
+        return self.result._summary()._replace(notes=[" ".join(notes)])
 
 
 def simulate(

@@ -106,7 +106,9 @@ class Stock:
 
     def _of_places(self, values: Array) -> pd.DataFrame:
         case = self.case
-        table = by_hospital(case, pd.DataFrame(values, columns=pd.Index(case.supplies_with_units, name="supply")))
+        table = by_hospital(
+            case, pd.DataFrame(values, columns=pd.Index(case.supplies_with_units, name="supply"))
+        )
         return table[np.isin(case.places, [*case.hospitals, *self.result.open_warehouses])]
 
     def warehouses(self) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import pandas as pd
 from epistock import data
 from epistock.record import to_json
 from epistock.solvers.parallel.communicator import launched_as
-from epistock.solvers.summary import Summary
+from epistock.solvers.summary import Summarised, Summary
 from epistock.studies.wording import readable
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Study:
+class Study(Summarised):
     """The answer to one question. Each of its numbers and tables is also an attribute, as in `study.vss`."""
 
     title: str
@@ -69,12 +69,6 @@ class Study:
             from epistock.figures.canvas import write_png
 
             write_png(draw(), folder / f"{name}.png")
-
-    def __repr__(self) -> str:
-        return self._summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().as_html()
 
     def _summary(self) -> Summary:
         tables = {caption: readable(self.tables[name], name) for name, caption in self._captions.items()}

@@ -12,7 +12,7 @@ from epistock.model.arrays import Array
 from epistock.model.errors import SolverError
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.problem import MedicalProblem
-from epistock.model.two_stage.matrix_form import Block, MatrixForm, distinct, named
+from epistock.model.two_stage.matrix_form import Block, MatrixForm, named
 from epistock.model.two_stage.program import Program
 from epistock.model.two_stage.reformulation import joined
 from epistock.solvers.core.run import Run

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Sequence
-from itertools import zip_longest
 from numbers import Integral, Real
 from typing import Any
 
