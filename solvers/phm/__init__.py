@@ -1,4 +1,13 @@
-"""The `phm` backend: the paper's progressive hedging method for the stochastic variational inequality (22)."""
+"""The `phm` backend: the paper's progressive hedging method for the stochastic variational inequality (22).
+
+algorithm.py               the steps of the method
+hedging.py, anderson.py    one supply's iterate, and its acceleration
+subproblems.py, newton.py  the system (33) of each scenario, and the compiled method that solves it
+supply.py, network.py      one supply's data, cost and bound, and its graph
+incumbents.py              the best plan and bound of each supply
+reporting.py               the iterate for whoever watches, and checkpoints
+paper_model.py, svi.py     the paper's own formulas, and the check that the Pyomo model agrees with them
+"""
 
 from collections.abc import Iterator
 
@@ -11,11 +20,9 @@ from epistock.solvers.phm.paper_model import difference_from_paper
 
 
 def _solve(problem: MedicalProblem, run: Run) -> Iterator[Step]:
-    from epistock.solvers.phm.algorithm import Algorithm
+    from epistock.solvers.phm.algorithm import solve
 
-    with run.timing("build"):
-        algorithm = Algorithm(problem, run)
-    return algorithm.steps()
+    return solve(problem, run)
 
 
 BACKEND = Backend(

@@ -7,12 +7,14 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.solvers.parallel.communicator import Communicator
 
+_MEMORY = 8
+
 
 class Anderson:
     """Mixes the last few images so that their residuals cancel as far as they can."""
 
-    def __init__(self, comm: Communicator, memory: int = 8) -> None:
-        self.comm, self.memory = comm, memory
+    def __init__(self, comm: Communicator) -> None:
+        self.comm = comm
         self.reset()
 
     def reset(self) -> None:
@@ -29,18 +31,14 @@ class Anderson:
             plain = self.images[-1]
             self.reset()
             return plain
-        self.images, self.residuals = (
-            [*self.images[-self.memory :], image],
-            [*self.residuals[-self.memory :], residual],
-        )
+        self.images, self.residuals = [*self.images[-_MEMORY:], image], [*self.residuals[-_MEMORY:], residual]
         self.norm = norm
         if len(self.images) == 1:
             return image
         differences = residual - np.array(self.residuals[:-1])
-        gram, right = np.split(
-            self.comm.sum(differences @ np.vstack([differences, residual]).T), [-1], axis=1
-        )
+        products = self.comm.sum(differences @ np.vstack([differences, residual]).T)
+        gram, right = products[:, :-1], products[:, -1]
         # The ridge keeps the mixture near the plain step when the residual hardly changes.
         ridge = 1e-8 * np.trace(gram) + 1e-4 * norm**2 + 1e-300
-        shares = np.linalg.solve(gram + ridge * np.eye(len(gram)), right[:, 0])
+        shares = np.linalg.solve(gram + ridge * np.eye(len(gram)), right)
         return image - np.tensordot(shares, image - np.array(self.images[:-1]), 1)

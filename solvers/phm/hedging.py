@@ -1,15 +1,15 @@
 """The iterate of progressive hedging for one supply, and the steps that algorithm.py takes on it."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.solvers.core.evaluation import expected_cost
 from epistock.solvers.phm.anderson import Anderson
-from epistock.solvers.phm.options import Tuning
 from epistock.solvers.phm.subproblems import Request, Subproblems
-from epistock.solvers.phm.supply import Assessment, Supply, shrink_to
+from epistock.solvers.phm.supply import Supply, shrink_to
 
 _BARRIER_FALL = 0.35
 _BARRIER_SHARE = 0.2
@@ -23,26 +23,32 @@ _EXACT = 1e-8
 """The scaled residual at which a subproblem counts as solved exactly."""
 
 
+class Assessment(NamedTuple):
+    """A feasible plan for one supply with its deliveries, their cost, and a bound on the optimum."""
+
+    storage: Array
+    deliveries: Array | None
+    """y, z and s: 3 x scenario x hospital x day. None stands for the cheapest ones."""
+    cost: float
+    bound: float
+
+
 class Hedging:
     """`consensus` is the common first stage (x, lambda). The `multipliers` are those of nonanticipativity."""
 
-    def __init__(self, supply: Supply, probability: Array, tuning: Tuning) -> None:
-        self.supply, self.comm, self.probability, self.tuning = supply, supply.comm, probability, tuning
-        # The published method keeps the variables that a zero limit pins down.
-        can_hold = supply.capacities > 0
-        self.network = network = supply.network(
-            can_hold, bool(can_hold.any()) or not supply.cut, not supply.cut
-        )
+    def __init__(self, supply: Supply, options: Any) -> None:
+        self.supply, self.options, self.network = supply, options, supply.network
+        self.run, self.comm, self.probability = supply.run, supply.run.comm, supply.problem.probability
         prices = self.comm.sum(sum(share.expected(share.prices) for share in supply.shares))
         self.delivered_price = float(prices / len(supply.purchase_limits) + supply.transport.mean())
         lacking = np.diff(supply.penalty([0, supply.unit / 4], supply.unit))[0] / (supply.unit / 4)
         self.money = float(max(self.delivered_price, _PRICE_SHARE * supply.weights.mean() * lacking)) or 1.0
         """A typical price."""
-        self.parts = supply.each(lambda share: Subproblems(share, network))
-        self.count = len(network.holders)
-        self.consensus = np.zeros(network.spare_budget.stop - network.stored.start)
-        self.multipliers = np.zeros((len(probability), len(self.consensus)))
-        self.r, self.barrier = tuning.r, supply.unit * self.money * tuning.inexact
+        self.parts = self.run.map(Subproblems, supply.shares)
+        self.count = len(self.network.holders)
+        self.consensus = np.zeros(self.network.first_stage.stop - self.network.first_stage.start)
+        self.multipliers = np.zeros((len(self.probability), len(self.consensus)))
+        self.r, self.barrier = options.r, supply.unit * self.money * options.inexact
         self.anderson = Anderson(self.comm)
         self.disagreement = self.movement = 0.0
         self.newton_steps = self.iterations = self._unchanged = 0
@@ -60,26 +66,24 @@ class Hedging:
         """The hedged plan for all hospitals, cut back to be feasible."""
         storage = np.zeros(len(self.supply.capacities))
         storage[self.network.holders] = self.consensus[: self.count]
-        return shrink_to(
-            np.minimum(storage, self.supply.capacities)[None], np.array(self.supply.storage_limit), 1
-        )[0]
+        return shrink_to(np.minimum(storage, self.supply.capacities), self.supply.storage_limit, axis=0)
 
     def solve_subproblems(self, mu: float, goal: float) -> Array:
         """Each scenario's own first stage, from (33). The cost should end within `goal` of this supply's optimum."""
-        network, tuning = self.network, self.tuning
+        network, options = self.network, self.options
         self._lower_barrier(goal)
-        stiffness = self.money / self.supply.unit if tuning.scale else 1.0
+        stiffness = self.money / self.supply.unit if options.scale else 1.0
         primal_r, dual_r = np.zeros((2, network.arc_count))
-        primal_r[network.purchased.start : network.from_stock.stop] = tuning.r_recourse * stiffness
+        primal_r[network.deliveries] = options.r_recourse * stiffness
         primal_r[network.stored] = self.r * stiffness
-        dual_r[network.stored.stop :] = tuning.r_dual / stiffness
-        self.step_sizes = (primal_r + dual_r)[network.stored.start : network.spare_budget.stop]
+        dual_r[network.stored.stop :] = options.r_dual / stiffness
+        self.step_sizes = (primal_r + dual_r)[network.first_stage]
         self._previous = self.consensus + self.multipliers / self.step_sizes
 
         barrier = self.barrier / (self.supply.unit * self.money)
         tolerance = max(_LOOSENESS * math.sqrt(barrier), _EXACT)
         request = Request(self.consensus, primal_r, dual_r, self.money, mu, barrier, tolerance)
-        found = self.supply.run.map(lambda part: part.solve(request, self.multipliers), self.parts)
+        found = self.run.map(lambda part: part.solve(request, self.multipliers), self.parts)
         self.newton_steps += sum(steps for _, steps in found)
         self.iterations += 1
         return np.concatenate([own for own, _ in found])
@@ -92,15 +96,14 @@ class Hedging:
 
     def accelerate(self) -> None:
         """The tuned preset's additions: extrapolate the iteration, and adapt the step size."""
-        if self.tuning.accelerate and self.is_settled:
+        if self.options.accelerate and self.is_settled:
             # The multipliers have the mean zero, so this one sum determines both them and the consensus.
             r = self.step_sizes
-            point = self.anderson.next(
-                self._previous, self.consensus + self.multipliers / r, self.probability[:, None] * r
-            )
+            image = self.consensus + self.multipliers / r
+            point = self.anderson.next(self._previous, image, self.probability[:, None] * r)
             self.consensus = self._mean(point)
             self.multipliers = r * (point - self.consensus)
-        if self.tuning.adapt:
+        if self.options.adapt:
             self._balance()
 
     def _mean(self, values: Array) -> Array:
@@ -115,7 +118,7 @@ class Hedging:
         if self.iterations and (is_stuck or not self.is_settled):
             self.barrier *= _BARRIER_FALL
             self.anderson.reset()
-        if self.iterations and self.tuning.scale and not self.is_settled:
+        if self.iterations and self.options.scale and not self.is_settled:
             self._follow_prices()
 
     def _balance(self) -> None:
@@ -132,49 +135,31 @@ class Hedging:
 
     def assess(self) -> Assessment:
         """The hedged plan with the subproblems' deliveries cut back to it, and the bound of their multipliers."""
-        flows, potentials = [part.flow for part in self.parts], [part.potential for part in self.parts]
-        return self.supply.assess(self.network, self.storage, flows, potentials)
+        supply, storage = self.supply, self.storage
+        found = self.run.map(lambda part: part.share.assess(storage, part.flow, part.potential), self.parts)
+        total = self.comm.sum(sum(sums for _, sums in found))
+        cost, bound = supply.reserve_prices @ storage + total[0], total[1] + supply.cheapest_stock(total[2:])
+        return Assessment(storage, np.hstack([deliveries for deliveries, _ in found]), cost, bound)
 
     def evaluate(self, storage: Array, gap: float) -> Assessment:
         """`storage` with its cheapest deliveries."""
-        supply = self.supply
-        problem, supplies = supply.problem, len(supply.problem.instance.supplies)
-        parts = [
-            part for part in problem.second_stages if part.block.plan_columns[0] % supplies == supply.index
-        ]
-        cost = expected_cost(problem, np.repeat(storage, supplies), parts, supply.run, gap)
+        supply, problem = self.supply, self.supply.problem
+        count = len(problem.instance.supplies)
+        parts = [part for part in problem.second_stages if part.block.plan_columns[0] % count == supply.index]
+        cost = expected_cost(problem, np.repeat(storage, count), parts, self.run, gap)
         return Assessment(storage, None, supply.reserve_prices @ storage + self.comm.sum(cost), -math.inf)
 
     def residual_terms(self) -> tuple[Array, Array]:
         """The squared norms of min(w, G) and of w in (34): for the first stage, and for each scenario."""
         supply, holders = self.supply, self.network.holders
         plan, lambdas = np.split(self.consensus, [self.count])
-        terms, worths = zip(*supply.run.map(lambda part: part.residual_terms(plan), self.parts), strict=True)
+        terms, worths = zip(*self.run.map(lambda part: part.residual_terms(plan), self.parts), strict=True)
         gradient = supply.reserve_prices[holders] + lambdas[:-1] + lambdas[-1:] - self.comm.sum(sum(worths))
-        slack = np.append(supply.capacities[holders] - plan, supply.storage_limit - plan.sum())[
-            : len(lambdas)
-        ]
-        violation = np.minimum(self.consensus, np.concatenate([gradient, slack]))
-        return np.array([violation @ violation, self.consensus @ self.consensus]), np.concatenate(
-            terms, axis=1
-        )
+        slack = np.append(supply.capacities[holders] - plan, supply.storage_limit - plan.sum())
+        violation = np.minimum(self.consensus, np.concatenate([gradient, slack[: len(lambdas)]]))
+        return np.array([violation @ violation, self.consensus @ self.consensus]), np.hstack(terms)
 
-    def state(self) -> tuple[dict[str, Array], dict[str, Array]]:
-        """What a checkpoint holds: arrays that all ranks share, and arrays by scenario."""
-        by_scenario = {
-            name: np.concatenate([part.share.unpack(getattr(part, name)) for part in self.parts])
-            for name in ("flow", "potential")
-        }
-        shared = {
-            "centre": self.consensus,
-            "progress": np.array([self.r, self.barrier, self.money, self.iterations]),
-        }
-        return shared, {**by_scenario, "hedge": self.multipliers}
-
-    def restore(self, saved: dict[str, Array]) -> None:
-        """Take up a `state`."""
-        self.consensus, self.multipliers = saved["centre"], saved["hedge"]
-        self.r, self.barrier, self.money, iterations = saved["progress"].tolist()
-        self.iterations = int(iterations)
-        for part in self.parts:
-            part.flow, part.potential = part.share.pack(saved["flow"]), part.share.pack(saved["potential"])
+    def solution(self) -> tuple[Array, Array]:
+        """The subproblems' flows and potentials, with a row for each scenario."""
+        flow = np.concatenate([part.share.unpack(part.flow) for part in self.parts])
+        return flow, np.concatenate([part.share.unpack(part.potential) for part in self.parts])

@@ -7,7 +7,10 @@ import numpy as np
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.problem import MedicalProblem
 from epistock.solvers.backend import Candidate
-from epistock.solvers.phm.supply import Assessment
+from epistock.solvers.phm.hedging import Assessment, Hedging
+
+_EVALUATION_PAUSE = 10
+"""Evaluating a plan can cost as much as this many iterations, so it is done no more often."""
 
 
 class Incumbents:
@@ -18,6 +21,29 @@ class Incumbents:
         self.amounts = np.zeros((3, len(problem.scenarios), *problem.instance.shape))
         count = len(problem.instance.supplies)
         self.costs, self.bounds = np.full(count, math.inf), np.full(count, -math.inf)
+        self._evaluate_at = np.zeros(count, int)
+        """The iteration of each supply at which its plan is next evaluated, or 0 until its barrier has settled."""
+
+    def gap_per_supply(self, gap: float) -> float:
+        """The absolute error that each supply may have, if all together are to be within the relative `gap`."""
+        # Early costs are far too high to go by, so this takes the least that the optimum's size can be.
+        return float(gap * max(self.bounds.sum(), -self.costs.sum(), 1.0) / len(self.costs))
+
+    def is_open(self, j: int, goal: float) -> bool:
+        """Whether the gap of supply j is not yet safely within `goal`."""
+        return not self.costs[j] - self.bounds[j] <= 0.9 * goal
+
+    def update(self, hedging: Hedging, goal: float) -> None:
+        """Record the iterate's own cost and bound, and now and then evaluate its plan."""
+        j, iterations = hedging.supply.index, hedging.iterations
+        self.record(j, hedging.assess())
+        if hedging.is_settled and not self._evaluate_at[j]:
+            self._evaluate_at[j] = iterations + _EVALUATION_PAUSE
+        is_total_open = (self.costs - self.bounds).sum() > goal * len(self.costs)
+        if 0 < self._evaluate_at[j] <= iterations and is_total_open and self.is_open(j, goal):
+            gap = np.clip(0.05 * goal / max(1.0, abs(self.costs[j])), 1e-13, 1e-3)
+            self.record(j, hedging.evaluate(hedging.storage, gap))
+            self._evaluate_at[j] = iterations + max(_EVALUATION_PAUSE, iterations // 4)
 
     def record(self, j: int, found: Assessment) -> None:
         """Keep whatever in `found` improves on supply j."""
@@ -30,6 +56,5 @@ class Incumbents:
     def candidate(self) -> Candidate:
         """The best plan, with its deliveries once every supply has some."""
         cost = float(self.costs.sum())
-        return Candidate(
-            self.storage.copy(), cost, Deliveries(*self.amounts) if math.isfinite(cost) else None
-        )
+        deliveries = Deliveries(*self.amounts) if math.isfinite(cost) else None
+        return Candidate(self.storage.copy(), cost, deliveries)

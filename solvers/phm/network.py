@@ -36,7 +36,9 @@ class Network:
             return slice(first, self.arc_count)
 
         links = nodes(pieces - 1, hospitals, days)
-        cells = nodes(hospitals, days)[:, _odd_even_rank(days)]
+        # Every other day first, then every other one of the rest: the order with the least fill along a chain.
+        day = np.arange(1, days + 1)
+        cells = nodes(hospitals, days)[:, _rank(day & -day)]
         caps = nodes(len(self.holders) * with_plan)
         # The larger side goes first, which keeps the time linear in its size.
         day_count = len(self.purchase_days) + len(self.donation_days)
@@ -44,9 +46,7 @@ class Network:
             self.stocks, daily = nodes(len(self.holders)), nodes(day_count)
         else:
             daily, self.stocks = nodes(day_count), nodes(len(self.holders))
-        by_day = np.argsort(
-            np.argsort(np.concatenate([self.purchase_days, self.donation_days]), kind="stable")
-        )
+        by_day = _rank(np.concatenate([self.purchase_days, self.donation_days]))
         self.purchases, self.donations = np.split(daily[by_day], [len(self.purchase_days)])
         self.caps, self.budget = caps, nodes(int(with_plan))
         ground = nodes(1)
@@ -56,18 +56,18 @@ class Network:
             onward[:, :-1] = cells[:, 1:]
         self.chain = np.concatenate([cells[None], links, onward[None]])
         """Term h runs from chain[h + 1] to chain[h]."""
-        self.unmet, self.surplus = (
-            arcs(self.chain[1:], self.chain[:-1]),
-            arcs(self.chain[:-1], self.chain[1:]),
-        )
+        self.unmet = arcs(self.chain[1:], self.chain[:-1])
+        self.surplus = arcs(self.chain[:-1], self.chain[1:])
         self.purchased = arcs(self.purchases, cells[:, self.purchase_days])
         self.donated = arcs(self.donations, cells[:, self.donation_days])
         self.from_stock = arcs(self.stocks[:, None], cells[self.holders])
         # With the plan, stock flows from the budget through a cap, against which the spare capacity runs.
         self.stored = arcs(self.budget if with_plan else caps, caps)
-        self.spare_capacity = arcs(self.stocks[: len(caps)], caps)
-        self.spare_budget = arcs(self.budget, ground)
+        spare_capacity, spare_budget = arcs(self.stocks[: len(caps)], caps), arcs(self.budget, ground)
         self.left_over = arcs(np.concatenate([self.purchases, self.donations, self.stocks]), ground)
+        self.deliveries = slice(self.purchased.start, self.from_stock.stop)
+        self.lambdas = slice(spare_capacity.start, spare_budget.stop)
+        self.first_stage = slice(self.stored.start, self.lambdas.stop)
 
         tail, head = np.concatenate(tails), np.concatenate(heads)
         self.graph = Graph(tail, head, self.unmet.stop, *eliminate(tail, head, self.node_count), self.stocks)
@@ -76,7 +76,5 @@ class Network:
 network_of = lru_cache(maxsize=16)(Network)
 
 
-def _odd_even_rank(days: int) -> Array:
-    """Every other day first, then every other one of the rest: the order with the least fill along a chain."""
-    day = np.arange(1, days + 1)
-    return np.argsort(np.argsort(day & -day, kind="stable"))
+def _rank(values: Array) -> Array:
+    return np.argsort(np.argsort(values, kind="stable"))

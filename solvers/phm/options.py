@@ -1,10 +1,13 @@
 """The options of `phm`, and the two presets that fill them in."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from epistock.solvers.backend import option
 from epistock.solvers.core.checkpoint import CheckpointOptions
+
+_SWITCHES = "scale", "adapt", "accelerate", "inexact"
+_TUNED = {"r": 0.3, "r_recourse": 1e-6, "r_dual": 1e-6, "mu0": 0.0, **dict.fromkeys(_SWITCHES, True)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,31 +27,9 @@ class PhmOptions(CheckpointOptions):
     gamma: float = option(0.001, "mu is lowered once the residual (34) is below gamma x mu", 1e-15)
     delta: float = option(0.5, "the factor by which mu is lowered", 1e-6, 0.999)
 
-
-@dataclass(frozen=True)
-class Tuning:
-    """The options that depend on the preset, all filled in."""
-
-    r: float
-    r_recourse: float
-    r_dual: float
-    scale: bool
-    adapt: bool
-    accelerate: bool
-    inexact: bool
-    mu0: float
-
-    @classmethod
-    def of(cls, options: PhmOptions) -> "Tuning":
-        """The preset, overridden by whatever was given."""
-        r = options.r or 1.0
-        preset = cls(r, r, r, False, False, False, False, 20.0) if options.preset == "paper" else _TUNED
-        chosen: dict[str, Any] = {field.name: getattr(options, field.name) for field in fields(cls)}
-        return cls(
-            **{name: getattr(preset, name) if value is None else value for name, value in chosen.items()}
-        )
-
-
-_TUNED = Tuning(
-    r=0.3, r_recourse=1e-6, r_dual=1e-6, scale=True, adapt=True, accelerate=True, inexact=True, mu0=0.0
-)
+    def filled_in(self) -> Any:
+        """These options, with the preset's value for each that was left at None."""
+        r = self.r or 1.0
+        paper = {"r": r, "r_recourse": r, "r_dual": r, "mu0": 20.0, **dict.fromkeys(_SWITCHES, False)}
+        preset: dict[str, Any] = paper if self.preset == "paper" else _TUNED
+        return replace(self, **{name: value for name, value in preset.items() if getattr(self, name) is None})

@@ -19,9 +19,8 @@ def shortage(problem: MedicalProblem, supply: int, deliveries: Deliveries) -> Ar
 
 def difference_from_paper(problem: MedicalProblem) -> str | None:
     """In what the compiled model differs from the paper's (19), or None. Linear parts are compared at random points."""
-    problem = problem.select(
-        np.unique(np.linspace(0, len(problem.scenarios) - 1, _PROBED_SCENARIOS).astype(int))
-    )
+    probed = np.linspace(0, len(problem.scenarios) - 1, _PROBED_SCENARIOS).astype(int)
+    problem = problem.select(np.unique(probed))
     if not _has_same_variables(problem):
         return "its variables or their bounds are not those of the paper's model"
     case, random = problem.instance, np.random.default_rng(0)
@@ -63,13 +62,9 @@ def _has_same_rows(problem: MedicalProblem, storage: Array, deliveries: Deliveri
         }
         sides = np.array([form.matrix(k) @ np.append(storage, recourse[k]), form.row_upper[k]])
         for name, (used, limit) in limits.items():
-            ours, papers = (
-                sides[:, named(form.row_names, name)],
-                np.array([used, limit])[:, np.isfinite(limit)],
-            )
-            if ours.shape != papers.shape or not np.allclose(
-                np.sort(ours), np.sort(papers), rtol=1e-9, atol=0
-            ):
+            ours = np.sort(sides[:, named(form.row_names, name)])
+            papers = np.sort(np.array([used, limit])[:, np.isfinite(limit)])
+            if ours.shape != papers.shape or not np.allclose(ours, papers, rtol=1e-9, atol=0):
                 return False
     count = sum(np.isfinite(limit).sum() for _, limit in limits.values())
     is_equation = form.row_lower[:, ~is_limit] == form.row_upper[:, ~is_limit]

@@ -7,7 +7,6 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.solvers.network import laplacian
 from epistock.solvers.phm import newton
-from epistock.solvers.phm.network import Network
 from epistock.solvers.phm.supply import Share
 
 _MOST_STEPS = 300
@@ -31,24 +30,38 @@ class Request(NamedTuple):
 class Subproblems:
     """Each scenario's iterate. The first stage sits on consecutive arcs: x as flows, then lambda as prices."""
 
-    def __init__(self, share: Share, network: Network) -> None:
-        supply = share.supply
+    def __init__(self, share: Share) -> None:
+        supply, network = share.supply, share.supply.network
         self.share, self.network = share, network
-        self.cost, self.demand = share.arc_costs(network), share.node_demands(network)
-        self.cost[:, network.stored] = supply.reserve_prices[network.holders, None]
+
+        cost = self.cost = np.zeros((share.batches, network.arc_count, share.lanes))
+        """batch x arc x lane. Those of a nonlinear penalty are replaced in `_model_penalty`."""
+        slopes = [piece.slope * supply.weights for piece in supply.penalty.pieces]
+        cost[:, network.unmet] = np.reshape(slopes, (-1, 1))
+        purchase = supply.transport[:, None, None] + share.prices[:, None, network.purchase_days]
+        cost[:, network.purchased] = purchase.reshape(share.batches, -1, share.lanes)
+        cost[:, network.donated] = np.repeat(supply.transport, len(network.donation_days))[:, None]
+        cost[:, network.stored] = supply.reserve_prices[network.holders, None]
+
+        demand = self.demand = np.zeros((share.batches, network.node_count, share.lanes))
+        """batch x node x lane: inflow minus outflow."""
+        for h, piece in enumerate(supply.penalty.pieces):
+            excess = share.need - piece.threshold(share.demand)
+            demand[:, network.chain[h]] += excess
+            demand[:, network.chain[h + 1]] -= excess
+        demand[:, network.purchases] = -share.purchase_limits[:, network.purchase_days]
+        demand[:, network.donations] = -share.donation_limits[:, network.donation_days]
         capacities = supply.capacities[network.holders, None]
-        self.demand[:, network.caps], self.demand[:, network.stocks] = capacities, -capacities
-        self.demand[:, network.budget] = -supply.storage_limit
-        self.flow, self.potential = np.zeros_like(self.cost), np.zeros_like(self.demand)
-        self.lambdas = slice(network.spare_capacity.start, network.spare_budget.stop)
+        demand[:, network.caps], demand[:, network.stocks] = capacities, -capacities
+        demand[:, network.budget] = -supply.storage_limit
+
+        self.flow, self.potential = np.zeros_like(cost), np.zeros_like(demand)
         self._before: tuple[Array, Array] | None = None
 
     def prices(self, arcs: slice) -> Array:
         """The reduced costs of `arcs`, without proximal terms. Those of slack arcs are the multipliers."""
-        graph = self.network.graph
-        return (
-            self.cost[:, arcs] - self.potential[:, graph.heads[arcs]] + self.potential[:, graph.tails[arcs]]
-        )
+        heads, tails = self.network.graph.heads[arcs], self.network.graph.tails[arcs]
+        return self.cost[:, arcs] - self.potential[:, heads] + self.potential[:, tails]
 
     def solve(self, request: Request, multipliers: Array) -> tuple[Array, int]:
         """Solve (33), given the multipliers (u, v) as scenario x entry, around the current second stage.
@@ -56,7 +69,7 @@ class Subproblems:
         Returns each scenario's own first stage in the same form, and the Newton steps taken in all scenarios.
         """
         network, share, graph = self.network, self.share, self.network.graph
-        stored, lambdas, count = network.stored, self.lambdas, len(network.holders)
+        stored, lambdas, count = network.stored, network.lambdas, len(network.holders)
         consensus, primal_r, dual_r = (values[:, None] for values in request[:3])
         multipliers = share.pack(multipliers)
         cost = self.cost - primal_r * self.flow
@@ -70,20 +83,10 @@ class Subproblems:
         is_curved = bool(request.mu) or share.supply.is_curved
         system = laplacian.new_system(graph, 1, share.lanes, is_curved)
         hessian = np.zeros((share.batches, *system.coupling.shape[1:]))
-        data = newton.Subproblem(
-            cost,
-            shift,
-            hessian,
-            self.demand,
-            self.flow,
-            self.potential,
-            request.primal_r,
-            request.dual_r,
-            share.supply.unit,
-            request.money,
-        )
+        scales = request.primal_r, request.dual_r, share.supply.unit, request.money
+        data = newton.Subproblem(cost, shift, hessian, self.demand, self.flow, self.potential, *scales)
         steps, most = 0, 10 if is_curved else _MOST_STEPS
-        for attempt in range(_MOST_STEPS // most if is_curved else 1):
+        for attempt in range(_MOST_STEPS // most):
             if is_curved:
                 self._model_penalty(request.mu, cost, hessian)
             # One step at least, or a loose tolerance would hide small moves of the consensus.
@@ -97,8 +100,7 @@ class Subproblems:
     def residual_terms(self, plan: Array) -> tuple[Array, Array]:
         """The squared norms of min(w, G) and w in eta_2 of (34), as 2 x scenario, and this share's sum of tau pi_s."""
         network, count = self.network, len(plan)
-        delivering = slice(network.purchased.start, network.from_stock.stop)
-        amounts, multipliers = self.flow[:, delivering], self.prices(network.left_over)
+        amounts, multipliers = self.flow[:, network.deliveries], self.prices(network.left_over)
         slack = self.flow[:, network.left_over].copy()
         stock_rows = slice(slack.shape[1] - count, None)
         slack[:, stock_rows] += plan[:, None] - self.flow[:, network.stored]
@@ -106,7 +108,8 @@ class Subproblems:
         def squares(*parts: Array) -> Array:
             return self.share.unpack(np.sum([np.einsum("bak,bak->bk", part, part) for part in parts], axis=0))
 
-        violation = squares(np.minimum(amounts, self.prices(delivering)), np.minimum(multipliers, slack))
+        prices = self.prices(network.deliveries)
+        violation = squares(np.minimum(amounts, prices), np.minimum(multipliers, slack))
         worth = self.share.expected_by_item(multipliers[:, stock_rows])
         return np.array([violation, squares(amounts, multipliers)]), worth
 
@@ -120,9 +123,14 @@ class Subproblems:
 
     def _model_penalty(self, mu: float, cost: Array, hessian: Array) -> None:
         """Put the penalty's second-order model, around the current point, in its place."""
-        pairs = self.network.graph.pairs
-        around = np.maximum(self.flow[:, : 2 * pairs], 0)
-        self.share.linearise(self.network, around, mu, cost, hessian)
-        t, w, both = around[:, :pairs], around[:, pairs:], hessian[:, pairs : 2 * pairs]
-        cost[:, :pairs] -= hessian[:, :pairs] * t + both * w
-        cost[:, pairs : 2 * pairs] -= both * t + hessian[:, 2 * pairs :] * w
+        share, supply = self.share, self.share.supply
+        cells, shape = supply.weights.size, share.need.shape
+        for h, piece in enumerate(supply.penalty.pieces):
+            # The piece's unmet amounts t, its surpluses w, and the place of the third entry of their Hessian.
+            firsts = h * cells + self.network.graph.pairs * np.arange(3)
+            at_t, at_w, last = (np.s_[:, first : first + cells] for first in firsts)
+            t, w = np.maximum(self.flow[at_t], 0), np.maximum(self.flow[at_w], 0)
+            _, *derivatives = piece.split_derivatives(t.reshape(shape), w.reshape(shape), share.demand, mu)
+            by_t, by_w, by_tt, by_tw, by_ww = ((supply.weights * d).reshape(t.shape) for d in derivatives)
+            cost[at_t], cost[at_w] = by_t - (by_tt * t + by_tw * w), by_w - (by_tw * t + by_ww * w)
+            hessian[at_t], hessian[at_w], hessian[last] = by_tt, by_tw, by_ww

@@ -3,6 +3,7 @@
 These are the optimality conditions of the smooth model (19), written plainly and apart from the kernel.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -95,15 +96,11 @@ class SVI:
         problem, case, w = self.problem, self.problem.instance, self.split(point)
         slope = self._penalty_derivatives(w)[0]
         # Q of (20): a delivery relieves the shortage of its own day, and of later days if the supply lasts.
-        relief = np.stack(
-            [rule.cover(slope[:, :, j, ::-1])[:, :, ::-1] for j, rule in enumerate(case.rules)], axis=2
-        )
-        transport = case.transport_prices[:, :, None]
+        covers = [rule.cover(slope[:, :, j, ::-1])[:, :, ::-1] for j, rule in enumerate(case.rules)]
+        relief, transport = np.stack(covers, axis=2), case.transport_prices[:, :, None]
+        stock_worth = np.tensordot(problem.probability, w.pi_stock, 1)
         return Iterate(
-            case.reserve_prices
-            + w.lambda_limit
-            + w.lambda_capacity
-            - np.tensordot(problem.probability, w.pi_stock, 1),
+            case.reserve_prices + w.lambda_limit + w.lambda_capacity - stock_worth,
             case.storage_limit - w.storage.sum(axis=0),
             case.capacities - w.storage,
             transport + (problem.prices + w.pi_purchase)[:, None] - relief,
@@ -118,21 +115,17 @@ class SVI:
         """The derivative of G."""
         case, probability = self.problem.instance, self.problem.probability
         k, (i, j, t) = len(probability), case.shape
-
-        def eye(size: int) -> sparse.dia_array:
-            return sparse.eye_array(size)
+        eye, kron = sparse.eye_array, partial(sparse.kron, format="csr")
 
         def total(before: int, over: int, after: int) -> sparse.csr_array:
             """The sum over the middle one of three axes."""
-            return sparse.kron(
-                eye(before), sparse.kron(np.ones((1, over)), eye(after), format="csr"), format="csr"
-            )
+            return kron(eye(before), kron(np.ones((1, over)), eye(after)))
 
         covers = sparse.block_diag([sparse.csr_array(rule.cover(np.eye(t), axis=0)) for rule in case.rules])
-        cover = sparse.kron(eye(k * i), covers, format="csr")
+        cover = kron(eye(k * i), covers)
         c = cover.T @ sparse.diags_array(self._penalty_derivatives(self.split(point))[1].ravel()) @ cover
         budget, daily, used = total(1, i, j), total(k, i, j * t), total(k * i * j, t, 1)
-        mean, copies = sparse.kron(probability[None], eye(i * j), format="csr"), total(1, k, i * j).T
+        mean, copies = kron(probability[None], eye(i * j)), total(1, k, i * j).T
         _ = None
         rows = [
             [_, budget.T, eye(i * j), _, _, _, _, _, -mean],
@@ -161,14 +154,11 @@ class SVI:
     def _penalty_derivatives(self, w: Iterate) -> Array:
         """The penalty cost's slope and curvature in the shortage: 2 x scenario x hospital x supply x day."""
         problem, case = self.problem, self.problem.instance
-        deliveries, found = (
-            Deliveries(w.purchased, w.donated, w.from_stock),
-            np.zeros((2, *w.purchased.shape)),
-        )
+        deliveries = Deliveries(w.purchased, w.donated, w.from_stock)
+        found = np.zeros((2, *w.purchased.shape))
         for j, penalty in enumerate(problem.penalties):
             short, demand = shortage(problem, j, deliveries), problem.demand(j)
             for piece in penalty.pieces:
-                found[:, :, :, j] += piece.derivatives(
-                    short - piece.threshold(demand), demand, problem.mu
-                ).parts[1:]
+                jet = piece.derivatives(short - piece.threshold(demand), demand, problem.mu)
+                found[:, :, :, j] += jet.parts[1:]
         return found * case.penalties[:, :, None] * case.penalty_weights
