@@ -2,6 +2,7 @@
 
 A block is a part of the problem that shares no row with the rest, such as one supply. Each has its own master problem,
 which one MPI rank owns. A trial is the plan that a master proposes, or a ray if that master is unbounded.
+Integers in the plan are the master's business alone: `solve_master` in block.py relaxes them or branches on them.
 """
 
 import math
@@ -29,12 +30,13 @@ from epistock.solvers.highs.lp import Lp
 
 _WIDE_RADIUS, _NARROW_RADIUS = 10.0, 1.0
 """The trust region's first radius, around a plan of zero and around a better one."""
-_FIRST_SAMPLE, _SAMPLE_GROWTH, _LEAST_GROWTH = 40, 10, 4
+_SAMPLE_SIZES, _LEAST_GROWTH = [40 * 10**power for power in range(9)], 4
 _MOST_SAMPLE_PASSES, _SAMPLE_GAP = 50, 1e-6
 
 
 def l_shaped(method: Decomposition) -> Iterator[Stop | None]:
     """Iterate on every block whose gap is open. After each iteration, yield why the method must stop, or None."""
+    # A block without a feasible start takes its first trial from the master.
     method.solve_masters([block for block in method.blocks if not block.proposal.trial])
     while True:
         # 1. Solve every scenario's subproblem at the trial plan. Its expected cost is an upper bound.
@@ -42,7 +44,7 @@ def l_shaped(method: Decomposition) -> Iterator[Stop | None]:
 
         for block, found in passes.items():
             block.update_incumbent(found)
-            if block in method.own_blocks:
+            if block in method.own_blocks:  # this rank has its master
                 # 2. Add feasibility cuts for infeasible scenarios, and optimality cuts for groups of the others.
                 block.add_cuts(found)
                 # 3. Compare the actual with the predicted reduction, and move or resize the trust region.
@@ -70,10 +72,10 @@ def solve(problem: Problem, run: Run) -> Iterator[Step]:
                 )
     limits = (form.lower, form.upper), (form.row_lower, form.row_upper)
     if any(run.comm.gather(any((distinct(lower) > distinct(upper)).any() for lower, upper in limits))):
-        yield Step(stop="infeasible")
+        yield Step(stop="infeasible")  # a lower limit is above its upper one
         return
     method = reporting.resume(problem, stages, saved, run) if saved else _start(problem, stages, run)
-    with suppress(GeneratorExit):
+    with suppress(GeneratorExit):  # the driver wants no more
         for stop in l_shaped(method):
             if checkpoint.due():
                 checkpoint.save(reporting.state(method))
@@ -90,9 +92,9 @@ def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decompositio
     comm, choice, activity, probability = run.comm, run.options.start, run.activity, problem.form.probability
     shares = comm.gather(probability)
     offset, everyone = sum(map(len, shares[: comm.rank])), np.concatenate(shares)
-    sizes = _sample_sizes(len(everyone)) if choice == "sample" else []
+    sizes = [size for size in _SAMPLE_SIZES if choice == "sample" and size * _LEAST_GROWTH <= len(everyone)]
     starts: list[Trial | None] = [None] * len(stages)
-    radius, counts = _NARROW_RADIUS, (0, 0)
+    radius, counts = _NARROW_RADIUS, np.zeros(2, int)
     is_cheap = run.options.subsolver != "highs" and not problem.form.convex and not network_obstacle(problem)
     has_integers = any(block.first.integer.any() for block in stages)
     if (sizes or (has_integers and choice == "sample")) and all(comm.gather(is_cheap)):
@@ -105,17 +107,17 @@ def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decompositio
         run.activity = f"finding a start on {size} scenarios"
         weights = _sample(everyone, size)[offset : offset + len(probability)]
         sample = Decomposition(problem, [block.relaxed for block in stages], weights, starts, radius, run)
-        sample.gap, (sample.subproblems, sample.highs_subproblems) = max(run.gap, sample_gap), counts
+        sample.gap, sample.counts = max(run.gap, sample_gap), counts
         for stop in islice(l_shaped(sample), _MOST_SAMPLE_PASSES):
             if stop or not sample.open_blocks():
                 break
-        counts = sample.subproblems, sample.highs_subproblems
+        counts = sample.counts
         if math.isfinite(sample.cost):
             accuracy, radius = run.gap * max(1.0, abs(sample.cost)) / len(stages) / 3, _NARROW_RADIUS
-            starts = [Trial(block.plan, False, accuracy, block.cost) for block in sample.blocks]
+            starts = [Trial(block.plan, accuracy, block.cost) for block in sample.blocks]
     run.activity = activity
     method = Decomposition(problem, stages, probability, starts, radius, run)
-    method.subproblems, method.highs_subproblems = counts
+    method.counts = counts
     return method
 
 
@@ -131,11 +133,6 @@ def _plans_for_one(form: MatrixForm, stages: Sequence[Stages], run: Run) -> list
 
     run.map(solve_block, likeliest.blocks())
     return [None if np.isnan(plan[block.columns]).any() else Trial(plan[block.columns]) for block in stages]
-
-
-def _sample_sizes(count: int) -> list[int]:
-    sizes = (_FIRST_SAMPLE * _SAMPLE_GROWTH**power for power in range(9))
-    return [size for size in sizes if size * _LEAST_GROWTH <= count]
 
 
 def _sample(probability: Array, size: int) -> Array:

@@ -61,22 +61,16 @@ class BlockSearch:
     """All ranks know the best plan and the proposal. Only one keeps the master and the trust region up to date."""
 
     def __init__(
-        self,
-        master: Master,
-        parts: list[PartScenarios],
-        start: Trial | None,
-        radius: float,
-        run: Run,
+        self, master: Master, parts: list[PartScenarios], start: Trial | None, radius: float, run: Run
     ) -> None:
-        stages = master.stages
-        first = self.first = stages.first
-        self.stages, self.parts, self.is_stabilised = stages, parts, run.options.trust_region
+        self.stages, self.parts, self.is_stabilised = master.stages, parts, run.options.trust_region
+        first = self.first = master.first
         self.plan = np.clip(start.plan if start else np.zeros(len(first.cost)), first.lower, first.upper)
         """The best plan, or the start until a plan is known to be feasible."""
         self.cost = math.inf
         self.recourse: list[list[Tile] | None] = []
         """That of the best plan, by part."""
-        is_usable = start and stages.relaxed.first.is_feasible(self.plan)
+        is_usable = start and self.stages.relaxed.first.is_feasible(self.plan)
         self.proposal = Proposal(start._replace(plan=self.plan) if start and is_usable else None)
         self.master, self.region = master, TrustRegion(self.plan, radius)
         self._tree = BranchAndBound(master)
@@ -100,12 +94,8 @@ class BlockSearch:
     def add_cuts(self, found: Pass) -> None:
         """Give the master the cuts that are new, and note whether the pass made progress."""
         trial, self._passes = found.trial, self._passes + 1
-        added = sum(
-            self.master.add(
-                n, part.optimality_cuts, part.feasibility_cuts, None if trial.is_ray else trial.plan
-            )
-            for n, part in enumerate(found.parts)
-        )
+        plan = None if trial.is_ray else trial.plan
+        added = sum(self.master.add(n, part, plan) for n, part in enumerate(found.parts))
         added += found.density is not None and self.master.add_density(found.density)
         is_progress = added > 0 or found.cost < min(self.region.cost, self._least_cost)
         if not trial.is_ray and not self._is_relaxed:
@@ -164,11 +154,10 @@ class BlockSearch:
             return None
         is_whole = (region.centre == np.round(region.centre))[first.integer].all()
         is_held = first.integer if is_whole else self._tree.is_binary  # a leaf's relaxation is being refined
-        held = (np.where(is_held, region.centre, side) for side in (first.lower, first.upper))
-        near = self.master.within(*held).solve_near(region, tolerance / 50)
-        gain = (
-            -math.inf if near.plan is None else min(region.cost, self.cost) - self.master.estimate(near.plan)
-        )
+        near = self.master.holding(is_held, region.centre).solve_near(region, tolerance / 50)
+        if near.plan is None:
+            return None
+        gain = min(region.cost, self.cost) - self.master.estimate(near.plan)
         return near if gain > max(tolerance / 10, _LEAST_GAIN * (self.cost - self._bound)) else None
 
     def _solve_in_region(self, tolerance: float, total_tolerance: float) -> Minimum:
@@ -180,11 +169,8 @@ class BlockSearch:
             near = master.solve_near(region, max(tolerance / 50, self._latest_reduction / 1000))
             predicted_reduction = -math.inf if near.plan is None else region.cost - master.estimate(near.plan)
             self._latest_reduction = predicted_reduction
-            if predicted_reduction > total_tolerance or near.stop not in (
-                None,
-                "infeasible",
-                "residual_test",
-            ):
+            is_ended = near.stop not in (None, "infeasible", "residual_test")
+            if predicted_reduction > total_tolerance or is_ended:
                 return near  # the gap is at least as large, so no bound could end the search
             overall = overall or self._solve_relaxation(tolerance)
             if predicted_reduction >= min(tolerance, region.cost - self._bound) / 4:
@@ -217,4 +203,4 @@ class BlockSearch:
         predicted_cost = self.master.estimate(found.plan)
         rough = (self.region.cost - predicted_cost) / 10 if self._is_relaxed else 0
         accuracy = max(tolerance / 2, rough) / 100**self._stalls
-        return Proposal(Trial(found.plan, False, accuracy, predicted_cost), self._bound)
+        return Proposal(Trial(found.plan, accuracy, predicted_cost), self._bound)

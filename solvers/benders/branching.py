@@ -110,13 +110,13 @@ def _rounded(
 ) -> Minimum | None:
     """The relaxation's plan with whole numbers, if the cuts put that below `cutoff`."""
     first = master.first
-    for rounded in (np.round, np.floor) if relaxed.plan is not None else ():
-        assert relaxed.plan is not None
+    if relaxed.plan is None:
+        return None
+    for rounded in (np.round, np.floor):
         whole = np.clip(rounded(relaxed.plan + 1e-7), np.ceil(first.lower), np.floor(first.upper))
         if (whole == relaxed.plan)[first.integer].all():
             return relaxed
-        held = master.within(*(np.where(first.integer, whole, side) for side in (first.lower, first.upper)))
-        found = held.solve_roughly(region, error / 25)
+        found = master.holding(first.integer, whole).solve_roughly(region, error / 25)
         if found.plan is not None and master.estimate(found.plan) < cutoff:
             return Minimum(found.plan, relaxed.bound)
     return None

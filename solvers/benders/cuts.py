@@ -55,6 +55,11 @@ class CutModel:
         self.columns, self.group_count = columns, group_count
         self.cuts = Cuts.none(len(columns))
 
+    @property
+    def has_cut(self) -> Array:
+        """Whether each group has one."""
+        return np.bincount(self.cuts.group, minlength=self.group_count) > 0
+
     def theta(self, plan: Array) -> tuple[Array, Array]:
         """Each group's highest cut at `plan` or -inf, and the value of each cut."""
         theta, values = np.full(self.group_count, -math.inf), self.cuts.at(plan[self.columns])

@@ -1,9 +1,9 @@
 """All blocks together. Every rank evaluates its own scenarios, and solves the masters of some blocks."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +16,6 @@ from epistock.solvers.benders.master import Master
 from epistock.solvers.benders.stages import Stages
 from epistock.solvers.benders.subproblems import Evaluation, PartScenarios, Trial, total
 from epistock.solvers.core.run import Run
-
-T = TypeVar("T")
 
 _GAP_SHARE = 0.8
 """The blocks aim at this share of the gap asked for, which leaves the certificate room for rounding."""
@@ -45,19 +43,16 @@ class Decomposition:
         groups = (sum(counts[: comm.rank]) + np.arange(counts[comm.rank])) * self.group_count // sum(counts)
         self.blocks = []
         for block, start in zip(stages, starts, strict=True):
-            parts = [
-                PartScenarios(problem, part, block.columns, weights, groups, run) for part in block.parts
-            ]
-            self.blocks.append(
-                BlockSearch(Master(block, self.group_count, weigh, run.must_stop), parts, start, radius, run)
-            )
+            master = Master(block, self.group_count, weigh, run.must_stop)
+            parts = [PartScenarios(problem, p, block.columns, weights, groups, run) for p in block.parts]
+            self.blocks.append(BlockSearch(master, parts, start, radius, run))
         self.own_blocks = self.blocks[comm.rank :: comm.size]
         """Those whose masters this rank solves."""
         batches = [batch for block in self.blocks for part in block.parts for batch in part.batches]
-        self._map = run.map if any(batch.is_worth_a_thread for batch in batches) else _in_turn
+        self._map: Any = run.map if any(batch.is_worth_a_thread for batch in batches) else map
         self.passes: dict[BlockSearch, Pass] = {}
         """Those of the latest iteration."""
-        self.subproblems = self.highs_subproblems = 0
+        self.counts = np.zeros(2, int)
         """How many scenario problems were solved so far, and how many of those by HiGHS."""
 
     @property
@@ -82,33 +77,24 @@ class Decomposition:
         by_gap = sorted(self.blocks, key=lambda block: block.gap)
         gaps = np.cumsum([max(block.gap, 0) for block in by_gap])
         allowed = self.tolerance if math.isfinite(self.cost) else 0.0
-        return [
-            block for block, gap in zip(by_gap, gaps, strict=True) if gap > allowed and block.proposal.trial
-        ]
+        pairs = zip(by_gap, gaps, strict=True)
+        return [block for block, gap in pairs if gap > allowed and block.proposal.trial]
 
     def solve_subproblems(self, blocks: Sequence[BlockSearch]) -> dict[BlockSearch, Pass]:
         """Evaluate each block's trial on all scenarios. A block is left out if the run had to stop first."""
         trials = {block: trial for block in blocks if (trial := block.proposal.trial)}
-        parts = [
-            (part, trial) for block, trial in trials.items() for part in block.parts if not part.knows(trial)
-        ]
-        jobs = [(part, batch, trial) for part, trial in parts for batch in part.batches]
-        solutions = iter(self._map(lambda job: job[0].solve(*job[1:]), jobs))
-        for part, trial in parts:
-            part.evaluate(trial, [next(solutions) for _ in part.batches])
+        todo = {part: trial for b, trial in trials.items() for part in b.parts if not part.knows(trial)}
+        jobs = {batch: trial for part, trial in todo.items() for batch in part.batches}
+        solutions = dict(zip(jobs, self._map(lambda batch: batch.solve(jobs[batch]), jobs), strict=True))
+        for part, trial in todo.items():
+            part.evaluate(trial, [solutions[batch] for batch in part.batches])
 
-        counts = [batch.counts for _, batch, _ in jobs]
-        shares = self.run.comm.gather(
-            (counts, [[part.evaluation for part in block.parts] for block in trials])
-        )
-        for solved, by_highs in (pair for counts, _ in shares for pair in counts):
-            self.subproblems, self.highs_subproblems = (
-                self.subproblems + solved,
-                self.highs_subproblems + by_highs,
-            )
+        mine = [[part.evaluation for part in block.parts] for block in trials]
+        counts, shares = zip(*self.run.comm.gather((sum(batch.counts for batch in jobs), mine)), strict=True)
+        self.counts += sum(counts)
         self.passes = {
             block: Pass.of(block, trial, list(map(Evaluation.join, zip(*by_rank, strict=True))))
-            for (block, trial), *by_rank in zip(trials.items(), *(found for _, found in shares), strict=True)
+            for (block, trial), *by_rank in zip(trials.items(), *shares, strict=True)
             if all(map(all, by_rank))
         }
         return self.passes
@@ -116,18 +102,16 @@ class Decomposition:
     def solve_masters(self, blocks: Sequence[BlockSearch]) -> None:
         """Give each block its next proposal, on all ranks."""
         total, each = self.tolerance, self.tolerance / len(self.blocks)
-        mine = self._map(
-            lambda block: block.solve_master(each, total) if block in self.own_blocks else None, blocks
-        )
-        for block, *proposals in zip(blocks, *self.run.comm.gather(mine), strict=True):
-            block.proposal = next(filter(None, proposals))
+        mine = [block for block in blocks if block in self.own_blocks]
+        proposals = self._map(lambda block: (blocks.index(block), block.solve_master(each, total)), mine)
+        for share in self.run.comm.gather(list(proposals)):
+            for n, proposal in share:
+                blocks[n].proposal = proposal
 
     def reason_to_stop(self) -> Stop | None:
         """A proof of infeasibility or unboundedness, a limit that any rank has reached, or the lack of any trial."""
-        limits, stops = (
-            self.run.comm.gather(self.run.must_stop()),
-            [block.proposal.stop for block in self.blocks],
-        )
+        limits = self.run.comm.gather(self.run.must_stop())
+        stops = [block.proposal.stop for block in self.blocks]
         if "infeasible" in stops:
             return "infeasible"
         if "unbounded" in stops and self.cost < math.inf:
@@ -139,7 +123,3 @@ class Decomposition:
 def _densities(risk: RiskMeasure, probability: Array, plan_cost: float, shares: Array) -> Array:
     """The factor by which `risk` multiplies each scenario's share of the expected second-stage cost."""
     return risk.checked_weights(plan_cost + shares / probability, probability) / probability
-
-
-def _in_turn(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-    return list(map(function, items))

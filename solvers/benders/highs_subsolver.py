@@ -11,7 +11,7 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.model.errors import SolverError
 from epistock.model.two_stage.batched import is_feasible, lagrangian_cuts
-from epistock.model.two_stage.matrix_form import MatrixForm, distinct
+from epistock.model.two_stage.matrix_form import MatrixForm, distinct, varies
 from epistock.model.two_stage.program import FEASIBILITY, Program, recession
 from epistock.solvers.benders.cuts import Solutions
 from epistock.solvers.core.deadline import Deadline
@@ -57,12 +57,9 @@ class HighsSubsolver:
         cost = form.objective(np.zeros(form.plan_size), recourse)
         intercept, slope = lagrangian_cuts(form, answers.duals, answers.points)
         if len(failed):
-            rows = form.select(failed)
+            rows, duals, points = form.select(failed), answers.duals[failed], answers.points[failed]
             rows = replace(rows, constant=0 * rows.constant, cost=0 * rows.cost, convex=())
-            cost[failed] = math.inf
-            intercept[failed], slope[failed] = lagrangian_cuts(
-                rows, answers.duals[failed], answers.points[failed]
-            )
+            cost[failed], (intercept[failed], slope[failed]) = math.inf, lagrangian_cuts(rows, duals, points)
         return Solutions(cost, intercept, slope, recourse)
 
     def _cut_values(self, cuts: Solutions, plan: Array) -> tuple[Array, Array]:
@@ -106,10 +103,9 @@ class LinearBatch:
     def __init__(self, form: MatrixForm) -> None:
         self.form = form
         self.bases: list[Any] = [None] * len(form.probability)
-        self.varying_costs = _varying(form.cost)
+        self.varying_costs, self.varying_entries = _varying(form.cost), _varying(form.entry_values)
         self.varying_columns = _varying(form.lower, form.upper)
         self.varying_rows = _varying(form.row_lower, form.row_upper)
-        self.varying_entries = _varying(form.entry_values)
 
     def solve(self, found: Answers, plan: Array, accuracy: float, must_stop: Deadline) -> None:
         """Solve every scenario, exactly whatever the `accuracy`."""
@@ -147,19 +143,15 @@ class LinearBatch:
             if len(at)
         ]
         entries = self.varying_entries
-        places = list(
-            zip(form.entry_rows[entries].tolist(), form.entry_columns[entries].tolist(), strict=True)
-        )
+        rows, columns = form.entry_rows[entries].tolist(), form.entry_columns[entries].tolist()
         values = form.entry_values[:, entries].tolist()
 
         def load(k: int) -> None:
             for change, at, tables in changes:
                 if change(len(at), at, *(table[k] for table in tables)) == highspy.HighsStatus.kError:
-                    raise SolverError(
-                        "HiGHS rejects a scenario: it has a number that is undefined or too large."
-                    )
-            for (row, column), value in zip(places, values[k], strict=True):
-                highs.changeCoeff(row, column, value)
+                    raise SolverError("HiGHS rejects a scenario: it has an undefined or too large number.")
+            for entry in zip(rows, columns, values[k], strict=True):
+                highs.changeCoeff(*entry)
 
         return load
 
@@ -169,8 +161,8 @@ class CurvedBatch:
 
     def __init__(self, form: MatrixForm) -> None:
         self.form = form
-        self.lp: Lp | None = None
-        self.parked: tuple[Any, Any] | None = None
+        self.parked: tuple[Lp, Any, Any] | None = None
+        """The LP with its model and basis. A live solver takes many times the memory of those."""
 
     def solve(self, found: Answers, plan: Array, accuracy: float, must_stop: Deadline) -> None:
         """Solve until the scenarios' costs are off by at most `accuracy` on average."""
@@ -183,17 +175,16 @@ class CurvedBatch:
                 break
             outcome = lp.solve()
         found.take(np.arange(len(form.probability)), outcome)
-        if outcome.stop is None:  # a solver takes many times the memory of its model
-            self.parked = lp.highs.getLp(), lp.highs.getBasis()
-            self.lp, lp.highs = lp, new_highs()
+        if outcome.stop is None:
+            self.parked, lp.highs = (lp, lp.highs.getLp(), lp.highs.getBasis()), new_highs()
 
     def _resume(self, plan: Array, must_stop: Deadline) -> Lp:
-        lp, self.lp = self.lp, None
-        if lp is None or self.parked is None:
+        if self.parked is None:
             return Lp(_equally_weighted(self.form, plan), must_stop)
-        lp.highs.passModel(self.parked[0])
+        (lp, model, basis), self.parked = self.parked, None
+        lp.highs.passModel(model)
         lp.highs.changeColsBounds(len(plan), np.arange(len(plan), dtype=np.int32), plan, plan)
-        lp.highs.setBasis(self.parked[1])
+        lp.highs.setBasis(basis)
         lp.program.lower[: len(plan)] = lp.program.upper[: len(plan)] = plan
         lp.is_strict = False
         return lp
@@ -217,5 +208,4 @@ def _equally_weighted(form: MatrixForm, plan: Array) -> Program:
 
 
 def _varying(*tables: Array) -> Array:
-    differs = np.any([(table != table[0]).any(axis=0) for table in tables], axis=0)
-    return np.flatnonzero(differs).astype(np.int32)
+    return np.flatnonzero(np.any([varies(table) for table in tables], axis=0)).astype(np.int32)

@@ -15,6 +15,7 @@ from epistock.model.two_stage.program import Program, lagrangian, recession
 from epistock.solvers.backend import Stop
 from epistock.solvers.benders.cuts import ROUNDING, CutModel, Cuts, exceeds
 from epistock.solvers.benders.stages import Stages
+from epistock.solvers.benders.subproblems import Evaluation
 from epistock.solvers.benders.trust_region import TrustRegion
 from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.highs.lp import Lp, Outcome
@@ -64,14 +65,15 @@ class Master:
         narrowed.first = narrowed.stages.first
         return narrowed
 
+    def holding(self, is_held: Array, plan: Array) -> "Master":
+        """The master as it is now, with some variables fixed at their values in `plan`."""
+        return self.within(*(np.where(is_held, plan, side) for side in (self.first.lower, self.first.upper)))
+
     def estimate(self, plan: Array) -> float:
         """The cost of `plan` according to the cuts."""
         shares = self._shares(model.theta(plan)[0] for model in self.models)
-        return (
-            float(self.first.cost @ plan + (self.densities @ shares).max())
-            if (shares > -math.inf).all()
-            else -math.inf
-        )
+        is_known = (shares > -math.inf).all()
+        return float(self.first.cost @ plan + (self.densities @ shares).max()) if is_known else -math.inf
 
     def sensitivity(self, plan: Array) -> tuple[Array, float]:
         """The absolute marginal costs of each variable at `plan`, and the size of the terms of its cost."""
@@ -94,14 +96,14 @@ class Master:
     def _shares(self, thetas: Iterable[Array]) -> Array:
         return sum(thetas, np.zeros(self.densities.shape[1]))
 
-    def add(self, part: int, optimality: Cuts, feasibility: Cuts, plan: Array | None) -> int:
+    def add(self, part: int, found: Evaluation, plan: Array | None) -> int:
         """Add one part's cuts, except those that are already met at `plan`. Returns how many were added."""
-        model = self.models[part]
+        model, feasibility = self.models[part], found.feasibility_cuts
         if len(feasibility.group):
             feasibility = feasibility.widened(model.columns, len(self.first.cost))
             feasibility = feasibility if plan is None else feasibility.pick(exceeds(feasibility, plan, 0.0))
             self.feasibility_cuts = Cuts.join([self.feasibility_cuts, feasibility])
-        return model.add(optimality, plan) + len(feasibility.group)
+        return model.add(found.optimality_cuts, plan) + len(feasibility.group)
 
     def solve_near(self, region: TrustRegion, error: float) -> Minimum:
         """The trust region's step, with integers relaxed. It has no plan if the box has none."""
@@ -148,22 +150,15 @@ class Master:
         """The variables of the method are the steps from the centre, in units that make them about 1."""
         from epistock.solvers.benders.interior_point import Mixtures, Rows, minimise
 
-        (lower, upper), size, multiples = (
-            self.stages.implied_bounds,
-            len(region.centre),
-            self.stages.multiples,
-        )
+        (lower, upper), size = self.stages.implied_bounds, len(region.centre)
         if not 0 < size <= _LARGEST_DENSE_PLAN or (lower > upper).any():
             return Minimum()
         centre = np.clip(region.centre, lower, upper)
         unit = min(radius, 1.0) * region.scale
-        room = [
-            np.minimum(distance, radius * region.scale) / unit
-            for distance in (upper - centre, centre - lower)
-        ]
+        room = np.minimum([upper - centre, centre - lower], radius * region.scale) / unit
         is_fixed = lower == upper
-        is_fixed[multiples.number] = True
-        unit[is_fixed], room[0][is_fixed], room[1][is_fixed] = 0, 1, 1
+        is_fixed[self.stages.multiples.number] = True
+        unit[is_fixed], room[:, is_fixed] = 0, 1
         money = float(region.marginal_cost @ unit) / size or 1.0
 
         panels, limits, groups, group_count, thetas = [], [], [], 0, []
@@ -207,9 +202,8 @@ class Master:
         first, matrix = self.first, self.first.matrix.toarray()
         intercept = np.append(-first.row_upper, first.row_lower)
         rows = Cuts(np.zeros(len(intercept), int), intercept, np.vstack([matrix, -matrix]))
-        return rows.pick(
-            np.isfinite(intercept) & ~np.isin(np.tile(np.arange(len(matrix)), 2), self.stages.multiples.rows)
-        )
+        is_multiple = np.isin(np.arange(len(matrix)), self.stages.multiples.rows)
+        return rows.pick(np.isfinite(intercept) & ~np.tile(is_multiple, 2))
 
     def _tidied(self, plan: Array, centre: Array, region: TrustRegion, constraints: Cuts) -> Array | None:
         """`plan` without the last traces of the interior, or None if it is not feasible."""
@@ -261,7 +255,7 @@ class Master:
         return np.where(self.first.integer, 1.0, _power_of_two(self.plan_scale / _TYPICAL_VALUE))
 
     def _minimum(self, outcome: Outcome) -> Minimum:
-        is_whole = all(_has_cut(model).all() for model in self.models)
+        is_whole = all(model.has_cut.all() for model in self.models)
         bound = self._theta_scale * outcome.bound if is_whole else -math.inf
         if outcome.point is None:
             return Minimum(None, bound, outcome.stop)
@@ -271,7 +265,7 @@ class Master:
         """The master in a box, scaled. Each cut is a row  theta - slope . plan >= intercept."""
         first, size, join = self.first, len(self.first.cost), np.concatenate
         # A group's theta is fixed at zero until its first cut.
-        free = join([np.zeros(0), *(np.where(_has_cut(model), np.inf, 0.0) for model in self.models)])
+        free = join([np.zeros(0), *(np.where(model.has_cut, np.inf, 0.0) for model in self.models)])
         width, start = size + len(free), size
         rows = [first.matrix.copy(), sparse.csr_array(-self.feasibility_cuts.slope)]
         for matrix in rows:
@@ -300,11 +294,8 @@ class Master:
             row_lower=row_lower / by_row,
             row_upper=join([first.row_upper, np.full(len(intercepts), np.inf)]) / by_row,
         )
-        return (
-            program
-            if len(self.densities) == 1
-            else _with_highest(program, np.tile(self.densities, len(self.models)))
-        )
+        weights = np.tile(self.densities, len(self.models))
+        return _with_highest(program, weights) if len(weights) > 1 else program
 
 
 def _with_highest(program: Program, weights: Array) -> Program:
@@ -320,10 +311,6 @@ def _with_highest(program: Program, weights: Array) -> Program:
         row_lower=np.append(program.row_lower, np.zeros(count)),
         row_upper=np.append(program.row_upper, np.full(count, np.inf)),
     )
-
-
-def _has_cut(model: CutModel) -> Array:
-    return np.bincount(model.cuts.group, minlength=model.group_count) > 0
 
 
 def _power_of_two(sizes: Array | float) -> Array:

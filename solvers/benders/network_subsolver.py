@@ -26,14 +26,12 @@ def solve_on_network(
         return solutions, 0
     with np.errstate(invalid="ignore"):
         size = np.abs(found.intercept) + np.abs(found.slope) @ np.abs(plan)
-        is_cut_off = (found.status == INFEASIBLE) & (
-            found.intercept + found.slope @ plan > FEASIBILITY * size
-        )
+        is_violated = found.intercept + found.slope @ plan > FEASIBILITY * size
+    is_cut_off = (found.status == INFEASIBLE) & is_violated
     solutions.cost[is_cut_off] = math.inf
     if len(rest := np.flatnonzero(~is_cut_off & (found.status != OPTIMAL))):
         accuracy = gap * np.abs(found.cost[np.isfinite(found.cost)]).min(initial=1.0)
-        again = HighsSubsolver(subproblems.form.select(scenarios).select(rest)).solve(
-            plan, accuracy, must_stop
-        )
+        form = subproblems.form.select(scenarios).select(rest)
+        again = HighsSubsolver(form).solve(plan, accuracy, must_stop)
         solutions.cost[rest], solutions.intercept[rest], solutions.slope[rest] = again[:3]
     return solutions, len(rest)

@@ -41,6 +41,4 @@ class BendersOptions(CheckpointOptions):
 
     def group_count(self, scenarios: int) -> int:
         """Into how many groups, each with its own cuts, this many scenarios fall."""
-        return (
-            1 if self.cuts == "single" else scenarios if self.cuts == "multi" else min(self.groups, scenarios)
-        )
+        return {"single": 1, "multi": scenarios}.get(str(self.cuts), min(self.groups, scenarios))

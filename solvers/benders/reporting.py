@@ -37,15 +37,12 @@ def step(method: Decomposition, form: MatrixForm, stop: Stop | None) -> Step:
         "open_blocks": len(method.passes),
         "optimality_cuts": sum(int(np.isfinite(part.optimality_cuts.intercept).sum()) for part in parts),
         "feasibility_cuts": sum(len(part.feasibility_cuts.group) for part in parts),
-        "subproblems": method.subproblems,
-        "highs_subproblems": method.highs_subproblems,
+        "subproblems": int(method.counts[0]),
+        "highs_subproblems": int(method.counts[1]),
     }
-    candidate = Candidate(
-        plan, method.cost if math.isfinite(method.cost) else math.inf, recourse, not form.convex
-    )
-    return Step(
-        candidate, method.bound, counts, _watched(method, plan) if method.run.is_watched else {}, stop
-    )
+    cost = method.cost if math.isfinite(method.cost) else math.inf
+    watched = _watched(method, plan) if method.run.is_watched else {}
+    return Step(Candidate(plan, cost, recourse, not form.convex), method.bound, counts, watched, stop)
 
 
 def _watched(method: Decomposition, plan: Array) -> dict[str, Any]:
@@ -60,20 +57,10 @@ def _watched(method: Decomposition, plan: Array) -> dict[str, Any]:
         for p, (part, said) in enumerate(zip(block.parts, found.parts, strict=True)):
             own = Cuts.join([said.optimality_cuts, said.feasibility_cuts])
             own = own.pick(np.isfinite(own.intercept)).widened(columns[part.columns], len(plan))
-            for group, intercept, slope in zip(
-                own.group.tolist(), own.intercept.tolist(), own.slope, strict=True
-            ):
+            for group, intercept, slope in zip(*own, strict=True):
                 kind = "feasibility" if group == FEASIBILITY_CUT else "optimality"
-                cuts.append(
-                    {
-                        "kind": kind,
-                        "block": n,
-                        "part": p,
-                        "group": group,
-                        "intercept": intercept,
-                        "slope": slope,
-                    }
-                )
+                place = {"kind": kind, "block": n, "part": p, "group": int(group)}
+                cuts.append({**place, "intercept": float(intercept), "slope": slope})
     return {"plan": plan, "iterate": iterate, "cuts": cuts}
 
 
@@ -88,29 +75,19 @@ def state(method: Decomposition) -> dict[str, Array]:
             master, size = block.master, len(block.plan)
             cuts = [master.feasibility_cuts, *(m.cuts.widened(m.columns, size) for m in master.models)]
             part = np.repeat(np.arange(-1, len(master.models)), [len(each.group) for each in cuts])
-            own = {
-                "plan": block.plan,
-                "radius": block.region.radius,
-                "part": part,
-                **Cuts.join(cuts)._asdict(),
-            }
+            own = {"plan": block.plan, "radius": block.region.radius, "part": part}
+            own |= Cuts.join(cuts)._asdict()
             mine |= {f"{n}.{name}": np.asarray(value) for name, value in own.items()}
     return {name: value for share in method.run.comm.gather(mine) for name, value in share.items()}
 
 
 def resume(problem: Problem, stages: Sequence[Stages], saved: dict[str, Array], run: Run) -> Decomposition:
     """The method as `state` saved it."""
-    starts = [
-        Trial(saved.get(f"{n}.plan", np.zeros(0)), accuracy=float(saved["accuracy"]))
-        for n in range(len(stages))
-    ]
-    fits = [len(start.plan) for start in starts] == [len(block.columns) for block in stages]
-    method = None
-    if fits:  # in older files each block is one part
-        counts = saved.get("parts", np.ones(len(stages)))
-        stages = [
-            block.merged() if count == 1 else block for block, count in zip(stages, counts, strict=True)
-        ]
+    accuracy, method = float(saved["accuracy"]), None
+    starts = [Trial(saved.get(f"{n}.plan", np.zeros(0)), accuracy) for n in range(len(stages))]
+    if [len(start.plan) for start in starts] == [len(block.columns) for block in stages]:
+        counts = saved.get("parts", np.ones(len(stages)))  # in older files each block is one part
+        stages = [block.merged() if n == 1 else block for block, n in zip(stages, counts, strict=True)]
         method = Decomposition(problem, stages, problem.form.probability, starts, math.nan, run)
     if method is None or not np.array_equal(saved["layout"], _layout(method)):
         raise InputError(

@@ -55,13 +55,12 @@ class Stages:
         return replace(self.first, lower=lower, upper=upper).implied_bounds()
 
     @cached_property
-    def multiples(self) -> "Multiples":
+    def multiples(self) -> Multiples:
         """The rows  amount = size x count,  in which the count has no other use."""
         first, matrix = self.first, self.first.matrix.sorted_indices()
         rows = np.flatnonzero((np.diff(matrix.indptr) == 2) & (first.row_lower == 0) & (first.row_upper == 0))
-        (amount, count), (one, other) = (
-            a[matrix.indptr[rows] + [[0], [1]]] for a in (matrix.indices, matrix.data)
-        )
+        entries = matrix.indptr[rows] + [[0], [1]]
+        (amount, count), (one, other) = matrix.indices[entries], matrix.data[entries]
         is_idle = (np.bincount(matrix.indices, minlength=len(first.cost)) == 1) & (first.cost == 0)
         for part in self.parts:
             is_idle[part.columns] = False
@@ -77,18 +76,12 @@ class Stages:
     @cached_property
     def relaxed(self) -> "Stages":
         """This block without its demand for whole numbers."""
-        first = self.first
-        return (
-            replace(self, first=replace(first, integer=first.integer & False))
-            if first.integer.any()
-            else self
-        )
+        first = replace(self.first, integer=np.zeros_like(self.first.integer))
+        return replace(self, first=first) if self.first.integer.any() else self
 
     def merged(self) -> "Stages":
         """This block with its parts as one."""
-        whole = Part(
-            np.arange(len(self.columns)), [each for part in self.parts for each in part.second_stages]
-        )
+        whole = Part(np.arange(len(self.columns)), [s for part in self.parts for s in part.second_stages])
         return replace(self, parts=[whole]) if self.parts else self
 
 
@@ -104,10 +97,8 @@ def take_apart(problem: Problem, comm: Communicator, split: bool) -> list[Stages
         return [Stages(np.arange(size), first, [Part(np.arange(size), problem.second_stages), *extra])]
 
     # One more column stands for the second stages that depend on no plan.
-    mine = [
-        stage.block.plan_columns if stage.block.form.plan_size else [size] for stage in problem.second_stages
-    ]
-    second_stages = [columns for share in comm.gather(mine) for columns in share]
+    mine = {s: s.block.plan_columns if s.block.form.plan_size else [size] for s in problem.second_stages}
+    second_stages = [columns for share in comm.gather(list(mine.values())) for columns in share]
     rows = [row if len(row) else [0] for row in np.split(first.matrix.indices, first.matrix.indptr[1:])[:-1]]
     part_of, block_of = _linked(second_stages, size + 1), _linked(second_stages + rows, size + 1)
     block_of *= not is_averse  # a risk measure ties all parts together
@@ -122,17 +113,10 @@ def take_apart(problem: Problem, comm: Communicator, split: bool) -> list[Stages
             row_lower=first.row_lower[kept],
             row_upper=first.row_upper[kept],
         )
-        members = [
-            Part(
-                np.flatnonzero(part_of[columns] == part),
-                [
-                    stage
-                    for stage, at in zip(problem.second_stages, mine, strict=True)
-                    if part_of[at[0]] == part
-                ],
-            )
-            for part in parts[block_of[parts] == block]
-        ]
+        members = []
+        for part in parts[block_of[parts] == block]:
+            inside = [stage for stage, at in mine.items() if part_of[at[0]] == part]
+            members.append(Part(np.flatnonzero(part_of[columns] == part), inside))
         blocks.append(Stages(columns, own, members + extra))
     return blocks
 

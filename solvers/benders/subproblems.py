@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from epistock.solvers.core.run import Run
 
 _MOST_FEASIBILITY_CUTS = 20
 """How many one pass may add for a part."""
-_NODES_PER_BATCH, _LEAST_NETWORK_BATCH = 70_000, 100
+_NODES_PER_BATCH, _LEAST_BATCH = 70_000, 100
 _LINEAR_BATCH, _CURVED_BATCH, _BARRIER_BATCH = 64, 8, 64
 
 
@@ -27,11 +28,11 @@ class Trial(NamedTuple):
     """A plan to evaluate, or a direction in which the master is unbounded."""
 
     plan: Array
-    is_ray: bool = False
     accuracy: float = math.inf
     """By how much the expected cost may be off, if penalties are not linear."""
     predicted_cost: float = math.inf
     """What the plan costs according to the cuts."""
+    is_ray: bool = False
 
 
 class Evaluation(NamedTuple):
@@ -61,32 +62,33 @@ class Evaluation(NamedTuple):
 class Batch:
     """Some scenarios of one second stage: the unit of work for a thread."""
 
-    def __init__(self, problem: Problem, stage: SecondStage, used: Array, rows: slice, run: Run) -> None:
-        """It has these `rows` of the `used` scenarios."""
-        self.stage, self.rows, self.run, chosen = stage, rows, run, used[rows]
+    def __init__(
+        self, problem: Problem, stage: SecondStage, columns: Array, used: Array, rows: slice, run: Run
+    ) -> None:
+        """It has these `rows` of the `used` scenarios, and depends on these `columns` of the block's plan."""
+        self.stage, self.columns, self.rows, self.run, chosen = stage, columns, rows, run, used[rows]
         is_stretch = chosen[-1] - chosen[0] == len(chosen) - 1
         self.scenarios = slice(chosen[0], chosen[-1] + 1) if is_stretch else chosen
-        self.network = subproblems_of(problem, stage, run) if is_for_network(problem, stage, run) else None
+        self.network = subproblems_of(problem, stage, run) if _is_for_network(problem, stage, run) else None
         self.highs = None if self.network else HighsSubsolver(stage.block.form.select(self.scenarios))
         is_quick = self.network and not stage.block.form.convex
         self.is_worth_a_thread = not is_quick or len(chosen) * stage.network.node_count > _NODES_PER_BATCH / 5
         """Threads would spend more time on waiting for the interpreter than a short kernel saves."""
-        self.counts = 0, 0
+        self.counts = np.zeros(2, int)
         """How many scenarios the latest pass solved, and how many of those by HiGHS."""
 
-    def solve(self, plan: Array, trial: Trial) -> Solutions | None:
-        """The solutions at this second stage's own `plan`, or None if the run had to stop."""
-        must_stop, self.counts = self.run.must_stop, (0, 0)
+    def solve(self, trial: Trial) -> Solutions | None:
+        """The solutions at `trial`, or None if the run had to stop."""
+        must_stop, plan, self.counts[:] = self.run.must_stop, trial.plan[self.columns], 0
         if must_stop():
             return None
         if self.network and not trial.is_ray:
             from epistock.solvers.benders.network_subsolver import solve_on_network
 
             gap = 1e-4 if trial.accuracy == math.inf else trial.accuracy / max(1.0, abs(trial.predicted_cost))
+            gap = min(max(gap, 1e-11), 1e-4)
             try:
-                found, count = solve_on_network(
-                    self.network, self.scenarios, plan, min(max(gap, 1e-11), 1e-4), must_stop
-                )
+                found, count = solve_on_network(self.network, self.scenarios, plan, gap, must_stop)
             except DeadlineError:
                 return None
         else:
@@ -94,7 +96,7 @@ class Batch:
             if trial.is_ray or highs is None:
                 highs = HighsSubsolver(self.stage.block.form.select(self.scenarios), along_ray=True)
             found, count = highs.solve(plan, trial.accuracy, must_stop), self.rows.stop - self.rows.start
-        self.counts = len(found.cost), count
+        self.counts[:] = len(found.cost), count
         return None if must_stop() else found
 
 
@@ -108,13 +110,13 @@ class PartScenarios:
         used = np.flatnonzero(weights)
         self.columns, self.weights, self.groups, self._used = part.columns, weights[used], groups, used
         self.batches: list[Batch] = []
-        self._places, self._plan_cost = {}, None if part.plan_cost is None else part.plan_cost[used]
+        self._plan_cost = None if part.plan_cost is None else part.plan_cost[used]
         for stage in part.second_stages:
-            self._places[stage] = np.searchsorted(block_columns[part.columns], stage.block.plan_columns)
+            columns = np.searchsorted(block_columns, stage.block.plan_columns)
             shared = math.ceil(run.workers / len(problem.second_stages))
             count = min(len(used), max(math.ceil(len(used) / _batch_size(problem, stage, run)), shared))
             ends = np.linspace(0, len(used), count + 1).astype(int).tolist()
-            self.batches += [Batch(problem, stage, used, slice(*ends[n : n + 2]), run) for n in range(count)]
+            self.batches += [Batch(problem, stage, columns, used, slice(*r), run) for r in pairwise(ends)]
         self._is_exact = Feature.NONLINEAR not in problem.features
         self._latest: Trial | None = None
         self.evaluation: Evaluation | None = None
@@ -129,10 +131,6 @@ class PartScenarios:
         is_accurate = self._is_exact or latest.accuracy <= trial.accuracy
         return is_accurate and bool((latest.plan[self.columns] == trial.plan[self.columns]).all())
 
-    def solve(self, batch: Batch, trial: Trial) -> Solutions | None:
-        """The solutions of one of its batches."""
-        return batch.solve(trial.plan[self.columns[self._places[batch.stage]]], trial)
-
     def evaluate(self, trial: Trial, solutions: Sequence[Solutions | None]) -> None:
         """Add up the solutions of all batches: each scenario's cost and cut, and then their weighted sums."""
         self._latest, self.evaluation = trial, None
@@ -141,22 +139,21 @@ class PartScenarios:
         if self._plan_cost is not None:
             cost, slope = self._plan_cost @ trial.plan[self.columns], self._plan_cost.copy()
         feasibility = [Cuts.none(size)]
-        recourse: dict[SecondStage, list[Any]] = {stage: [] for stage in self._places}
+        recourse: dict[SecondStage, list[Any]] = {}
         for batch, found in zip(self.batches, solutions, strict=True):
             if found is None:
                 return
-            rows, places, is_infeasible = batch.rows, self._places[batch.stage], found.cost == math.inf
-            if is_infeasible.any():
+            rows, places = batch.rows, np.searchsorted(self.columns, batch.columns)
+            if (is_infeasible := found.cost == math.inf).any():
                 cuts = Cuts(np.full(len(found.cost), FEASIBILITY_CUT), found.intercept, found.slope)
-                feasibility.append(
-                    cuts.pick(is_infeasible & np.isfinite(cuts.intercept)).widened(places, size)
-                )
+                cuts = cuts.pick(is_infeasible & np.isfinite(cuts.intercept))
+                feasibility.append(cuts.widened(places, size))
                 intercept[rows][is_infeasible] = -math.inf
             with np.errstate(invalid="ignore"):  # infeasible in one second stage, and unbounded in another
                 cost[rows] += found.cost
             intercept[rows] += found.intercept
             slope[rows, places if len(places) < size else slice(None)] += found.slope
-            recourse[batch.stage].append(found.recourse)
+            recourse.setdefault(batch.stage, []).append(found.recourse)
         self.recourse = None
         if all(batch.highs for batch in self.batches):
             self.recourse = [
@@ -172,7 +169,7 @@ class PartScenarios:
         )
 
 
-def is_for_network(problem: Problem, stage: SecondStage, run: Run) -> bool:
+def _is_for_network(problem: Problem, stage: SecondStage, run: Run) -> bool:
     """Whether the network kernels solve this second stage."""
     is_kinked = stage.block.form.convex and Feature.KINKED in problem.features
     return run.options.subsolver != "highs" and not is_kinked and stage.obstacle is None
@@ -184,14 +181,10 @@ def total(costs: Sequence[float]) -> float:
 
 
 def _batch_size(problem: Problem, stage: SecondStage, run: Run) -> float:
-    is_curved = bool(stage.block.form.convex)
-    if not is_for_network(problem, stage, run):
-        return _CURVED_BATCH if is_curved else _LINEAR_BATCH
-    return (
-        _BARRIER_BATCH
-        if is_curved
-        else max(_NODES_PER_BATCH / stage.network.node_count, _LEAST_NETWORK_BATCH)
-    )
+    is_network = _is_for_network(problem, stage, run)
+    if stage.block.form.convex:
+        return _BARRIER_BATCH if is_network else _CURVED_BATCH
+    return max(_NODES_PER_BATCH / stage.network.node_count, _LEAST_BATCH) if is_network else _LINEAR_BATCH
 
 
 def _summed(cuts: Cuts) -> Cuts:
@@ -199,9 +192,7 @@ def _summed(cuts: Cuts) -> Cuts:
     starts = np.flatnonzero(cuts.group != np.append(-1, cuts.group[:-1]))
     if len(starts) == len(cuts.group):
         return cuts
-    return Cuts(
-        cuts.group[starts], np.add.reduceat(cuts.intercept, starts), np.add.reduceat(cuts.slope, starts)
-    )
+    return Cuts(cuts.group[starts], *(np.add.reduceat(each, starts) for each in (cuts.intercept, cuts.slope)))
 
 
 def _most_violated(cuts: Cuts, plan: Array, is_ray: bool) -> Cuts:
