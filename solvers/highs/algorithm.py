@@ -1,4 +1,8 @@
-"""The extensive form (or deterministic equivalent): all scenarios in one LP, for each independent block."""
+"""The extensive form (or deterministic equivalent): all scenarios in one LP, for each independent block.
+
+`Lp` in lp.py solves it and verifies the answer. It replaces a nonlinear penalty by tangents, and hands a program with
+integers to mip.py. So a linear problem mostly ends after one step, and any other is refined until its gap closes.
+"""
 
 import math
 from collections.abc import Iterator

@@ -16,6 +16,7 @@ from epistock.solvers.highs.refinement import ACCURACY, solve_by_refinement
 from epistock.solvers.highs.scaling import objective_scale
 from epistock.solvers.highs.session import (
     SMALLEST_ENTRY,
+    Answer,
     Status,
     load_linear_part,
     new_highs,
@@ -42,22 +43,18 @@ class Lp:
         self.is_strict, self.tolerance = False, FEASIBILITY
         """A point of HiGHS that violates a row by more than this `tolerance` is refined."""
         load_linear_part(self.highs, program, self.scale)
-        self.envelopes = [
-            Tangents(t, program.lower[t.columns], program.upper[t.columns]) for t in program.convex
-        ]
+        self.envelopes = [Tangents(term, program.lower, program.upper) for term in program.convex]
         self.link_rows = [self.add_links(each.term.columns, each.lower) for each in self.envelopes]
         for envelope, rows in zip(self.envelopes, self.link_rows, strict=True):
             for points in envelope.first_points():
                 self._add_tangents(envelope, rows, np.arange(len(points)), points)
-        self.highs.changeObjectiveOffset(
-            self.scale * (program.constant + sum(e.floor() for e in self.envelopes))
-        )
+        floor = program.constant + sum(envelope.floor() for envelope in self.envelopes)
+        self.highs.changeObjectiveOffset(self.scale * floor)
 
     def set_gap(self, relative: float = 0.0, absolute: float = 0.0) -> None:
         """Let branch and bound stop once either gap is reached."""
-        set_options(
-            self.highs, mip_rel_gap=float(relative), mip_abs_gap=float(min(self.scale * absolute, 1e15))
-        )
+        absolute = min(self.scale * absolute, 1e15)
+        set_options(self.highs, mip_rel_gap=float(relative), mip_abs_gap=float(absolute))
 
     def solve(self, with_bound: bool = True) -> Outcome:
         """Solve the current approximation. After a warm start, the bound can take longer than the solve."""
@@ -66,20 +63,16 @@ class Lp:
             return Outcome("infeasible")
         if not len(program.cost):  # HiGHS calls this "empty" whatever the rows say
             nothing, duals, cost = program.cost, np.zeros(len(program.row_lower)), program.constant
-            return (
-                Outcome(None, nothing, duals, cost, cost)
-                if program.is_feasible(nothing)
-                else Outcome("infeasible")
-            )
+            is_feasible = program.is_feasible(nothing)
+            return Outcome(None, nothing, duals, cost, cost) if is_feasible else Outcome("infeasible")
         if program.integer.any():
             relative, absolute = (self.highs.getOptionValue(f"mip_{kind}_gap")[1] for kind in ("rel", "abs"))
-            found = Mip(
-                self._linear(), self.deadline, (relative, absolute / self.scale), self.options
-            ).solve()
+            gaps = relative, absolute / self.scale
+            found = Mip(self._linear(), self.deadline, gaps, self.options).solve()
             return Outcome(found.stop, bound=found.bound).with_point(program, found.point)
 
         answer = run_highs(self.highs, self.deadline)
-        outcome = self._verified(answer.point, answer.duals, self.scale, with_bound, self.tolerance)
+        outcome = self._verified(answer, self.scale, with_bound, self.tolerance)
         if answer.stop:
             return replace(outcome, stop=answer.stop)
         is_sound = outcome.point is not None and (outcome.bound > -math.inf or not with_bound)
@@ -94,9 +87,9 @@ class Lp:
             if Outcome(bound=bound).with_point(linear, answer.point).is_within(ACCURACY, ACCURACY):
                 return outcome
         found = solve_by_refinement(linear, self.deadline)
-        refined = self._verified(found.point, found.duals, 1.0, with_bound)
         if found.stop in ("infeasible", "unbounded"):
             return found
+        refined = self._verified(found, 1.0, with_bound, FEASIBILITY)
         if refined.point is None and outcome.point is not None:
             return replace(outcome, stop=self.deadline() if self.deadline else None)
         return replace(refined, stop=found.stop or (None if refined.point is not None else "residual_test"))
@@ -155,23 +148,14 @@ class Lp:
         added = self.add_segments(rows[cells], envelope.slopes(cells, points), np.zeros(len(cells)))
         envelope.add(cells, points, added)
         segments, lengths = envelope.lengths(cells)
-        self.highs.changeColsBounds(
-            len(segments), segments.astype(np.int32), np.zeros(len(segments)), lengths
-        )
+        self.highs.changeColsBounds(len(segments), segments, np.zeros(len(segments)), lengths)
 
     def _tighten(self) -> None:
         self.is_strict = True
         set_options(self.highs, primal_feasibility_tolerance=1e-10, dual_feasibility_tolerance=1e-10)
 
-    def _verified(
-        self,
-        point: Array | None,
-        duals: Array | None,
-        scale: float,
-        with_bound: bool,
-        tolerance: float = FEASIBILITY,
-    ) -> Outcome:
-        program = self.program
+    def _verified(self, found: Answer | Outcome, scale: float, with_bound: bool, tolerance: float) -> Outcome:
+        program, point, duals = self.program, found.point, found.duals
         outcome = Outcome().with_point(program, point, tolerance)
         if point is None or duals is None or not with_bound:
             return outcome
@@ -187,9 +171,9 @@ class Lp:
         self.highs.ensureColwise()
         held, (height, width) = self.highs.getLp(), program.matrix.shape
         entries, shape = held.a_matrix_, (held.num_row_, held.num_col_)
-        dropped = sparse.csr_array(
-            program.matrix.multiply(abs(program.matrix) > SMALLEST_ENTRY) - program.matrix
-        )
+        matrix = sparse.csc_array((entries.value_, entries.index_, entries.start_), shape).tocsr()
+        kept = program.matrix.multiply(abs(program.matrix) > SMALLEST_ENTRY)
+        dropped = sparse.csr_array(program.matrix - kept)
         dropped.resize(shape)
         return Program(
             constant=held.offset_ / self.scale,
@@ -197,8 +181,7 @@ class Lp:
             lower=np.concatenate([program.lower, held.col_lower_[width:]]),
             upper=np.concatenate([program.upper, held.col_upper_[width:]]),
             integer=np.concatenate([program.integer, np.zeros(shape[1] - width, bool)]),
-            matrix=sparse.csc_array((entries.value_, entries.index_, entries.start_), shape).tocsr()
-            - dropped,
+            matrix=matrix + dropped,
             row_lower=np.concatenate([program.row_lower, held.row_lower_[height:]]),
             row_upper=np.concatenate([program.row_upper, held.row_upper_[height:]]),
         )

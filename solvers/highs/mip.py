@@ -52,11 +52,6 @@ class Mip:
         claimed = self._branch_and_bound(self._ask_highs_twice, _MOST_NODES)
         return replace(claimed, bound=max(claimed.bound, proved.bound))
 
-    @property
-    def _reachable_gaps(self) -> tuple[float, float]:
-        """The gaps asked for, with room for rounding."""
-        return 1.01 * self.gaps[0] + 1e-10, 1.01 * self.gaps[1] + 1e-10
-
     def _branch_and_bound(self, solve_node: Callable[[Program], Outcome], most_nodes: int) -> Outcome:
         """Best bound first. `solve_node` gives a bound and a point that need not be integer."""
         order = itertools.count()
@@ -82,23 +77,20 @@ class Mip:
             if not children:
                 closed = min(closed, bound)
         bound = min(closed, self.best.cost, *(node[0] for node in nodes))
-        if self.best.point is None:
-            return (
-                Outcome("infeasible") if bound == math.inf else Outcome(stop or "residual_test", bound=bound)
-            )
-        return replace(self.best, stop=stop, bound=bound)
+        if self.best.point is not None:
+            return replace(self.best, stop=stop, bound=bound)
+        return Outcome("infeasible") if bound == math.inf else Outcome(stop or "residual_test", bound=bound)
 
     def _cannot_improve(self, bound: float) -> bool:
-        return replace(self.best, bound=bound).is_within(*self._reachable_gaps)
+        """Whether the best point is within the gaps asked for, with room for rounding."""
+        return replace(self.best, bound=bound).is_within(*(1.01 * gap + 1e-10 for gap in self.gaps))
 
     def _offer(self, point: Array, bound: float) -> None:
         """Round `point`. Unless that is surely good enough, fix its integers and solve for the other columns."""
         program, integer = self.program, self.program.integer
         self.best = self.best.with_point(program, point)
         if (self.is_badly_scaled or not self._cannot_improve(bound)) and not integer.all():
-            lower, upper = (
-                np.where(integer, np.round(point), side) for side in (program.lower, program.upper)
-            )
+            lower, upper = np.where(integer, np.round(point), [program.lower, program.upper])
             deadline = Deadline(_COMPLETION_SECONDS) if self.deadline and self.deadline() else self.deadline
             fixed = replace(program, lower=lower, upper=upper, integer=np.zeros_like(integer))
             self.best = self.best.with_point(program, solve_by_refinement(fixed, deadline).point)

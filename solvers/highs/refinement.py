@@ -21,7 +21,8 @@ from epistock.solvers.highs.session import Status, load_linear_part, new_highs, 
 ACCURACY = 1e-11
 """The gap, relative or absolute, at which refinement ends."""
 
-_ATTEMPTS: list[tuple[int, dict[str, Any]]] = [
+Attempt = tuple[int, dict[str, Any]]
+_ATTEMPTS: list[Attempt] = [
     (6, {"presolve": "off"}),
     (0, {"presolve": "off", "simplex_strategy": 4}),
     (1, {"presolve": "on"}),
@@ -38,13 +39,13 @@ _LARGE, _HUGE = 1e5, 1e9
 def solve_by_refinement(program: Program, deadline: Deadline | None) -> Outcome:
     """Solve a continuous linear program as accurately as floating point allows."""
     best, nearly = Outcome(), list[Array]()
-    for attempt, (passes, options) in enumerate(_ATTEMPTS):
-        best = _refine(program, best, nearly, passes, options, deadline)
+    for attempt in _ATTEMPTS:
+        best = _refine(program, best, nearly, attempt, deadline)
         if best.stop == "infeasible" or best.is_within(ACCURACY, ACCURACY):
             return best
         if best.stop:
             break
-        if best.bound == -math.inf and attempt == 0 and _has_descent_ray(program, deadline):
+        if best.bound == -math.inf and attempt is _ATTEMPTS[0] and _has_descent_ray(program, deadline):
             anywhere = solve_by_refinement(replace(program, cost=np.zeros_like(program.cost)), deadline)
             return Outcome(anywhere.stop or "unbounded")
     for point in reversed(nearly):
@@ -61,17 +62,13 @@ def _has_descent_ray(program: Program, deadline: Deadline | None) -> bool:
 
 
 def _refine(
-    program: Program,
-    best: Outcome,
-    nearly: list[Array],
-    passes: int,
-    options: dict[str, Any],
-    deadline: Deadline | None,
+    program: Program, best: Outcome, nearly: list[Array], attempt: Attempt, deadline: Deadline | None
 ) -> Outcome:
     """Improve on `best` until the gap is closed, a verdict is proved or HiGHS fails.
 
     Points that miss a row by more than rounding go to `nearly`, as a last resort.
     """
+    passes, options = attempt
     scaled, rows, columns = equilibrate(program, passes)
     width, highs = len(columns), new_highs(**options)
     point, duals = np.clip(0.0, scaled.lower, scaled.upper), np.zeros(len(rows))
@@ -128,11 +125,10 @@ def _correction(program: Program, point: Array, duals: Array, is_first: bool) ->
         if gains.any():
             price, amount = abs(cost[gains.argmax()]), min(amount, distance[gains.argmax()])
     primal_zoom, dual_zoom = float(power_of_two(_LARGE / amount)), float(power_of_two(_LARGE / price))
-    lower, upper = primal_zoom * lower, primal_zoom * upper
     correction = Program(
         cost=np.clip(dual_zoom * cost, -_HUGE, _HUGE),
-        lower=lower,
-        upper=upper,
+        lower=primal_zoom * lower,
+        upper=primal_zoom * upper,
         integer=np.zeros(len(cost), bool),
         matrix=sparse.hstack([matrix, -sparse.eye_array(height)], format="csr"),
         row_lower=np.zeros(height),

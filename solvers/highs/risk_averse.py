@@ -52,10 +52,10 @@ class _Approximation:
     def __init__(self, form: MatrixForm, risk: RiskMeasure, run: Run, options: dict[str, Any]) -> None:
         self.form, self.is_cvar = form, type(risk) is CVaR
         linear = with_epigraphs(form) if form.convex else form
-        # For another measure, weights . excess <= 0 makes the threshold at least the weighted cost.
-        self.linear = (
-            cvar_form(linear, risk) if type(risk) is CVaR else with_excess(linear, 0, 1, 0, -math.inf)
-        )
+        if type(risk) is CVaR:
+            self.linear = cvar_form(linear, risk)
+        else:  # weights . excess <= 0 makes the threshold at least the weighted cost
+            self.linear = with_excess(linear, 0, 1, 0, -math.inf)
         program = self.linear.extensive()
         self.integer = program.integer
         self.is_relaxed = bool(self.integer.any() and form.convex)
@@ -68,9 +68,7 @@ class _Approximation:
         if not self.is_cvar:
             self._add_weights(form.probability)
         for n, term in enumerate(form.convex):
-            for points in Tangents(
-                term, *(side[:, term.columns] for side in (form.lower, form.upper))
-            ).first_points():
+            for points in Tangents(term, form.lower, form.upper).first_points():
                 self._add_tangents(n, points, np.ones(points.shape, bool))
 
     def add_planes(self, point: Array, weights: Array, allowed: float) -> bool:
@@ -98,11 +96,10 @@ class _Approximation:
         term = self.form.convex[n]
         where = where & (term.piece.derivatives(points, term.demand, term.mu).slope > _FLAT)
         jet = term.piece.derivatives(points[where], term.demand[where], term.mu)
-        columns = self.epigraphs[n][where], self.columns[:, term.columns - self.form.plan_size][where]
-        values = np.ones(len(jet.slope)), -jet.slope
-        self._add_rows(
-            np.column_stack(columns), np.column_stack(values), jet.value - jet.slope * points[where]
-        )
+        arguments = self.columns[:, term.columns - self.form.plan_size]
+        columns = np.column_stack([self.epigraphs[n][where], arguments[where]])
+        values = np.column_stack([np.ones(len(jet.slope)), -jet.slope])
+        self._add_rows(columns, values, jet.value - jet.slope * points[where])
 
     def _add_rows(self, columns: Array, values: Array, lower: Array) -> None:
         program, upper = self.lp.program, np.full(len(lower), np.inf)

@@ -14,10 +14,10 @@ def power_of_two(values: Array | float) -> Array:
     return 2.0 ** np.round(np.log2(values))
 
 
-def magnitudes(*arrays: Array) -> Array:
-    """The absolute values that are neither zero nor infinite, or a single 1 if there are none."""
+def magnitudes(*arrays: Array, below: float = np.inf) -> Array:
+    """The absolute values between zero and `below`, or a single 1 if there are none."""
     sizes = np.abs(np.concatenate(arrays))
-    sizes = sizes[(sizes > 0) & (sizes < np.inf)]
+    sizes = sizes[(sizes > 0) & (sizes < below)]
     return sizes if len(sizes) else np.ones(1)
 
 
@@ -27,7 +27,7 @@ def objective_scale(program: Program) -> float:
     return float(power_of_two(min(100 / np.median(costs), 1e9 / costs.max())))
 
 
-def equilibrate(program: Program, passes: int = 6) -> tuple[Program, Array, Array]:
+def equilibrate(program: Program, passes: int) -> tuple[Program, Array, Array]:
     """A linear program with its entries scaled towards 1 by geometric means, and its row and column factors.
 
     The original's point is `columns` x the scaled point, and its multipliers are `rows` x the scaled ones.

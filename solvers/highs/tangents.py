@@ -16,8 +16,9 @@ class Tangents:
     """
 
     def __init__(self, term: ConvexTerm, lower: Array, upper: Array) -> None:
-        self.term, self.lower, self.upper = term, lower, upper
-        self.points = lower[:, None].copy()
+        """`lower` and `upper` are the bounds of all columns."""
+        self.term, self.lower, self.upper = term, lower[..., term.columns], upper[..., term.columns]
+        self.points = self.lower[:, None].copy()
         self.segments = np.full(self.points.shape, -1)
         """The LP column of each tangent, or -1 for padding."""
 
@@ -55,7 +56,7 @@ class Tangents:
         above = jet.slope[:, 1:] * run - np.diff(jet.value)
         meet = points[:, :-1] + np.clip(np.divide(above, turn, out=run / 2, where=turn > 0), 0, run)
         ends = np.column_stack([self.lower[cells], meet, self.upper[cells]])
-        return segments[segments >= 0], np.diff(ends)[segments >= 0]
+        return segments[segments >= 0].astype(np.int32), np.diff(ends)[segments >= 0]
 
     def errors(self, values: Array) -> Array:
         """By how much the envelope understates each column's cost at `values`."""

@@ -1,4 +1,8 @@
-"""The extensive form of each block in Ipopt, solved to ever tighter tolerances until the gap closes."""
+"""The extensive form of each block in Ipopt, solved to ever tighter tolerances until the gap closes.
+
+Each solve begins at the solution before. With the option `continuation`, the first one begins with a smoother penalty
+and sharpens it in stages. `Nlp` in nlp.py verifies each point, and works out a bound from Ipopt's multipliers.
+"""
 
 from collections.abc import Iterator
 

@@ -12,6 +12,7 @@ from epistock.model.two_stage.program import Program
 from epistock.solvers.backend import Stop
 from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.highs.lp import Lp, Outcome
+from epistock.solvers.highs.scaling import magnitudes
 from epistock.solvers.ipopt.reformulation import Reformulation
 
 _SHRINK = 10.0
@@ -56,7 +57,7 @@ class Nlp:
         """The barrier parameter, and the primal and dual values, at which the last solve ended."""
         self._widening, self._barrier, self._converged = 1.0, 0.1, False
 
-    def solve(self, tolerance: float = 1e-9, continuation: bool = False) -> Outcome:
+    def solve(self, tolerance: float, continuation: bool = False) -> Outcome:
         """Solve, or go on from the last solve to a tighter `tolerance`.
 
         With `continuation`, or if the direct attempt does not converge, the barrier parameter and mu are
@@ -90,7 +91,7 @@ class Nlp:
             "tol": float(tolerance),
             "compl_inf_tol": float(tolerance),
         }
-        values = [inner.to_inner(np.zeros_like(program.cost)) / self.unit]
+        values = [np.clip(0.0, inner.lower, inner.upper) / self.unit]
         if self._warm:
             options["mu_init"], values = self._warm
             options |= _WARM_START
@@ -126,9 +127,8 @@ class Nlp:
         return self.inner.objective(scaled * self.unit, self._widening)[1] * (self.unit / self.money)
 
     def hessian(self, scaled: Array, multipliers: Array, factor: float) -> Array:
-        return self.inner.objective(scaled * self.unit, self._widening)[2] * (
-            factor * self.unit**2 / self.money
-        )
+        curvature = self.inner.objective(scaled * self.unit, self._widening)[2]
+        return curvature * (factor * self.unit**2 / self.money)
 
     def hessianstructure(self) -> tuple[Array, Array]:
         return self.inner.hessian_pattern
@@ -149,6 +149,4 @@ class Nlp:
 
 
 def _typical(*arrays: Array) -> float:
-    sizes = np.abs(np.concatenate(arrays))
-    sizes = sizes[(sizes > 0) & (sizes < 1e11)]
-    return float(np.median(sizes)) if len(sizes) else 1.0
+    return float(np.median(magnitudes(*arrays, below=1e11)))

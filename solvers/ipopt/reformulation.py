@@ -34,15 +34,10 @@ class Reformulation:
         self.rows = np.flatnonzero(np.diff(matrix.indptr))
         self.matrix = matrix[self.rows]
         used = program.matrix @ self.fixed
-        self.row_lower, self.row_upper = (
-            (program.row_lower - used)[self.rows],
-            (program.row_upper - used)[self.rows],
-        )
-        is_split = np.isin(self.kept, self.split)
+        self.row_lower, self.row_upper = ([program.row_lower, program.row_upper] - used)[:, self.rows]
         lower = program.lower[self.kept]
-        self.lower = np.concatenate(
-            [np.where(is_split, np.maximum(lower, 0), lower), np.zeros(len(self.split))]
-        )
+        lower = np.where(np.isin(self.kept, self.split), np.maximum(lower, 0), lower)
+        self.lower = np.concatenate([lower, np.zeros(len(self.split))])
         self.upper = np.concatenate([program.upper[self.kept], np.full(len(self.split), np.inf)])
 
         curved = np.unique(np.concatenate([np.flatnonzero(diagonal), *(t.columns for t in program.convex)]))
@@ -57,10 +52,6 @@ class Reformulation:
         point[self.slacks] = np.maximum(self.program.lower[self.backed] - point[self.backed], 0)
         point[self.backed] += point[self.slacks]
         return point
-
-    def to_inner(self, point: Array) -> Array:
-        """The variables that Ipopt sees."""
-        return np.clip(self.plus.T @ point - self.minus.T @ point, self.lower, self.upper)
 
     def objective(self, inner: Array, widening: float) -> tuple[float, Array, Array]:
         """The value, the gradient and the Hessian's entries, with every mu multiplied by `widening`."""

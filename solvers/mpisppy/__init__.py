@@ -7,18 +7,13 @@ from epistock.model.two_stage.mpisppy_import import import_mpisppy
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers.backend import Backend, Step
 from epistock.solvers.core.run import Run
-from epistock.solvers.options import Options, option
+from epistock.solvers.options import option
 from epistock.solvers.parallel.communicator import launched_as
+from epistock.solvers.ph import HedgingOptions
 
 
 @dataclass(frozen=True, kw_only=True)
-class MpisppyOptions(Options):
-    bundle_size: int | None = option(
-        None, "scenarios in one subproblem; by default a tenth of them, up to 20", 1
-    )
-    rho: float | None = option(
-        None, "one constant rho; by default it follows the costs and adapts", 1e-12, 1e12
-    )
+class MpisppyOptions(HedgingOptions):
     rho_setter: object = option(None, "in Python, a rho setter in mpi-sppy's convention")
     extensions: object = option(
         None, "mpi-sppy's extensions, as in coeff_rho,norm_rho_updater; in Python also classes"

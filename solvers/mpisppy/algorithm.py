@@ -1,4 +1,8 @@
-"""mpi-sppy's progressive hedging. `PH.ph_main` runs the loop, and after each iteration asks us whether to stop."""
+"""mpi-sppy's progressive hedging. `PH.ph_main` runs the loop, and after each iteration asks us whether to stop.
+
+The method is that of ph/algorithm.py without its acceleration: W are the multipliers, and xbars the average plan.
+`Host` is mpi-sppy's PH object. The hub hedges, and a second one, without proximal terms, gives the Lagrangian bound.
+"""
 
 import sys
 import threading
@@ -33,7 +37,7 @@ class Converger(Bounds):
     def hedge(self) -> None:
         """Let mpi-sppy run until `report` or a failure ends it."""
         try:
-            if not self.needs_no_hedging():
+            if not self.settle_if_trivial():
                 self.hub = Host(self.problem, self.bundles, ph_converger=lambda hub: self, **self.arguments)
                 self.hub.ph_main(finalize=False)
                 return

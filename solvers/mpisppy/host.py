@@ -23,9 +23,7 @@ class Host(PH):
         self.run = run = bundles.run
         counts = run.comm.gather(len(bundles.mine))
         self._rank_of = {f"bundle{r}_{n}": r for r, count in enumerate(counts) for n in range(count)}
-        self.models = [
-            _model_of(problem, each, bundles.origin) for each in bundles.mine if not run.must_stop()
-        ]
+        self.models = [_model_of(problem, b, bundles.origin) for b in bundles.mine if not run.must_stop()]
         self._check_limits()
         models = {f"bundle{run.comm.rank}_{n}": model for n, model in enumerate(self.models)}
         # Left to itself it would take every rank of the job, even those that have no scenario.
@@ -59,9 +57,7 @@ class Host(PH):
     @property
     def plans(self) -> Array:
         """bundle x first-stage variable."""
-        return np.array(
-            [[x.value for x in m._mpisppy_data.nonant_indices.values()] for m in self.models], float
-        )
+        return np.array([[x.value for x in _plan_of(model)] for model in self.models], float)
 
     def _check_limits(self) -> None:
         for reason in filter(None, self.run.comm.gather(self.run.must_stop())):
@@ -74,15 +70,17 @@ def _model_of(problem: Problem, bundle: Bundle, origin: Array) -> Any:
     if len(names) == 1:
         model = problem.scenario_creator(*names.values())
     else:
-        model = create_EF(
-            list(names), lambda key: problem.scenario_creator(names[key]), suppress_warnings=True
-        )
+        model = create_EF(list(names), lambda n: problem.scenario_creator(names[n]), suppress_warnings=True)
         attach_root_node(model, 0, list(model.ref_vars.values()))
     for x, start in zip(model._mpisppy_node_list[0].nonant_vardata_list, origin.tolist(), strict=True):
         if x.value is None:  # a variable that this scenario does not use needs a value all the same
             x.set_value(start, skip_validation=True)
     model._epistock_bundle = bundle
     return model
+
+
+def _plan_of(model: Any) -> Any:
+    return model._mpisppy_data.nonant_indices.values()
 
 
 def _values(model: Any, name: str) -> Array:
@@ -127,9 +125,7 @@ class CompiledIpopt:
         if outcome.point is None:
             results.solver.termination_condition = TerminationCondition.error
             return results
-        for x, value in zip(
-            model._mpisppy_data.nonant_indices.values(), outcome.point.tolist(), strict=False
-        ):
+        for x, value in zip(_plan_of(model), outcome.point.tolist(), strict=False):
             x.set_value(value, skip_validation=True)
         results.solver.termination_condition = TerminationCondition.optimal
         results.solution.add().status = SolutionStatus.optimal  # empty, since the variables already hold it

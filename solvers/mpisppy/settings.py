@@ -1,7 +1,6 @@
 """The arguments for mpi-sppy's PH: our defaults, overridden by the user's options."""
 
 import importlib
-import importlib.util
 import inspect
 import json
 import pkgutil
@@ -17,7 +16,7 @@ from epistock.model.errors import CannotSolveError, InputError, NotInstalledErro
 from epistock.model.two_stage.mpisppy_import import without_log_files
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers.core.run import Run
-from epistock.solvers.ipopt import INSTALL
+from epistock.solvers.ipopt import BACKEND as IPOPT, INSTALL
 
 _ADAPTIVE_RHO = "sep_rho,norm_rho_updater"
 
@@ -29,7 +28,7 @@ def ph_arguments(problem: Problem, run: Run) -> dict[str, Any]:
         raise CannotSolveError(
             "The solver 'mpisppy' takes nonlinear penalties or integers, not both. Choose highs."
         )
-    if not is_linear and not importlib.util.find_spec("cyipopt"):
+    if not is_linear and not IPOPT.is_installed:
         raise NotInstalledError(f"For nonlinear penalties the solver 'mpisppy' needs cyipopt. {INSTALL}")
     if given.rho_setter is not None and not callable(given.rho_setter):
         raise InputError(
@@ -53,9 +52,7 @@ def ph_arguments(problem: Problem, run: Run) -> dict[str, Any]:
     options |= _as_dict(given.ph_options or {})
     if (solver := options["solver_name"]) not in SolverFactory:
         raise unknown("Pyomo solver", solver, ["highs", "gurobi", "cplex", "xpress"])
-    warnings.filterwarnings(
-        "ignore", "SepRho is scheduled for deprecation"
-    )  # our version of mpi-sppy is pinned
+    warnings.filterwarnings("ignore", "SepRho is scheduled for deprecation")  # our mpi-sppy is pinned
     chosen = given.extensions
     if chosen is None:
         chosen = [] if given.rho or given.rho_setter else _ADAPTIVE_RHO
@@ -87,6 +84,5 @@ def _extension(name: Any) -> Any:
         raise unknown("extension of mpi-sppy,", name, known)
     with without_log_files():
         module = importlib.import_module(f"mpisppy.extensions.{name}")
-    return [each for each in vars(module).values() if inspect.isclass(each) and issubclass(each, Extension)][
-        -1
-    ]
+    classes = filter(inspect.isclass, vars(module).values())
+    return [each for each in classes if issubclass(each, Extension)][-1]

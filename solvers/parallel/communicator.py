@@ -29,7 +29,6 @@ _LAUNCHERS = (
     ("PMIX_RANK", "SLURM_STEP_NUM_TASKS"),  # Slurm with PMIx
 )
 
-
 _FAILURE_TAG = 32_000
 """The tag of the message by which a rank tells the others that it has failed."""
 
@@ -132,7 +131,8 @@ class MpiWorld(MpiCommunicator):
             return
         if any(map(has_failed, range(self.rank))):
             time.sleep(2 * _FAILURE_WAIT)  # a lower rank has failed too, and will print and abort
-        self._abort(_print_error(error))
+        _print_error(error)
+        self._abort(_exit_status(error))
 
     def _on_uncaught(self, _: type, error: BaseException, __: object) -> None:
         self.share_failure(error)
@@ -200,13 +200,11 @@ def _exit_status(error: BaseException) -> int:
     return 2 if isinstance(error, InputError) else 1
 
 
-def _print_error(error: BaseException) -> int:
-    """Print `error`, and return its exit status."""
+def _print_error(error: BaseException) -> None:
     if isinstance(error, InputError | SolverError | KeyboardInterrupt):
         print(f"epistock: {str(error) or 'Interrupted.'}", file=sys.stderr)
     else:
         traceback.print_exception(error)
-    return _exit_status(error)
 
 
 def _wait_for(is_done: Callable[[], bool], seconds: float = float("inf")) -> bool:

@@ -11,13 +11,19 @@ from epistock.solvers.options import Options, option
 
 
 @dataclass(frozen=True, kw_only=True)
-class PhOptions(Options):
+class HedgingOptions(Options):
+    """Those that `mpisppy` has too."""
+
     bundle_size: int | None = option(
         None, "scenarios in one subproblem; by default a tenth of them, up to 20", 1
     )
     rho: float | None = option(
         None, "one constant rho; by default it follows the costs and adapts", 1e-12, 1e12
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PhOptions(HedgingOptions):
     accelerate: bool = option(True, "reflect and anchor each step; false, with a rho, is the textbook method")
     subsolver: Literal["auto", "highs", "ipopt"] = option(
         "auto", "for nonlinear subproblems; auto takes Ipopt for the smooth (19) if it is installed"

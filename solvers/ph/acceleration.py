@@ -28,7 +28,7 @@ class Acceleration:
         self._options, self._mean = bundles.run.options, bundles.mean
         disagreeing = np.sort(spread[spread > 1e-9 * (1e-3 + np.abs(first))])
         usual = disagreeing[(len(disagreeing) - 1) // 2] if len(disagreeing) else np.abs(first).max() or 1.0
-        self.rho = 0.1 * unit_costs(bundles) / np.clip(spread, 0.3 * usual, 100 * usual)
+        self.rho = 0.1 * _unit_costs(bundles) / np.clip(spread, 0.3 * usual, 100 * usual)
         if self._options.rho is not None:
             self.rho = np.full(len(first), self._options.rho)
         self.radius = np.maximum(spread, usual)
@@ -85,7 +85,7 @@ class Acceleration:
             self.rho = np.clip(self.rho * ((dual + noise) / (primal + noise)) ** 0.25, *self._limits)
 
 
-def unit_costs(bundles: Bundles) -> Array:
+def _unit_costs(bundles: Bundles) -> Array:
     """What a unit of each first-stage variable costs. One that is free takes a typical cost."""
     form, comm = bundles.form, bundles.run.comm
     costs = comm.sum(form.probability @ np.abs(form.cost[:, : form.plan_size]))

@@ -1,6 +1,9 @@
-"""Progressive hedging (Rockafellar and Wets, 1991) on each independent block, with bundles of scenarios."""
+"""Progressive hedging (Rockafellar and Wets, 1991) on each independent block, with bundles of scenarios.
 
-import importlib.util
+A bundle is a few scenarios that are solved as one subproblem. Each proposes its own plan x. The multipliers W and the
+proximal term, whose weight is rho, bring those plans to their average xbar. `Bounds` keeps what the iterates prove.
+"""
+
 import math
 import sys
 from collections.abc import Iterator, Sequence
@@ -13,7 +16,7 @@ from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers.backend import Step
 from epistock.solvers.core.blocks import common_blocks, gap_share
 from epistock.solvers.core.run import Run
-from epistock.solvers.ipopt import INSTALL
+from epistock.solvers.ipopt import BACKEND as IPOPT, INSTALL
 from epistock.solvers.ph.acceleration import Acceleration, Iterate
 from epistock.solvers.ph.bounds import Bounds, step_of
 from epistock.solvers.ph.bundles import Bundles
@@ -64,7 +67,7 @@ class Hedging(Bounds):
         self.latest = Iterate(average, multipliers)
         self.start = self.acceleration.next_start(start, self.latest, self.spread)
 
-        # 5. The average gives an upper bound, and the multipliers a lower one.
+        # 5. The average gives an upper bound, and the multipliers a lower one. Only some iterations renew them.
         if self.is_due:
             if not is_first:
                 self.evaluate(self.plans, self.acceleration.proximal(average))
@@ -81,13 +84,11 @@ def solve(problem: Problem, run: Run) -> Iterator[Step]:
     while todo:
         for number, part in enumerate(todo, 1):
             run.activity = f"hedging block {number} of {len(todo)}"
-            if part.iterations or not part.needs_no_hedging():
+            if part.iterations or not part.settle_if_trivial():
                 part.iterate()
             if run.options.verbose and run.comm.rank == 0:
-                bounds = f"{part.bound:,.8g} to {part.cost:,.8g}"
-                print(
-                    f"Block {parts.index(part) + 1}, iteration {part.iterations}: {bounds}", file=sys.stderr
-                )
+                where = f"Block {parts.index(part) + 1}, iteration {part.iterations}"
+                print(f"{where}: {part.bound:,.8g} to {part.cost:,.8g}", file=sys.stderr)
             if part.stop == "infeasible":
                 break
         yield _step(form, parts)
@@ -98,14 +99,13 @@ def solve(problem: Problem, run: Run) -> Iterator[Step]:
 def _uses_ipopt(problem: Problem, run: Run) -> bool:
     features = frozenset().union(*run.comm.gather(problem.features))
     beyond = features & {Feature.KINKED, Feature.INTEGER_PLAN, Feature.INTEGER_RECOURSE}
-    is_installed = importlib.util.find_spec("cyipopt") is not None
     if run.options.subsolver != "ipopt":
         is_smoothed = any(term.mu for term in problem.form.convex)
-        return run.options.subsolver == "auto" and is_smoothed and is_installed and not beyond
+        return run.options.subsolver == "auto" and is_smoothed and IPOPT.is_installed and not beyond
     if beyond or Feature.NONLINEAR not in features:
         lacking = " or ".join(sorted(beyond)) or "linear subproblems"
         raise CannotSolveError(f"In the solver 'ph', Ipopt does not take {lacking}. Leave subsolver out.")
-    if not is_installed:
+    if not IPOPT.is_installed:
         raise NotInstalledError(f"The option subsolver=ipopt needs cyipopt, which is missing. {INSTALL}")
     return True
 
@@ -122,6 +122,5 @@ def _step(form: MatrixForm, parts: Sequence[Hedging]) -> Step:
         at = part.block.plan_columns
         average[at], rho[at] = part.latest.average, part.acceleration.rho
         plans[:, at], multipliers[:, at] = part.plans, part.latest.multipliers
-    return step_of(
-        form, parts, residuals, average=average, multipliers=multipliers, plans=plans, rho=rho, bundles=groups
-    )
+    state = {"average": average, "multipliers": multipliers, "plans": plans, "rho": rho, "bundles": groups}
+    return step_of(form, parts, residuals, **state)

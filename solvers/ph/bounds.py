@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -38,8 +37,8 @@ class Bounds(Part):
         count = self.iterations
         return count <= _CHECK_EVERY or count % _CHECK_EVERY == 0 or count == self.run.options.max_iterations
 
-    def needs_no_hedging(self) -> bool:
-        """Whether the bounds on the plan conflict, or there is no first stage. If so, the block is settled."""
+    def settle_if_trivial(self) -> bool:
+        """Settle the block if the bounds on its plan conflict, or if it has no plan. Returns whether it is settled."""
         if (self.bundles.lower > self.bundles.upper).any():
             self.stop = "infeasible"
         elif not len(nothing := self.bundles.origin):
@@ -87,18 +86,16 @@ class Bounds(Part):
     def _evaluate_plan(self, proximal: Proximal) -> None:
         """A plan at which some recourse is infeasible moves to the nearest one that suits the worst bundle."""
         bundles, plan, size = self.bundles, proximal.centre, len(proximal.centre)
-        evaluate = partial(
-            Bundle.evaluate, with_bound=not size or self.iterations > self._progress[0] + _CHECK_EVERY
-        )
+        with_bound = not size or self.iterations > self._progress[0] + _CHECK_EVERY
         for _ in range(_REPAIRS):
             plan = np.clip(np.where(bundles.integer, np.round(plan), plan), bundles.lower, bundles.upper)
-            outcomes = bundles.map(evaluate, [plan] * len(bundles.mine))
+            outcomes = bundles.map(
+                lambda bundle, x: bundle.evaluate(x, with_bound), [plan] * len(bundles.mine)
+            )
             if (stop := bundles.stop_among(outcomes)) is None:
                 recourse = [each.point[size:] for each in outcomes if each.point is not None]
-                point = np.concatenate([plan, *recourse])
-                self.record(
-                    point, float(bundles.mean([each.cost for each in outcomes])), -math.inf, self.stop
-                )
+                cost = float(bundles.mean([each.cost for each in outcomes]))
+                self.record(np.concatenate([plan, *recourse]), cost, -math.inf, self.stop)
                 return
             if stop != "infeasible" or not size:
                 self.stop = self.stop or (None if stop == "residual_test" else stop)

@@ -88,9 +88,7 @@ class Bundle:
 
     def evaluate(self, plan: Array, with_bound: bool) -> Outcome:
         """The cheapest recourse for `plan`. Without a bound that is faster, but rests on the word of HiGHS."""
-        return self._solve(
-            "evaluate", _fixing(self.program, plan), with_bound=with_bound or bool(self.program.convex)
-        )
+        return self._solve("evaluate", _fixing(self.program, plan), with_bound=with_bound)
 
     def nearest(self, proximal: Proximal) -> Outcome:
         """The point closest to the centre at which the recourse is feasible."""
@@ -123,11 +121,8 @@ class Bundle:
         accuracy = max(self.run.gap, 1e-10) * (0.9 if is_integer else 0.05)
         lp = Lp(program, self.run.must_stop, **({} if is_integer else _SIMPLEX))
         lp.set_gap(accuracy)
-        if kind not in (
-            "hedge",
-            "relax",
-        ):  # the average creeps up on a boundary, beyond which it may be too cheap
-            lp.tolerance = 1e-12
+        if kind not in ("hedge", "relax"):
+            lp.tolerance = 1e-12  # the average creeps up on a boundary, beyond which it may be too cheap
         is_warm = kind is not None and not is_integer and not program.convex and len(program.cost) > 0
         if is_warm and kind not in self.bases and (basis := self.bases.get("relax") or self._guess_basis()):
             lp.highs.setBasis(basis)
@@ -135,14 +130,12 @@ class Bundle:
             proximal.add_chords(lp)
         if is_warm and kind in self.bases:
             lp.highs.setBasis(self.bases[kind])
-        # With chords the bound says nothing about the solve, so only the tangents are refined.
-        outcome = lp.solve_to(accuracy) if with_bound and not proximal else lp.solve(with_bound=False)
-        while (
-            proximal
-            and not outcome.stop
-            and lp.add_tangents_at(outcome, accuracy * max(1.0, abs(outcome.cost)))
-        ):
+        if proximal:  # with chords the bound says nothing about the solve, so only the tangents are refined
             outcome = lp.solve(with_bound=False)
+            while not outcome.stop and lp.add_tangents_at(outcome, accuracy * max(1.0, abs(outcome.cost))):
+                outcome = lp.solve(with_bound=False)
+        else:
+            outcome = lp.solve_to(accuracy) if with_bound or program.convex else lp.solve(with_bound=False)
         if kind and is_warm and not outcome.stop:
             self.bases[kind] = lp.highs.getBasis()
         return outcome
@@ -198,9 +191,7 @@ class Bundles:
             return [function(*pair) for pair in pairs]
         done = []
         if not leader.bases and not (self.form.convex or self.form.integer.any()):
-            done = [
-                function(*pairs.pop(0))
-            ]  # scenarios are alike, so its basis is a good start for the others
+            done = [function(*pairs.pop(0))]  # scenarios are alike, so its basis suits the others
             for bundle in self.mine[1:]:
                 if bundle.program.matrix.shape == leader.program.matrix.shape:
                     bundle.bases.update(leader.bases)
