@@ -47,6 +47,16 @@ class Step:
 
 
 @dataclass(frozen=True)
+class ImportedLate:
+    """The function `solve` of a module that is imported on first use, so that listing the backends is quick."""
+
+    module: str
+
+    def __call__(self, problem: Any, run: Run) -> Any:
+        return importlib.import_module(self.module).solve(problem, run)
+
+
+@dataclass(frozen=True)
 class Backend:
     """A solution method.
 

@@ -14,23 +14,13 @@ highs_subsolver.py    the scenario problems in HiGHS
 reporting.py          steps for the driver, and checkpoints
 """
 
-from collections.abc import Iterator
-
-from epistock.model.two_stage.problem import Feature, Problem
-from epistock.solvers.backend import Backend, Step
+from epistock.model.two_stage.problem import Feature
+from epistock.solvers.backend import Backend, ImportedLate
 from epistock.solvers.benders.options import BendersOptions
-from epistock.solvers.core.run import Run
-
-
-def _solve(problem: Problem, run: Run) -> Iterator[Step]:
-    from epistock.solvers.benders.algorithm import solve
-
-    return solve(problem, run)
-
 
 BACKEND = Backend(
     "benders",
-    _solve,
+    ImportedLate("epistock.solvers.benders.algorithm"),
     "the L-shaped method, with grouped cuts and a trust region",
     handles=frozenset(Feature) - {Feature.INTEGER_RECOURSE},
     options=BendersOptions,

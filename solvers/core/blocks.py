@@ -33,9 +33,9 @@ class Part:
         self.bound, self.stop = max(self.bound, bound), stop
 
 
-def common_blocks(form: MatrixForm, comm: Communicator, split: bool = True) -> list[Block]:
+def common_blocks(form: MatrixForm, comm: Communicator) -> list[Block]:
     """The independent blocks, if they are the same in every rank's scenarios. This is collective."""
-    blocks = form.blocks() if split else [form.whole()]
+    blocks = form.blocks()
     layouts = comm.gather([block.plan_columns.tolist() for block in blocks])
     return blocks if all(layout == layouts[0] for layout in layouts) else [form.whole()]
 

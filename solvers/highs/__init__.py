@@ -1,12 +1,10 @@
 """The `highs` backend, and the verified LP solver that the other backends use."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from epistock.model.two_stage.problem import Feature, Problem
-from epistock.solvers.backend import Backend, Step
-from epistock.solvers.core.run import Run
+from epistock.model.two_stage.problem import Feature
+from epistock.solvers.backend import Backend, ImportedLate
 from epistock.solvers.options import Options, option
 
 
@@ -16,15 +14,9 @@ class HighsOptions(Options):
     split: bool = option(True, "solve independent blocks apart; false gives HiGHS one LP")
 
 
-def _solve(problem: Problem, run: Run) -> Iterator[Step]:
-    from epistock.solvers.highs.algorithm import solve
-
-    return solve(problem, run)
-
-
 BACKEND = Backend(
     "highs",
-    _solve,
+    ImportedLate("epistock.solvers.highs.algorithm"),
     "the extensive form in HiGHS, with tangent cuts for nonlinear penalties",
     handles=frozenset(Feature),
     options=HighsOptions,

@@ -1,11 +1,9 @@
 """The `ipopt` backend: the extensive form of each block as a nonlinear program."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
-from epistock.model.two_stage.problem import Feature, Problem
-from epistock.solvers.backend import Backend, Step
-from epistock.solvers.core.run import Run
+from epistock.model.two_stage.problem import Feature
+from epistock.solvers.backend import Backend, ImportedLate
 from epistock.solvers.options import Options, option
 
 INSTALL = (
@@ -22,15 +20,9 @@ class IpoptOptions(Options):
     )
 
 
-def _solve(problem: Problem, run: Run) -> Iterator[Step]:
-    from epistock.solvers.ipopt.algorithm import solve
-
-    return solve(problem, run)
-
-
 BACKEND = Backend(
     "ipopt",
-    _solve,
+    ImportedLate("epistock.solvers.ipopt.algorithm"),
     "the extensive form in Ipopt, scaled and with exact derivatives",
     handles=frozenset({Feature.NONLINEAR, Feature.GENERAL}),
     options=IpoptOptions,

@@ -48,11 +48,8 @@ class Flows:
 
     def __init__(self, network: Network, form: MatrixForm) -> None:
         self.network, self.form = network, form
-        self.cost, self.demand, self.plan_supply = (
-            network.costs(form),
-            network.demands(form),
-            network.plan_supplies(form),
-        )
+        self.cost, self.demand = network.costs(form), network.demands(form)
+        self.plan_supply = network.plan_supplies(form)
         ground = network.node_count - 1
         self.is_source = np.bincount(network.heads, minlength=ground + 1) == 0
         self.is_source[ground] = False
@@ -131,23 +128,13 @@ class Iterate:
         arcs = len(self.arcs)
         self.system = laplacian.new_system(self.graph, batches, width, bool(form.convex))
         curved = 0 if quadratic is None else arcs
-        sizes = (
-            arcs,
-            curved,
-            3 * network.pairs,
-            len(nodes),
-            len(self.entries),
-            arcs,
-            arcs,
-            len(nodes),
-            arcs,
-            2,
+        sizes = dict.fromkeys(barrier.Point._fields, arcs) | dict.fromkeys(
+            ("demand", "potential"), len(nodes)
         )
-        self.point = barrier.Point._make(laplacian.allocate(batches, sizes, width))
-        self.point.cost[:], self.point.demand[:] = (
-            pack(flows.cost[:, self.arcs]),
-            pack(flows.demand[:, self.nodes]),
-        )
+        sizes.update(curvature=curved, hessian=3 * network.pairs, plan_supply=len(self.entries), damping=2)
+        self.point = barrier.Point._make(laplacian.allocate(batches, list(sizes.values()), width))
+        self.point.cost[:] = pack(flows.cost[:, self.arcs])
+        self.point.demand[:] = pack(flows.demand[:, self.nodes])
         self.point.plan_supply[:] = pack(flows.plan_supply[:, self.entries])
         self._terms = [(pack(term.weight), pack(term.demand)) for term in form.convex]
         if quadratic is not None:

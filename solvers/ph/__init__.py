@@ -1,12 +1,10 @@
 """The `ph` backend: progressive hedging with bundles, an adaptive rho and Halpern's acceleration."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from epistock.model.two_stage.problem import Feature, Problem
-from epistock.solvers.backend import Backend, Step
-from epistock.solvers.core.run import Run
+from epistock.model.two_stage.problem import Feature
+from epistock.solvers.backend import Backend, ImportedLate
 from epistock.solvers.options import Options, option
 
 
@@ -31,15 +29,9 @@ class PhOptions(HedgingOptions):
     verbose: bool = option(False, "print each block's bounds in every iteration, on stderr")
 
 
-def _solve(problem: Problem, run: Run) -> Iterator[Step]:
-    from epistock.solvers.ph.algorithm import solve
-
-    return solve(problem, run)
-
-
 BACKEND = Backend(
     "ph",
-    _solve,
+    ImportedLate("epistock.solvers.ph.algorithm"),
     "accelerated progressive hedging, with bundles and a Lagrangian bound",
     handles=frozenset(Feature) - {Feature.RISK},
     options=PhOptions,

@@ -9,25 +9,14 @@ reporting.py               the iterate for whoever watches, and checkpoints
 paper_model.py, svi.py     the paper's own formulas, and the check that the Pyomo model agrees with them
 """
 
-from collections.abc import Iterator
-
-from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.problem import Feature
-from epistock.solvers.backend import Backend, Step
-from epistock.solvers.core.run import Run
+from epistock.solvers.backend import Backend, ImportedLate
 from epistock.solvers.phm.options import PhmOptions
 from epistock.solvers.phm.paper_model import difference_from_paper
 
-
-def _solve(problem: MedicalProblem, run: Run) -> Iterator[Step]:
-    from epistock.solvers.phm.algorithm import solve
-
-    return solve(problem, run)
-
-
 BACKEND = Backend(
     "phm",
-    _solve,
+    ImportedLate("epistock.solvers.phm.algorithm"),
     "the paper's progressive hedging on the variational inequality, with compiled Newton steps",
     handles=frozenset({Feature.NONLINEAR}),
     options=PhmOptions,
