@@ -23,6 +23,7 @@ T = TypeVar("T")
 
 # A run promises to return within 2 s or 10% after its limit. These leave a margin for the last step.
 _OVERTIME_SECONDS, _OVERTIME_SHARE = 1.2, 0.06
+_WORKER = "epistock-worker"
 
 
 def usable_cores() -> int:
@@ -108,13 +109,19 @@ class Run:
     def pool(self) -> ThreadPoolExecutor:
         """`workers` threads. HiGHS and the compiled kernel release the GIL, so they run side by side."""
         if self._pool is None:
-            self._pool = ThreadPoolExecutor(self.workers, "epistock")
+            self._pool = ThreadPoolExecutor(self.workers, _WORKER)
         return self._pool
 
     def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-        """`function` of every item, on the workers."""
+        """`function` of every item, on the workers. A worker may call it too, and is helped by any idle ones."""
         items = list(items)
-        return list((self.pool.map if self.workers > 1 and len(items) > 1 else map)(function, items))
+        if self.workers == 1 or len(items) < 2:
+            return list(map(function, items))
+        if not threading.current_thread().name.startswith(_WORKER):
+            return list(self.pool.map(function, items))
+        offered = [(item, self.pool.submit(function, item)) for item in items[1:]]
+        first = function(items[0])
+        return [first, *(function(item) if job.cancel() else job.result() for item, job in offered)]
 
     @contextmanager
     def active(self) -> Iterator["Run"]:

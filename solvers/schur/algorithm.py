@@ -45,10 +45,12 @@ def solve(problem: Problem, run: Run) -> Iterator[Step]:
     size = len(form.probability) * form.recourse_size // len(parts)
     # Threads that share one block meet five times an iteration. With a block each, they never wait.
     side_by_side = 1 < run.workers <= len(parts) / 2 and size > _COLUMNS_PER_THREAD
-    threads = 1 if side_by_side else min(run.workers, max(1, size // _COLUMNS_PER_THREAD))
+    threads = min(run.workers, max(1, size // _COLUMNS_PER_THREAD))
+    # The blocks of a last, incomplete round are shared all the same, or some threads would have nothing to do.
+    unshared = len(parts) - len(parts) % run.workers if side_by_side else 0
 
     def iterations(number: int, gap: float) -> Iterator[tuple[dict[str, float], Array]]:
-        method = InteriorPoint(problem, parts[number].block, run, threads)
+        method = InteriorPoint(problem, parts[number].block, run, 1 if number < unshared else threads)
         for _ in method.converge(parts[number], max(gap, 1e-13)):
             yield {"supply": number, "complementarity": method.products}, method.first.plan
 
