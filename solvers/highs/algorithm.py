@@ -13,17 +13,21 @@ from epistock.model.two_stage.matrix_form import Block, MatrixForm
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers.backend import Step
 from epistock.solvers.core.blocks import Part, assemble, gap_share
+from epistock.solvers.core.evaluation import network_obstacle
 from epistock.solvers.core.run import Run
 from epistock.solvers.highs.lp import Lp, Outcome
 from epistock.solvers.highs.risk_averse import solve_with_risk
+
+_NETWORK_SIMPLEX = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}
+"""On flow networks, presolve and steepest-edge pricing cost time and save few pivots. Strategy 1 is Devex."""
 
 
 class _Block(Part):
     """A block and its LP, which is kept only while it is being refined."""
 
-    def __init__(self, block: Block, run: Run) -> None:
+    def __init__(self, block: Block, run: Run, choices: dict[str, Any]) -> None:
         super().__init__(block)
-        self.run = run
+        self.run, self.choices = run, choices
         self.lp: Lp | None = None
         self.last: Outcome | None = None
 
@@ -35,7 +39,7 @@ class _Block(Part):
             return
         if self.lp is None:
             threads = 1 if run.options.split else run.workers
-            self.lp = Lp(form.extensive(), run.must_stop, threads=threads, **_choices(form, run))
+            self.lp = Lp(form.extensive(), run.must_stop, threads=threads, **self.choices)
         if self.last is not None and not self.lp.refine(self.last, tolerance):
             self.stop = "residual_test"
             return
@@ -48,12 +52,13 @@ class _Block(Part):
 def solve(problem: Problem, run: Run) -> Iterator[Step]:
     """Solve every block, then refine those whose gaps are too wide."""
     if problem.risk and Feature.RISK in problem.features:
-        choices = _choices(problem.form, run)
+        choices = _choices(problem, problem.form, run)
         yield from solve_with_risk(problem.form, problem.risk, run, threads=run.workers, **choices)
         return
     with run.timing("build"):
         form = problem.form
-        parts = [_Block(block, run) for block in (form.blocks() if run.options.split else [form.whole()])]
+        blocks = form.blocks() if run.options.split else [form.whole()]
+        parts = [_Block(block, run, _choices(problem, block.form, run)) for block in blocks]
     # The largest first, so that no worker is left with a long one at the end.
     todo = sorted(parts, key=lambda part: -len(part.block.form.entry_rows))
     tolerance = math.inf
@@ -67,6 +72,12 @@ def solve(problem: Problem, run: Run) -> Iterator[Step]:
         todo = [part for part in todo if part.stop is None and part.cost - part.bound > tolerance]
 
 
-def _choices(form: MatrixForm, run: Run) -> dict[str, Any]:
-    method = {"simplex": "simplex", "ipm": "ipx"}[run.options.method]
-    return {"mip_rel_gap": run.gap / 2} if form.integer.any() else {"solver": method}
+def _choices(problem: Problem, form: MatrixForm, run: Run) -> dict[str, Any]:
+    """The options of HiGHS for `form`, which is the problem or one of its blocks."""
+    if form.integer.any():
+        return {"mip_rel_gap": run.gap / 2}
+    if run.options.method == "ipm":
+        return {"solver": "ipx"}
+    # One scenario is quick either way, and reference values of the EEV rest on the optimum that the defaults choose.
+    is_tuned = len(form.cost) > 1 and not network_obstacle(problem)
+    return {"solver": "simplex", **(_NETWORK_SIMPLEX if is_tuned else {})}

@@ -166,3 +166,27 @@ def test_workers_bound_the_threads_of_highs(options, threads, monkeypatch):
     monkeypatch.setattr(lp, "run_highs", watched)
     solve("farmer", solver="highs", workers=3, options=options)
     assert seen == {threads}
+
+
+@pytest.mark.parametrize("is_network", [True, False])
+def test_presolve_is_left_out_only_for_a_network(is_network, monkeypatch):
+    seen, original = [], lp.run_highs
+
+    def creator(name):
+        m = pyo.ConcreteModel()
+        m.stock, m.bought = pyo.Var(bounds=(0, 9)), pyo.Var(bounds=(0, 9))
+        m.rows = pyo.ConstraintList(rule=[m.stock + m.bought >= 4])
+        if not is_network:  # an arc has only two ends
+            m.rows.add(2 * m.stock + m.bought >= 5)
+            m.rows.add(3 * m.stock + m.bought >= 6)
+        m.cost = pyo.Objective(expr=m.stock + 2 * m.bought)
+        m.first_stage = [m.stock]
+        return m
+
+    def watched(highs, deadline):
+        seen.append(highs.getOptionValue("presolve")[1])
+        return original(highs, deadline)
+
+    monkeypatch.setattr(lp, "run_highs", watched)
+    assert_certified(solve(creator, scenarios=["a", "b"], solver="highs"), 4)
+    assert (seen[0] == "off") == is_network
