@@ -163,7 +163,7 @@ assert np.isclose(doubtful.objective, 422.5)  # with these two scenarios it is t
 region = epistock.problem(one_supply("ventilators").replace(warehouses=()), scenarios=40)
 rows = {}
 for weight in [0, 0.1, 0.3, 0.9]:
-    plan = epistock.solve(region, risk=epistock.CVaR(0.9, weight), solver="benders", gap=1e-4, fair=False)
+    plan = epistock.solve(region, risk=epistock.CVaR(0.9, weight), solver="benders", fair=False)
     rows[weight] = {
         "ventilators": plan.storage["ventilators"].sum(),
         "expected cost": plan.expected_cost / 1e6,
