@@ -46,7 +46,7 @@ def time_against_size(store: Store, summary: pd.DataFrame) -> Figure:
             at = mine["problem"].map(list(titles).index) + shift
             _points(axes, at, mine, {**styles[str(solver)], "linestyle": "none"})
         labels = [_text("\n".join(title.rsplit(", ", 1))) for title in titles.values()]
-        axes.set_xticks(range(len(titles)), labels, fontsize=8, rotation=30 * (len(titles) > 4))
+        axes.set_xticks(range(len(titles)), labels, fontsize=8, rotation=30 * (len(titles) > 3))
         axes.set_xticks(np.arange(len(titles) + 1) - 0.5, minor=True)
         axes.set(xlim=(-0.5, len(titles) - 0.5), xlabel="Problem")
         axes.grid(False, axis="x")
