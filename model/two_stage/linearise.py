@@ -52,7 +52,7 @@ class Lineariser:
         self._terms: dict[int, Any] = {}
         self._sums: dict[int, list[tuple[Any, Any]]] = defaultdict(list)
         self._constant, self._owner = 0.0, owner
-        (self._add_any if self.is_ordinary else self._add)(expression, 1.0)
+        self._add_any(expression, 1.0) if self.is_ordinary else self._add([expression], 1.0)
         while self._sums:
             self._add_running_sums(self._sums.popitem()[1])
         terms = {key: c for key, c in self._terms.items() if self.is_ordinary or type(c) is np.ndarray or c}
@@ -69,40 +69,38 @@ class Lineariser:
             return self.random[id(node)]
         if not node.is_expression_type():
             return pyo.value(node)
-        arguments = [self.evaluate(argument) for argument in node.args]
+        arguments = list(map(self.evaluate, node.args))
         if isinstance(node, UnaryFunctionExpression) and isinstance(arguments[0], np.ndarray):
             return getattr(np, node.getname())(arguments[0])
         return node._apply_operation(arguments)
 
-    def _add(self, node: Any, factor: Any) -> None:
-        kind = node.__class__
-        if kind is LinearExpression or kind is SumExpression:
-            if node._nargs >= _LONG_SUM:
-                # A sum that extends another shares its list of terms with it.
-                self._sums[id(node._args)].append((node, factor))
-            else:
-                self._add_each(node._args[: node._nargs], factor)
-        elif kind is NegationExpression:
-            self._add(node.args[0], -factor)
-        elif _is_constant(node):
-            self._constant = self._constant + factor * self.evaluate(node)
-        elif (kind is MonomialTermExpression or kind is ProductExpression) and _is_constant(node.args[0]):
-            self._add_each(node.args[1:], factor * self.evaluate(node.args[0]))
-        elif id(node) in self._known:
-            self._add_linear(self._known[id(node)], factor)
-        elif node.is_named_expression_type() and (inner := node.expr) is not None:
-            self._add_each((inner,), factor)
-        else:
-            self._add_any(node, factor)
-
-    def _add_each(self, nodes: Sequence[Any], factor: Any) -> None:
+    def _add(self, nodes: Sequence[Any], factor: Any) -> None:
+        """Add `factor` times their sum. The commonest kinds of node come first."""
         terms = self._terms
         for node in nodes:
-            if node.__class__ is VarData and not node.fixed:
+            times, kind = factor, type(node)
+            if kind is MonomialTermExpression or (kind is ProductExpression and _is_constant(node.args[0])):
+                coefficient, node = node.args
+                times, kind = factor * self.evaluate(coefficient), type(node)
+            if kind is VarData and not node.fixed:
                 key = id(node)
-                self.variables[key], terms[key] = node, terms[key] + factor if key in terms else factor
+                self.variables[key], terms[key] = node, terms[key] + times if key in terms else times
+            elif kind is LinearExpression or kind is SumExpression:
+                if node._nargs >= _LONG_SUM:
+                    # A sum that extends another shares its list of terms with it.
+                    self._sums[id(node._args)].append((node, times))
+                else:
+                    self._add(node._args[: node._nargs], times)
+            elif kind is NegationExpression:
+                self._add(node.args, -times)
+            elif _is_constant(node):
+                self._constant = self._constant + times * self.evaluate(node)
+            elif id(node) in self._known:
+                self._add_linear(self._known[id(node)], times)
+            elif node.is_named_expression_type() and node.expr is not None:
+                self._add(node.args, times)
             else:
-                self._add(node, factor)
+                self._add_any(node, times)
 
     def _add_running_sums(self, sums: list[tuple[Any, Any]]) -> None:
         """Add multiples of sums that each take the first terms of one list."""
@@ -111,7 +109,7 @@ class Lineariser:
         factors = list(accumulate(factor for _, factor in reversed(sums)))[::-1]
         for (node, _), factor in zip(sums, factors, strict=True):
             if type(factor) is np.ndarray or factor:
-                self._add_each(node._args[start : node.nargs()], factor)
+                self._add(node._args[start : node.nargs()], factor)
             start = node.nargs()
 
     def _add_any(self, node: Any, factor: Any) -> None:

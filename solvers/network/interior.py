@@ -35,12 +35,12 @@ class StepSizes(NamedTuple):
         falls = [np.maximum(self.primal_fall, self.dual_fall)] * 2 if is_curved else self[:2]
         return fraction / np.maximum(falls[0], fraction), fraction / np.maximum(falls[1], fraction)
 
-    def target(self, products: Array | float, primal: Array, dual: Array) -> Array:
-        """Mehrotra's target for the sum of products: the better the predictor did, the lower."""
+    def target(self, products: Array | float, primal: Array, dual: Array, most: float = 1.0) -> Array:
+        """Mehrotra's target for the sum of products: the better the predictor did, the lower, up to the share `most`."""
         predicted = (
             products + primal * self.primal_term + dual * self.dual_term + primal * dual * self.cross_term
         )
-        return products * np.clip(predicted / products, 1e-3, 1) ** 3
+        return products * np.clip((predicted / products) ** 3, 1e-9, most)
 
 
 class Flows:

@@ -33,6 +33,8 @@ _COLUMNS_PER_THREAD = 20_000
 _LEAST_COST = 1e-3
 """The gap of a block that costs next to nothing is measured against this."""
 _MOST_STALLS = 8
+_MOST_CENTRING = 0.05
+"""One scenario can cut the predictor short for all. Mehrotra's rule would then centre more than an LP needs."""
 
 
 def solve(problem: Problem, run: Run) -> Iterator[Step]:
@@ -109,9 +111,8 @@ class InteriorPoint:
         primal, dual = sizes.lengths(1.0, is_curved)
 
         # Corrector: the step to a point of the central path, with the same factors.
-        target = float(sizes.target(self.products, primal, dual)) / max(
-            1.0, self.arc_count + len(self.first.slack)
-        )
+        total = float(sizes.target(self.products, primal, dual, 1.0 if is_curved else _MOST_CENTRING))
+        target = total / max(1.0, self.arc_count + len(self.first.slack))
         self.map(lambda it: it.damp_corrector(dual), self.iterates)
         worth = self._begin_step(target)
         sizes = self._finish_step(
