@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from epistock.solvers.core.deadline import Deadline
@@ -135,6 +136,9 @@ class Run:
         in_main = threading.current_thread() is threading.main_thread()
         previous = signal.signal(signal.SIGINT, on_interrupt) if in_main else None
         switch_interval = sys.getswitchinterval()
+        # glibc keeps freed memory up to twice the largest block that it has seen, if that is below 32 MiB. Without
+        # this one, the arrays of each iteration would go back to the system and be paged in again.
+        np.empty(30 * 2**20, np.uint8)
         try:
             # BLAS's own threads would spin on the cores that the workers need.
             with _thread_pools().limit(limits=1, user_api="blas"):
