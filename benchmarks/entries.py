@@ -1,13 +1,12 @@
 """The two sides of a run: a problem at one size, and a solver with its settings."""
 
-import importlib.util
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from epistock.benchmarks.generator import epidemic, with_hospitals
+from epistock.data.python_models import run_file
 from epistock.model.errors import InputError
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.problem import Problem
@@ -80,21 +79,7 @@ class Contestant:
 def _defined(place: str, is_right: Callable[[Any], bool], kind: str) -> Any:
     """The object that FILE.py:NAME stands for."""
     file, _, name = place.rpartition(":")
-    found = getattr(_import(Path(file)), name, None)
+    found = getattr(run_file(Path(file)), name, None)
     if not is_right(found):
         raise InputError(f"{file} has no {kind} called {name}. Define one.")
     return found
-
-
-def _import(path: Path) -> Any:
-    spec = importlib.util.spec_from_file_location(f"epistock_backend_{path.stem}", path)
-    if spec is None or spec.loader is None or not path.is_file():
-        raise InputError(f"There is no Python file {path}. Name your own code as FILE.py:NAME.")
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))  # so that it may import its neighbours
-    try:
-        spec.loader.exec_module(module)
-    except Exception as error:
-        raise InputError(f"{path} fails on import: {type(error).__name__}: {error}") from error
-    return module

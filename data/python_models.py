@@ -24,7 +24,7 @@ def load_python_model(
 
     `scenarios` is a count or names, and `given` holds values for the file's own settings.
     """
-    file, module = str(path), _run(path)
+    file, module = str(path), run_file(path)
     names = list(scenarios) if _is_names(scenarios) else None
     count = len(names) if names else None if scenarios is None else check_count("scenarios", scenarios)
     settings, own = _declared_settings(module, file)
@@ -69,7 +69,8 @@ def from_function(creator: Callable[..., Any], scenarios: Any) -> PyomoProblem:
     return PyomoProblem(getattr(creator, "__name__", "model"), _with_count(creator, len(names)), names)
 
 
-def _run(path: Path) -> ModuleType:
+def run_file(path: Path) -> ModuleType:
+    """A user's Python file as a fresh module."""
     try:
         if not path.is_file():
             raise InputError(f"{path}: there is no such file. Check the path.")

@@ -1,4 +1,4 @@
-"""Checks on labelled arrays, shared by instances and scenarios."""
+"""Labelled arrays: their checks, and their long tables."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -83,6 +83,19 @@ def overlay(name: str, base: Array, changes: Any, axes: Axes) -> Array:
             raise InputError(f"{name}, {axis} '{key}': give one number{wanted}.")
         slices[position] = numbers
     return result
+
+
+def long_table(columns: Mapping[str, Array], axes: Axes) -> pd.DataFrame:
+    """A row for each cell of these arrays, with its label on each of the `axes`."""
+    index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index).reset_index()
+
+
+def nonzero_rows(amounts: Array, **axes: Sequence[str]) -> pd.DataFrame:
+    """A row for each amount that is not zero, with its label on each of the `axes`."""
+    at = np.nonzero(amounts)
+    labels = {name: np.array(axes[name], object)[each] for name, each in zip(axes, at, strict=True)}
+    return pd.DataFrame({**labels, "amount": amounts[at]})
 
 
 def _positions(name: str, axis: str, given: Iterable[object], labels: Sequence[str]) -> list[int]:

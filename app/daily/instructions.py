@@ -12,10 +12,10 @@ from epistock import cases
 from epistock.daily.day import Course, Day, data_on
 from epistock.daily.forecasting import RidgeForecaster
 from epistock.daily.policies import Policy, as_policy
-from epistock.daily.simulation import nonzero_rows, posed, running
+from epistock.daily.simulation import posed, running
 from epistock.data.medical.course import read_delivered, read_paths
 from epistock.data.tabular.faults import notice
-from epistock.model.arrays import Array
+from epistock.model.arrays import Array, long_table, nonzero_rows
 from epistock.model.errors import InputError
 from epistock.model.medical.daily_model import TOLERANCE, Decision
 from epistock.model.medical.instance import Instance
@@ -244,9 +244,7 @@ def _deliveries(course: Course, t: int, demand: Array, shortage: Array) -> pd.Da
         columns["from_warehouse"] = shipped.sum(axis=0)
         columns |= {f"from_{name}": shipped[w] for w, name in enumerate(case.warehouses) if shipped[w].any()}
     columns["shortage"] = np.where(is_past, shortage, np.nan)
-    axes = case.axes("hospital", "supply", "day")
-    index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
-    table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index).reset_index()
+    table = long_table(columns, case.axes("hospital", "supply", "day"))
     return table[(is_past | (purchased > 0)).ravel()].reset_index(drop=True)
 
 

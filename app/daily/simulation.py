@@ -14,7 +14,7 @@ from epistock import api, cases
 from epistock.daily.day import Course, Setting
 from epistock.daily.policies import Policy, as_policy
 from epistock.data.medical.course import read_paths
-from epistock.model.arrays import Array
+from epistock.model.arrays import Array, nonzero_rows
 from epistock.model.errors import InputError, SolverError, check_count
 from epistock.model.medical.daily_model import DailyModel
 from epistock.model.medical.deliveries import Deliveries
@@ -129,13 +129,6 @@ def running(problem: MedicalProblem, plan: Array, workers: int | None, progress:
     # The threads of BLAS would spin on the cores that the workers need.
     with showing_progress(run, ()) if progress else nullcontext(), threadpool_limits(1, "blas"), run.pool:
         yield Setting(DailyModel(problem), plan, problem.scenarios, run)
-
-
-def nonzero_rows(amounts: Array, **axes: Any) -> pd.DataFrame:
-    """A row for each amount that is not zero, with its label on each of the `axes`."""
-    at = np.nonzero(amounts)
-    labels = {name: np.array(axes[name], object)[each] for name, each in zip(axes, at, strict=True)}
-    return pd.DataFrame({**labels, "amount": amounts[at]})
 
 
 def _verified(foresight: Result, courses: list[Course], policy: str, run: Run) -> Result:

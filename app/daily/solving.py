@@ -6,7 +6,7 @@ from epistock.model.arrays import Array
 from epistock.model.errors import SolverError
 from epistock.model.two_stage.program import Program
 from epistock.solvers.highs.lp import Lp, Outcome
-from epistock.solvers.highs.session import Status, run_highs, set_options
+from epistock.solvers.highs.session import DEVEX, Status, run_highs, set_options
 
 _GAP = 1e-5
 """For nonlinear penalties. The forecast is far less exact."""
@@ -20,7 +20,7 @@ _MOST_ROUNDS = 12
 def cheapest_and_fairest(program: Program, shortages: Array, demand: Array) -> Array:
     """An optimal point. Of several, the one with the least sum of shortage^2 / demand over these columns."""
     # Each program is solved from scratch, so that a decision depends on nothing but what is known that day.
-    lp = Lp(program, presolve="off", simplex_dual_edge_weight_strategy=1)
+    lp = Lp(program, presolve="off", **DEVEX)
     point = _optimum(lp)
     is_short = (point[shortages] > 1e-6 * demand + 1e-9).any()
     is_smoothed = any(term.mu for term in program.convex)  # then the optimum has no ties

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.matrix_form import named
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers.core.evaluation import by_highs
-from epistock.solvers.core.run import Run
+from epistock.solvers.core.run import Run, even_slices
 from epistock.solvers.result import Result
 from epistock.studies.daily import ratio
 from epistock.studies.runner import medical_problem, new_run
@@ -115,8 +114,9 @@ def _best_responses(
         upper[:, columns] = amounts + np.maximum(limit - amounts.sum(axis=1, keepdims=True), 0)
     is_shared = named(form.row_names, "purchase_limit") | named(form.row_names, "donation_limit")
     apart = with_rows(replace(form, upper=upper), ~is_shared & ~form.is_plan_row)
-    ends = np.linspace(0, count, min(count, run.workers) + 1).astype(int)
-    found = run.map(lambda pair: by_highs(apart.select(slice(*pair)), storage.ravel(), run), pairwise(ends))
+    found = run.map(
+        lambda at: by_highs(apart.select(at), storage.ravel(), run), even_slices(count, run.workers)
+    )
     for each in (each for each in found if each.recourse is None):
         raise SolverError(f"HiGHS finds the best responses {each.stop}. Check the scale of the data.")
     return np.concatenate([each.recourse for each in found]), sum(each.bound for each in found)

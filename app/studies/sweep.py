@@ -230,9 +230,7 @@ def _with_budget(case: Instance, level: Any) -> Instance:
             "For plain amounts, sweep over storage_limit, and for --budget over money."
         )
     daily = (Scenarios.nominal(case).demand(case, j).sum(axis=(0, 1)) for j in range(len(case.supplies)))
-    need = np.array(
-        [d.max() if kind == "reusable" else d.sum() for d, kind in zip(daily, case.kinds, strict=True)]
-    )
+    need = np.array([rule.stock_for(demand) for rule, demand in zip(case.rules, daily, strict=True)])
     can_be_stored = (case.storage_limit > 0) | (not case.storage_limit.any())
     return case.replace(storage_limit=need * can_be_stored * _number(level[:-1], "budget") / 100)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
-from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.matrix_form import MatrixForm, varies
 
 
 def write_smps(form: MatrixForm, scenario_names: Sequence[str], folder: Path, stem: str) -> list[str]:
@@ -121,16 +121,16 @@ class MpsWriter:
     def _random(self) -> Iterator[tuple[str, Array]]:
         """For each number that differs by scenario, the start of its line and its values."""
         form = self.form
-        for n in _varying(form.cost):
+        for n in np.flatnonzero(varies(form.cost)):
             yield _fields(self.columns[n], self.objective, ""), self.sign * form.cost[:, n]
-        for entry in _varying(form.entry_values):
+        for entry in np.flatnonzero(varies(form.entry_values)):
             for row in self.names_of[form.entry_rows[entry]]:
                 yield _fields(self.columns[form.entry_columns[entry]], row, ""), form.entry_values[:, entry]
         for _, name, side, _ in (Row("N", self.objective, -self.sign * form.constant, -1), *self.rows):
             if (side != side[0]).any():
                 yield _fields(self.rhs, name, ""), side
         for kind, bounds in (("LO", form.lower), ("UP", form.upper)):
-            for n in _varying(bounds):
+            for n in np.flatnonzero(varies(bounds)):
                 yield _fields(self.bounds, self.columns[n], "", kind), bounds[:, n]
 
     def _add_rows(self, is_wanted: Array) -> None:
@@ -141,10 +141,6 @@ class MpsWriter:
             name = self.form.row_names[n]
             self.names_of[n].append(self.unused_name(f"{name}_upper") if self.names_of[n] else name)
             self.rows.append(Row("EGL"[kind], self.names_of[n][-1], (lower, lower, upper)[kind][:, n], n))
-
-
-def _varying(values: Array) -> Iterable[int]:
-    return np.flatnonzero((values != values[0]).any(axis=0)).tolist() if values.strides[0] else []
 
 
 def _fields(first: str, second: str, value: str, code: str = "") -> str:

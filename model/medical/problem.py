@@ -135,10 +135,9 @@ class MedicalProblem(Problem):
     def most_useful(self) -> Array:
         """The bound on each warehouse's stock that takes the place of a big M: warehouse x supply."""
         case, need = self.instance, np.full(self.instance.warehouse_prices.shape, np.inf)
-        for j, kind in enumerate(case.kinds if case.warehouses and not self.customize else ()):
+        for j, rule in enumerate(case.rules if case.warehouses and not self.customize else ()):
             demand = self.demand(j)[self.probability > 0] + SMOOTHING_REACH * self.mu
-            total = demand.max(axis=2) if kind == "reusable" else demand.sum(axis=2)
-            lacking = np.maximum(total - case.stock_on_hand[:, j], 0)
+            lacking = np.maximum(rule.stock_for(demand) - case.stock_on_hand[:, j], 0)
             need[:, j] = (lacking @ np.isfinite(case.warehouse_distances).T).max(axis=0, initial=0)
         return self._within_limits(need)
 

@@ -46,11 +46,9 @@ def _between_curves(scenarios: Scenarios, instance: Instance) -> Array:
 def _between_needs(scenarios: Scenarios, instance: Instance) -> Array:
     """Distances between the values of the stock needed, cubed because the largest epidemics decide the stock."""
     needs = []
-    for j, kind in enumerate(instance.kinds):
+    for j, rule in enumerate(instance.rules):
         demand = scenarios.demand(instance, j)
-        needs.append(
-            instance.reserve_prices[:, j] * (demand.max(axis=2) if kind == "reusable" else demand.sum(axis=2))
-        )
+        needs.append(instance.reserve_prices[:, j] * rule.stock_for(demand))
         if scenarios.prices is not None:  # What the mean hospital would pay, counted once for each hospital.
             bill = scenarios.prices[:, j] @ demand.mean(axis=(0, 1))
             needs.append(np.sqrt(len(instance.hospitals)) * bill[:, None])

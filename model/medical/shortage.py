@@ -28,6 +28,12 @@ class ShortageRule:
         """The shortage if nothing were delivered. `axis` runs over the days."""
         return np.cumsum(demand, axis) if self.demand_accumulates else demand
 
+    def stock_for(self, demand: Array) -> Array:
+        """The least stock that meets the demand on all days, which are the last axis."""
+        return np.asarray(
+            self.need(demand).max(axis=-1) if self.deliveries_accumulate else demand.sum(axis=-1)
+        )
+
     def cover(self, delivered: Array, axis: int = -1) -> Array:
         """What counts against each day's need. `axis` runs over the days."""
         return np.cumsum(delivered, axis) if self.deliveries_accumulate else delivered

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epistock.model.arrays import Array
+from epistock.model.arrays import Array, long_table
 from epistock.model.medical.compiled import CompiledModel
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.instance import Instance
@@ -107,8 +107,7 @@ class MedicalSolution(Solution):
             **{name: each for name, each in vars(self.delivery_arrays).items() if each is not None},
             "shortage": np.stack([self.shortage(j) for j in range(len(self.case.supplies))], axis=2),
         }
-        index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
-        return pd.DataFrame({name: values.ravel() for name, values in amounts.items()}, index).reset_index()
+        return long_table(amounts, axes)
 
     @property
     def second_stage(self) -> pd.DataFrame:

@@ -122,6 +122,10 @@ class MatrixForm:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_derived"}  # it may not pickle
 
+    def unweighted(self) -> "MatrixForm":
+        """Every scenario with the weight 1, so that an unlikely one is solved as well as a likely one."""
+        return replace(self, probability=np.ones(len(self.probability)))
+
     def mean(self) -> "MatrixForm":
         """The one scenario in which all random data take their expected values."""
 
@@ -130,7 +134,7 @@ class MatrixForm:
             is_same = (values == values[0]).all(axis=0)
             return np.where(is_same, values[0], np.average(values, axis=0, weights=self.probability))[None]
 
-        return replace(self._with_tables(average), probability=np.ones(1))
+        return self._with_tables(average).unweighted()
 
     def _with_tables(self, change: Callable[[Array], Array]) -> "MatrixForm":
         names = "probability", "constant", "cost", "lower", "upper", "entry_values", "row_lower", "row_upper"

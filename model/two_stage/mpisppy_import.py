@@ -37,7 +37,9 @@ def _from_real_mpi(name: str) -> Any:
 @contextmanager
 def without_log_files() -> Iterator[None]:
     """Keep the mpi-sppy modules that the block imports from opening log files in the working directory."""
-    import_mpisppy()
+    if "mpisppy" not in sys.modules:  # then the block runs no model, and importing it would start MPI
+        yield
+        return
     log: Any = importlib.import_module("mpisppy.log")
     original = log.setup_logger
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.model.errors import CannotSolveError
-from epistock.model.two_stage.matrix_form import Block, MatrixForm, distinct
+from epistock.model.two_stage.matrix_form import MatrixForm, distinct
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers.backend import Step, Stop
 from epistock.solvers.benders import reporting
@@ -23,10 +23,10 @@ from epistock.solvers.benders.block import RELAXATION_GAP
 from epistock.solvers.benders.decomposition import Decomposition
 from epistock.solvers.benders.stages import Stages, take_apart
 from epistock.solvers.benders.subproblems import Trial
+from epistock.solvers.core.blocks import plan_for_likeliest
 from epistock.solvers.core.checkpoint import Checkpoint
 from epistock.solvers.core.evaluation import network_obstacle
 from epistock.solvers.core.run import Run
-from epistock.solvers.highs.lp import Lp
 
 _WIDE_RADIUS, _NARROW_RADIUS = 10.0, 1.0
 """The trust region's first radius, around a plan of zero and around a better one."""
@@ -123,15 +123,11 @@ def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decompositio
 
 def _plans_for_one(form: MatrixForm, stages: Sequence[Stages], run: Run) -> list[Trial | None]:
     """The best plan for the likeliest scenario with integers relaxed, in each block that has one."""
-    likeliest = replace(form.select(np.array([form.probability.argmax()])), probability=np.ones(1))
-    likeliest = replace(likeliest, integer=np.zeros_like(form.integer))
-    plan = np.zeros(form.plan_size)
-
-    def solve_block(block: Block) -> None:
-        point = Lp(block.form.extensive(), run.must_stop).solve_to(1e-4).point
-        plan[block.plan_columns] = math.nan if point is None else point[: block.form.plan_size]
-
-    run.map(solve_block, likeliest.blocks())
+    plan, blocks = np.zeros(form.plan_size), replace(form, integer=np.zeros_like(form.integer)).blocks()
+    for block, own in zip(
+        blocks, run.map(lambda b: plan_for_likeliest(b.form, run.must_stop, math.nan), blocks), strict=True
+    ):
+        plan[block.plan_columns] = own
     return [None if np.isnan(plan[block.columns]).any() else Trial(plan[block.columns]) for block in stages]
 
 

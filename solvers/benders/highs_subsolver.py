@@ -12,7 +12,7 @@ from epistock.model.arrays import Array
 from epistock.model.errors import SolverError
 from epistock.model.two_stage.batched import is_feasible, lagrangian_cuts
 from epistock.model.two_stage.matrix_form import MatrixForm, distinct, varies
-from epistock.model.two_stage.program import FEASIBILITY, Program, recession
+from epistock.model.two_stage.program import FEASIBILITY, recession
 from epistock.solvers.benders.cuts import Solutions
 from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.highs.lp import Lp, Outcome
@@ -43,7 +43,7 @@ class HighsSubsolver:
         for k in doubtful[:, None]:
             if must_stop():
                 break
-            outcome = Lp(_equally_weighted(form.select(k), plan), must_stop).solve_to(_GAP)
+            outcome = Lp(form.select(k).unweighted().extensive(plan), must_stop).solve_to(_GAP)
             answers.take(k, outcome)
             unbounded += [k] * (outcome.stop == "unbounded")
         found = self._solutions(answers) if len(doubtful) else found
@@ -110,7 +110,7 @@ class LinearBatch:
     def solve(self, found: Answers, plan: Array, accuracy: float, must_stop: Deadline) -> None:
         """Solve every scenario, exactly whatever the `accuracy`."""
         form = self.form
-        program = _equally_weighted(form.select(np.zeros(1, int)), plan)
+        program = form.select(np.zeros(1, int)).unweighted().extensive(plan)
         rows = {"matrix": form.matrix(0), "row_lower": form.row_lower[0], "row_upper": form.row_upper[0]}
         lp = Lp(replace(program, **rows), presolve="off")  # with the rows in the order of the form
         highs, load = lp.highs, self._loader(lp)
@@ -180,7 +180,7 @@ class CurvedBatch:
 
     def _resume(self, plan: Array, must_stop: Deadline) -> Lp:
         if self.parked is None:
-            return Lp(_equally_weighted(self.form, plan), must_stop)
+            return Lp(self.form.unweighted().extensive(plan), must_stop)
         (lp, model, basis), self.parked = self.parked, None
         lp.highs.passModel(model)
         lp.highs.changeColsBounds(len(plan), np.arange(len(plan), dtype=np.int32), plan, plan)
@@ -200,11 +200,6 @@ def _without_plan(form: MatrixForm) -> MatrixForm:
 
     lower, upper = with_plan(form.lower, -np.inf), with_plan(form.upper, np.inf)
     return replace(form, cost=with_plan(form.cost, 0), lower=lower, upper=upper, integer=form.integer & False)
-
-
-def _equally_weighted(form: MatrixForm, plan: Array) -> Program:
-    """The scenarios at `plan` in one program, where an unlikely one is solved as well as a likely one."""
-    return replace(form, probability=np.ones(len(form.probability))).extensive(plan)
 
 
 def _varying(*tables: Array) -> Array:

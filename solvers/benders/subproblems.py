@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from epistock.solvers.benders.highs_subsolver import HighsSubsolver
 from epistock.solvers.benders.stages import Part
 from epistock.solvers.core.deadline import DeadlineError
 from epistock.solvers.core.evaluation import subproblems_of
-from epistock.solvers.core.run import Run
+from epistock.solvers.core.run import Run, even_slices
 
 _MOST_FEASIBILITY_CUTS = 20
 """How many one pass may add for a part."""
@@ -114,9 +113,10 @@ class PartScenarios:
         for stage in part.second_stages:
             columns = np.searchsorted(block_columns, stage.block.plan_columns)
             shared = math.ceil(run.workers / len(problem.second_stages))
-            count = min(len(used), max(math.ceil(len(used) / _batch_size(problem, stage, run)), shared))
-            ends = np.linspace(0, len(used), count + 1).astype(int).tolist()
-            self.batches += [Batch(problem, stage, columns, used, slice(*r), run) for r in pairwise(ends)]
+            shares = even_slices(
+                len(used), max(math.ceil(len(used) / _batch_size(problem, stage, run)), shared)
+            )
+            self.batches += [Batch(problem, stage, columns, used, rows, run) for rows in shares]
         self._is_exact = Feature.NONLINEAR not in problem.features
         self._latest: Trial | None = None
         self.evaluation: Evaluation | None = None

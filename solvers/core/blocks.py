@@ -66,7 +66,7 @@ def assemble(form: MatrixForm, parts: Sequence[Part], residuals: Mapping[str, fl
         elif part.plan is not None:
             plan[block.plan_columns] = part.plan
         elif part.stop and not deadline():
-            plan[block.plan_columns] = stopgap(block.form, deadline)
+            plan[block.plan_columns] = plan_for_likeliest(block.form, deadline)
         tiles.append(Tile(scenarios, block.recourse_columns, recourse))
     return Step(
         Candidate(
@@ -78,9 +78,10 @@ def assemble(form: MatrixForm, parts: Sequence[Part], residuals: Mapping[str, fl
     )
 
 
-def stopgap(form: MatrixForm, deadline: Deadline) -> Array:
-    """For a search that was cut short: the best plan for the likeliest scenario."""
+def plan_for_likeliest(form: MatrixForm, deadline: Deadline, otherwise: float = 0.0) -> Array:
+    """About the best plan for the likeliest scenario alone. Without one, each variable has the value `otherwise`."""
     from epistock.solvers.highs.lp import Lp
 
-    point = Lp(form.select(np.array([form.probability.argmax()])).extensive(), deadline).solve().point
-    return np.zeros(form.plan_size) if point is None else point[: form.plan_size]
+    likeliest = form.select(np.array([form.probability.argmax()])).unweighted()
+    point = Lp(likeliest.extensive(), deadline).solve_to(1e-4).point
+    return np.full(form.plan_size, otherwise) if point is None else point[: form.plan_size]

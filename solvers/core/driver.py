@@ -9,7 +9,7 @@ from typing import Any
 from epistock.model.errors import WrongBoundError
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers.backend import Candidate, Step
-from epistock.solvers.core.blocks import stopgap
+from epistock.solvers.core.blocks import plan_for_likeliest
 from epistock.solvers.core.certificate import Certified, certify
 from epistock.solvers.core.deadline import Deadline, DeadlineError
 from epistock.solvers.core.evaluation import network_obstacle
@@ -139,7 +139,7 @@ class Search:
         if self._latest and self.gap > self.run.gap:
             self._offer(self._latest)
         if self.best is None and self.status in ("time_limit", "interrupted"):
-            plan = self.run.comm.broadcast(stopgap(self.problem.form, Deadline(_LAST_SECONDS / 3)))
+            plan = self.run.comm.broadcast(plan_for_likeliest(self.problem.form, Deadline(_LAST_SECONDS / 3)))
             self.run.must_return.postpone(_LAST_SECONDS)
             self._offer(Candidate(plan))
         if self.best and not self.best.is_priced and self.gap > _EVALUATE_ABOVE:

@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.model.two_stage.network import SecondStage
 from epistock.model.two_stage.problem import Feature, Problem, Shortfalls
 from epistock.solvers.backend import Stop
-from epistock.solvers.core.run import Run
+from epistock.solvers.core.run import Run, even_slices
 
 if TYPE_CHECKING:
     from epistock.solvers.network.subproblems import Subproblems
@@ -146,10 +145,9 @@ def batches(
         size = (_COLUMNS_PER_BATCH if on_network else 4 * _COLUMNS_PER_LP) / max(1, form.recourse_size)
         if for_barrier or (on_network and form.convex):
             size = np.clip(size, *_LANES)
-        number = min(count, max(math.ceil(count / size), math.ceil(run.workers / len(parts))))
-        ends = np.linspace(0, count, number + 1).astype(int).tolist()
+        shares = even_slices(count, max(math.ceil(count / size), math.ceil(run.workers / len(parts))))
         own = plan[part.block.plan_columns], problem.shortfalls and problem.shortfalls.within(part.block)
-        found += [Batch(problem, part, slice(*pair), *own, on_network) for pair in pairwise(ends)]
+        found += [Batch(problem, part, scenarios, *own, on_network) for scenarios in shares]
     return found
 
 
@@ -161,15 +159,12 @@ def by_highs(form: MatrixForm, plan: Array, run: Run) -> Solved:
     recourse = np.empty((count, form.recourse_size))
     # Branch and bound does best on one scenario at a time, and is slow to close a gap that nobody asked for.
     is_integer = form.integer[size:].any()
+    gap = run.gap / 2 if is_integer else min(run.gap, EVALUATION_GAP)
     groups = count if is_integer else min(count, 1 + recourse.size // _COLUMNS_PER_LP)
     for scenarios in np.array_split(np.arange(count), groups):
         run.must_return.check()
         actual = form.select(scenarios)
-        # Equal weights, so that an unlikely scenario is solved as well as a likely one.
-        program = replace(actual, probability=np.ones(len(scenarios))).extensive(plan)
-        outcome = Lp(program, run.must_return).solve_to(
-            run.gap / 2 if is_integer else min(run.gap, EVALUATION_GAP)
-        )
+        outcome = Lp(actual.unweighted().extensive(plan), run.must_return).solve_to(gap)
         if outcome.point is None:
             return Solved(None, stop=outcome.stop or "residual_test")
         recourse[scenarios] = actual.split(outcome.point)[1]

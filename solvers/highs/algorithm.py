@@ -17,9 +17,7 @@ from epistock.solvers.core.evaluation import network_obstacle
 from epistock.solvers.core.run import Run
 from epistock.solvers.highs.lp import Lp, Outcome
 from epistock.solvers.highs.risk_averse import solve_with_risk
-
-_NETWORK_SIMPLEX = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}
-"""On flow networks, presolve and steepest-edge pricing cost time and save few pivots. Strategy 1 is Devex."""
+from epistock.solvers.highs.session import DEVEX
 
 
 class _Block(Part):
@@ -78,6 +76,7 @@ def _choices(problem: Problem, form: MatrixForm, run: Run) -> dict[str, Any]:
         return {"mip_rel_gap": run.gap / 2}
     if run.options.method == "ipm":
         return {"solver": "ipx"}
+    # Presolve gains nothing on a network.
     # One scenario is quick either way, and reference values of the EEV rest on the optimum that the defaults choose.
     is_tuned = len(form.cost) > 1 and not network_obstacle(problem)
-    return {"solver": "simplex", **(_NETWORK_SIMPLEX if is_tuned else {})}
+    return {"solver": "simplex", **({"presolve": "off", **DEVEX} if is_tuned else {})}

@@ -16,6 +16,9 @@ from epistock.solvers.core.deadline import Deadline, DeadlineError, Reason
 
 Status: TypeAlias = highspy.HighsModelStatus
 
+DEVEX: dict[str, Any] = {"simplex_dual_edge_weight_strategy": 1}
+"""Devex pricing. Steepest edge saves few pivots on a network, and computes its weights anew at every warm start."""
+
 SMALLEST_ENTRY = 1e-12
 """HiGHS drops matrix entries up to this size, and its option goes no lower."""
 

@@ -36,7 +36,7 @@ class StepSizes(NamedTuple):
         return fraction / np.maximum(falls[0], fraction), fraction / np.maximum(falls[1], fraction)
 
     def target(self, products: Array | float, primal: Array, dual: Array, most: float = 1.0) -> Array:
-        """Mehrotra's target for the sum of products: the better the predictor did, the lower, up to the share `most`."""
+        """Mehrotra's target for the sum of products: the share `most` of it, or less if the predictor did well."""
         predicted = (
             products + primal * self.primal_term + dual * self.dual_term + primal * dual * self.cross_term
         )

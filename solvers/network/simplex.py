@@ -25,9 +25,16 @@ from epistock.solvers.network.simplex_pivots import (
     dual_simplex,
     primal_simplex,
 )
-from epistock.solvers.network.simplex_tree import Graph, Tree, compute_flows, load, new_tree, set_potential
+from epistock.solvers.network.simplex_tree import (
+    Adjacency,
+    Tree,
+    compute_flows,
+    load,
+    new_tree,
+    set_potential,
+)
 
-__all__ = ["FAILED", "INFEASIBLE", "OPTIMAL", "UNBOUNDED", "Graph", "new_graph", "solve"]
+__all__ = ["FAILED", "INFEASIBLE", "OPTIMAL", "UNBOUNDED", "Adjacency", "new_graph", "solve"]
 
 _PRECISION = 2 * float(np.finfo(float).eps)
 """The rounding error allowed for, as a share of the terms that make up a flow or a potential."""
@@ -45,7 +52,7 @@ _LARGEST_COST = 1e200
 """Potentials must stay finite."""
 
 
-def new_graph(tails: Array, heads: Array, node_count: int) -> Graph:
+def new_graph(tails: Array, heads: Array, node_count: int) -> Adjacency:
     """The connected network with these arcs, none of which may be a loop."""
     tails, heads = np.asarray(tails, np.int64), np.asarray(heads, np.int64)
     ends = np.concatenate([heads, tails])
@@ -56,7 +63,7 @@ def new_graph(tails: Array, heads: Array, node_count: int) -> Graph:
     starts = np.searchsorted(rows[entries], np.arange(2 * node_count + 1))
     arcs, neighbours = np.tile(np.arange(len(tails)), 2)[entries], np.concatenate([tails, heads])[entries]
     first_tree = _first_tree(starts.tolist(), arcs.tolist(), neighbours.tolist())
-    return Graph._make(
+    return Adjacency._make(
         [*(each.astype(np.uint32) for each in (tails, heads, starts, arcs, neighbours)), first_tree]
     )
 
@@ -80,7 +87,7 @@ def _first_tree(starts: list[int], arcs: list[int], neighbours: list[int]) -> Ar
 
 
 def solve(
-    graph: Graph, cost: Array, demand: Array, tree: Array, flow: Array, potential: Array, status: Array
+    graph: Adjacency, cost: Array, demand: Array, tree: Array, flow: Array, potential: Array, status: Array
 ) -> int:
     """Solve each scenario, and return the number of pivots. The GIL is released meanwhile.
 
@@ -117,7 +124,7 @@ def solve(
 
 @compiled
 def _solve_all(
-    graph: Graph,
+    graph: Adjacency,
     tree: Tree,
     limits: Limits,
     sequence: Array,
@@ -148,7 +155,7 @@ def _solve_all(
 
 @subroutine
 def _solve_one(
-    graph: Graph, tree: Tree, is_loaded: bool, limits: Limits, cost: Array, demand: Array
+    graph: Adjacency, tree: Tree, is_loaded: bool, limits: Limits, cost: Array, demand: Array
 ) -> tuple[int, int]:
     """Pivots gather rounding errors, so each round starts afresh from the arcs, and the last makes no pivot."""
     ground, total, precision = len(tree.arc) - 1, 0, _PRECISION

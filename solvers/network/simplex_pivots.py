@@ -11,7 +11,7 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.solvers.network.compiling import subroutine
 from epistock.solvers.network.simplex_tree import (
-    Graph,
+    Adjacency,
     Index,
     Tree,
     add_candidate,
@@ -41,7 +41,7 @@ class Limits(NamedTuple):
 
 
 @subroutine
-def dual_simplex(graph: Graph, tree: Tree, cost: Array, demand: Array, limits: Limits) -> tuple[int, int]:
+def dual_simplex(graph: Adjacency, tree: Tree, cost: Array, demand: Array, limits: Limits) -> tuple[int, int]:
     """Pivot until no flow is negative. A negative reduced cost counts as zero, as if the arc cost more."""
     count = pivots = degenerate = cursor = 0
     for node in range(len(tree.arc) - 1):
@@ -101,7 +101,7 @@ def _choose_leaving(tree: Tree, count: int, cursor: int, is_stalled: bool) -> tu
 
 @subroutine
 def _choose_entering(
-    graph: Graph, tree: Tree, cost: Array, top: Index, tie: float, is_stalled: bool
+    graph: Adjacency, tree: Tree, cost: Array, top: Index, tie: float, is_stalled: bool
 ) -> tuple[Index, float]:
     """The ratio test: the arc across the cut with the least reduced cost, and that cost, or infinity.
 
@@ -181,7 +181,7 @@ def _prove_infeasible(tree: Tree, demand: Array, top: Index) -> bool:
 
 @subroutine
 def primal_simplex(
-    graph: Graph, tree: Tree, cost: Array, precision: float, limits: Limits
+    graph: Adjacency, tree: Tree, cost: Array, precision: float, limits: Limits
 ) -> tuple[int, int]:
     """Pivot from a tree with a feasible flow, until no reduced cost is negative."""
     block = int(np.sqrt(len(cost))) + 1

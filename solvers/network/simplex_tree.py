@@ -15,7 +15,7 @@ from epistock.solvers.network.compiling import subroutine
 Index: TypeAlias = int | np.integer[Any]
 
 
-class Graph(NamedTuple):
+class Adjacency(NamedTuple):
     """A connected network whose last node is the ground. Threads can share it."""
 
     tails: Array
@@ -63,7 +63,7 @@ def new_tree(node_count: int) -> Tree:
 
 
 @subroutine
-def load(graph: Graph, tree: Tree, arcs: Array) -> bool:
+def load(graph: Adjacency, tree: Tree, arcs: Array) -> bool:
     """Give each node its arc and its parent. False if one of the arcs does not touch its node."""
     for node in range(len(tree.arc) - 1):
         arc = np.uint32(arcs[node])
@@ -166,7 +166,7 @@ def add_candidate(tree: Tree, node: Index, count: int) -> int:
 
 
 @subroutine
-def exchange(graph: Graph, tree: Tree, top: Index, entering: Index, direction: float, count: int) -> int:
+def exchange(graph: Adjacency, tree: Tree, top: Index, entering: Index, direction: float, count: int) -> int:
     """Cut off the subtree under `top`, and hang it from the entering arc, which leads into it for direction 1.
 
     Potentials stay as they are. Nodes whose flow turns negative become candidates, whose number is returned.

@@ -13,6 +13,7 @@ from epistock.model.two_stage.program import Program, recession
 from epistock.solvers.backend import Stop
 from epistock.solvers.core.run import Run
 from epistock.solvers.highs.lp import Lp, Outcome
+from epistock.solvers.highs.session import DEVEX
 
 T = TypeVar("T")
 
@@ -21,9 +22,6 @@ _LARGEST_BUNDLE, _FEWEST_BUNDLES = 20, 10
 
 _BREAKS = np.concatenate([[0], np.geomspace(0.02, 30, 20), 30 * 4.0 ** np.arange(1, 6)])
 """Distances from the centre, in units of `radius`, at which the chords meet the parabola."""
-
-_SIMPLEX = {"simplex_dual_edge_weight_strategy": 1}
-"""Devex pricing. Steepest edge would compute its weights anew at every warm start."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +117,7 @@ class Bundle:
                 return outcome
         is_integer = program.integer.any()
         accuracy = max(self.run.gap, 1e-10) * (0.9 if is_integer else 0.05)
-        lp = Lp(program, self.run.must_stop, **({} if is_integer else _SIMPLEX))
+        lp = Lp(program, self.run.must_stop, **({} if is_integer else DEVEX))
         lp.set_gap(accuracy)
         if kind not in ("hedge", "relax"):
             lp.tolerance = 1e-12  # the average creeps up on a boundary, beyond which it may be too cheap
@@ -145,7 +143,7 @@ class Bundle:
         count, form = len(self.scenarios), self._whole.select(self.scenarios)
         if count < 5:
             return None
-        alone = replace(form.select(np.array([0])), probability=np.ones(1))
+        alone = form.select(np.array([0])).unweighted()
         lp = Lp(alone.extensive())
         if alone.is_plan_row.sum() != (shared := form.is_plan_row.sum()) or lp.solve(with_bound=False).stop:
             return None

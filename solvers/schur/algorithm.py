@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import chain, pairwise
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from epistock.model.two_stage.program import Program
 from epistock.solvers.backend import Step
 from epistock.solvers.core.blocks import Part, assemble
 from epistock.solvers.core.evaluation import subproblems_of
-from epistock.solvers.core.run import Run
+from epistock.solvers.core.run import Run, even_slices
 from epistock.solvers.network.interior import MOST_ITERATIONS, TO_BOUNDARY, Flows, Iterate, StepSizes
 from epistock.solvers.parallel.prefetch import chain_ahead
 from epistock.solvers.schur.first_stage import FirstStage
@@ -76,10 +76,10 @@ class InteriorPoint:
     def __init__(self, problem: Problem, block: Block, run: Run, threads: int) -> None:
         self.problem, self.form, self.run = problem, block.form, run
         self.map = run.map if threads > 1 else lambda function, items: list(map(function, items))
-        count = len(self.form.probability)
-        ends = np.linspace(0, count, min(threads, count) + 1).astype(int).tolist()
         inside = [each for each in problem.second_stages if each.block.is_within(block)]
-        self.shares = [(each, slice(*pair)) for each in inside for pair in pairwise(ends)]
+        self.shares = [
+            (each, at) for each in inside for at in even_slices(len(self.form.probability), threads)
+        ]
         flows = self.map(lambda s: Flows(s[0].network, s[0].block.form.select(s[1])), self.shares)
         self.columns = [
             np.searchsorted(block.plan_columns, each.block.plan_columns)[each.network.plan_columns]
