@@ -15,7 +15,7 @@ from epistock.solvers.network.lanes import Lanes
 MOST_ITERATIONS = 300
 TO_BOUNDARY = 0.98
 """The part of the way to the nearest bound that a step may go."""
-_DAMPING = 1e-10
+_DAMPING, _ROUNDING = 1e-10, 2e-16
 _SPARE = 1.5
 """A supply is cut to this many times what could ever be used."""
 
@@ -86,7 +86,9 @@ class Flows:
         barrier.make_dual_feasible(
             network.tails[pairs:], network.heads[pairs:], cost, self.is_source, potential
         )
-        intercept = network.fixed_costs(form) + np.einsum("kn,kn->k", potential, self.demand)
+        terms = potential * self.demand
+        # Where supply just meets demand, large terms cancel. Their rounding must not lift the cut.
+        intercept = network.fixed_costs(form) + terms.sum(axis=1) - _ROUNDING * np.abs(terms).sum(axis=1)
         price = potential[:, network.heads[:pairs]] - potential[:, network.tails[:pairs]]
         for term, arcs in zip(form.convex, self.term_arcs, strict=True):
             low, high, weight = form.lower[:, term.columns], form.upper[:, term.columns], term.weight

@@ -33,7 +33,7 @@ _COLUMNS_PER_THREAD = 20_000
 _LEAST_COST = 1e-3
 """The gap of a block that costs next to nothing is measured against this."""
 _MOST_STALLS = 8
-_MOST_CENTRING = 0.05
+_MOST_CENTRING = 0.1
 """One scenario can cut the predictor short for all. Mehrotra's rule would then centre more than an LP needs."""
 
 

@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 
+import epistock
 from epistock.solvers.network import barrier, laplacian
+from epistock.solvers.network.interior import Flows
 from epistock.solvers.phm.network import Network
+from support import small_case
 
 
 def network(hospitals, days, pieces=1, lasts=True, with_plan=False):
@@ -60,3 +63,17 @@ def test_a_newton_step_and_the_schur_complement_match_a_dense_solve(shape, is_cu
 def test_the_factor_grows_linearly_with_the_hospitals(lasts):
     small, large = (len(network(hospitals, 14, lasts=lasts).graph.neighbours) for hospitals in (50, 500))
     assert large <= 10 * small
+
+
+def test_rounding_does_not_lift_a_cut_where_donations_just_meet_the_demand():
+    patients = np.array([[30_000.0], [70_000.0]])
+    case = small_case(
+        2, patients=patients, donation_limits=1e5, penalties=1e5, prices=1e5, purchase_limits=1e4
+    )
+    scenarios = epistock.Scenarios.of(case, np.tile(patients, (200, 1, 1)))
+    (part,) = epistock.problem(case, scenarios=scenarios).second_stages
+    flows = Flows(part.network, part.block.form)
+    # Any worth of a unit up to the penalty is optimal, and the cost without stock is zero.
+    worth = np.random.default_rng(0).uniform(0, 1e5, (200, 1))
+    intercept, _ = flows.cuts(worth * (flows.demand > 0))
+    assert -1e-4 < intercept.min() <= intercept.max() <= 0
