@@ -60,10 +60,23 @@ def _ordered(
     tail_bytes: bytes, head_bytes: bytes, plan_bytes: bytes, count: int, pairs: int
 ) -> tuple[Graph, Array]:
     tails, heads, plan_nodes = (np.frombuffer(each, int) for each in (tail_bytes, head_bytes, plan_bytes))
-    rank = _minimum_degree(tails, heads, count)
-    _, starts, neighbours = eliminate(rank[tails], rank[heads], count)
+    graph, order = _grouped(tails, heads, pairs, plan_nodes, _minimum_degree(tails, heads, count))
+    shared, nodes = count - 1 - graph.first_shared, np.arange(count)
+    if shared <= len(plan_nodes):
+        return graph, order
+    # The Schur complement passes through the shared nodes once for each plan node, which minimum degree does not
+    # count. So try the plan nodes at the end, and before them the other sources if those are few.
+    is_plan = np.isin(nodes, graph.plan_nodes)
+    is_source = ~np.isin(nodes, graph.heads) & ~is_plan
+    delay = np.select([nodes == count - 1, is_plan, is_source & (is_source.sum() <= shared)], [3, 2, 1])
+    other = _grouped(tails, heads, pairs, plan_nodes, np.argsort(order[np.argsort(delay, kind="stable")]))
+    return other if _work(other[0]) < _work(graph) else (graph, order)
 
-    # Put the nodes that no plan node reaches first, and those that several reach last. The fill stays the same.
+
+def _grouped(tails: Array, heads: Array, pairs: int, plan_nodes: Array, rank: Array) -> tuple[Graph, Array]:
+    """Put the nodes that no plan node reaches first, and those that several reach last. The fill stays the same."""
+    count = len(rank)
+    _, starts, neighbours = eliminate(rank[tails], rank[heads], count)
     reached = np.bincount(rank[plan_nodes], minlength=count).tolist()
     for node in np.flatnonzero(np.diff(starts)).tolist():
         reached[neighbours[starts[node]]] += reached[node]
@@ -72,6 +85,12 @@ def _ordered(
     pattern = eliminate(rank[tails], rank[heads], count)
     firsts = int((group < 1).sum()), int((group < 2).sum())
     return Graph(rank[tails], rank[heads], pairs, *pattern, rank[plan_nodes], *firsts), np.argsort(rank)
+
+
+def _work(graph: Graph) -> float:
+    """The multiplications of a factorisation, and at most those of the Schur complement's passes."""
+    degrees = np.diff(graph.starts)
+    return float(degrees @ (degrees + 1) / 2 + len(graph.plan_nodes) * degrees[graph.first_shared :].sum())
 
 
 def _minimum_degree(tails: Array, heads: Array, count: int) -> Array:

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 import epistock
-from epistock.solvers.network import barrier, laplacian
+from epistock.solvers.network import barrier, elimination, laplacian
 from epistock.solvers.network.interior import Flows
 from epistock.solvers.phm.network import Network
 from support import small_case
@@ -77,3 +77,12 @@ def test_rounding_does_not_lift_a_cut_where_donations_just_meet_the_demand():
     worth = np.random.default_rng(0).uniform(0, 1e5, (200, 1))
     intercept, _ = flows.cuts(worth * (flows.demand > 0))
     assert -1e-4 < intercept.min() <= intercept.max() <= 0
+
+
+def test_a_long_reusable_supply_keeps_its_schur_complement_among_the_plan_nodes():
+    case = small_case(30, 20, kinds=["reusable"], purchase_limits=5, donation_limits=5)
+    (part,) = epistock.problem(case, scenarios=1).second_stages
+    net = part.network
+    graph, order = elimination.ordered(net.tails, net.heads, net.node_count, 0, net.plan_nodes)
+    assert sorted(order[-31:]) == [*sorted(net.plan_nodes), net.node_count - 1]
+    assert graph.first_reached == net.node_count - 31
