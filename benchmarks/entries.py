@@ -79,6 +79,8 @@ class Contestant:
 def _defined(place: str, is_right: Callable[[Any], bool], kind: str) -> Any:
     """The object that FILE.py:NAME stands for."""
     file, _, name = place.rpartition(":")
+    if not (file.endswith(".py") and Path(file).is_file()):
+        raise InputError(f"There is no Python file {file}. Name your own code as FILE.py:NAME.")
     found = getattr(run_file(Path(file)), name, None)
     if not is_right(found):
         raise InputError(f"{file} has no {kind} called {name}. Define one.")

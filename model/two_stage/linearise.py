@@ -79,9 +79,11 @@ class Lineariser:
         terms = self._terms
         for node in nodes:
             times, kind = factor, type(node)
-            if kind is MonomialTermExpression or (kind is ProductExpression and _is_constant(node.args[0])):
+            while kind is MonomialTermExpression or (
+                kind is ProductExpression and _is_constant(node.args[0])
+            ):
                 coefficient, node = node.args
-                times, kind = factor * self.evaluate(coefficient), type(node)
+                times, kind = times * self.evaluate(coefficient), type(node)
             if kind is VarData and not node.fixed:
                 key = id(node)
                 self.variables[key], terms[key] = node, terms[key] + times if key in terms else times

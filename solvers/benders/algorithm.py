@@ -123,10 +123,11 @@ def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decompositio
 
 def _plans_for_one(form: MatrixForm, stages: Sequence[Stages], run: Run) -> list[Trial | None]:
     """The best plan for the likeliest scenario with integers relaxed, in each block that has one."""
-    plan, blocks = np.zeros(form.plan_size), replace(form, integer=np.zeros_like(form.integer)).blocks()
-    for block, own in zip(
-        blocks, run.map(lambda b: plan_for_likeliest(b.form, run.must_stop, math.nan), blocks), strict=True
-    ):
+    # One scenario is taken out first, since splitting them all into blocks would copy their tables.
+    likeliest, plan = form.select(np.array([form.probability.argmax()])), np.zeros(form.plan_size)
+    blocks = replace(likeliest, integer=np.zeros_like(form.integer)).blocks()
+    found = run.map(lambda block: plan_for_likeliest(block.form, run.must_stop, math.nan), blocks)
+    for block, own in zip(blocks, found, strict=True):
         plan[block.plan_columns] = own
     return [None if np.isnan(plan[block.columns]).any() else Trial(plan[block.columns]) for block in stages]
 

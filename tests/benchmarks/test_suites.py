@@ -43,7 +43,7 @@ def test_a_suite_may_draw_waves(tmp_path):
         (GOOD + "cores = 100000", [], "this machine offers"),
         ('solvers = ["highs"]', [], "list of problems"),
         (GOOD.replace("highs", "hihgs"), [], "Did you mean 'highs'"),
-        (GOOD.replace("highs", "gone.py:X"), [], "no such file"),
+        (GOOD.replace("highs", "gone.py:X"), [], "no Python file"),
         (GOOD.replace('"highs"', '"highs", "highs"'), [], "Two solvers"),
         (GOOD.replace('"highs"', '{ solver = "highs", options = { metod = "ipm" } }'), [], "'method'"),
         (GOOD.replace('"highs"', '{ solver = "highs", label = "=1+1" }'), [], "A label must"),
