@@ -124,7 +124,7 @@ def compile_scenarios(
 
     # One model serves all scenarios while its parameters stay unset. A change that reads their values fails.
     try:
-        with _silenced("pyomo.core"), PauseGC():
+        with _silenced("pyomo.core"), _silenced("pyomo.common.numeric_types"), PauseGC():
             if template := compiled(None):
                 return template
     except InputError:

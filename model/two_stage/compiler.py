@@ -1,5 +1,6 @@
 """From Pyomo models to the matrix form."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -65,8 +66,12 @@ def compile_model(
         values: Expressions in the parameters alone.
     """
     check_components(model)
-    declared, linearise = [*first_stage, *leading], Lineariser(random)
+    declared = [*first_stage, *leading]
     fixed = [variable for variable in declared if variable.fixed]
+    linearise = Lineariser(random, freed=fixed)
+    constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+    # A range may have a fixed variable as a side, so its sides are read before any is unfixed.
+    sides = [constraint.to_bounded_expression() for constraint in constraints]
     stand_ins = [[pyo.Var() for _ in group.expressions] for group in curved]
     replaced = [(named, named.expr) for group in curved for named in group.expressions]
     try:
@@ -78,8 +83,7 @@ def compile_model(
         objective = _only_objective(model)
         parts = {name: linearise(part, part) for name, part in (costs or {}).items()}
         goal = linearise(objective.expr, objective)
-        constraints = list(model.component_data_objects(pyo.Constraint, active=True))
-        rows = [_row(constraint, linearise) for constraint in constraints]
+        rows = [_row(each, side, linearise) for each, side in zip(constraints, sides, strict=True)]
     finally:
         for variable in fixed:
             variable.fix()
@@ -242,8 +246,8 @@ class _Row(NamedTuple):
     upper: Any
 
 
-def _row(constraint: Any, linearise: Lineariser) -> _Row:
-    low, expression, high = constraint.to_bounded_expression()
+def _row(constraint: Any, sides: tuple[Any, Any, Any], linearise: Lineariser) -> _Row:
+    low, expression, high = sides
     terms, constant = linearise(expression, constraint)
     upper = np.inf if high is None else linearise.evaluate(high) - constant
     if low is None:
@@ -274,11 +278,35 @@ def _names(items: Sequence[Any]) -> Array:
     label = lru_cache(None, typed=True)(name_repr)
     names, stems = [], {}
     for item in items:
-        parent, index = item.parent_component(), item.index()
+        parent = item.parent_component()
+        index = None if parent is None else item.index()  # a member outlives a component that was replaced
         if type(index) is tuple and len(index) > 1:
             if id(parent) not in stems:
                 stems[id(parent)] = parent.name
             names.append(f"{stems[id(parent)]}[{','.join(map(label, index))}]")
         else:
             names.append(item.name)
-    return np.array(names, object)
+    return np.array(_told_apart(names), object)
+
+
+def _told_apart(names: list[str]) -> list[str]:
+    """The names, with repeats numbered: y, y#2 and z#2[1].
+
+    Pyomo tells components apart by identity, and two may print alike, as after `m.y` is assigned twice.
+    Scenarios are joined by name, so there they would become one.
+    """
+    taken = set(names)
+    if len(taken) == len(names):
+        return names
+    copies: Counter[str] = Counter()
+    distinct = []
+    for name in names:
+        stem, bracket, index = name.partition("[")
+        copies[name] += 1
+        numbered = name
+        if copies[name] > 1:
+            while (numbered := f"{stem}#{copies[name]}{bracket}{index}") in taken:
+                copies[name] += 1
+            taken.add(numbered)
+        distinct.append(numbered)
+    return distinct

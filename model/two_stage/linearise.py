@@ -16,6 +16,8 @@ from pyomo.core.expr import (
     ProductExpression,
     SumExpression,
     UnaryFunctionExpression,
+    identify_variables,
+    replace_expressions,
 )
 from pyomo.repn import generate_standard_repn
 
@@ -39,10 +41,15 @@ class Lineariser:
     Pyomo's `generate_standard_repn` does the work for an ordinary model, where `random` is None. Otherwise sums
     and multiples are walked here, because running sums must cancel before they are expanded: in the difference
     of two days' totals, Pyomo would visit every earlier day.
+
+    `freed` are fixed variables that the caller has unfixed, so that they get coefficients. Each still counts as
+    its value in a term that would otherwise not be linear.
     """
 
-    def __init__(self, random: Mapping[int, Array] | None) -> None:
-        self.random, self.is_ordinary = random or {}, random is None
+    def __init__(self, random: Mapping[int, Array] | None, freed: Sequence[Any] = ()) -> None:
+        self.random = random or {}
+        self.is_ordinary = random is None
+        self._freed = set(map(id, freed))
         self.variables: dict[int, Any] = {}
         """Every variable that was met, by its id."""
         self._known: dict[int, Linear] = {}
@@ -51,8 +58,12 @@ class Lineariser:
         """`owner` is the component to blame if the expression is not linear."""
         self._terms: dict[int, Any] = {}
         self._sums: dict[int, list[tuple[Any, Any]]] = defaultdict(list)
-        self._constant, self._owner = 0.0, owner
-        self._add_any(expression, 1.0) if self.is_ordinary else self._add([expression], 1.0)
+        self._constant = 0.0
+        self._owner = owner
+        if self.is_ordinary and (whole := _symbolic_form(expression)).is_linear():
+            self._add_form(whole, 1.0)
+        else:
+            self._add([expression], 1.0)
         while self._sums:
             self._add_running_sums(self._sums.popitem()[1])
         terms = {key: c for key, c in self._terms.items() if self.is_ordinary or type(c) is np.ndarray or c}
@@ -115,12 +126,28 @@ class Lineariser:
             start = node.nargs()
 
     def _add_any(self, node: Any, factor: Any) -> None:
-        found = generate_standard_repn(node, compute_values=False, quadratic=False)
+        found = _symbolic_form(node)
+        if not found.is_linear() and not np.any(factor):
+            return
+        if not found.is_linear():
+            found = self._numeric_form(node)
         if not found.is_linear():
             kind = self._owner.ctype.__name__.lower()
             raise InputError(
                 f"The {kind} '{self._owner.name}' is not linear. Only a shortage penalty may be nonlinear."
             )
+        self._add_form(found, factor)
+
+    def _numeric_form(self, node: Any) -> Any:
+        """Pyomo's form of a term once its parameters and fixed variables are numbers, as in 0 * x**2 or 2 * y.
+
+        A random parameter has no one value, so Pyomo raises ValueError, and each scenario must be compiled alone.
+        """
+        fixed = (each for each in identify_variables(node) if each.fixed or id(each) in self._freed)
+        numbers = {id(variable): pyo.value(variable) for variable in fixed}
+        return generate_standard_repn(replace_expressions(node, numbers))
+
+    def _add_form(self, found: Any, factor: Any) -> None:
         self.variables.update({id(variable): variable for variable in found.linear_vars})
         terms = dict(zip(map(id, found.linear_vars), map(self.evaluate, found.linear_coefs), strict=True))
         self._add_linear(Linear(terms, self.evaluate(found.constant)), factor)
@@ -129,6 +156,11 @@ class Lineariser:
         self._constant = self._constant + factor * linear.constant
         for key, coefficient in linear.terms.items():
             self._terms[key] = self._terms.get(key, 0.0) + factor * coefficient
+
+
+def _symbolic_form(node: Any) -> Any:
+    """Pyomo's standard form, whose coefficients are still expressions in the parameters."""
+    return generate_standard_repn(node, compute_values=False, quadratic=False)
 
 
 def _is_constant(node: Any) -> bool:
