@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import pickle
 import sys
 import time
 import traceback
@@ -28,6 +29,9 @@ _LAUNCHERS = (
     ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),  # MVAPICH
     ("PMIX_RANK", "SLURM_STEP_NUM_TASKS"),  # Slurm with PMIx
 )
+
+_MOST_BYTES = 2**30
+"""What the ranks gather in one message. Before MPI 4 a message is limited to 2 GiB."""
 
 _FAILURE_TAG = 32_000
 """The tag of the message by which a rank tells the others that it has failed."""
@@ -75,8 +79,12 @@ class MpiCommunicator(Communicator):
     """The ranks of one mpi4py communicator."""
 
     def __init__(self, communicator: Any) -> None:
+        from mpi4py.util import pkl5
+
         self.communicator = communicator
-        self.rank, self.size = communicator.rank, communicator.size
+        self._unlimited = pkl5.Intracomm(communicator)  # it sends objects of any size
+        self.rank = communicator.rank
+        self.size = communicator.size
         self._leading: dict[int, Communicator | None] = {
             1: Communicator() if self.rank == 0 else None,
             self.size: self,
@@ -84,11 +92,17 @@ class MpiCommunicator(Communicator):
 
     def gather(self, value: T) -> list[T]:
         self._barrier()
-        return list(self.communicator.allgather(value))
+        packed = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        parts = self.communicator.allgather(packed if len(packed) * self.size <= _MOST_BYTES else None)
+        del packed
+        return [
+            self._unlimited.bcast(value, rank) if part is None else pickle.loads(part)
+            for rank, part in enumerate(parts)
+        ]
 
     def broadcast(self, value: T) -> T:
         self._barrier()
-        received: T = self.communicator.bcast(value)
+        received: T = self._unlimited.bcast(value)
         return received
 
     def leading(self, count: int) -> Communicator | None:
