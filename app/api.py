@@ -16,6 +16,7 @@ from epistock.model.errors import InputError, unknown
 from epistock.model.medical.plans import check_storage, first_stage_of
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.problem import Problem
+from epistock.posing import pose
 from epistock.solvers import solve as solving
 from epistock.solvers.backend import Backend, Step
 from epistock.solvers.parallel.communicator import together
@@ -45,7 +46,8 @@ def solve(
         case: A bundled name, a path, a loaded case, or a `problem`.
         solver: A name from `backends()`, a `Backend`, or "auto".
         gap: The status is optimal only if the certified relative gap is at most this.
-        time_limit: Seconds after which the best plan so far is evaluated and returned.
+        time_limit: Seconds after which the best plan so far is evaluated and returned. Reading the case and
+            drawing its scenarios count.
         workers: Threads to use; by default every core, or one for each MPI rank.
         options: The solver's own options, as `epistock solvers` lists them.
         fair: Choose, among the cheapest deliveries for the plan, those that spread shortages most evenly.
@@ -54,8 +56,10 @@ def solve(
         on_plan: Called with a first result as soon as the plan is certified, before the fair deliveries.
         **model: The arguments of `problem`, such as scenarios, seed, uncertainty and penalty.
     """
+    _check_names(model, solve)
+    problem, spent = pose(case, model, time_limit)
     return solving.solve(
-        problem_for(case, model, solve),
+        problem,
         solver,
         gap=gap,
         time_limit=time_limit,
@@ -65,6 +69,7 @@ def solve(
         progress=progress,
         watch=watch,
         on_plan=on_plan,
+        spent=spent,
     )
 
 
@@ -111,10 +116,14 @@ def export(case: cases.Case, path: cases.Source, **model: Any) -> None:
 
 def problem_for(case: cases.Case, model: dict[str, Any], caller: Callable[..., Any]) -> Problem:
     """The problem that the `model` keywords of `caller` pose. A misspelt one is refused by name."""
-    for name in set(model) - set(_MODEL_ARGUMENTS):
-        own = list(inspect.signature(caller).parameters)[:-1]
-        raise unknown(f"argument of {caller.__name__},", name, [*own, *_MODEL_ARGUMENTS])
+    _check_names(model, caller)
     return cases.problem(case, **model)
+
+
+def _check_names(model: dict[str, Any], caller: Callable[..., Any]) -> None:
+    if strange := sorted(set(model) - set(_MODEL_ARGUMENTS)):
+        own = list(inspect.signature(caller).parameters)[:-1]
+        raise unknown(f"argument of {caller.__name__},", strange[0], [*own, *_MODEL_ARGUMENTS])
 
 
 def stock_plan(problem: MedicalProblem, plan: Any, reading: data.ReadOptions | None) -> Array:

@@ -10,6 +10,7 @@ from epistock.benchmarks.comparison import Comparison, publish
 from epistock.benchmarks.harness import Harness
 from epistock.benchmarks.store import Store
 from epistock.benchmarks.suite import SuiteLike, load_suite
+from epistock.model import interrupts
 from epistock.model.errors import check_count
 from epistock.output import save
 
@@ -48,12 +49,15 @@ def bench(
         harness = Harness(
             loaded, store, cases.problem, save, _listed(only), _listed(sizes), _listed(redo), progress
         )
-        try:
+        with interrupts.until_interrupted() as stop:
             harness.run(max_runs)
-        except KeyboardInterrupt:
+        if stop.has_heard:
             if not store.runs.empty:
                 publish(store)
-            raise
+            raise KeyboardInterrupt(
+                f"Interrupted. Runs saved in {store.folder}: {len(store.runs)}. "
+                "Give the same command, without --redo, to go on."
+            )
     return publish(store)
 
 

@@ -140,6 +140,11 @@ def _is_general(case: Any) -> bool:
     return _is_python_file(case) or smps.is_smps(Path(case))
 
 
+def is_python_model(case: Any) -> bool:
+    """Whether a case is a `scenario_creator`, or a file with one."""
+    return callable(case) or _is_python_file(case)
+
+
 def _is_python_file(case: Any) -> bool:
     return isinstance(case, str | os.PathLike) and (case == "farmer" or Path(case).suffix.lower() == ".py")
 
@@ -152,7 +157,7 @@ def _general(
     model_settings: Any = None,
 ) -> Problem:
     """A problem other than the medical one."""
-    is_python = callable(case) or _is_python_file(case)
+    is_python = is_python_model(case)
     if is_python:
         import_mpisppy(alone=world().size == 1)
     if callable(case):

@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import epistock
+from epistock.commands.destination import telling_what_is_there
+from epistock.model import interrupts
 from epistock.model.errors import InputError, SolverError
 from epistock.solvers.parallel import communicator
 
@@ -42,9 +44,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a label that the console cannot show must not end the run
             stream.reconfigure(errors="backslashreplace")
-    status = _exit_status(list(sys.argv[1:] if argv is None else argv))
-    # A normal exit would wait for a solver that was abandoned at the time limit. MPI needs the normal exit.
-    is_busy = any(thread.name == "epistock-abandonable" for thread in threading.enumerate())
+    with interrupts.listening() as listener:
+        status = _exit_status(list(sys.argv[1:] if argv is None else argv), listener)
+    # A normal exit would wait for a solver that was abandoned. MPI needs the normal exit.
+    is_busy = any(thread.name.startswith("epistock-") for thread in threading.enumerate())
     if is_busy and argv is None and communicator.launched_as()[1] == 1:
         sys.stdout.flush()
         sys.stderr.flush()
@@ -52,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-def _exit_status(argv: list[str]) -> int:
+def _exit_status(argv: list[str], listener: interrupts.Listener) -> int:
     try:
         status = _run(argv)
         sys.stdout.flush()
@@ -63,11 +66,27 @@ def _exit_status(argv: list[str]) -> int:
         return _fail(error, 1)
     except MemoryError:
         return _fail("Out of memory. Use fewer scenarios, or a solver that decomposes the problem.", 1)
-    except KeyboardInterrupt:
-        return _fail("Interrupted.", 1)
+    except KeyboardInterrupt as error:
+        return _fail(str(error) or "Interrupted.", 1)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _drop_stdout()
         return 1
+    except OSError as error:  # such as a full disk behind stdout or the temporary folder
+        try:
+            sys.stdout.flush()
+        except OSError:
+            _drop_stdout()
+            return _fail(f"Cannot write all of the answer to stdout: {error.strerror}.", 2)
+        return _fail(f"The system refused to read or write: {error}. Check free space and permissions.", 2)
+    except Exception:
+        if listener.has_heard:  # a library may turn an interrupt into an error of its own
+            return _fail("Interrupted.", 1)
+        raise
+
+
+def _drop_stdout() -> None:
+    """Keep Python from trying once more, as it exits, to write what could not be written."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _run(argv: list[str]) -> int:
@@ -79,7 +98,8 @@ def _run(argv: list[str]) -> int:
         os.environ[communicator.SWITCH] = "off"
     with communicator.together():
         arguments = _parse(argv)
-        return int(arguments.run(arguments))
+        with telling_what_is_there(vars(arguments).get("out") or vars(arguments).get("path")):
+            return int(arguments.run(arguments))
 
 
 def _fail(message: object, status: int) -> int:

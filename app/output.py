@@ -10,6 +10,7 @@ import pandas as pd
 
 from epistock import data
 from epistock.cases import Source
+from epistock.model import interrupts
 from epistock.model.errors import InputError
 from epistock.record import record_of, to_json
 from epistock.solvers.core.deadline import Deadline, DeadlineError
@@ -54,9 +55,31 @@ def save_parts(
     deadline: Deadline,
     simulation: "Simulation | None" = None,
 ) -> list[str]:
-    """Save the plan, and as many of the slower parts as are done by the `deadline`. Returns those left out."""
+    """Save the plan, and as many of the slower parts as are done by the `deadline`. Returns those left out.
+
+    An interrupt brings the deadline forward, and takes effect once the plan is saved.
+    """
     if launched_as()[0] > 0:  # under MPI every rank has the result, and the first one writes it
         return []
+    missing: list[str] = []
+    try:
+        with interrupts.finishing(deadline.interrupt):
+            missing = _write_parts(result, path, inputs, deadline, simulation)
+    except KeyboardInterrupt:
+        if missing:
+            raise KeyboardInterrupt(f"Interrupted, so {' and '.join(missing)} had to be left out.") from None
+        raise
+    return missing
+
+
+def holds_result(path: Path) -> bool:
+    """Whether saving a result at `path` would replace any file."""
+    return path.is_file() or any((path / name).exists() for name in ("result.json", *FILES))
+
+
+def _write_parts(
+    result: Result, path: Path, inputs: Sequence[Source], deadline: Deadline, simulation: "Simulation | None"
+) -> list[str]:
     has_plan = result.objective is not None
     plan = result._solution.plan_tables() if has_plan else {}
     figures = simulation.figures() if simulation else {}
@@ -83,25 +106,20 @@ def save_parts(
         (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
 
     slow = {"the second stage": write_second_stage, "the report": write_report}
-    had_result = (path / "result.json").exists()
-    with data.staged_folder(path, inputs) as folder:
+    # An earlier run's files must not pass for this run's.
+    outdated = FILES if (path / "result.json").exists() else ()
+    with data.staged_folder(path, inputs, outdated) as folder:
         record = to_json(record_of(result) | figures, indent=1)
         (folder / "result.json").write_text(record + "\n", encoding="utf-8")
         _write_tables(plan, folder)
         with suppress(DeadlineError):
             for name, write in list(slow.items()):
                 # Each is written apart, so that one that is given up leaves no half of a file.
-                (apart := folder.parent / name).mkdir()
+                (apart := folder.parent / write.__name__).mkdir()
                 deadline.wait_for(partial(write, apart))
                 for file in apart.iterdir():
                     file.rename(folder / file.name)
                 del slow[name]
-        written = {file.name for file in folder.iterdir()}
-    # An earlier run's files must not pass for this run's. One that this run read is the user's to keep.
-    for file in (path / name for name in FILES if had_result and name not in written):
-        with suppress(OSError):
-            if not any(map(file.samefile, inputs)):
-                file.unlink()
     return list(slow)
 
 

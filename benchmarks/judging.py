@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from epistock.model import interrupts
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, SolverError
 from epistock.model.two_stage.problem import Problem
@@ -17,13 +18,12 @@ TOLERANCE = 1e-7
 def score(problem: Problem, plan: Array) -> dict[str, Any]:
     """The plan's cost with its cheapest recourse, and a proven bound on that cost."""
     try:
-        result = evaluate(problem, plan, fair=False, progress=False)
+        with interrupts.breaking_off():
+            result = evaluate(problem, plan, fair=False, progress=False)
     except InputError as error:
         return {"evaluation": "infeasible", "message": str(error)}
     except SolverError as error:
         return {"evaluation": "failed", "message": f"The evaluator failed: {error}"}
-    if result.status == "interrupted":
-        raise KeyboardInterrupt
     bound = result.lower_bound if result.sense == "min" else result.upper_bound
     return {"evaluation": result.status, "evaluated": result.objective, "evaluated_bound": bound}
 

@@ -1,17 +1,19 @@
 """Writing that is all or nothing: files are finished under a temporary name, then renamed."""
 
 import os
+import re
 import shutil
-import signal
+import stat
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 from epistock.data.smps.files import SUFFIXES
 from epistock.data.tabular.sources import table_of_file
-from epistock.model.atomic_files import flush, handling, replacing, scratch_folder
-from epistock.model.errors import InputError
+from epistock.model import interrupts
+from epistock.model.atomic_files import flush, replacing, scratch_folder
+from epistock.model.errors import InputError, WriteError
 
 PathLike = str | os.PathLike[str]
 
@@ -43,19 +45,27 @@ def staged_file(path: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator[Pat
     check_destination(path, inputs)
     with _explaining_os_errors(path):
         _check_file(path, [])
-        with replacing(path) as staged, _naming_in_errors(path, staged):
+        with replacing(path) as staged, _naming_in_errors(path, re.escape(str(staged))):
             yield staged
 
 
 @contextmanager
-def staged_folder(path: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
-    """A temporary folder whose files move to `path` if the block succeeds. Other files in `path` stay."""
+def staged_folder(
+    path: PathLike, inputs: Iterable[PathLike] = (), outdated: Iterable[str] = ()
+) -> Iterator[Path]:
+    """A temporary folder whose files move to `path` if the block succeeds.
+
+    Other files in `path` stay, apart from the `outdated` ones that are no inputs.
+    """
     path, inputs = Path(path), list(inputs)
     check_destination(path, inputs)
     with _explaining_os_errors(path):
         if os.path.lexists(path) and not path.is_dir():
             raise InputError(f"Cannot write to {path}: it is not a folder. Choose another place.")
-        with scratch_folder(path) as scratch, _naming_in_errors(path, scratch / "new"):
+        with (
+            scratch_folder(path) as scratch,
+            _naming_in_errors(path, re.escape(f"{scratch}{os.sep}") + r"\w+"),
+        ):
             staged = scratch / "new"
             staged.mkdir()
             yield staged
@@ -63,6 +73,13 @@ def staged_folder(path: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator[P
             for name in names:
                 flush(staged / name)
             if path.exists():
+                names += [
+                    name
+                    for name in outdated
+                    if name not in names
+                    and (path / name).is_file()
+                    and not any(map((path / name).samefile, _input_files(inputs)))
+                ]
                 check_destination(path, inputs, names)
                 _replace_together(names, staged, path, backups=scratch)
             else:
@@ -93,6 +110,10 @@ def _check_file(path: Path, protected: list[Path], may_be_folder: bool = False) 
         )
     if any(map(path.samefile, protected)):  # This sees through links and other spellings of the path.
         raise InputError(f"{path} is an input of this run and would be overwritten. Write to another place.")
+    if not path.stat().st_mode & stat.S_IWUSR:  # A rename would replace it all the same.
+        raise InputError(
+            f"Cannot write to {path}: it is read-only. Make it writable, or write to another place."
+        )
 
 
 @contextmanager
@@ -100,54 +121,52 @@ def _explaining_os_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(
-            f"Cannot write to {path}: {error.strerror or error}. Earlier files there are unchanged. "
-            "Check free space and permissions, and that no spreadsheet has the file open."
-        ) from None
+        raise WriteError(f"Cannot write to {path}: {error.strerror or error}") from None
 
 
 @contextmanager
-def _naming_in_errors(path: Path, staged: Path) -> Iterator[None]:
-    """Make errors name the path that the user chose instead of the temporary one."""
+def _naming_in_errors(path: Path, stand_in: str) -> Iterator[None]:
+    """Make errors name the path that the user chose, instead of a temporary one that matches `stand_in`."""
     try:
         yield
     except InputError as error:
-        error.args = (str(error).replace(str(staged), str(path)),)
+        error.args = (re.sub(stand_in, lambda _: str(path), error.args[0]),)
         raise
 
 
 def _replace_together(names: list[str], staged: Path, folder: Path, backups: Path) -> None:
-    """Move all the files into `folder`, or, if one move fails, put the earlier files back."""
+    """Move these files into `folder`, and remove those that are not staged. If one step fails, undo the others."""
     earlier = {name: backups / str(number) for number, name in enumerate(names) if (folder / name).exists()}
     for name, backup in earlier.items():
         try:
             backup.hardlink_to(folder / name)
         except OSError:  # Some file systems have no links.
             shutil.copy2(folder / name, backup)
-    moved = []
-    with _postponing_signals():
+    changed = []
+    with interrupts.postponed():  # so that the files of two runs are not mixed
         try:
             for name in names:
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                (staged / name).replace(folder / name)
-                moved.append(name)
-        except OSError:
-            for name in moved:
-                with suppress(OSError):
-                    if name in earlier:
-                        earlier[name].replace(folder / name)
-                    else:
-                        (folder / name).unlink()
+                if (staged / name).exists():
+                    (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                    (staged / name).replace(folder / name)
+                else:
+                    (folder / name).unlink()
+                changed.append(name)
+        except BaseException as error:
+            if lost := [name for name in changed if not _put_back(earlier.get(name), folder / name)]:
+                raise InputError(
+                    f"Cannot write to {folder}: {getattr(error, 'strerror', error)}. It now mixes two runs, "
+                    f"since these could not be put back: {', '.join(lost)}. Write to another place."
+                ) from None
             raise
 
 
-@contextmanager
-def _postponing_signals() -> Iterator[None]:
-    """Hold Ctrl-C and `kill` back for a moment, so that the files of two runs are not mixed."""
-    received: list[int] = []
+def _put_back(backup: Path | None, file: Path) -> bool:
     try:
-        with handling([signal.SIGINT, signal.SIGTERM], received.append):
-            yield
-    finally:
-        for caught in received:
-            signal.raise_signal(caught)
+        if backup:
+            backup.replace(file)
+        else:
+            file.unlink()
+    except OSError:
+        return False
+    return True

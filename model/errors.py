@@ -18,6 +18,18 @@ class NotInstalledError(InputError):
     """The chosen backend needs a package that is missing."""
 
 
+class WriteError(InputError):
+    """The system refused a write, and all that it had replaced was put back."""
+
+    def __str__(self) -> str:
+        return self.saying("Earlier files there are unchanged.")
+
+    def saying(self, state: str) -> str:
+        """The message, with this sentence on the state of the files."""
+        advice = "Check free space and permissions, and that no spreadsheet has the file open."
+        return f"{self.args[0]}. {state} {advice}"
+
+
 class SolverError(RuntimeError):
     """A backend failed, or returned something that the certificate refutes."""
 

@@ -1,6 +1,7 @@
 """One `solve` for every backend, and `evaluate` for a given plan."""
 
 import math
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import fields
@@ -21,7 +22,7 @@ from epistock.solvers.core.deadline import DeadlineError
 from epistock.solvers.core.driver import Search, Watch, abandonable
 from epistock.solvers.core.outcome import result_fields
 from epistock.solvers.core.progress import showing_progress
-from epistock.solvers.core.run import Run, usable_cores
+from epistock.solvers.core.run import Run, checked_time_limit, usable_cores
 from epistock.solvers.parallel.communicator import Communicator, together, world
 from epistock.solvers.result import EVALUATE, Result
 
@@ -39,8 +40,12 @@ def solve(
     progress: bool = True,
     watch: Watch | None = None,
     on_plan: Callable[[Result], object] | None = None,
+    spent: float = 0.0,
 ) -> Result:
-    """Solve `problem` to a certified relative `gap`. Under MPI every rank calls this, and gets the result."""
+    """Solve `problem` to a certified relative `gap`. Under MPI every rank calls this, and gets the result.
+
+    `spent` is the seconds that reading and drawing the problem took. They count as building it.
+    """
     if not isinstance(options, Mapping | None):
         raise InputError(f"options must be a dict, such as {{'max_iterations': 10}}, not {options!r}.")
     for name, function, takes in (
@@ -58,9 +63,11 @@ def solve(
     time_limit = None if time_limit == math.inf else time_limit
     run = Run(
         gap=check_number("gap", gap, 0),
-        time_limit=math.inf if time_limit is None else check_number("time_limit", time_limit, 0),
+        time_limit=checked_time_limit(time_limit),
         workers=check_count("workers", workers),
         is_watched=watch is not None,
+        seconds={"build": spent},
+        started=time.perf_counter() - spent,
     )
     backend = None if solver == "auto" else registry.find(solver)
     if backend:
@@ -104,6 +111,7 @@ def solve(
         # The problem is not sent: every rank has it, and a user's function may not pickle.
         if any(everyone.gather(not candidates)):
             found = everyone.broadcast(found)
+    found["_was_interrupted"] |= run.interrupted
     return Result(problem=problem, **found)
 
 
@@ -149,8 +157,9 @@ def _prepare(search: Search, backend: Backend | None, everyone: Communicator) ->
         run.maximise = form.maximise
         return frozenset().union(*comm.gather(local.features))
 
+    left = min(run.must_return.remaining, run.overtime)
     import_module("pyomo.environ")
-    run.must_return.postpone(run.overtime)  # loading a library must not use up all the time
+    run.must_return.postpone(left)  # loading a library must not use up all the time
     build(problem, everyone.share(len(problem.scenario_names)), everyone)
     # A scenario that cannot happen must not constrain the plan, however extreme its data.
     likely = np.flatnonzero(problem.probability > 0)

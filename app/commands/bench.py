@@ -4,12 +4,10 @@ Runs are saved as they finish, and the same command goes on where the last one s
 """
 
 import argparse
-import signal
 import sys
 
 import epistock
 from epistock.commands.arguments import add_flags, keywords
-from epistock.model.atomic_files import handling
 from epistock.model.errors import InputError
 
 
@@ -50,9 +48,7 @@ def run(arguments: argparse.Namespace) -> int:
         given["max_runs"] = 0
     if given.pop("no_skip"):
         given["skip_after_limit"] = False
-    # Like Ctrl-C, so that `kill` leaves no solver running behind us.
-    with handling([signal.SIGTERM], lambda number: signal.default_int_handler(number, None)):
-        comparison = epistock.bench(out=arguments.out, **given)
+    comparison = epistock.bench(out=arguments.out, **given)
     print(comparison, end="")
     if not arguments.quiet:
         print(f"Written to {comparison.folder}", file=sys.stderr)

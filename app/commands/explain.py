@@ -7,6 +7,7 @@ from typing import Any
 import epistock
 from epistock.commands.arguments import add_study_arguments
 from epistock.commands.reporting import hand_over
+from epistock.model import interrupts
 from epistock.model.errors import InputError
 
 STUDIES = ("fairness", "prices", "equilibrium")
@@ -46,11 +47,11 @@ def _explain(
 ) -> "epistock.Study":
     from epistock.studies.equilibrium import obstacle
     from epistock.studies.runner import split_arguments
-    from epistock.studies.study import combined
+    from epistock.studies.study import combined, cut_short
     from epistock.studies.wording import described
 
     runner, model = split_arguments(shared)
-    problem = epistock.problem(case, **model)
+    problem = runner.pose(case, model)
     reason = obstacle(problem)
     if reason and "equilibrium" in only:  # said before the solve, which can be long
         raise InputError(reason)
@@ -63,4 +64,11 @@ def _explain(
         "prices": lambda: epistock.shadow_prices(result, exact, progress=runner.progress),
         "equilibrium": lambda: epistock.equilibrium(result, deliveries, progress=runner.progress),
     }
-    return combined(described(problem), (studies[name]() for name in dict.fromkeys(wanted)))
+    finished = {}
+    with interrupts.until_interrupted() as stop:
+        for name in dict.fromkeys(wanted):
+            finished[name] = studies[name]()
+    if stop.has_heard and not finished:
+        raise KeyboardInterrupt
+    study = combined(described(problem), finished.values())
+    return cut_short(study, " and ".join(finished)) if stop.has_heard else study

@@ -5,7 +5,6 @@ import math
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import redirect_stdout, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -40,29 +39,50 @@ def hand_over(
             print(to_json(answer.to_dict()) if arguments.json else answer)
         if warning or (out and not arguments.quiet):
             print(warning or f"Written to {out}", file=sys.stderr)
-    return 0 if getattr(answer, "status", "optimal") == "optimal" else 1  # a policy's answer claims none
+    is_whole = getattr(answer, "status", "optimal") in ("optimal", "feasible")  # a policy claims no optimum
+    return 0 if is_whole else 1
 
 
 def hand_over_result(arguments: argparse.Namespace, function: Callable[..., "epistock.Result"]) -> int:
-    """The same for `solve` and `evaluate`, which save the plan at once and the rest as time allows."""
-    from epistock.output import FILES, save_parts
+    """The same for `solve` and `evaluate`, which save the plan whatever happens and the rest as time allows."""
+    from epistock.output import FILES, holds_result, save_parts
     from epistock.solvers.core.deadline import Deadline
+
+    unsaved: list[epistock.Result] = []
 
     def save_plan(first: "epistock.Result") -> None:
         with suppress(InputError):  # the last save reports it, after the answer is printed
             save_parts(first, Path(arguments.out), input_paths(arguments), Deadline(0))
 
+    def on_plan(first: "epistock.Result") -> None:
+        # Earlier results stay whole until all of the new ones are written, since that may fail.
+        if holds_result(Path(arguments.out)):
+            unsaved.append(first)
+        else:
+            save_plan(first)
+
+    def compute(**given: Any) -> "epistock.Result":
+        if not arguments.out:  # Only --out shows deliveries, so only then are they worth making fair.
+            return function(fair=False, **given)
+        try:
+            return function(fair=not arguments.no_fair, on_plan=on_plan, **given)
+        except BaseException:
+            if unsaved:
+                save_plan(unsaved[0])
+            raise
+
     def save(result: "epistock.Result", out: str, inputs: list[Path]) -> str | None:
-        if missing := save_parts(result, Path(out), inputs, Deadline(_seconds_left(result))):
+        missing = save_parts(result, Path(out), inputs, Deadline(_seconds_left(result)))
+        if result.objective is None:
+            return f"There is no plan. The run's status is written to {out}." if missing else None
+        if missing:
             return (
                 f"The plan is saved in {out}, but there was no time for {' or '.join(missing)}. "
                 "`epistock evaluate` with that plan and --out writes them."
             )
         return None
 
-    # Only --out shows deliveries, so only then are they worth making fair.
-    fair, on_plan = (not arguments.no_fair, save_plan) if arguments.out else (False, None)
-    return hand_over(arguments, partial(function, fair=fair, on_plan=on_plan), save, FILES)
+    return hand_over(arguments, compute, save, ("result.json", *FILES))
 
 
 def _seconds_left(result: "epistock.Result") -> float:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from epistock.daily.solving import cheapest_and_fairest
+from epistock.model import interrupts
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, check_count
 from epistock.model.medical.daily_model import DailyModel, Decision, random_data
@@ -14,6 +15,9 @@ from epistock.model.medical.day_problem import DayProblem
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.scenarios import Scenarios
 from epistock.solvers.core.run import Run
+
+_MOST_KEPT_COLUMNS = 20_000_000
+"""A day's problem holds some 25 bytes for each column of the model, so this keeps about 500 MB of them."""
 
 
 @dataclass(eq=False)
@@ -24,15 +28,18 @@ class Setting:
     plan: Array
     believed: Scenarios
     run: Run
-    _latest: dict[tuple[int, int], list[DayProblem]] = field(default_factory=dict)
+    _kept: dict[tuple[int, int], list[DayProblem]] = field(default_factory=dict)
 
     def problems(self, today: int, horizon: int) -> list[DayProblem]:
-        """One for each supply. The latest are kept, since all paths go through a day together."""
-        if (today, horizon) not in self._latest:
+        """One for each supply. They are kept for the next path, as far as memory allows."""
+        if (today, horizon) not in self._kept:
             supplies = range(len(self.model.case.supplies))
-            problems = [DayProblem(self.model, self.plan, j, today, horizon) for j in supplies]
-            self._latest = {(today, horizon): problems}
-        return self._latest[today, horizon]
+            if len(self._kept) * len(supplies) * len(self.model.day) > _MOST_KEPT_COLUMNS:
+                self._kept.popitem()
+            self._kept[today, horizon] = [
+                DayProblem(self.model, self.plan, j, today, horizon) for j in supplies
+            ]
+        return self._kept[today, horizon]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,14 +123,16 @@ def data_on(day: Day, forecast: Scenarios | None = None) -> Array:
 class Course:
     """One path of `patients` and `prices` as it unfolds, with all that has been decided on it."""
 
-    def __init__(self, setting: Setting, patients: Array, prices: Array) -> None:
+    def __init__(self, setting: Setting, patients: Array, prices: Array, label: str = "") -> None:
+        self.label = label
         self.setting, self.model, self.patients, self.prices = setting, setting.model, patients, prices
         self.point = self.model.start(setting.plan)
         self.shipped = np.zeros((len(self.model.case.warehouses), *self.model.case.shape))
 
     def morning(self, t: int) -> Day:
         """What is known on day `t`. The copies keep later days out of a policy's reach."""
-        self.setting.run.activity = f"day {t + 1} of {self.patients.shape[-1]}"
+        interrupts.check()
+        self.setting.run.activity = f"{self.label}day {t + 1} of {self.patients.shape[-1]}"
         return Day(
             self.patients[..., : t + 1].copy(), self.prices[:, : t + 1].copy(), self.setting, self.point
         )

@@ -1,5 +1,6 @@
 """`simulate`: what a plan costs when the epidemic is revealed one day at a time."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
@@ -8,12 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from epistock import api, cases
 from epistock.daily.day import Course, Setting
 from epistock.daily.policies import Policy, as_policy
 from epistock.data.medical.course import read_paths
+from epistock.model import interrupts
 from epistock.model.arrays import Array, nonzero_rows
 from epistock.model.errors import InputError, SolverError, check_count
 from epistock.model.medical.daily_model import DailyModel
@@ -27,6 +28,9 @@ from epistock.solvers.core.run import Run, usable_cores
 from epistock.solvers.result import Result
 from epistock.solvers.summary import Summarised, Summary
 
+_LAST_SECONDS = 2.0
+"""After an interrupt, the finished paths get this long to be evaluated with foresight."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Summarised):
@@ -38,9 +42,14 @@ class Simulation(Summarised):
     cost: float
     """Expected over the actual paths, with the plan's own cost."""
     foresight_cost: float
-    """What `evaluate` gives on the same paths. No policy costs less."""
+    """What `evaluate` gives on the same paths. No policy costs less. It is NaN if an interrupt left no time."""
     believed: str
     """A sentence on the scenarios that the policy believed."""
+
+    @property
+    def status(self) -> str:
+        """feasible, or interrupted if it holds only the paths that were finished."""
+        return self.result.status
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -52,11 +61,11 @@ class Simulation(Summarised):
 
     def _summary(self) -> Summary:
         more = f", {self.cost / self.foresight_cost - 1:z.1%} more" if self.foresight_cost > 0 else ""
-        notes = [
-            f"With foresight this plan would cost {self.foresight_cost:,.2f}.",
-            f"Day by day with the policy {self.policy} it costs {self.cost:,.2f}{more}.",
-        ]
-        return self.result._summary()._replace(notes=[" ".join(notes)])
+        note = f"Day by day with the policy {self.policy} it costs {self.cost:,.2f}{more}."
+        if math.isfinite(self.foresight_cost):
+            note = f"With foresight this plan would cost {self.foresight_cost:,.2f}. {note}"
+        notes = [self.result.advice, note] if self.status == "interrupted" else [note]
+        return self.result._summary()._replace(notes=notes)
 
 
 def simulate(
@@ -70,6 +79,8 @@ def simulate(
     **model: Any,
 ) -> Simulation:
     """Run a plan through epidemics that are revealed one day at a time.
+
+    After an interrupt it returns the paths that are finished.
 
     Args:
         case: A medical case, as for `solve`.
@@ -90,20 +101,39 @@ def simulate(
     problem = replace(believed, scenarios=paths, risk=None).admitting(first_stage)
     assert isinstance(problem, MedicalProblem)
     problem.check_penalties()
-    with running(believed, first_stage, workers, progress) as setting:
-        courses = [
-            Course(setting, *path) for path in zip(paths.by_class(instance), problem.prices, strict=True)
-        ]
-        for t in days:
-            for course in courses:
-                course.follow(policy, course.morning(t))
-    foresight = solving.evaluate(problem, first_stage, workers=workers, fair=False, progress=progress)
-    if foresight.expected_cost is None:
+    courses: list[Course] = []
+    with interrupts.until_interrupted() as stop:
+        with running(believed, first_stage, workers, progress) as setting:
+            for patients, prices in zip(paths.by_class(instance), problem.prices, strict=True):
+                course = Course(setting, patients, prices, f"path {len(courses) + 1} of {len(paths)}, ")
+                for t in days:
+                    course.follow(policy, course.morning(t))
+                courses.append(course)
+        foresight = solving.evaluate(problem, first_stage, workers=workers, fair=False, progress=progress)
+    if stop.has_heard:
+        foresight = _foresight_of_first(len(courses), problem, first_stage, workers)
+    elif foresight.expected_cost is None:
         raise SolverError(
             f"The plan could not be evaluated with foresight: its status is {foresight.status}."
         )
-    result = _verified(foresight, courses, name, setting.run)
-    return Simulation(result, name, sum(result.costs.values()), foresight.expected_cost, believed.assumptions)
+    result = _verified(foresight, first_stage, courses, name, setting.run)
+    foresight_cost = foresight.expected_cost
+    if stop.has_heard:
+        result = replace(result, status="interrupted", _was_interrupted=True, _paths_asked=len(paths))
+    if foresight_cost is None or (stop.has_heard and foresight.status != "optimal"):
+        foresight_cost = math.nan
+    return Simulation(result, name, sum(result.costs.values()), foresight_cost, believed.assumptions)
+
+
+def _foresight_of_first(count: int, problem: MedicalProblem, plan: Array, workers: int | None) -> Result:
+    """The plan evaluated in haste on the first `count` paths, whose probabilities are scaled to sum to 1."""
+    probability = problem.probability[:count]
+    if not probability.any():
+        raise KeyboardInterrupt("Interrupted before any path was finished.")
+    finished = problem.reweighted(np.arange(count), probability / probability.sum())
+    return solving.evaluate(
+        finished, plan, workers=workers, fair=False, progress=False, time_limit=_LAST_SECONDS
+    )
 
 
 def posed(
@@ -126,14 +156,18 @@ def running(problem: MedicalProblem, plan: Array, workers: int | None, progress:
     """The setting of a run, with its threads and its progress line."""
     workers = usable_cores() if workers is None else check_count("workers", workers)
     run = Run(workers=workers, activity="build")
-    # The threads of BLAS would spin on the cores that the workers need.
-    with showing_progress(run, ()) if progress else nullcontext(), threadpool_limits(1, "blas"), run.pool:
+    with run.active(is_orderly=False), showing_progress(run, ()) if progress else nullcontext():
         yield Setting(DailyModel(problem), plan, problem.scenarios, run)
 
 
-def _verified(foresight: Result, courses: list[Course], policy: str, run: Run) -> Result:
+def _verified(
+    foresight: Result, first_stage: Array, courses: list[Course], policy: str, run: Run
+) -> "_PolicyResult":
     """The policy's deliveries as a result. The bound is that of foresight, so the gap is what that is worth."""
-    problem, plan = foresight.problem, foresight.first_stage
+    problem = foresight.problem
+    if foresight.objective is not None:
+        first_stage = foresight.first_stage.to_numpy()  # without its rounding errors
+    plan = pd.Series(first_stage, pd.Index(problem.plan_names, name="variable"), name="value")
     form, recourse = problem.form, np.array([course.point[len(plan) :] for course in courses])
     recourse, holds = problem.verify(form, plan.to_numpy(), recourse)
     for k in np.flatnonzero(~holds):
@@ -161,6 +195,7 @@ def _verified(foresight: Result, courses: list[Course], policy: str, run: Run) -
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _PolicyResult(Result):
     _shipped: Array
+    _paths_asked: int = 0
 
     @property
     def is_evaluation(self) -> bool:
@@ -168,6 +203,9 @@ class _PolicyResult(Result):
 
     @property
     def advice(self) -> str:
+        if self.status == "interrupted":
+            count = len(self.problem.scenario_names)
+            return f"Interrupted, so this is partial: it has {count} of {self._paths_asked} paths."
         return "These deliveries were decided day by day, and the bound is their cost with foresight."
 
     @cached_property

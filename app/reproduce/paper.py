@@ -10,13 +10,14 @@ import pandas as pd
 
 from epistock import data
 from epistock.figures.canvas import write_png
+from epistock.model import interrupts
 from epistock.model.errors import InputError, check_count, unknown
 from epistock.report import page
 from epistock.reproduce import delivery_figures, storage_figures, tables
 from epistock.reproduce.exhibit import CLOSE, Exhibit, Solves
 from epistock.solvers.parallel.communicator import launched_as
 from epistock.studies.runner import Runner
-from epistock.studies.study import Study
+from epistock.studies.study import Study, cut_short
 
 EXHIBITS: dict[str, Callable[[Solves], Exhibit]] = {
     "table6": tables.table_6,
@@ -65,9 +66,12 @@ def reproduce_paper(
     runner = Runner(workers=workers, progress=progress)
     solves = Solves(runner, check_count("scenarios", scenarios), check_count("seed", seed, 0))
     names, exhibits = [name for name in EXHIBITS if name in wanted], {}
-    for number, name in enumerate(names, 1):
-        runner.say(f"{_title(name)} ({number} of {len(names)})", at_once=True)
-        exhibits[name] = EXHIBITS[name](solves)
+    with interrupts.until_interrupted() as stop:
+        for number, name in enumerate(names, 1):
+            runner.say(f"{_title(name)} ({number} of {len(names)})", at_once=True)
+            exhibits[name] = EXHIBITS[name](solves)
+    if stop.has_heard and not exhibits:
+        raise KeyboardInterrupt
     rows = [
         (_title(name), finding.paper, finding.ours, bool(finding.agrees), finding.reason)
         for name, exhibit in exhibits.items()
@@ -87,11 +91,15 @@ def reproduce_paper(
         notes=(f"{agreeing} of {len(findings)} statements agree.", *runner.caveats, *differences),
         status=runner.status,
     )
+    verdict = study.notes[0]
+    if stop.has_heard:
+        study = cut_short(study, f"{len(exhibits)} of {len(names)} tables and figures")
+        verdict = f"{study.notes[0]} {verdict}"
     if launched_as()[0] == 0:
         runner.say("drawing the figures", at_once=True)
-        with data.staged_folder(out) as folder:
+        with interrupts.finishing(), data.staged_folder(out) as folder:
             study._write(folder)
-            _write_page(folder, exhibits, setting=setting, verdict=study.notes[0], caveats=runner.caveats)
+            _write_page(folder, exhibits, setting=setting, verdict=verdict, caveats=runner.caveats)
     return study
 
 

@@ -14,10 +14,12 @@ import pandas as pd
 
 from epistock import api, cases
 from epistock.data import ReadOptions
+from epistock.model import interrupts
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, SolverError, unknown
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.problem import Problem
+from epistock.posing import Unposed, pose
 from epistock.solvers import solve as solving
 from epistock.solvers.backend import Backend
 from epistock.solvers.core.progress import showing_progress
@@ -30,7 +32,7 @@ _QUIET_SECONDS = 2.0
 
 @dataclass(eq=False)
 class Runner:
-    """Solves with one set of settings. `time_limit` holds for each solve."""
+    """Solves with one set of settings. `time_limit` holds for each solve, and an interrupt ends the study."""
 
     solver: str | Backend = "auto"
     gap: float = 1e-6
@@ -49,6 +51,17 @@ class Runner:
             self._last_said = elapsed
             print(f"[{elapsed:5.0f} s] {activity}", file=sys.stderr, flush=True)
 
+    def pose(self, case: cases.Case, model: Mapping[str, Any]) -> Problem:
+        """The problem for a case, which must be read and drawn within the time limit."""
+        problem, _ = pose(case, model, self.time_limit)
+        if isinstance(problem, Unposed):
+            raise SolverError(
+                f"The time limit came while the scenarios of '{problem.name}' were read or drawn. "
+                "Ask for fewer scenarios, or raise the limit."
+            )
+        return problem
+
+    @interrupts.breaking_off()
     def solve(self, problem: Problem, fair: bool = False, **changes: Any) -> Result:
         """The optimum of `problem`."""
         settings = {name: getattr(self, name) for name in _SETTINGS}
@@ -61,11 +74,13 @@ class Runner:
             raise SolverError(f"'{problem.name}' has no plan: its status is {result.status}. {result.advice}")
         return result
 
+    @interrupts.breaking_off()
     def evaluate(self, problem: Problem, plan: Array) -> Result:
         """The cost of `plan`."""
         settings = {"gap": self.gap, "workers": self.workers, "progress": self.progress}
         return self._noted(solving.evaluate(problem, plan, fair=False, **settings))
 
+    @interrupts.breaking_off()
     def judge(self, problem: Problem, plan: Any, reading: ReadOptions | None, fair: bool = False) -> Result:
         """The result of a user's plan, in any form that `epistock.evaluate` takes. It must be feasible."""
         settings: dict[str, Any] = {"gap": self.gap, "workers": self.workers, "progress": self.progress}
@@ -84,7 +99,7 @@ class Runner:
         )
 
     def _noted(self, result: Result) -> Result:
-        if result.status == "interrupted":  # Ctrl-C ends the study, not just one of its solves
+        if result.status == "interrupted":  # under MPI, the signal may have gone to another rank
             raise KeyboardInterrupt
         if self.status == "optimal" and result.status not in ("infeasible", "unbounded"):
             self.status = result.status
@@ -95,10 +110,8 @@ class Runner:
 def new_run(like: Result, activity: str, progress: bool) -> Iterator[Run]:
     """A run for work below `solve`, with the gap and workers of a result. Ctrl-C ends the study."""
     run = Run(gap=like.settings["gap"], workers=like.settings["workers"], activity=activity)
-    with run.active(), showing_progress(run, []) if progress else nullcontext():
+    with run.active(is_orderly=False), showing_progress(run, []) if progress else nullcontext():
         yield run
-    if run.interrupted:
-        raise KeyboardInterrupt
 
 
 def split_arguments(arguments: Mapping[str, Any]) -> tuple[Runner, dict[str, Any]]:

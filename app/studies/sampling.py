@@ -12,6 +12,7 @@ from scipy.special import stdtrit
 
 from epistock import cases
 from epistock.data import ReadOptions
+from epistock.model import interrupts
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, check_count, check_number
 from epistock.model.medical.problem import MedicalProblem
@@ -20,7 +21,7 @@ from epistock.model.two_stage.problem import MatrixProblem, Problem
 from epistock.model.two_stage.risk import CVaR, RiskMeasure
 from epistock.solvers.result import Result
 from epistock.studies.runner import scenario_costs, split_arguments
-from epistock.studies.study import Study
+from epistock.studies.study import Study, cut_short
 from epistock.studies.wording import amount, described, percent
 
 
@@ -36,6 +37,7 @@ def sampling_error(
 
     Each replication draws as many scenarios afresh as the problem has, solves them, and evaluates the plan.
     With a risk measure the optimum and the plan's cost are its values.
+    After an interrupt it uses the replications that are finished.
 
     Args:
         plan: The plan to judge, as `evaluate` takes it. By default the one that `solve` finds.
@@ -47,7 +49,7 @@ def sampling_error(
     if check_number("confidence", confidence, 0.5, 1) == 1:
         raise InputError("confidence must be below 1. The usual level is 0.95.")
     runner, model = split_arguments(arguments)
-    problem = cases.problem(case, **model)
+    problem = runner.pose(case, model)
     draw, source = _sampler(problem, model.get("reading"))
     judged = runner.plan(problem) if plan is None else runner.judge(problem, plan, model.get("reading"))
     sign = 1 if judged.sense == "min" else -1
@@ -55,21 +57,32 @@ def sampling_error(
     risk = None if problem.is_risk_neutral else problem.risk
     cost_limit = _cost_limit(judged, risk) if type(risk) is CVaR else None
 
-    rows, outcomes = [], []
-    seeds = np.random.SeedSequence(model.get("seed") or 0).generate_state(replications).tolist()
-    for number, seed in enumerate(seeds, 1):
-        runner.say(f"replication {number} of {replications}")
+    def replicate(seed: int) -> tuple[tuple[float, ...], tuple[Array, Array] | None]:
+        """A row of the table, and under a risk measure the plan's costs with their probabilities."""
         sample = draw(seed)
         best = runner.plan(sample)
         priced = runner.evaluate(sample, judged.first_stage.to_numpy())
         cost = limit = sign * math.inf if priced.objective is None else priced.objective
+        outcome = None
         if risk and priced.objective is not None:
-            outcomes.append((scenario_costs(priced), sample.possible().probability))
-            limit = sign * cost_limit(*outcomes[-1]) if cost_limit else cost
+            outcome = scenario_costs(priced), sample.possible().probability
+            limit = sign * cost_limit(*outcome) if cost_limit else cost
         # The proven bound is used in place of the optimum, so an inexact solve only widens the intervals.
         bound = best.lower_bound if sign > 0 else best.upper_bound
         bound = -sign * math.inf if bound is None else bound
-        rows.append((seed, bound, cost, limit, max(0.0, sign * (limit - bound))))
+        return (seed, bound, cost, limit, max(0.0, sign * (limit - bound))), outcome
+
+    finished = []
+    seeds = np.random.SeedSequence(model.get("seed") or 0).generate_state(replications).tolist()
+    with interrupts.until_interrupted() as stop:
+        for number, seed in enumerate(seeds, 1):
+            runner.say(f"replication {number} of {len(seeds)}")
+            finished.append(replicate(seed))
+    if not finished:
+        raise KeyboardInterrupt
+    replications = len(finished)
+    rows = [row for row, _ in finished]
+    outcomes = [outcome for _, outcome in finished if outcome]
     index = pd.RangeIndex(1, replications + 1, name="replication")
     samples = pd.DataFrame(rows, index, ["seed", "optimum", "plan_cost", "plan_limit", "plan_gap"])
 
@@ -89,7 +102,9 @@ def sampling_error(
     table = pd.DataFrame(intervals, ["estimate", "low", "high"]).T.rename_axis("item")
     share = gap[2] / max(1.0, abs(optimum[0])) if math.isfinite(gap[2]) else math.inf
     count = len(problem.scenario_names)
-    if not math.isfinite(share):
+    if replications == 1:
+        verdict = "One replication gives estimates, but no limits."
+    elif not math.isfinite(share):
         verdict = (
             "The gap has no bound: the plan is infeasible in a fresh scenario, or a solve gave no bound."
         )
@@ -104,7 +119,7 @@ def sampling_error(
             "best possible. If that is close enough, so are these scenarios; if not, use more."
         )
     assert judged.objective is not None
-    return Study(
+    study = Study(
         title=f"Sampling error: {described(problem)}, {replications} replications",
         numbers={
             "in_sample": judged.objective,
@@ -129,6 +144,7 @@ def sampling_error(
         status=runner.status,
         _captions={"intervals": f"{confidence * 100:g}% confidence intervals"},
     )
+    return cut_short(study, f"{replications} of {len(seeds)} replications") if stop.has_heard else study
 
 
 def _cost_limit(judged: Result, risk: CVaR) -> Callable[[Array, Array], float]:
@@ -167,7 +183,7 @@ def _tail_notes(risk: RiskMeasure | None, count: int) -> list[str]:
 def _interval(values: Array, level: float) -> tuple[float, float, float]:
     """The mean, and Student's one-sided limits at `level` below and above it."""
     mean = float(np.mean(values))
-    if not np.isfinite(values).all():
+    if len(values) < 2 or not np.isfinite(values).all():
         return mean, -math.inf, math.inf
     half = float(stdtrit(len(values) - 1, level) * np.std(values, ddof=1) / math.sqrt(len(values)))
     return mean, mean - half, mean + half

@@ -82,7 +82,10 @@ class Sensitivity:
 
 def each_block(form: MatrixForm, work: Callable[[Block], None], run: Run) -> None:
     """Do `work` on every independent block, on the workers, until Ctrl-C."""
-    run.map(lambda block: None if run.interrupted else work(block), form.blocks())
+    # HiGHS would keep the main thread from hearing Ctrl-C.
+    run.must_stop.wait_for(
+        lambda: run.map(lambda block: None if run.interrupted else work(block), form.blocks())
+    )
 
 
 def holding(form: MatrixForm, plan: Array, is_held: Array) -> MatrixForm:

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from epistock import data
+from epistock.model import interrupts
 from epistock.record import to_json
 from epistock.solvers.parallel.communicator import launched_as
 from epistock.solvers.summary import Summarised, Summary
@@ -29,7 +30,8 @@ class Study(Summarised):
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     status: str = "optimal"
-    """optimal if every solve behind the study was, or else the status of the first that was not."""
+    """optimal if every solve behind the study was, or else the status of the first that was not.
+    It is interrupted if the study holds only the part that was finished."""
     _captions: dict[str, str] = field(default_factory=dict)
     """The tables to print, with their headings."""
     _figures: dict[str, Callable[[], "Figure"]] = field(default_factory=dict)
@@ -48,6 +50,7 @@ class Study(Summarised):
         tables = {name: table.reset_index().to_dict("records") for name, table in self.tables.items()}
         return {"status": self.status, **self.numbers, "tables": tables, "notes": list(self.notes)}
 
+    @interrupts.finishing()
     def save(self, path: str | os.PathLike[str], inputs: Iterable[str | os.PathLike[str]] = ()) -> None:
         """Write a folder of tables and figures, or a workbook if `path` ends in .xlsx."""
         if launched_as()[0] > 0:
@@ -73,6 +76,12 @@ class Study(Summarised):
     def _summary(self) -> Summary:
         tables = {caption: readable(self.tables[name], name) for name, caption in self._captions.items()}
         return Summary(self.title, "", tables, self.notes, most_rows=60)
+
+
+def cut_short(study: Study, finished: str) -> Study:
+    """`study`, marked as the part that was `finished` when an interrupt came, as in "3 of 10 values"."""
+    note = f"Interrupted, so this is partial: it has {finished}."
+    return replace(study, status="interrupted", notes=(note, *study.notes))
 
 
 def combined(title: str, studies: Iterable[Study]) -> Study:

@@ -4,12 +4,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from epistock import cases
+from epistock.model import interrupts
 from epistock.model.arrays import Array, overlay
 from epistock.model.errors import InputError, check_number, unknown
 from epistock.model.medical.instance import ADDED_PARAMETERS, PARAMETERS, Instance
@@ -20,7 +21,7 @@ from epistock.model.two_stage.risk import CVaR
 from epistock.solvers.result import Result
 from epistock.studies.fairness import fairness
 from epistock.studies.runner import Runner, cash_now, split_arguments
-from epistock.studies.study import Study
+from epistock.studies.study import Study, cut_short
 from epistock.studies.wording import amount, currency
 
 TABLE_10 = pd.DataFrame(
@@ -55,6 +56,8 @@ def sweep(
 ) -> Study:
     """Solve a case at each of `values`. The other arguments are those of `solve`.
 
+    After an interrupt it returns the values that are finished.
+
     Args:
         over: "budget" (of storage), "money" (the argument `budget`), "risk_weight", "penalty", "smoothing",
             "scenarios", "seed", "band", "uncertainty", or a table of the case such as "purchase_limits".
@@ -79,12 +82,12 @@ def sweep(
     # Every problem is posed before any is solved, so that a bad value costs no time.
     if over in _ARGUMENTS:
         listed = _labelled(over, _PENALTIES if values is None and over == "penalty" else values)
-        problems = {label: cases.problem(case, **{**model, over: value}) for label, value in listed.items()}
+        problems = {label: runner.pose(case, {**model, over: value}) for label, value in listed.items()}
         _check_effect(over, next(iter(problems.values())))
     elif over == "risk_weight":
         listed = _labelled(over, _RISK_WEIGHTS if values is None else values)
-        problems = _by_risk_weight(cases.problem(case, **model), listed)
-    elif not isinstance(base := cases.problem(case, **model), MedicalProblem):
+        problems = _by_risk_weight(runner.pose(case, model), listed)
+    elif not isinstance(base := runner.pose(case, model), MedicalProblem):
         raise InputError(f"'{base.name}' has no {over}. Sweep it over scenarios, seed or risk_weight.")
     elif over == "money":
         listed = _labelled(over, _MONEY_SHARES if values is None else values)
@@ -96,16 +99,18 @@ def sweep(
         problems = {label: _changed(base, over, value) for label, value in listed.items()}
 
     name, money, risk = next((each.name, currency(each), each.risk) for each in problems.values())
-    rows, storage, unmet, sense = {}, {}, {}, "min"
-    for number, label in enumerate(listed, 1):
-        runner.say(f"{over} = {label} ({number} of {len(listed)})")
-        problem = problems.pop(label)  # a compiled problem can be large
-        result = runner.solve(problem, fair=True)
-        rows[label], sense = _row(result), result.sense
-        if over == "money" and isinstance(problem, MedicalProblem):
-            rows[label] = {"money": np.inf if problem.budget is None else problem.budget, **rows[label]}
-        if result.objective is not None and problem.shortfalls:
-            storage[label], unmet[label] = result.storage, result.unmet["share"]
+    points: dict[str, _Point] = {}
+    with interrupts.until_interrupted() as stop:
+        for number, label in enumerate(listed, 1):
+            runner.say(f"{over} = {label} ({number} of {len(listed)})")
+            # A compiled problem can be large, so none is kept.
+            points[label] = _point(runner.solve(problems.pop(label), fair=True), over)
+    if not points:
+        raise KeyboardInterrupt
+    sense = next(iter(points.values())).sense
+    rows = {label: point.row for label, point in points.items()}
+    storage = {label: point.storage for label, point in points.items() if point.storage is not None}
+    unmet = {label: points[label].unmet for label in storage}
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("value")
     parts = [column for column in table if column.endswith("_cost") and column != "expected_cost"]
     tables = {"summary": table.drop(columns=parts), "costs": table[parts]}
@@ -127,6 +132,8 @@ def sweep(
         status=next((status for status in table["status"] if status != "optimal"), "optimal"),
         _captions=captions,
     )
+    if stop.has_heard:
+        study = cut_short(study, f"{len(points)} of {len(listed)} values")
     return replace(study, _figures={"sweep": partial(figures.sweep, study)})
 
 
@@ -242,6 +249,25 @@ def _number(text: str, over: str, other: str = "a multiple such as 1.5x") -> flo
     except ValueError:
         pass
     raise InputError(f"A value of {over} must be a number of at least 0, or {other}, not '{text}'.")
+
+
+class _Point(NamedTuple):
+    """What a sweep keeps of one solve."""
+
+    row: dict[str, Any]
+    sense: str
+    storage: pd.DataFrame | None = None
+    unmet: pd.Series | None = None
+
+
+def _point(result: Result, over: str) -> _Point:
+    problem = result.problem
+    row = _row(result)
+    if over == "money" and isinstance(problem, MedicalProblem):
+        row = {"money": np.inf if problem.budget is None else problem.budget, **row}
+    if result.objective is None or not problem.shortfalls:
+        return _Point(row, result.sense)
+    return _Point(row, result.sense, result.storage, result.unmet["share"])
 
 
 def _row(result: Result) -> dict[str, Any]:

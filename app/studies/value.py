@@ -2,19 +2,21 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from epistock import cases
+from epistock.model import interrupts
 from epistock.model.arrays import Array
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers.core.evaluation import by_highs, suits_kernel
 from epistock.solvers.result import Result
 from epistock.studies.runner import Runner, margin_of, medical_problem, new_run, risk_weights, split_arguments
-from epistock.studies.study import Study
+from epistock.studies.study import Study, cut_short
 from epistock.studies.wording import amount, at_most, described, percent
 
 GAP = 1e-8
@@ -44,9 +46,10 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
     With a risk measure RP, WS and EEV are its values, in place of expectations.
     For the paper's model `frozen` is the cost of the mean-value plan when its deliveries are fixed too,
     and `frozen_share` the paper's "percentage of improvement" in Table 9.
+    After an interrupt, those that are not finished are NaN.
     """
     runner, model = split_arguments(arguments)
-    posed = cases.problem(case, **model)
+    posed = runner.pose(case, model)
     problem = posed.possible()
     if arguments.get("gap") is None:
         runner.gap = INTEGER_GAP if problem.form.integer.any() else GAP
@@ -57,29 +60,37 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
     rp, notes = best.objective, []
     assert rp is not None
 
-    ws, ws_margin = _wait_and_see(problem, runner, best)
-    runner.say("solving the mean scenario, and evaluating its plan")
-    mean = runner.solve(problem.mean().with_risk(None), fair=is_plain, solver="auto", options=None)
-    ev, eev, margins = math.nan, math.nan, [margin_of(best), ws_margin]
-    if mean.objective is None:
-        notes.append(f"The mean-value problem has no plan ({mean.status}), so EV, EEV and VSS are undefined.")
-    else:
-        ev, eev = mean.objective, sign * math.inf
-        plan = mean.first_stage.to_numpy()
-        judged = runner.evaluate(problem, plan) if is_plain or _is_in_bounds(problem, plan) else None
-        if judged is None or judged.objective is None:
-            notes.append("The mean-value plan is infeasible in some scenario, so EEV and VSS are infinite.")
-        else:
-            eev = judged.objective
-            margins.append(margin_of(judged))
+    ws = ev = eev = math.nan
+    mean: Result | None = None
+    margins = [0.0]
+    with interrupts.until_interrupted() as stop:
+        ws, margins[0] = _wait_and_see(problem, runner, best)
+        runner.say("solving the mean scenario, and evaluating its plan")
+        mean = runner.solve(problem.mean().with_risk(None), fair=is_plain, solver="auto", options=None)
+        if mean.objective is None:
             notes.append(
-                "If the mean-value problem has several optima, EEV and VSS are those of one of them."
+                f"The mean-value problem has no plan ({mean.status}), so EV, EEV and VSS are undefined."
             )
+        else:
+            ev = mean.objective
+            plan = mean.first_stage.to_numpy()
+            judged = runner.evaluate(problem, plan) if is_plain or _is_in_bounds(problem, plan) else None
+            if judged is None or judged.objective is None:
+                eev = sign * math.inf
+                notes.append(
+                    "The mean-value plan is infeasible in some scenario, so EEV and VSS are infinite."
+                )
+            else:
+                margins.append(margin_of(judged))
+                eev = judged.objective
+                notes.append(
+                    "If the mean-value problem has several optima, EEV and VSS are those of one of them."
+                )
 
     # Neither can be negative, so a negative difference is the solves' own gap.
     vss, evpi = (float(np.maximum(sign * gain, 0)) for gain in (eev - rp, rp - ws))
     numbers = {"rp": rp, "ws": ws, "ev": ev, "eev": eev, "vss": vss, "evpi": evpi}
-    if is_plain and mean.objective is not None:
+    if is_plain and mean is not None and mean.objective is not None:
         frozen = sum(frozen_costs(best, mean).values())
         numbers |= {"frozen": frozen, "frozen_loss": frozen - rp}
     meanings = _MEANINGS | (_UNDER_RISK if risk else {})
@@ -91,12 +102,13 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
             "Beyond the VSS, it counts the loss from not adapting deliveries to the patients who come. "
             "It depends on which optimal deliveries are frozen: these are the fair ones."
         )
-    margin = float(margins[0] + max(margins[1:]))
+    margin = float(margin_of(best) + max(margins))
     advice = " A smaller --gap narrows that." * (runner.gap >= INTEGER_GAP and margin > 0.01)
-    notes.insert(0, f"VSS and EVPI are certified to within {at_most(margin)}.{advice}")
+    certified = "The finished figures" if stop.has_heard else "VSS and EVPI"
+    notes.insert(0, f"{certified} are certified to within {at_most(margin)}.{advice}")
     if vss and math.isfinite(vss) and rp:
         notes.insert(0, f"The VSS is {amount(vss)}, or {percent(vss / abs(rp))} of the optimum.")
-    return Study(
+    study = Study(
         title=f"The value of planning under uncertainty: {described(posed)}",
         numbers={**numbers, "margin": margin, "sense": best.sense},
         tables={"values": table.rename_axis("item")},
@@ -104,6 +116,7 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
         status=runner.status,
         _captions={"values": f"Objective under {risk.name}" if risk else "Expected objective"},
     )
+    return cut_short(study, ", ".join(table["amount"].dropna().index)) if stop.has_heard else study
 
 
 def frozen_costs(result: Result, single: Result) -> dict[str, float]:
@@ -123,10 +136,8 @@ def _wait_and_see(problem: Problem, runner: Runner, best: Result) -> tuple[float
         error = 0.0
         with new_run(best, "solving each scenario alone", runner.progress) as run:
             for block in form.blocks():
-                if run.interrupted:
-                    break
                 apart = replace(block.form, plan_size=0)
-                found = by_highs(apart, np.empty(0), run)
+                found = run.must_stop.wait_for(partial(by_highs, apart, np.empty(0), run))
                 if found.recourse is None:
                     return -sign * math.inf, 0.0
                 own = apart.objective(np.empty(0), found.recourse)

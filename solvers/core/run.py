@@ -2,7 +2,6 @@
 
 import math
 import os
-import signal
 import sys
 import threading
 import time
@@ -17,6 +16,8 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from epistock.model import interrupts
+from epistock.model.errors import check_number
 from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.options import Options
 from epistock.solvers.parallel.communicator import Communicator
@@ -42,6 +43,11 @@ def even_slices(count: int, number: int) -> list[slice]:
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+def checked_time_limit(time_limit: float | None) -> float:
+    """A user's time limit in seconds, which is inf if there is none."""
+    return math.inf if time_limit in (None, math.inf) else check_number("time_limit", time_limit, 0)
 
 
 def relative_gap(objective: float, lower_bound: float) -> float:
@@ -74,9 +80,9 @@ class Run:
     _pool: ThreadPoolExecutor | None = None
 
     def __post_init__(self) -> None:
-        self.must_stop = Deadline(self.time_limit)
+        self.must_stop = Deadline(self.time_limit - self.elapsed)
         """The end of the search. Ranks may disagree about it, and the driver reconciles them."""
-        self.must_return = Deadline(self.time_limit + self.overtime)
+        self.must_return = Deadline(self.time_limit + self.overtime - self.elapsed)
         """The end of the overtime, in which the best plan is evaluated and checked."""
 
     @property
@@ -132,23 +138,19 @@ class Run:
         return [first, *(function(item) if job.cancel() else job.result() for item, job in offered)]
 
     @contextmanager
-    def active(self) -> Iterator["Run"]:
-        """While inside, Ctrl-C asks for an orderly stop, and a second Ctrl-C breaks off."""
+    def active(self, is_orderly: bool = True) -> Iterator["Run"]:
+        """While inside, Ctrl-C or SIGTERM asks for an orderly stop, and a second one breaks off.
 
-        def on_interrupt(*_: object) -> None:
-            if self.interrupted:
-                raise KeyboardInterrupt
-            self.interrupt()
-
-        in_main = threading.current_thread() is threading.main_thread()
-        previous = signal.signal(signal.SIGINT, on_interrupt) if in_main else None
+        Work that has no use for an orderly stop is broken off by the first.
+        """
+        stopping = interrupts.stopping_gently(self.interrupt) if is_orderly else interrupts.breaking_off()
         switch_interval = sys.getswitchinterval()
         # glibc keeps freed memory up to twice the largest block that it has seen, if that is below 32 MiB. Without
         # this one, the arrays of each iteration would go back to the system and be paged in again.
         np.empty(30 * 2**20, np.uint8)
         try:
             # BLAS's own threads would spin on the cores that the workers need.
-            with _thread_pools().limit(limits=1, user_api="blas"):
+            with stopping, _thread_pools().limit(limits=1, user_api="blas"):
                 yield self
         except BaseException:
             self.interrupt()  # so that busy workers give up
@@ -156,8 +158,6 @@ class Run:
             raise
         finally:
             sys.setswitchinterval(switch_interval)
-            if previous is not None:
-                signal.signal(signal.SIGINT, previous)
             if self._pool is not None:
                 self._pool.shutdown(wait=not self.must_stop(), cancel_futures=True)
                 self._pool = None

@@ -270,7 +270,8 @@ def test_the_command_line_speaks_once(tmp_path, arguments, wanted):
 
 
 @needs_mpi
-def test_ctrl_c_returns_the_best_plan_and_saves_a_checkpoint(tmp_path):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_ctrl_c_returns_the_best_plan_and_saves_a_checkpoint(number, tmp_path):
     script = """
 import sys, time
 import epistock
@@ -287,13 +288,36 @@ epistock.save(result, "out")
 """
     job = launch(2, "-c", script, folder=tmp_path)
     assert job.stderr.readline() == "ready\n"
-    job.send_signal(signal.SIGINT)
+    job.send_signal(number)
     _, _, err = finish(job)
     assert "Traceback" not in err
     record = json.loads((tmp_path / "out" / "result.json").read_text())
     assert record["status"] == "interrupted"
     assert record["lower_bound"] < record["objective"]
     assert (tmp_path / "run.npz").exists()
+
+
+@needs_mpi
+def test_what_is_too_large_for_one_message_is_gathered_whole(tmp_path):
+    script = """
+from types import SimpleNamespace
+import numpy as np
+from epistock.solvers.parallel import communicator
+
+def limited(value):
+    assert len(value or b"") <= 1000
+    return real.allgather(value)
+
+everyone = communicator.world()
+real = everyone.communicator
+everyone.communicator = SimpleNamespace(allgather=limited, Ibarrier=real.Ibarrier)
+communicator._MOST_BYTES = 2000
+parts = everyone.gather(np.arange(10_000 if everyone.rank else 3))
+assert [part.tolist() for part in parts] == [[0, 1, 2], list(range(10_000))]
+assert everyone.broadcast(everyone.rank + parts[1]).tolist() == list(range(10_000))
+"""
+    status, _, err = finish(launch(2, "-c", script, folder=tmp_path))
+    assert status == 0, err
 
 
 def test_without_a_launcher_mpi_is_not_started():
