@@ -13,6 +13,9 @@ from epistock.commands.arguments import input_paths, keywords
 from epistock.model.errors import InputError
 from epistock.solvers.parallel.communicator import world
 
+SECONDS_AFTER_INTERRUPT = 1.5
+"""How long the slow files of --out may take once the user has asked to stop."""
+
 
 def hand_over(
     arguments: argparse.Namespace,
@@ -89,4 +92,4 @@ def _seconds_left(result: "epistock.Result") -> float:
     """A run may end up to 2 s or 10% after its time limit, and 2 s after Ctrl-C."""
     limit = float(result.settings["time_limit"] if result.settings["time_limit"] is not None else math.inf)
     left = limit + max(2.0, limit / 10) - result.seconds["total"] - 0.2
-    return min(left, 1.5) if result._was_interrupted else left
+    return min(left, SECONDS_AFTER_INTERRUPT) if result._was_interrupted else left

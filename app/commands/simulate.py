@@ -1,10 +1,11 @@
 """Run a plan day by day through epidemics that it does not foresee."""
 
 import argparse
+from pathlib import Path
 
 import epistock
 from epistock.commands.arguments import add_flags, add_model_arguments, add_output_arguments
-from epistock.commands.reporting import hand_over
+from epistock.commands.reporting import SECONDS_AFTER_INTERRUPT, hand_over
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,4 +27,14 @@ def add_policy_arguments(parser: argparse.ArgumentParser, written: str) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from epistock.output import FILES
 
-    return hand_over(arguments, epistock.simulate, epistock.save, FILES)
+    return hand_over(arguments, epistock.simulate, _save, ("result.json", *FILES))
+
+
+def _save(simulation: "epistock.Simulation", out: str, inputs: list[Path]) -> str | None:
+    from epistock.output import save_parts
+    from epistock.solvers.core.deadline import Deadline
+
+    deadline = Deadline(SECONDS_AFTER_INTERRUPT) if simulation.status == "interrupted" else Deadline()
+    if missing := save_parts(simulation.result, Path(out), inputs, deadline, simulation):
+        return f"The costs are saved in {out}, but there was no time for {' or '.join(missing)}."
+    return None

@@ -11,6 +11,7 @@ import pytest
 
 import epistock
 from epistock import cases, data
+from epistock.daily.day import Course
 from epistock.daily.policies import as_policy
 from epistock.model import interrupts
 from epistock.report import result_page
@@ -179,6 +180,21 @@ def test_simulate_keeps_the_finished_paths(number, tmp_path):
     assert "2 of 3 paths" in str(run)
     epistock.save(run, tmp_path)
     assert "2 of 3 paths" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_stopped_simulation_does_not_wait_for_its_report(
+    cli, case, signal_at, tmp_path, endless, monkeypatch
+):
+    (tmp_path / "plan.csv").write_text("hospital,masks\nH1,0\n")
+    cli("scenarios", case, "--scenarios", 3, "--out", tmp_path / "actual.csv")
+    signal_at(Course, "follow", 3)
+    monkeypatch.setattr(result_page, "report_of", endless)
+    files = "--plan", tmp_path / "plan.csv", "--actual", tmp_path / "actual.csv", "--out", tmp_path / "o"
+    status, out, errors = cli("simulate", case, *files)
+    assert status == 1
+    assert "1 of 3 paths" in out
+    assert "no time for" in errors
+    assert json.loads((tmp_path / "o" / "result.json").read_text())["status"] == "interrupted"
 
 
 @either_signal
