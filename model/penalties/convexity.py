@@ -1,6 +1,8 @@
-"""Checks that a user's penalty function is convex and non-decreasing, and finds its kinks."""
+"""Checks that a user's penalty function is continuous, convex and non-decreasing, and can be used as written."""
 
 import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,118 +10,131 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
-from epistock.model.penalties.derivatives import SUPPORTED, Jet, differentiate
-from epistock.model.penalties.term import Curve, Term
+from epistock.model.penalties.derivatives import SUPPORTED, Jet
+from epistock.model.penalties.kinks import SHARES, WithoutKinks, either_side, switches
+from epistock.model.penalties.term import LEAST_DEMAND, LEAST_SHORTAGE, Curve, Term
 
-_SHARES = np.unique(np.concatenate([[0], np.geomspace(1e-7, 1, 300), np.linspace(0, 1, 1001)]))
-"""Where a function is examined, as shares of the largest shortage."""
+_TYPICAL_DEMANDS = np.array([1.0, 30.0, 1000.0])
 
-_DEMANDS = np.geomspace(1e-3, 1e7, 31)
-_KINK_TOLERANCE = 1e-10
+_RELATIVE_NOISE = 1e-9
+_ABSOLUTE_NOISE = 1e-12
+"""Smaller differences may be rounding in a formula that cancels, such as exp(x) - 1."""
+
+_OVERFLOW = 1e100
+"""Solvers square a cost and multiply it by prices, so it has to stay far below the largest float."""
 
 
 def checked(function: Any, name: str) -> Curve:
     """`function` as a curve of (shortage, demand), after a check of its shape at typical demands."""
     curve = function if _takes_demand(function) else _IgnoreDemand(function)
-    demands = np.array([1.0, 30.0, 1000.0])
+    with tracing(name):
+        check_shape(Term(curve=curve), name, _TYPICAL_DEMANDS, _TYPICAL_DEMANDS, must_be_finite=False)
+    return curve
+
+
+def check_statement(term: Term) -> None:
+    """State `term` in Pyomo once, so that a formula which Pyomo cannot hold fails here and not in the model."""
+    import pyomo.environ as pyo
+
+    model = pyo.ConcreteModel()
+    model.shortage = pyo.Var()
+    model.demand = pyo.Param(mutable=True)
+    model.penalty = pyo.Expression(expr=term.expression(model.shortage, model.demand, 0.0))
+
+
+@contextmanager
+def tracing(name: str) -> Iterator[None]:
+    """Run the user's penalty function. Any error in it becomes an InputError that says how to write one."""
     try:
-        check_shape(Term(curve=curve), name, demands, demands, must_be_finite=False)
+        yield
     except InputError:
         raise
-    except (TypeError, ValueError, AttributeError) as error:
+    except Exception as error:
         raise InputError(
             f"Cannot take the derivatives of the penalty '{name}' ({error}). Write it as a function of "
             f"(shortage, demand) that uses only {SUPPORTED}, in place of `math`, `max` and `if`."
         ) from None
-    return curve
 
 
 def check_shape(term: Term, name: str, demands: Array, largest: Array, must_be_finite: bool = True) -> None:
     """Refuse a curve that falls, jumps or bends down, for shortages up to `largest` at each of `demands`."""
-    shortage = np.outer(largest, _SHARES)
-    jet = term.outer(shortage, demands[:, None])
+    assert term.curve is not None
+    written = Term(curve=term.curve.curve) if isinstance(term.curve, WithoutKinks) else term
+    grid = _Places(name, np.outer(largest, SHARES), np.maximum(demands, LEAST_DEMAND)[:, None])
+    with np.errstate(all="ignore"):
+        _check_switches(written, grid)
+        _check_grid(term, grid, must_be_finite)
+        _check_plain_values(written, grid)
 
-    def refuse(where: Array, reason: str) -> None:
+
+@dataclass(frozen=True)
+class _Places:
+    """Where the penalty of this name is examined. `shortage` and `demand` broadcast together."""
+
+    name: str
+    shortage: Array
+    demand: Array
+
+    def refuse(self, where: Array, reason: str) -> None:
+        """Raise at the first place at which `where` holds."""
         if where.any():
-            row, column = np.argwhere(where)[0]
+            at = tuple(np.argwhere(where)[0])
+            demand = np.broadcast_to(self.demand, self.shortage.shape)
             raise InputError(
-                f"The penalty '{name}' {reason} near shortage = {shortage[row, column]:.6g}, "
-                f"demand = {demands[row]:.6g}. A penalty must be finite, convex and non-decreasing."
+                f"The penalty '{self.name}' {reason} near shortage = {self.shortage[at]:.6g}, "
+                f"demand = {demand[at]:.6g}. A penalty must be finite, convex and non-decreasing."
             )
 
+
+def _check_grid(term: Term, grid: _Places, must_be_finite: bool) -> None:
+    """Between neighbours on the grid, a convex curve rises by an amount between those of its two tangents."""
+    jet = term.outer(grid.shortage, grid.demand)
     if must_be_finite:
-        refuse(~(np.abs(jet.value) < 1e100) | ~np.isfinite(jet.slope), "overflows or is undefined")
-    with np.errstate(all="ignore"):
-        noise = 1e-9 * np.abs(jet.slope) + 1e-12
-        refuse(jet.slope < -noise, "falls")
-        refuse(np.diff(jet.slope) < -noise[:, 1:], "is not convex: its slope falls")
-        rise, run = np.diff(jet.value), np.diff(shortage)
-        slack = 1e-9 * (np.abs(jet.value) + np.abs(jet.slope) * (1 + largest[:, None]))[:, 1:] + 1e-12
-        outside = (rise < jet.slope[:, :-1] * run - slack) | (rise > jet.slope[:, 1:] * run + slack)
-        refuse(outside, "is not convex: it jumps")
+        grid.refuse(~(np.abs(jet.value) < _OVERFLOW) | ~np.isfinite(jet.slope), "overflows or is undefined")
+    noise = _slope_noise(jet)
+    grid.refuse(jet.slope < -noise, "falls")
+    grid.refuse(np.diff(jet.slope) < -noise[:, 1:], "is not convex: its slope falls")
+    rise = np.diff(jet.value)
+    run = np.diff(grid.shortage)
+    slack = _value_noise(jet, grid.shortage[:, -1:])[:, 1:]
+    outside = (rise < jet.slope[:, :-1] * run - slack) | (rise > jet.slope[:, 1:] * run + slack)
+    grid.refuse(outside, "is not convex: it jumps")
 
 
-def split_kinks(curve: Curve) -> tuple[Term, ...] | None:
-    """`curve` as a smooth term plus one hinge term for each kink.
-
-    Newton's method stalls at a kink, but a hinge becomes a constraint, which every backend handles exactly.
-    Returns None unless each kink is a fixed step in slope at offset + share x demand.
-    """
-    with np.errstate(all="ignore"):
-        found = [_kinks_at(curve, demand) for demand in _DEMANDS]
-        if len({len(kinks) for kinks in found}) > 1:
-            return None
-        hinges = []
-        for kink in np.array(found).reshape(len(found), len(found[0]), 2).transpose(1, 2, 0):
-            at, step = kink
-            share = _rounded((at[-1] - at[0]) / (_DEMANDS[-1] - _DEMANDS[0]), 1e-15)
-            offset = _rounded(at[0] - share * _DEMANDS[0], 1e-11 * at[0])
-            hinge = Term(_rounded(step[0], 0, digits=8), share, offset)
-            if not (
-                np.allclose(hinge.threshold(_DEMANDS), at, 1e-11, 0) and np.allclose(step, step[0], 1e-7, 0)
-            ):
-                return None
-            hinges.append(hinge)
-        rest = Term(curve=_WithoutKinks(curve, tuple(hinges)) if hinges else curve)
-        shortage = np.outer(30 * _DEMANDS + 1e4, _SHARES)
-        jet = rest.outer(shortage, _DEMANDS[:, None])
-        slope = _rounded(jet.slope[0, 0], 1e-50)
-        scale = 1e-7 * (slope + sum(hinge.slope for hinge in hinges))
-        if (np.abs(jet.value - slope * shortage) <= scale * shortage + 1e-50).all():
-            rest = Term(slope)
-    return rest, *hinges
+def _check_switches(term: Term, grid: _Places) -> None:
+    """Look at both sides of each comparison in the formula, since a steep curve hides a small jump from a grid."""
+    assert term.curve is not None
+    rows, at = switches(term.curve, np.maximum(grid.shortage, LEAST_SHORTAGE), grid.demand)
+    if not len(at):
+        return
+    places = _Places(grid.name, at, grid.demand[rows, 0])
+    before, after = (term.outer(side, places.demand) for side in either_side(at))
+    places.refuse(np.abs(after.value - before.value) > _value_noise(after, at), "is not convex: it jumps")
+    places.refuse(after.slope < before.slope - _slope_noise(before), "is not convex: its slope falls")
 
 
-def _kinks_at(curve: Curve, demand: float) -> list[tuple[float, float]]:
-    """Each shortage at which the slope jumps, and by how much."""
-
-    def sides(shortage: Array) -> Array:
-        branches: list[Any] = []
-        differentiate(curve, shortage, np.full_like(shortage, demand), branches)
-        return np.array([branch > 0 for branch in branches]).reshape(len(branches), len(shortage))
-
-    grid = np.geomspace(1e-9, 1e12, 500)
-    branch, cell = np.nonzero(np.diff(sides(grid), axis=1))
-    if not len(cell):
-        return []
-    low, high, each = grid[cell], grid[cell + 1], np.arange(len(cell))
-    start = sides(low)[branch, each]
-    for _ in range(52):
-        middle = (low + high) / 2
-        same = sides(middle)[branch, each] == start
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
-    at = np.sort(high)
-    at = at[np.diff(at, prepend=0) > _KINK_TOLERANCE * at]
-    before, after = (
-        differentiate(curve, at * (1 + side), np.full_like(at, demand)) for side in (-1e-13, 1e-13)
-    )
-    step = after.slope - before.slope
-    real = step > 1e-8 * np.abs(after.slope) + 1e-11 * at * np.abs(after.curvature)
-    return list(zip(at[real], step[real], strict=True))
+def _check_plain_values(term: Term, grid: _Places) -> None:
+    """Solvers see the traced formula, and its limit at no shortage. Plain numbers must give the same."""
+    assert term.curve is not None
+    jet = term.outer(grid.shortage, grid.demand)
+    plain = np.asarray(term.curve(grid.shortage.copy(), grid.demand.copy()), float)
+    # A formula without a value at zero, such as s**2 / s, gives NaN there and so keeps its limit.
+    differs = np.abs(plain - jet.value) > _value_noise(jet, grid.shortage[:, -1:])
+    if (differs & (grid.shortage > 0)).any():
+        raise InputError(
+            f"The penalty '{grid.name}' gives other values when its derivatives are taken. Write it with "
+            f"{SUPPORTED}, without their keywords, and change no array in place."
+        )
+    grid.refuse(differs, "is not convex: it jumps")
 
 
-def _rounded(number: float, zero: float, digits: int = 12) -> float:
-    return 0.0 if abs(number) <= zero else float(f"{number:.{digits}g}")
+def _slope_noise(jet: Jet) -> Array:
+    return _RELATIVE_NOISE * np.abs(jet.slope) + _ABSOLUTE_NOISE
+
+
+def _value_noise(jet: Jet, reach: Array) -> Array:
+    """How far rounding may move the values of a curve that is examined up to the shortage `reach`."""
+    return _RELATIVE_NOISE * (np.abs(jet.value) + np.abs(jet.slope) * (1 + reach)) + _ABSOLUTE_NOISE
 
 
 def _takes_demand(function: Any) -> bool:
@@ -140,23 +155,3 @@ class _IgnoreDemand:
 
     def __call__(self, shortage: Any, demand: Any) -> Any:
         return self.function(shortage)
-
-
-@dataclass(frozen=True)
-class _WithoutKinks:
-    curve: Curve
-    hinges: tuple[Term, ...]
-
-    def __call__(self, shortage: Any, demand: Any) -> Any:
-        thresholds = [hinge.threshold(demand) for hinge in self.hinges]
-        if isinstance(shortage, Jet):
-            # At a kink, rounding could put the curve and the hinge on different sides, so step past it.
-            for at in thresholds:
-                on_kink = np.abs(shortage.value - at) < _KINK_TOLERANCE * at
-                shortage = Jet(
-                    np.where(on_kink, at * (1 + _KINK_TOLERANCE), shortage.value), *shortage.parts[1:]
-                )
-        hinges = (
-            h.slope * np.maximum(shortage - at, 0) for h, at in zip(self.hinges, thresholds, strict=True)
-        )
-        return self.curve(shortage, demand) - sum(hinges)

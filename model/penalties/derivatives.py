@@ -40,11 +40,20 @@ _COMPARISONS: dict[Any, Callable[[Any, Any], Any]] = {
     np.less_equal: operator.le,
     np.less: operator.lt,
 }
+# What numpy does with the answers of comparisons, in terms of 0 and 1. It adds them as `or`.
+_LOGIC: dict[Any, Callable[..., Any]] = {
+    **dict.fromkeys((np.bitwise_and, np.logical_and, np.multiply), operator.mul),
+    **dict.fromkeys((np.bitwise_or, np.logical_or, np.add), operator.add),
+    **dict.fromkeys((np.invert, np.logical_not), lambda a: 1 - a),
+}
 
 
 class _Tracer(NDArrayOperatorsMixin):
     def apply(self, function: Any, *arguments: Any) -> Any:
         raise NotImplementedError
+
+    def __bool__(self) -> bool:
+        raise TypeError("Python's if, max and min cannot be traced: use numpy.where or numpy.maximum")
 
     def _dispatch(self, function: Any, arguments: tuple[Any, ...]) -> Any:
         if function in _REWRITES:
@@ -78,8 +87,10 @@ class Jet(_Tracer):
 
     def apply(self, function: Any, *arguments: Any) -> Any:
         if function is np.where:
-            condition, a, b = arguments[0], *map(_as_jet, arguments[1:])
-            parts = (np.where(condition, *pair) for pair in zip(a.parts, b.parts, strict=True))
+            condition, a, b = map(_as_jet, arguments)
+            if isinstance(arguments[0], Jet):
+                raise TypeError("the condition of numpy.where must be a comparison")
+            parts = (np.where(condition.value, *pair) for pair in zip(a.parts, b.parts, strict=True))
             return Jet(next(parts), next(parts), next(parts), self.branches)
         a, b = _as_jet(arguments[0]), _as_jet(arguments[-1])
         if function in _COMPARISONS:
@@ -128,12 +139,13 @@ class Symbol(_Tracer):
     def __init__(self, expression: Any) -> None:
         self.expression = expression
 
-    def __bool__(self) -> bool:
-        raise TypeError("Python's if, max and min cannot be traced: use numpy.where or numpy.maximum")
-
     def apply(self, function: Any, *arguments: Any) -> Any:
         import pyomo.environ as pyo
 
+        if function is np.where and _is_condition(arguments[0]):
+            return Symbol(pyo.Expr_if(arguments[0].expression, *map(unwrap, arguments[1:])))
+        if function in _LOGIC and all(map(_is_condition, arguments)):
+            return Symbol(_LOGIC[function](*map(unwrap, arguments)) >= 1)
         rules = {
             np.add: operator.add,
             np.multiply: operator.mul,
@@ -141,7 +153,7 @@ class Symbol(_Tracer):
             np.power: operator.pow,
             np.exp: pyo.exp,
             np.log: pyo.log,
-            np.where: pyo.Expr_if,
+            np.where: lambda number, a, b: pyo.Expr_if(number == 0, b, a),
             **_COMPARISONS,
         }
         if function not in rules:
@@ -150,5 +162,15 @@ class Symbol(_Tracer):
 
 
 def unwrap(value: Any) -> Any:
-    """The Pyomo expression or plain number behind the result of a traced formula."""
+    """The Pyomo expression or plain number behind the result of a traced formula. A comparison is 0 or 1."""
+    import pyomo.environ as pyo
+
+    if _is_condition(value):
+        return pyo.Expr_if(value.expression, 1, 0)
     return value.expression if isinstance(value, Symbol) else float(value)
+
+
+def _is_condition(value: Any) -> bool:
+    from pyomo.core.expr.relational_expr import RelationalExpression
+
+    return isinstance(value, Symbol) and isinstance(value.expression, RelationalExpression)

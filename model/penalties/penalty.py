@@ -10,6 +10,7 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, check_number, unknown
 from epistock.model.penalties import convexity
+from epistock.model.penalties.kinks import split_kinks
 from epistock.model.penalties.term import Curve, Term
 
 
@@ -63,12 +64,16 @@ class Penalty:
     def from_function(cls, function: Curve, name: str | None = None) -> "Penalty":
         """Your own penalty, `function(shortage, demand)` or `function(shortage)`, written with numpy.
 
-        It is only ever called with shortage >= 0. One that falls or is not convex is refused.
+        It is only ever called with shortage >= 0. One that falls, jumps or is not convex is refused.
         """
         name = name or getattr(function, "__name__", "custom").replace("<lambda>", "custom")
         curve = convexity.checked(function, name)
-        pieces = convexity.split_kinks(curve)
-        return cls(name, pieces or (Term(curve=curve),), has_kinked_curve=pieces is None)
+        with convexity.tracing(name):
+            split = split_kinks(curve)
+            pieces = split or (Term(curve=curve),)
+            if pieces[0].curve is not None:
+                convexity.check_statement(pieces[0])
+        return cls(name, pieces, has_kinked_curve=split is None)
 
     def __call__(self, shortage: Any, demand: Any = 1.0, smoothing: float | None = None) -> Array:
         """The penalty of `shortage`, which may be negative (a surplus)."""

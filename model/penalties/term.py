@@ -18,6 +18,9 @@ SMOOTHING_REACH = 40.0
 LEAST_DEMAND = 1e-6
 """A curve sees at least this demand, so that formulas such as shortage**2 / demand stay finite."""
 
+LEAST_SHORTAGE = 1e-100
+"""A curve sees at least this shortage, since formulas such as x * sqrt(x) have no derivative at zero."""
+
 
 def softplus(excess: Array, mu: float) -> Array:
     """The smoothing function (14), in a form that cannot overflow. At mu = 0 it is max(excess, 0)."""
@@ -53,9 +56,9 @@ class Term:
         """The outer function at `unmet` >= 0, with its derivatives from the right."""
         if self.curve is None:
             return Jet(self.slope * unmet, np.full_like(unmet, self.slope), np.zeros_like(unmet))
-        # Zero is avoided, since formulas such as x * sqrt(x) have no derivative there. Warnings are off
-        # because the branch of a `where` that is not taken may be undefined.
-        unmet, demand = np.maximum(unmet, 1e-100), np.maximum(demand, LEAST_DEMAND)
+        unmet = np.maximum(unmet, LEAST_SHORTAGE)
+        demand = np.maximum(demand, LEAST_DEMAND)
+        # Warnings are off because the branch of a `where` that is not taken may be undefined.
         with np.errstate(all="ignore"):
             return differentiate(self.curve, unmet, demand) if derivatives else Jet(self.curve(unmet, demand))
 
