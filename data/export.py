@@ -133,8 +133,10 @@ def _lp_lines(writer: MpsWriter) -> Iterator[str]:
         f"  {cost:+} {name}"
         for cost, name in zip((writer.sign * form.cost[0]).tolist(), columns, strict=True)
     )
+    # Some readers take a bare number in the objective for a variable, so it is the cost of a column fixed at 1.
+    one = writer.unused_name("constant")
     if form.constant[0]:
-        yield f"  {writer.sign * float(form.constant[0]):+}"
+        yield f"  {writer.sign * float(form.constant[0]):+} {one}"
     yield "st"
     for kind, name, side, n in writer.rows:
         yield f" {name}:"
@@ -145,6 +147,8 @@ def _lp_lines(writer: MpsWriter) -> Iterator[str]:
     for name, low, high in zip(columns, form.lower[0].tolist(), form.upper[0].tolist(), strict=True):
         if (low, high) != (0, np.inf):
             yield f" {low:+} <= {name} <= {high:+}"
+    if form.constant[0]:
+        yield f" {one} = 1"
     if form.integer.any():
         yield from ("general", *(f" {name}" for name in form.column_names[form.integer]))
     yield "end"

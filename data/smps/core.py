@@ -2,7 +2,7 @@
 
 import math
 
-from epistock.data.smps.lines import Line, Section
+from epistock.data.smps.lines import SENSE_COMMENT, Line, Section
 
 SECTIONS = ("NAME", "OBJSENSE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
 
@@ -32,7 +32,7 @@ class Core:
         """What the file calls its RHS, RANGES and BOUNDS."""
         by_name: dict[str, Section] = {}
         for section in sections:
-            if by_name.setdefault(section.name, section) is not section:
+            if by_name.setdefault(section.name, section) is not section and section.name != SENSE_COMMENT:
                 raise section.header.error(f"there is a second {section.name} section. Merge the two.")
         for name in ("ROWS", "COLUMNS"):
             if name not in by_name or not by_name[name].lines:
@@ -40,7 +40,7 @@ class Core:
                     f"the section {name} is missing or empty. Check that this is the core file."
                 )
         self._read_rows(by_name["ROWS"], by_name.get("OBJNAME"))
-        self.maximise = "OBJSENSE" in by_name and _is_maximising(by_name["OBJSENSE"])
+        self.maximise = _is_maximising(sections)
         self.rows = {name: n for n, name in enumerate(r for r, kind in self.kinds.items() if kind != "N")}
         """The positions of the constraints. Free rows other than the objective are ignored."""
         self._read_columns(by_name["COLUMNS"])
@@ -140,6 +140,12 @@ def _setting(section: Section) -> str:
     return words[0]
 
 
-def _is_maximising(section: Section) -> bool:
+def _is_maximising(sections: list[Section]) -> bool:
+    """The sense that OBJSENSE states, or else a comment. Without either, the objective is minimised."""
     senses = "MIN", "MAX", "MINIMIZE", "MAXIMIZE"
-    return section.header.known("sense", _setting(section).upper(), senses).startswith("MAX")
+    stated = [section for section in sections if section.name == "OBJSENSE"]
+    stated = stated or [section for section in sections if section.name == SENSE_COMMENT]
+    found = {each.header.known("sense", _setting(each).upper(), senses)[:3] for each in stated}
+    if len(found) > 1:
+        raise stated[-1].header.error("the comments give both senses. State the right one under OBJSENSE.")
+    return found == {"MAX"}

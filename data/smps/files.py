@@ -31,13 +31,16 @@ def find_triple(path: Path) -> list[Path]:
         raise InputError(f"{path}: there is no such file. Check the path.")
     else:
         files = [path.parent / name for name in files_in(path.parent)]
+    candidates = {kind: _candidates(path, files, kind) for kind in _KINDS}
+    cores = candidates["core"]
+    if path not in cores and all(_suffix(core) == ".mps" for core in cores):
+        # NAME3.mps beside NAME3.sto may be its extensive form. The core is then named like the time file.
+        stems = {time.stem.lower() for time in candidates["time"]}
+        namesakes = [file for file in files if file.stem.lower() in stems]
+        candidates["core"] = _candidates(path, namesakes, "core") or cores
     triple = []
     for kind, suffixes in _KINDS.items():
-        found = [file for file in files if _suffix(file) in suffixes]
-        if path in files:
-            found = [path] if path in found else _nearest_in_name(path, found)
-        # An .mps file beside a .cor file is most likely an extensive form, and NAME.sto.old a backup.
-        found = [file for file in found if file.suffix.lower() in suffixes[:2]] or found
+        found = candidates[kind]
         if not found:
             raise InputError(
                 f"{path}: the {kind} file ({' or '.join(suffixes)}) is missing. SMPS needs a core, a time and a "
@@ -56,6 +59,15 @@ def stochastics_files(folder: Path) -> list[Path]:
     """One file for each problem in `folder` and its subfolders."""
     files = (file for file in folder.rglob("*") if file.is_file() and not file.name.startswith("."))
     return sorted(file for file in files if _suffix(file) in _KINDS["stochastics"])
+
+
+def _candidates(path: Path, files: list[Path], kind: str) -> list[Path]:
+    """The files of this kind that fit `path` best."""
+    found = [file for file in files if _suffix(file) in _KINDS[kind]]
+    if path in files:
+        found = [path] if path in found else _nearest_in_name(path, found)
+    # An .mps file beside a .cor file is most likely an extensive form, and NAME.sto.old a backup.
+    return [file for file in found if file.suffix.lower() in _KINDS[kind][:2]] or found
 
 
 def _suffix(file: Path) -> str:

@@ -14,6 +14,12 @@ from epistock.model.errors import InputError, unknown
 NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([ed][+-]?[0-9]+)?", re.IGNORECASE)
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _FIXED_FIELDS = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.{12}) *")
+_SENSE_COMMENT = re.compile(r"\*\s*(?:OBJ)?SENSE\s*:?\s*(MAX|MIN)(?:IMI[SZ]E)?\s*", re.IGNORECASE)
+"""PuLP states the sense of the objective only in a comment, as *SENSE:Maximize."""
+SENSE_COMMENT = "*SENSE"
+_DOLLAR = re.compile(r"(?<=\s)\$\S*")
+_DECLARING_FIELD = {"ROWS": 1, "COLUMNS": 0, "RHS": 0, "RANGES": 0, "BOUNDS": 1}
+"""The field in which each section of the core gives a new name, which may start with $."""
 
 
 class Line(NamedTuple):
@@ -63,13 +69,27 @@ class Section(NamedTuple):
     lines: list[Line]
 
 
-def read_sections(path: Path, names: Collection[str], encoding: str | None, fixed: bool) -> list[Section]:
-    """The sections up to ENDATA. With `fixed`, fields are cut by column, so that names may hold spaces."""
+def read_sections(
+    path: Path, names: Collection[str], encoding: str | None, fixed: bool, declared: Collection[str] = ()
+) -> list[Section]:
+    """The sections up to ENDATA. With `fixed`, fields are cut by column, so that names may hold spaces.
+
+    A comment that gives the objective's sense becomes a section SENSE_COMMENT, at the start.
+    `declared` are the names from the core file, so that one which starts with $ is not taken for a comment.
+    """
     sections: list[Section] = []
+    senses: list[Section] = []
     file, has_ended = str(path), False
     line = Line(file, 1, [])
+    dollar_names = {word for name in declared for word in name.split() if word.startswith("$")}
     for number, text in enumerate(re.split(r"\r\n|\r|\n", _text_of(path, encoding).rstrip("\x1a\r\n")), 1):
-        if text.startswith("*") or not text.strip():
+        if "OBJSENSE" in names and (sense := _SENSE_COMMENT.fullmatch(text)):
+            senses.append(Section(SENSE_COMMENT, Line(file, number, ["*", sense[1]]), []))
+        if text.startswith(("*", "$")):
+            continue
+        if "$" in text:
+            text = _without_comment(text, sections[-1].name if sections else "", dollar_names)
+        if not text.strip():
             continue
         line = Line(file, number, text.split())
         if has_ended:
@@ -97,13 +117,31 @@ def read_sections(path: Path, names: Collection[str], encoding: str | None, fixe
             raise section.lines[0].error(
                 f"no data belongs under {section.name}. A section's header is missing."
             )
-    return sections[:-1]
+    return [*senses, *sections[:-1]]
+
+
+def _without_comment(text: str, section: str, dollar_names: set[str]) -> str:
+    """`text` up to a field that starts with $, unless that is a name. Names that it declares join `dollar_names`."""
+    for word in _DOLLAR.finditer(text):
+        before = text[: word.start()]
+        fields = len(before.split())
+        if fields == _DECLARING_FIELD.get(section) and text[0].isspace() and (fields or _has_values(text)):
+            dollar_names.add(word[0])
+        elif word[0] not in dollar_names:
+            return before.rstrip()
+    return text
+
+
+def _has_values(text: str) -> bool:
+    """Whether a line that starts with $ goes on as data do, with a row and a number."""
+    words = text.split()
+    return len(words) >= 3 and bool(NUMBER.fullmatch(words[2]))
 
 
 def has_spaced_names(paths: Iterable[Path], encoding: str | None) -> bool:
     """Whether several lines have a space inside a field of the fixed format. A single such line is taken as damage."""
     lines = (text for path in paths for text in _text_of(path, encoding).splitlines())
-    matches = filter(None, (_FIXED_FIELDS.fullmatch(text.ljust(61)) for text in lines))
+    matches = filter(None, (_FIXED_FIELDS.fullmatch(_DOLLAR.split(text)[0].ljust(61)) for text in lines))
     return sum(any(" " in field.strip() for field in match.groups()) for match in matches) > 1
 
 

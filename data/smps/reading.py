@@ -67,7 +67,8 @@ def _parse(
     files: list[Path], encoding: str | None, fixed: bool
 ) -> tuple[core.Core, periods.Periods, list[Factor]]:
     model = core.Core(read_sections(files[0], core.SECTIONS, encoding, fixed))
-    stages = periods.read_periods(read_sections(files[1], periods.SECTIONS, encoding, fixed), model)
+    declared = [*model.kinds, *model.columns, *model.set_names.values()]
+    stages = periods.read_periods(read_sections(files[1], periods.SECTIONS, encoding, fixed, declared), model)
     for (row, column), value in model.entries.items():
         is_early = row in model.rows and stages.first_rows[model.rows[row]]
         if value and is_early and not stages.first_columns[model.columns[column]]:
@@ -75,7 +76,7 @@ def _parse(
                 f"the row '{row}' is in the first period, yet holds the column '{column}' of the second. "
                 "Check where the second period starts."
             )
-    sections = read_sections(files[2], stochastics.SECTIONS, encoding, fixed)
+    sections = read_sections(files[2], stochastics.SECTIONS, encoding, fixed, declared)
     return model, stages, stochastics.Stochastics(sections, model, stages.names).factors
 
 

@@ -71,6 +71,22 @@ def test_a_maximisation_with_a_constant_and_free_variables(tmp_path, suffix):
     assert optimum(tmp_path / f"model.{suffix}") == pytest.approx(19)
 
 
+def test_the_constant_of_an_lp_file_is_a_column_fixed_at_one(tmp_path):
+    def creator(scenario):
+        m = profit(scenario)
+        m.constant = pyo.Var(bounds=(0, 5))
+        m.gain.expr += m.constant
+        m.first_stage.append(m.constant)
+        return m
+
+    path = tmp_path / "model.lp"
+    epistock.export(creator, path, scenarios=2)
+    lines = path.read_text().splitlines()
+    assert {len(term.split()) for term in lines[2 : lines.index("st")]} == {2}
+    assert {"  +14.0 constant_", " constant_ = 1"} <= set(lines)
+    assert optimum(path) == pytest.approx(19 + 5)
+
+
 @pytest.mark.parametrize(("out", "file"), [("m.lp", "m.lp"), ("m.mps", "m.mps"), ("m.smps", "m.cor")])
 def test_every_coefficient_keeps_all_its_digits(tmp_path, out, file):
     numbers = 5e-10, 1e-13 / 3, 7e-200

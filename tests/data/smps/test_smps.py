@@ -157,6 +157,56 @@ def test_names_with_spaces_in_the_fixed_format(shop):
     assert optimum(shop(*texts)) == 52.5
 
 
+@pytest.mark.parametrize(
+    ("start", "expected"),
+    [
+        ("*SENSE:Maximize\n", 2 * 100 + 5 * 50),
+        ("* sense: MAX \n", 2 * 100 + 5 * 50),
+        ("*SENSE:Minimize\n", 52.5),
+        ("*SENSE:Maximize\nOBJSENSE\n MIN\n", 52.5),
+        ("* It makes no sense: maximize nothing\n", 52.5),
+    ],
+)
+def test_the_sense_may_be_given_in_a_comment(shop, start, expected):
+    assert optimum(shop(core=start + CORE)) == expected
+
+
+def test_comments_with_both_senses_are_refused(shop):
+    with pytest.raises(InputError, match="line 2: the comments give both senses"):
+        epistock.load(shop(core="*SENSE:Maximize\n*SENSE:Minimize\n" + CORE))
+
+
+@pytest.mark.parametrize(
+    "comment", [" $ a remark", "\t$remark", "   $ ROOM 7", " $", "\n   $ alone", "\n$ alone"]
+)
+@pytest.mark.parametrize("names", [{}, {"MEET": "M ET"}, {"MEET": "$EET", " Y  ": " $Y ", "RIGHT": "$IGHT"}])
+def test_a_dollar_starts_a_comment_unless_it_starts_a_name(shop, comment, names):
+    texts = [DEMAND, CORE, TIME]
+    for old, new in names.items():
+        texts = [text.replace(old, new) for text in texts]
+    assert optimum(shop(*(text.replace("\n", f"{comment}\n") for text in texts))) == 52.5
+
+
+@pytest.mark.parametrize("core", ["shop.cor", "shop.mps"])
+@pytest.mark.parametrize("stem", ["shop3", "shop-3"])
+@pytest.mark.parametrize("is_folder", [False, True])
+def test_an_extensive_form_beside_the_files_is_not_the_core(shop, core, stem, is_folder):
+    folder = shop()
+    epistock.export(folder, folder.parent / "whole.mps")
+    (folder.parent / "whole.mps").rename(folder / f"{stem}.mps")
+    (folder / "shop.cor").rename(folder / core)
+    random = (folder / "shop.sto").rename(folder / f"{stem}.sto")
+    assert optimum(folder if is_folder else random) == 52.5
+
+
+def test_an_mps_core_beside_another_problem_is_still_the_core(shop):
+    folder = shop(core=CORE.replace("5.0  ", "0.0  "))
+    (folder / "shop2.mps").write_text(CORE)
+    for suffix in ("tim", "sto"):
+        (folder / f"shop2.{suffix}").write_text((folder / f"shop.{suffix}").read_text())
+    assert optimum(folder / "shop2.sto") == 52.5
+
+
 def test_any_of_the_files_names_the_problem(shop):
     assert epistock.load(shop(SCENARIOS) / "shop.sto").scenario_names == ("LOW", "HIGH")
 
