@@ -41,13 +41,15 @@ class Converger(Bounds):
                 self.hub = Host(self.problem, self.bundles, ph_converger=lambda hub: self, **self.arguments)
                 self.hub.ph_main(finalize=False)
                 return
-        except (KeyError, RuntimeError, TypeError, ValueError, AttributeError) as error:
-            given = self.run.options
-            if isinstance(error, InputError) or not (given.ph_options or given.extensions):
-                raise
-            raise InputError(f"mpi-sppy fails with these extensions and ph_options: {error!r}.") from error
         except DeadlineError as error:  # on all ranks at once
             self.stop = error.reason
+        except (
+            Exception
+        ) as error:  # each solver has errors of its own, such as for a licence that is too small
+            given = self.run.options
+            if isinstance(error, InputError | MemoryError) or not (given.ph_options or given.extensions):
+                raise
+            raise InputError(f"mpi-sppy fails with these extensions and ph_options: {error!r}.") from error
         self.report(replace(step_of(self.block.form, [self], {}), stop=self.stop))
 
     def is_converged(self) -> bool:

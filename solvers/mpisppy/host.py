@@ -1,5 +1,6 @@
 """mpi-sppy's PH object on our ranks and within our limits, and the Pyomo solvers that it calls."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyomo.opt import SolutionStatus, SolverResults, TerminationCondition
 from epistock.model.arrays import Array
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers.core.deadline import DeadlineError
+from epistock.solvers.mpisppy.rho import common_rho, rho_of
 from epistock.solvers.ph.bundles import Bundle, Bundles, Proximal
 
 
@@ -50,6 +52,19 @@ class Host(PH):
                 found.outer_bound = -np.inf if self.is_minimizing else np.inf
             found.solution_available = True
 
+    def _use_rho_setter(self, verbose: bool) -> None:
+        """mpi-sppy would show the setter a bundle, and not check that rho is the same in all scenarios."""
+        keywords = self.options.get("rho_setter_kwargs", {})
+        mine = [
+            rho_of(scenario, _values(model, "rho"), partial(self.rho_setter, **keywords))
+            for model in self.models
+            for scenario in model._epistock_scenarios
+        ]
+        shared = common_rho(np.concatenate(self.run.comm.gather(np.array(mine))))
+        for model in self.models:
+            for index, rho in zip(model._mpisppy_data.nonant_indices, shared.tolist(), strict=True):
+                model._mpisppy_model.rho[index] = rho
+
     def table(self, name: str) -> Array:
         """W, rho or xbars, as bundle x first-stage variable."""
         return np.array([_values(model, name) for model in self.models])
@@ -66,16 +81,19 @@ class Host(PH):
 
 def _model_of(problem: Problem, bundle: Bundle, origin: Array) -> Any:
     """The scenario's Pyomo model, or for several scenarios mpi-sppy's extensive form of them."""
-    names = {f"scenario{k}": problem.scenario_names[k] for k in bundle.scenarios}
-    if len(names) == 1:
-        model = problem.scenario_creator(*names.values())
+    scenarios = {
+        f"scenario{k}": problem.scenario_creator(problem.scenario_names[k]) for k in bundle.scenarios
+    }
+    if len(scenarios) == 1:
+        (model,) = scenarios.values()
     else:
-        model = create_EF(list(names), lambda n: problem.scenario_creator(names[n]), suppress_warnings=True)
+        model = create_EF(list(scenarios), scenarios.get, suppress_warnings=True)
         attach_root_node(model, 0, list(model.ref_vars.values()))
     for x, start in zip(model._mpisppy_node_list[0].nonant_vardata_list, origin.tolist(), strict=True):
         if x.value is None:  # a variable that this scenario does not use needs a value all the same
             x.set_value(start, skip_validation=True)
     model._epistock_bundle = bundle
+    model._epistock_scenarios = list(scenarios.values())
     return model
 
 

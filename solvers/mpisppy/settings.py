@@ -4,6 +4,7 @@ import importlib
 import inspect
 import json
 import pkgutil
+import re
 import warnings
 from typing import Any
 
@@ -20,6 +21,12 @@ from epistock.solvers.ipopt import BACKEND as IPOPT, INSTALL
 
 _ADAPTIVE_RHO = "sep_rho,norm_rho_updater"
 
+_SUBPROBLEM_GAP_SHARE = 0.4
+"""Both the plan's cost and the bound rest on subproblems, so each may use a little under half of the gap."""
+
+_HIGHS_FEASIBILITY = 1e-9
+"""With its default of 1e-7, HiGHS takes the finest cuts of the proximal terms as met."""
+
 
 def ph_arguments(problem: Problem, run: Run) -> dict[str, Any]:
     """Keywords for `Host`."""
@@ -28,17 +35,16 @@ def ph_arguments(problem: Problem, run: Run) -> dict[str, Any]:
         raise CannotSolveError(
             "The solver 'mpisppy' takes nonlinear penalties or integers, not both. Choose highs."
         )
-    if not is_linear and not IPOPT.is_installed:
-        raise NotInstalledError(f"For nonlinear penalties the solver 'mpisppy' needs cyipopt. {INSTALL}")
+    overrides = _as_dict(given.ph_options or {})
+    solver = str(overrides.get("solver_name", "epistock_highs" if is_linear else "epistock_ipopt"))
+    _check_installed(solver)
     if given.rho_setter is not None and not callable(given.rho_setter):
         raise InputError(
             "The option rho_setter must be a function. For one of mpi-sppy's own, use `extensions`."
         )
     options = {
-        "solver_name": "epistock_highs" if is_linear else "epistock_ipopt",
-        "solver_options_layers": [
-            solver_options_layer("default", {"mipgap": 0.4 * run.gap, "primal_feasibility_tolerance": 1e-9})
-        ],
+        "solver_name": solver,
+        "solver_options_layers": [solver_options_layer("default", _solver_options(solver, run.gap))],
         "linearize_proximal_terms": is_linear,  # the QP solver of HiGHS stalls on these subproblems
         "proximal_linearization_tolerance": 1e-10,
         "defaultPHrho": given.rho or 1.0,
@@ -49,9 +55,7 @@ def ph_arguments(problem: Problem, run: Run) -> dict[str, Any]:
         "display_progress": False,
         "turn_off_names_check": True,
     }
-    options |= _as_dict(given.ph_options or {})
-    if (solver := options["solver_name"]) not in SolverFactory:
-        raise unknown("Pyomo solver", solver, ["highs", "gurobi", "cplex", "xpress"])
+    options |= overrides
     warnings.filterwarnings("ignore", "SepRho is scheduled for deprecation")  # our mpi-sppy is pinned
     chosen = given.extensions
     if chosen is None:
@@ -64,6 +68,46 @@ def ph_arguments(problem: Problem, run: Run) -> dict[str, Any]:
         "extensions": MultiExtension,
         "extension_kwargs": {"ext_classes": classes},
     }
+
+
+def _check_installed(solver: str) -> None:
+    """Refuse a solver that Pyomo does not know or cannot find."""
+    if solver == "epistock_ipopt" and not IPOPT.is_installed:
+        raise NotInstalledError(f"For nonlinear penalties the solver 'mpisppy' needs cyipopt. {INSTALL}")
+    if solver not in SolverFactory:
+        raise unknown("Pyomo solver", solver, ["highs", "gurobi", "cplex", "xpress"])
+    if solver.startswith("epistock_") or _is_available(solver):
+        return
+    direct = f"{solver}_direct"
+    if direct in SolverFactory and _is_available(direct):
+        advice = f"Its Python package is installed, so give the solver_name '{direct}'."
+    else:
+        advice = "Install it, with its program on the PATH, or leave solver_name out of ph_options."
+    raise NotInstalledError(f"Pyomo cannot find the solver '{solver}'. {advice}")
+
+
+def _is_available(solver: str) -> bool:
+    if solver == "cyipopt":  # Pyomo forgets to look for the library that this link needs
+        from pyomo.contrib.pynumero.asl import AmplInterface
+
+        if not AmplInterface.available():
+            return False
+    try:
+        return bool(SolverFactory(solver).available(exception_flag=False))
+    except Exception:  # some of Pyomo's interfaces raise all the same, each in its own way
+        return False
+
+
+def _solver_options(solver: str, gap: float) -> dict[str, float]:
+    """The options that this solver is known to take. Most solvers fail on any other."""
+    options = {}
+    if re.search("highs|gurobi", solver):  # mpi-sppy translates mipgap for these
+        options["mipgap"] = _SUBPROBLEM_GAP_SHARE * gap
+    if re.fullmatch("cplex(_direct|_persistent)?", solver):
+        options["mip_tolerances_mipgap"] = _SUBPROBLEM_GAP_SHARE * gap
+    if "highs" in solver:
+        options["primal_feasibility_tolerance"] = _HIGHS_FEASIBILITY
+    return options
 
 
 def _as_dict(given: Any) -> dict[str, Any]:

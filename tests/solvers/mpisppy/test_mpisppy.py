@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 
 import epistock
@@ -85,6 +86,55 @@ def test_a_rho_setter_is_used_and_rerun_asks_for_it_again(tmp_path):
         epistock.rerun(tmp_path / "out")
 
 
+@pytest.mark.parametrize("bundle_size", [1, 2, 5])
+def test_a_rho_setter_gets_each_scenario_whatever_the_bundles(bundle_size):
+    problem = epistock.problem(small_case(), scenarios=5)
+    seen = []
+
+    def setter(model, factor):
+        seen.append(pyo.value(next(iter(model.patients.values()))))
+        first = model._mpisppy_data.nonant_indices["ROOT", 0]
+        return [(id(first), factor * seen[-1])]
+
+    options = {"rho_setter": setter, "ph_options": {"rho_setter_kwargs": {"factor": 2}}}
+    _, states = states_of(problem, {**options, "bundle_size": bundle_size, "max_iterations": 2})
+    patients = problem.scenarios.patients[:, 0, 0]
+    assert sorted(seen) == sorted(patients)
+    assert states[0]["rho"][0] == pytest.approx(2 * patients.mean())
+
+
+@pyo.SolverFactory.register("test_strict")
+class Strict(pyo.SolverFactory.get_class("highs")):
+    """Like most solvers, it fails on another solver's options."""
+
+    def solve(self, model, **keywords):
+        if len(self.options):
+            raise LookupError(f"unknown options {list(self.options)}")
+        return super().solve(model, **keywords)
+
+
+@pyo.SolverFactory.register("test_missing")
+class Missing(Strict):
+    def available(self, exception_flag=True):
+        return False
+
+
+@pyo.SolverFactory.register("test_unlicensed")
+class Unlicensed(Strict):
+    def solve(self, model, **keywords):
+        raise OSError("too large for this licence")
+
+
+@pytest.mark.parametrize("name", ["test_strict", "highs", "appsi_highs", "gurobi", "cplex_direct", "glpk"])
+def test_another_solver_solves_or_is_named_as_missing(name):
+    options = {"ph_options": {"solver_name": name}}
+    if pyo.SolverFactory(name).available(exception_flag=False):
+        assert_certified(hedge("farmer", options), -108_390, 1e-4)
+    else:
+        with pytest.raises(epistock.NotInstalledError, match=f"cannot find the solver '{name}'"):
+            hedge("farmer", options)
+
+
 def test_mpisppys_own_convergence_is_not_called_optimal():
     result = hedge("farmer", {"rho": 1e4, "ph_options": {"convthresh": 1}})
     assert result.status == "residual_test"
@@ -98,7 +148,12 @@ def test_mpisppys_own_convergence_is_not_called_optimal():
         ({"extensions": "fixer"}, "fixeroptions"),
         ({"ph_options": "verbose"}, "must be a dict"),
         ({"ph_options": {"solver_name": "absent"}}, "absent"),
+        ({"ph_options": {"solver_name": "test_missing"}}, "cannot find the solver 'test_missing'"),
+        ({"ph_options": {"solver_name": "test_unlicensed"}}, "too large for this licence"),
         ({"rho_setter": "cost"}, "must be a function"),
+        ({"rho_setter": lambda m: m.absent}, "rho_setter fails with AttributeError"),
+        ({"rho_setter": lambda m: [(id(m), 1.0)]}, "for a first-stage variable"),
+        ({"rho_setter": lambda m: dict.fromkeys(m._mpisppy_data.varid_to_nonant_index, 0)}, "above 0"),
     ],
 )
 def test_bad_options_are_named(options, message):
