@@ -13,7 +13,7 @@ from epistock import cases, data
 from epistock.data.first_stage import read_first_stage
 from epistock.model.arrays import Array, overlay
 from epistock.model.errors import InputError, unknown
-from epistock.model.medical.plans import check_storage, first_stage_of
+from epistock.model.medical.plans import check_storage
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.problem import Problem
 from epistock.posing import pose
@@ -131,11 +131,11 @@ def stock_plan(problem: MedicalProblem, plan: Any, reading: data.ReadOptions | N
     storage = data.read_plan(_part_of(plan, "storage"), problem.instance, reading)
     if problem.customize is None:  # a changed model has limits of its own
         check_storage(problem.instance, storage, problem.budget)
-    return first_stage_of(problem.instance, storage)
+    return problem.plans.first_stage(storage)
 
 
 def _plan_values(problem: Problem, plan: Any, reading: data.ReadOptions | None) -> Array:
-    if isinstance(problem, MedicalProblem) and _is_stock_alone(problem):
+    if isinstance(problem, MedicalProblem) and not problem.plans.has_other_decisions:
         return stock_plan(problem, plan, reading)
     names, plan = problem.plan_names, _part_of(plan, "first_stage")
     if isinstance(plan, str | os.PathLike) or hasattr(plan, "columns"):
@@ -167,9 +167,3 @@ def _part_of(plan: Any, name: str) -> Any:
             f"'{plan}' has no {name}. Give the result.json of a run that found a plan for this model."
         )
     return record[name]
-
-
-def _is_stock_alone(problem: MedicalProblem) -> bool:
-    """Whether a table of stock settles the whole first stage."""
-    no_stock = np.zeros((len(problem.instance.places), len(problem.instance.supplies)))
-    return problem.form.plan_size == len(first_stage_of(problem.instance, no_stock))

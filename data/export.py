@@ -17,7 +17,7 @@ from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.model.two_stage.problem import Feature, MatrixProblem, Problem
-from epistock.model.two_stage.reformulation import cvar_form
+from epistock.model.two_stage.reductions import with_cvar
 from epistock.model.two_stage.risk import CVaR
 
 _BRACKETS = str.maketrans("[]", "()")
@@ -79,7 +79,7 @@ def _linear(problem: Problem) -> Problem:
             f"The risk measure {likely.risk.name} is Python code, which these formats cannot hold. "
             "Use cvar:ALPHA:WEIGHT, or leave risk out."
         )
-    return MatrixProblem(likely.name, cvar_form(likely.form, likely.risk), likely.scenario_names)
+    return MatrixProblem(likely.name, with_cvar(likely.form, likely.risk).form, likely.scenario_names)
 
 
 def _extensive_form(problem: Problem) -> MatrixForm:

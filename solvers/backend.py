@@ -8,9 +8,7 @@ from typing import Any, Literal
 
 from epistock.model.arrays import Array
 from epistock.model.errors import CannotSolveError, NotInstalledError
-from epistock.model.medical.deliveries import Deliveries
 from epistock.model.two_stage.problem import Feature
-from epistock.model.two_stage.solution import Recourse
 from epistock.solvers.core.run import Run
 from epistock.solvers.options import Options as Options, option as option, read_options
 
@@ -25,7 +23,7 @@ class Candidate:
     """The first stage. For the medical model, hospital x supply (flattened or not)."""
     cost: float = math.inf
     """The backend's own figure for the expected cost, if it has one. It decides when to certify."""
-    recourse: Array | Deliveries | Recourse | None = None
+    recourse: Any = None
     """The second stage in this process's scenarios: scenario x column of the matrix form, or deliveries."""
     is_priced: bool = False
     """Whether the recourse is already the cheapest one for the plan."""

@@ -8,7 +8,6 @@ import pandas as pd
 
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
-from epistock.model.medical.deliveries import Deliveries
 from epistock.model.two_stage.problem import Problem
 from epistock.model.two_stage.solution import Recourse, Solution
 from epistock.solvers.summary import Summarised, Summary
@@ -131,10 +130,9 @@ class Result(Summarised):
         return pd.DataFrame(self._medical("left_over"))
 
     @property
-    def delivery_arrays(self) -> Deliveries:
-        """y, z and s as arrays: scenario x hospital x supply x day."""
-        arrays: Deliveries = self._medical("delivery_arrays")
-        return arrays
+    def delivery_arrays(self) -> Any:
+        """y, z and s as `purchased`, `donated` and `from_stock`: scenario x hospital x supply x day."""
+        return self._medical("delivery_arrays")
 
     @cached_property
     def deliveries(self) -> pd.DataFrame:

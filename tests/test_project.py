@@ -37,6 +37,11 @@ def test_import_directions(folder):
                     )
 
 
+def test_no_solver_but_phm_imports_the_medical_model():
+    for path in (ROOT / "solvers").rglob("*.py"):
+        assert path.parent.name == "phm" or "model.medical" not in path.read_text(encoding="utf-8"), path
+
+
 def test_the_wheel_holds_every_module_and_data_file(tmp_path):
     source, expected = tmp_path / "source", set()
     for folder in ("app", *MAY_IMPORT):

@@ -1,5 +1,6 @@
 """Figures of a medical case and its results."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -20,14 +21,15 @@ from epistock.studies.daily import Daily, daily, ratio
 from epistock.studies.runner import medical_problem
 from epistock.studies.wording import percent, period
 
-LAYERS: dict[str, dict[str, Any]] = {
-    "purchased": {"facecolor": COLOURS[4]},
-    "donated": {"facecolor": COLOURS[1]},
-    "from stock": {"facecolor": "#B9DFC9"},
-    "from a warehouse": {"facecolor": "#B98BAE"},
-    "short": {"facecolor": "white", "edgecolor": COLOURS[3], "hatch": "//////"},
+_SOURCES = {
+    "purchased": ("purchased", COLOURS[4]),
+    "donated": ("donated", COLOURS[1]),
+    "from_stock": ("from stock", "#B9DFC9"),
+    "from_warehouse": ("from a warehouse", "#B98BAE"),
 }
-"""The parts of a day's bar, from the bottom. All are light enough for the black line of demand to show."""
+"""The label and colour of each part of a day's bar. All are light enough for the black line of demand to show."""
+_MORE_COLOURS = "#F0E442", "#C8C8C8", "#D9B38C"
+SHORT: dict[str, Any] = {"facecolor": "white", "edgecolor": COLOURS[3], "hatch": "//////"}
 
 BANDS = {"all scenarios": (0, 1), "middle 90%": (0.05, 0.95), "middle 50%": (0.25, 0.75)}
 """The quantiles between which a fan chart shades, day by day."""
@@ -119,20 +121,27 @@ def coverage(result: Result, scenario: object = None) -> Figure:
     figure, axes = canvas.panels(len(amounts.case.supplies), f"How demand is met, {_when(scenario)}")
     for j, ax in enumerate(axes):
         handles = draw_coverage(ax, amounts, j)
-    canvas.legend(figure, handles, [*layers_of(amounts.case), "demand"])
+    canvas.legend(figure, handles, [*layers_of(amounts), "demand"])
     return canvas.finished(figure)
 
 
-def layers_of(case: Instance) -> dict[str, dict[str, Any]]:
-    """Those of `LAYERS` that this case can have."""
-    return {name: style for name, style in LAYERS.items() if case.warehouses or name != "from a warehouse"}
+def layers_of(amounts: Daily) -> dict[str, dict[str, Any]]:
+    """The style of each part of a day's bar by its label, from the bottom."""
+    layers = {}
+    spare = cycle(_MORE_COLOURS)
+    for source in amounts.arriving:
+        heading = source.account.heading
+        label, colour = _SOURCES.get(heading) or (heading.replace("_", " "), next(spare))
+        layers[label] = {"facecolor": colour}
+    return layers | {"short": SHORT}
 
 
 def draw_coverage(ax: Axes, amounts: Daily, supply: int) -> list[Artist]:
     """One supply's panel of `coverage`. Returns the handles for a legend."""
-    case, styles = amounts.case, layers_of(amounts.case).values()
+    case = amounts.case
+    styles = layers_of(amounts).values()
     supplies, days = canvas.shown(case.supplies_with_units, "supply"), canvas.shown(case.days, "day")
-    layers = [*amounts.cover(supply)[: len(styles) - 1], amounts.shortage[:, supply].sum(axis=0)]
+    layers = [*amounts.cover(supply), amounts.shortage[:, supply].sum(axis=0)]
     edges, bottom = np.arange(len(days) + 1) - 0.5, np.zeros(len(days))
     for layer, style in zip(layers, styles, strict=True):
         ax.stairs(bottom + layer, edges, baseline=bottom, fill=True, linewidth=0, **style)
@@ -140,9 +149,8 @@ def draw_coverage(ax: Axes, amounts: Daily, supply: int) -> list[Artist]:
     need = amounts.need[:, supply].sum(axis=0)
     (line,) = ax.plot(need, color="black", linewidth=1.2, marker="o", markersize=2.5 * (len(days) <= 40))
     share = float(ratio(amounts.unmet[:, supply].sum(), amounts.demand[:, supply].sum()))
-    units = {"backlog": "units so far", "reusable": "units in use"}
     title = f"{supplies[supply]}: {percent(share) + ' unmet' if share else 'all met'}"
-    canvas.label(ax, title, period(case), units.get(case.kinds[supply], f"units a {period(case)}"))
+    canvas.label(ax, title, period(case), case.rules[supply].counted.format(period=period(case)))
     canvas.category_axis(ax, days)
     canvas.amount_axis(ax)
     ax.set(xlim=edges[[0, -1]], ylim=(0, 1.06 * max(bottom.max(), need.max()) or 1))

@@ -8,6 +8,7 @@ from markupsafe import Markup
 
 from epistock.figures import medical
 from epistock.model.arrays import Array
+from epistock.model.medical.accounts import PURCHASE, TRANSPORT
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.problem import MedicalProblem
 from epistock.report import page
@@ -16,18 +17,10 @@ from epistock.report.stock_tables import Stock, by_hospital, by_supply
 from epistock.solvers.result import Result
 from epistock.studies.daily import Daily, daily, ratio, scenario_weights
 from epistock.studies.fairness import fairness_of
-from epistock.studies.wording import amount, chance, counted, percent, period, unit_days
+from epistock.studies.wording import amount, chance, counted, listed, percent, period, unit_days
 
 _MOST_FIGURES = 12
 """In one section. With more supplies, those that run shortest are drawn."""
-
-_COSTS = {
-    "storage": "Stock, bought now",
-    "opening": "Opening warehouses",
-    "purchase": "Purchases during the epidemic",
-    "transport": "Transport",
-}
-"""The parts that are cash."""
 
 
 def values_of(result: Result, problem: MedicalProblem, is_simulated: bool) -> dict[str, Any]:
@@ -37,7 +30,7 @@ def values_of(result: Result, problem: MedicalProblem, is_simulated: bool) -> di
     short = [each for each in ranked if each.chance]
     is_uncertain = len(supplies[0].probability) > 1
     is_optimised = result.status == "optimal" and not (result.is_evaluation or is_simulated)
-    has_others = "first_stage" in result._solution.plan_tables()
+    others = result.first_stage.iloc[problem.plans.other_columns]
     return {
         "case": case,
         "money": stock.money,
@@ -54,7 +47,7 @@ def values_of(result: Result, problem: MedicalProblem, is_simulated: bool) -> di
         "places": len(case.hospitals) + len(result.open_warehouses),
         "packs": stock.packs(),
         "reasons": stock.reasons(amounts, is_optimised and not problem.customize),
-        "other_decisions": result.first_stage.iloc[result.storage.size :].to_frame() if has_others else None,
+        "other_decisions": others.to_frame() if len(others) else None,
         "warehouses": stock.warehouses() if result.open_warehouses else None,
         **_costs(result, problem, stock.cash),
         "shortages": _shortages(case, short, is_uncertain),
@@ -121,20 +114,21 @@ def _shortages(case: Instance, short: list[Outlook], is_uncertain: bool) -> pd.D
 
 def _quantity(outlook: Outlook, value: float) -> str:
     text = amount(round(value, 1) if value >= 1 else float(f"{value:.2g}"))
-    is_reusable = outlook.case.kinds[outlook.supply] == "reusable"
-    return f"{text} {unit_days(outlook.case, outlook.supply)}" if is_reusable else text
+    return f"{text} {unit_days(outlook.case, outlook.supply)}" if outlook.rule.is_reused else text
 
 
 def _costs(result: Result, problem: MedicalProblem, now: float) -> dict[str, Any]:
     chosen, weights = scenario_weights(problem)
     point = result.first_stage.to_numpy(), result._solution.recourse.take()
-    parts = {name: form.objective(*point)[chosen] for name, form in problem.named_costs.items()}
-    later = parts["purchase"] + parts["transport"]
-    rows = {words: parts[name] for name, words in _COSTS.items() if name in parts}
-    rows |= {"All cash": now + later, "Penalties for shortages": parts["penalty"]}
-    total = now + later + parts["penalty"]
+    parts = {cost: form.objective(*point)[chosen] for cost, form in problem.compiled.costs.items()}
+    later = np.sum([values for cost, values in parts.items() if cost.paid == "later"], axis=0)
+    rows = {cost.words: values for cost, values in parts.items() if cost.paid != "never"}
+    rows["All cash"] = now + later
+    rows |= {cost.words: values for cost, values in parts.items() if cost.paid == "never"}
+    total = np.sum(list(parts.values()), axis=0)
     if "other" in result.costs:
-        named, total = total, problem.form.objective(*point)[chosen]
+        named = total
+        total = problem.form.objective(*point)[chosen]
         rows["Other costs of the changed model"] = total - named
     rows["Total, with penalties"] = total
 
@@ -146,6 +140,8 @@ def _costs(result: Result, problem: MedicalProblem, now: float) -> dict[str, Any
         return {**cells, "share": cells["expected"] / (result.expected_cost or 1)}
 
     cash = {"now": now, "later": weights @ later, "later_in_tail": WORST_TENTH.tail(later, weights) @ later}
+    added = [cost for cost in parts if cost.paid == "later" and cost not in (PURCHASE, TRANSPORT)]
+    cash["words"] = listed(["Purchases", "transport", *(cost.words.lower() for cost in added)])
     return {"cash": cash, "costs": pd.DataFrame(map(row, rows.values()), list(rows))}
 
 
@@ -156,8 +152,8 @@ def _charts(
     worst = ratio(amounts.shortage, amounts.need).max(axis=(0, 2))
     # The other supplies' maps would look blank.
     mapped = [each.supply for each in short if worst[each.supply] >= 0.2 * worst.max()]
-    fills = {name: style["facecolor"] for name, style in medical.layers_of(case).items()}
-    hatch = f"repeating-linear-gradient(135deg,{medical.LAYERS['short']['edgecolor']} 0 1px,#fff 1px 3px)"
+    fills = {name: style["facecolor"] for name, style in medical.layers_of(amounts).items()}
+    hatch = f"repeating-linear-gradient(135deg,{medical.SHORT['edgecolor']} 0 1px,#fff 1px 3px)"
     line = "linear-gradient(#fff 42%,#000 42% 58%,#fff 58%)"
     dashes = f"repeating-linear-gradient(90deg,#0000 0 4px,#fff 4px 7px),{line}"
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.model.medical.instance import Instance
+from epistock.model.medical.shortage import ShortageRule
 from epistock.model.two_stage.risk import CVaR
 from epistock.solvers.result import Result
 from epistock.studies.daily import need_and_shortage, ratio, scenario_weights
@@ -26,15 +27,20 @@ class Outlook:
     supply: int
     probability: Array
     need: Array
-    """Over all hospitals: scenario x day."""
+    """What the hospitals need together: scenario x day."""
     shortage: Array
-    """Likewise."""
+    """What the hospitals lack together: scenario x day."""
     stock_lacking: Array
     """The further stock that would have met all demand, with the same deliveries: scenario x hospital."""
 
+    @property
+    def rule(self) -> ShortageRule:
+        """How the supply's deliveries count against its demand."""
+        return self.case.rules[self.supply]
+
     @cached_property
     def is_short(self) -> Array:
-        """Scenario x day."""
+        """Whether the supply is short: scenario x day."""
         return self.shortage > NOTICEABLE * self.need
 
     @cached_property
@@ -44,7 +50,7 @@ class Outlook:
 
     @cached_property
     def chance(self) -> float:
-        """That of running out."""
+        """The probability that the supply runs out."""
         return self.mean(self.runs_out)
 
     @property
@@ -64,7 +70,7 @@ class Outlook:
 
     @property
     def days_short(self) -> Array:
-        """In each scenario."""
+        """The number of days on which the supply is short, in each scenario."""
         return self.case.period_days * self.is_short.sum(axis=1)
 
     @property
@@ -80,7 +86,7 @@ class Outlook:
 
     @property
     def demand(self) -> Array:
-        """In each scenario, and in the units of `unmet`."""
+        """The whole demand in each scenario. For a reusable supply it is in unit-days."""
         return self._total(self.need)
 
     def top_up(self, level: float) -> Array:
@@ -108,10 +114,7 @@ class Outlook:
         return float(ratio(weights @ values, weights.sum()))
 
     def _total(self, daily: Array) -> Array:
-        kind = self.case.kinds[self.supply]
-        if kind == "backlog":
-            return daily[:, -1]
-        return daily.sum(axis=1) * (self.case.period_days if kind == "reusable" else 1)
+        return self.rule.never_met(daily) * self.rule.days_served(self.case.period_days)
 
 
 def outlooks(result: Result) -> list[Outlook]:
@@ -120,8 +123,7 @@ def outlooks(result: Result) -> list[Outlook]:
     (chosen, weights), case, found = scenario_weights(problem), problem.instance, []
     for j, rule in enumerate(case.rules):
         need, short = (each[chosen] for each in need_and_shortage(result, j))
-        # A unit that stays in service, or that clears a backlog, helps on all later days too.
-        lacking = short.max(axis=2) if rule.deliveries_accumulate else short.sum(axis=2)
+        lacking = rule.stock_against(short)
         found.append(Outlook(case, j, weights, need.sum(axis=1), short.sum(axis=1), lacking))
     return found
 

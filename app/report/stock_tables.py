@@ -14,6 +14,9 @@ from epistock.studies.daily import Daily, ratio
 from epistock.studies.runner import cash_now
 from epistock.studies.wording import amount, chance, counted, currency, listed, percent
 
+_TRACE = 1e-5
+"""A source that meets less than this share of the demand is an interior-point method's way of saying none."""
+
 _NO_ROOM = {
     "capacity": "There is no room for more stock here.",
     "storage limit": "The storage limit allows no more.",
@@ -177,13 +180,7 @@ class Stock:
         case, demand = self.case, amounts.demand[i, j].sum()
         if not demand:
             return "There is no demand for it."
-        sources = {
-            "stock on hand": amounts.from_stock,
-            "warehouses": amounts.from_warehouse,
-            "purchases during the epidemic": amounts.purchased,
-            "donations": amounts.donated,
-        }
-        used = [name for name, each in sources.items() if each[i, j].sum() > 1e-5 * demand]
+        used = [each.account.words for each in amounts.arriving if each.amounts[i, j].sum() > _TRACE * demand]
         is_short = amounts.worst_share[i, j] > NOTICEABLE
         if used == ["stock on hand"] and not is_short:
             return "The stock on hand is enough."

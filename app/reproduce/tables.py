@@ -7,7 +7,6 @@ import pandas as pd
 
 from epistock import cases
 from epistock.model.arrays import Array
-from epistock.model.two_stage.matrix_form import named
 from epistock.reproduce import published
 from epistock.reproduce.exhibit import OTHER_DRAW, Exhibit, Finding, Solves, compared
 from epistock.reproduce.published import CASES
@@ -20,11 +19,11 @@ def table_6(solves: Solves) -> Exhibit:
     """The size of the model, counted in its matrix form."""
     form = cases.problem(solves.case("Case 1"), scenarios=2).form
     # The paper counts before the penalty is linearised, and has the capacities (5) as rows.
-    is_slack = named(form.column_names, "unmet_slack")
-    is_added = named(form.column_names, "unmet") | is_slack
+    is_slack = form.layout.columns.mask("unmet_slack")
+    is_added = form.layout.columns.mask("unmet", "unmet_slack")
     variables = form.plan_size, form.recourse_size - is_added.sum()
     capacities = np.isfinite(form.plan_bounds[1]).sum()
-    own_rows = ~form.is_plan_row & ~named(form.row_names, "unmet_covers_shortage")
+    own_rows = ~form.is_plan_row & ~form.layout.rows.mask("unmet_covers_shortage")
     rows = form.is_plan_row.sum() + capacities, own_rows.sum()
     signs = (form.lower[0] == 0) & ~is_added
     ours = {

@@ -1,6 +1,7 @@
 """A result's deliveries, averaged over the scenarios or in one of them. Tables and figures start here."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from epistock.model.arrays import Array
 from epistock.model.errors import unknown
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.problem import MedicalProblem
+from epistock.model.medical.solution import MedicalSolution, Source
 from epistock.solvers.result import Result
 from epistock.studies.runner import medical_problem
 
@@ -25,44 +27,52 @@ class Daily:
     demand: Array
     need: Array
     """The demand, or under a backlog the demand so far."""
-    purchased: Array
-    donated: Array
-    from_stock: Array
-    from_warehouse: Array
+    sources: list[Source]
+    """The ways in which units reach the hospitals or leave them, with their expected amounts."""
     shortage: Array
     worst_share: Array
     """Hospital x supply: the largest share of a day's need that is lacking in any scenario."""
 
     @property
     def delivered(self) -> Array:
-        """y + z + s, and what warehouses ship."""
-        return self.purchased + self.donated + self.from_stock + self.from_warehouse
+        """u_ijt: all that arrives, less what is passed on."""
+        return np.asarray(sum(source.sign * source.amounts for source in self.sources))
+
+    @property
+    def arriving(self) -> list[Source]:
+        """The sources that bring something."""
+        return [source for source in self.sources if source.sign > 0]
 
     def cover(self, supply: int) -> Array:
-        """The need that each source meets, over all hospitals: source x day.
+        """The need that each `arriving` source meets, over all hospitals: source x day.
 
-        The sources are purchases, donations, own stock and warehouses. A hospital uses them in the mix that it has.
+        A hospital uses its units, and passes them on, in the mix that it has.
         """
-        sources = self.purchased, self.donated, self.from_stock, self.from_warehouse
-        available = self.case.rules[supply].cover(np.array([each[:, supply] for each in sources]))
-        used, taken = self.need[:, supply] - self.shortage[:, supply], np.empty(available.shape)
+        rule = self.case.rules[supply]
+        arrivals = np.maximum([source.amounts[:, supply] for source in self.arriving], 0)
+        passed_on = arrivals.sum(axis=0) - self.delivered[:, supply]
+        met = self.need[:, supply] - self.shortage[:, supply]
+        there = np.zeros(arrivals.shape[:2])
+        cover = []
         for t in range(len(self.case.days)):
-            if t and self.case.kinds[supply] == "storable":
-                available[:, :, t] += available[:, :, t - 1] - taken[:, :, t - 1]
-            taken[:, :, t] = available[:, :, t] * ratio(used[:, t], available[:, :, t].sum(axis=0))
-        return taken.sum(axis=1)
+            there = there + arrivals[..., t] if rule.keeps else arrivals[..., t]
+            there = there * np.maximum(1 - ratio(passed_on[:, t], there.sum(axis=0)), 0)
+            used = there * ratio(met[:, t], there.sum(axis=0))
+            cover.append(used.sum(axis=1))
+            if rule.is_stored:
+                there = there - used
+        return np.transpose(cover)
 
     @property
     def obtained(self) -> Array:
         """Gamma of section 6.5: the day's deliveries, or of a reusable supply all that has arrived."""
-        is_reusable = np.equal(self.case.kinds, "reusable")[:, None]
-        return np.where(is_reusable, self.delivered.cumsum(axis=2), self.delivered)
+        is_reused = np.array([rule.is_reused for rule in self.case.rules])
+        return np.where(is_reused[:, None], self.delivered.cumsum(axis=2), self.delivered)
 
     @property
     def unmet(self) -> Array:
-        """Hospital x supply: the demand that is never met. Of a backlog, that is what remains at the end."""
-        is_backlog = np.array([rule.demand_accumulates for rule in self.case.rules])
-        return np.where(is_backlog, self.shortage[:, :, -1], self.shortage.sum(axis=2))
+        """Hospital x supply: the demand that is never met."""
+        return np.transpose([rule.never_met(self.shortage[:, j]) for j, rule in enumerate(self.case.rules)])
 
 
 def ratio(part: Array, whole: Array, empty: float = 0.0) -> Array:
@@ -81,6 +91,12 @@ def scenario_weights(problem: MedicalProblem, scenario: object = None) -> tuple[
     return np.array([problem.scenario_names.index(str(scenario))]), np.ones(1)
 
 
+def solution_of(result: Result) -> MedicalSolution:
+    """The tables of a medical result."""
+    medical_problem(result, "This table")
+    return cast(MedicalSolution, result._solution)
+
+
 def need_and_shortage(result: Result, supply: int) -> tuple[Array, Array]:
     """Those of one supply, without rounding errors: scenario x hospital x day."""
     problem = medical_problem(result, "This figure")
@@ -92,7 +108,7 @@ def need_and_shortage(result: Result, supply: int) -> tuple[Array, Array]:
 def daily(result: Result, scenario: object = None, study: str = "This figure") -> Daily:
     """The amounts of `result`, in expectation or in the named scenario."""
     problem = medical_problem(result, study)
-    case, arrays = problem.instance, result.delivery_arrays
+    case = problem.instance
     chosen, weights = scenario_weights(problem, scenario)
 
     def mean(values: Array) -> Array:
@@ -100,11 +116,13 @@ def daily(result: Result, scenario: object = None, study: str = "This figure") -
 
     patients = mean(problem.scenarios.patients)
     demand = mean(problem.compiled.demand)
-    need, shortage, worst = np.empty(case.shape), np.empty(case.shape), np.empty(case.shape[:2])
+    need = np.empty(case.shape)
+    shortage = np.empty(case.shape)
+    worst = np.empty(case.shape[:2])
     for j in range(len(case.supplies)):
         needs, short = need_and_shortage(result, j)
-        need[:, j], shortage[:, j] = mean(needs), mean(short)
+        need[:, j] = mean(needs)
+        shortage[:, j] = mean(short)
         worst[:, j] = ratio(short, needs)[chosen].max(axis=(0, 2))
-    purchased, donated, from_stock = map(mean, (arrays.purchased, arrays.donated, arrays.from_stock))
-    shipped = np.zeros(case.shape) if arrays.from_warehouse is None else mean(arrays.from_warehouse)
-    return Daily(case, patients, demand, need, purchased, donated, from_stock, shipped, shortage, worst)
+    sources = [source._replace(amounts=mean(source.amounts)) for source in solution_of(result).sources]
+    return Daily(case, patients, demand, need, sources, shortage, worst)

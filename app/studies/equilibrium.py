@@ -11,14 +11,13 @@ from epistock.model.arrays import Array
 from epistock.model.errors import InputError, SolverError, unknown
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.problem import MedicalProblem
-from epistock.model.two_stage.matrix_form import named
 from epistock.model.two_stage.problem import Problem
+from epistock.model.two_stage.reductions import keeping_rows
 from epistock.solvers.core.evaluation import by_highs
 from epistock.solvers.core.run import Run, even_slices
 from epistock.solvers.result import Result
 from epistock.studies.daily import ratio
 from epistock.studies.runner import medical_problem, new_run
-from epistock.studies.sensitivity import with_rows
 from epistock.studies.study import Study
 from epistock.studies.wording import at_most, described
 
@@ -106,14 +105,14 @@ def _best_responses(
     """
     case, form = problem.instance, problem.form
     count, upper = len(problem.scenarios), np.array(form.upper)
-    purchases, donations, _ = form.plan_size + problem.compiled.delivery_columns
-    for columns, amounts, limit in [
-        (purchases, given.purchased, case.purchase_limits),
-        (donations, given.donated, case.donation_limits),
+    for variable, amounts, limit in [
+        ("purchased", given.purchased, case.purchase_limits),
+        ("donated", given.donated, case.donation_limits),
     ]:
+        columns = form.plan_size + problem.compiled.cells(variable)
         upper[:, columns] = amounts + np.maximum(limit - amounts.sum(axis=1, keepdims=True), 0)
-    is_shared = named(form.row_names, "purchase_limit") | named(form.row_names, "donation_limit")
-    apart = with_rows(replace(form, upper=upper), ~is_shared & ~form.is_plan_row)
+    is_shared = form.layout.rows.mask("purchase_limit", "donation_limit")
+    apart = keeping_rows(replace(form, upper=upper), ~is_shared & ~form.is_plan_row).form
     found = run.map(
         lambda at: by_highs(apart.select(at), storage.ravel(), run), even_slices(count, run.workers)
     )

@@ -28,16 +28,9 @@ def fairness_of(result: Result, amounts: Daily, scenario: object = None) -> Stud
     case = problem.instance
     chosen, weights = scenario_weights(problem, scenario)
     patient_days = case.period_days * amounts.patients.sum(axis=1)
-    # A reusable unit serves on every day of a period.
-    obtained = amounts.obtained.sum(axis=2) * np.where(np.equal(case.kinds, "reusable"), case.period_days, 1)
+    obtained = amounts.obtained.sum(axis=2) * [rule.days_served(case.period_days) for rule in case.rules]
     per_patient = ratio(obtained, patient_days[:, None], np.nan)
     cost = weights @ problem.compiled.hospital_costs(result._solution.recourse.take())[chosen]
-    if case.warehouses:  # a hospital bears the transport of what is shipped to it
-        columns = problem.compiled.columns["from_warehouse"]
-        rates = problem.named_costs["transport"].cost[:, problem.form.plan_size + columns]
-        paid = weights @ (rates * result._solution.recourse.take(columns))[chosen]
-        receivers = np.nonzero(np.isfinite(case.warehouse_distances))[1].repeat(len(case.supplies))
-        cost += np.bincount(receivers, paid, len(case.hospitals))
     unmet = ratio(amounts.unmet, amounts.demand.sum(axis=2))
     by_day = ratio(amounts.shortage, amounts.need)
     # Rounded, so that of days that tie the first is named, whatever the solver's last digits.

@@ -157,7 +157,8 @@ def margin_of(result: Result) -> float:
 
 def cash_now(result: Result) -> float:
     """What a medical plan's stock and warehouses cost, which is what a budget limits."""
-    return result.costs["storage"] + result.costs.get("opening", 0.0)
+    parts = medical_problem(result, "The cash").compiled.costs
+    return sum(result.costs[cost.name] for cost in parts if cost.paid == "now")
 
 
 def medical_problem(result: Result, study: str) -> MedicalProblem:

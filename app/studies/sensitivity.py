@@ -8,9 +8,9 @@ import pandas as pd
 
 from epistock.model.arrays import Array
 from epistock.model.errors import SolverError
-from epistock.model.two_stage.matrix_form import Block, MatrixForm, distinct, named
+from epistock.model.two_stage.matrix_form import Block, MatrixForm
 from epistock.model.two_stage.program import Program
-from epistock.model.two_stage.reformulation import cvar_form
+from epistock.model.two_stage.reductions import EXCESS_ROW, with_cvar
 from epistock.model.two_stage.risk import CVaR
 from epistock.solvers.core.run import Run
 from epistock.solvers.highs.lp import Lp
@@ -88,31 +88,13 @@ def each_block(form: MatrixForm, work: Callable[[Block], None], run: Run) -> Non
     )
 
 
-def holding(form: MatrixForm, plan: Array, is_held: Array) -> MatrixForm:
-    """`form` with some first-stage columns fixed at `plan`, and without the rows that are about those alone."""
-    is_fixed = np.append(is_held, np.zeros(form.recourse_size, bool))
-    point = np.append(plan, np.zeros(form.recourse_size))
-    lower, upper = (
-        np.broadcast_to(np.where(is_fixed, point, distinct(side)), side.shape)
-        for side in (form.lower, form.upper)
-    )
-    is_kept = ~form.is_plan_row
-    is_kept[form.entry_rows[~is_fixed[form.entry_columns]]] = True
-    return with_rows(replace(form, lower=lower, upper=upper, integer=form.integer & ~is_fixed), is_kept)
-
-
-def with_rows(form: MatrixForm, is_kept: Array) -> MatrixForm:
-    """`form` with all its columns, and only some of its rows."""
-    return form.restrict(np.flatnonzero(is_kept), np.arange(len(form.column_names)))
-
-
 def tail_weights(form: MatrixForm, risk: CVaR) -> Array:
     """The distribution whose expectation has the optimum and the multipliers of CVaR.
 
     Scenarios often tie at the edge of the tail, and only the multipliers tell how they share its weight.
     """
-    solution = Sensitivity(cvar_form(form, risk), 1e-9)
-    in_tail = solution.duals[solution.row_of == len(form.row_names)]
+    solution = Sensitivity(with_cvar(form, risk).form, 1e-9)
+    in_tail = solution.duals[solution.form.layout.rows.mask(EXCESS_ROW)[solution.row_of]]
     return (1 - risk.weight) * form.probability + np.where(in_tail > 1e-12, in_tail, 0)
 
 
@@ -124,19 +106,19 @@ def limit_prices(form: MatrixForm, held: Array, risk: CVaR | None, exact: bool, 
         part = block.form
         solution = Sensitivity(part)
         rates = solution.row_prices()
-        is_balance = np.any([named(part.row_names, name) for name in _BALANCES], axis=0)
+        is_balance = part.layout.rows.mask(*_BALANCES)
         for row in (row for row in np.flatnonzero(~is_balance).tolist() if part.row_names[row] in own_rows):
             is_equality = (part.row_lower[:, row] == part.row_upper[:, row]).any()
             again = exact and (rates[row] or is_equality)
             found[part.row_names[row], "constraint"] = solution.row_gain(row) if again else rates[row]
         rates = solution.bound_prices()
-        is_bounded = np.isfinite(part.upper).any(axis=0) & ~named(part.column_names, "unmet")
+        is_bounded = np.isfinite(part.upper).any(axis=0) & ~part.layout.columns.mask("unmet")
         is_bounded[: part.plan_size] &= ~np.isin(part.column_names[: part.plan_size], held)
         for column in np.flatnonzero(is_bounded).tolist():
             gain = solution.bound_gain(column) if exact and rates[column] else rates[column]
             found[part.column_names[column], "upper bound"] = gain
 
-    each_block(cvar_form(form, risk) if risk else form, work, run)
+    each_block(with_cvar(form, risk).form if risk else form, work, run)
     rows = [(name, kind, gain + 0.0) for (name, kind), gain in sorted(found.items())]
     table = pd.DataFrame(rows, columns=["limit", "kind", "gain"]).set_index("limit")
     return table.sort_values("gain", key=np.abs, ascending=False, kind="stable")

@@ -10,7 +10,7 @@ from epistock.model.errors import InputError
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.problem import Feature, Problem
-from epistock.model.two_stage.reformulation import cvar_form
+from epistock.model.two_stage.reductions import holding, with_cvar
 from epistock.model.two_stage.risk import CVaR
 from epistock.solvers.core.evaluation import KERNEL_FROM, suits_kernel
 from epistock.solvers.core.run import Run
@@ -18,7 +18,7 @@ from epistock.solvers.phm.paper_model import difference_from_paper
 from epistock.solvers.result import Result
 from epistock.studies import supply_prices
 from epistock.studies.runner import new_run, risk_weights, scenario_costs, solved
-from epistock.studies.sensitivity import holding, limit_prices, tail_weights
+from epistock.studies.sensitivity import limit_prices, tail_weights
 from epistock.studies.study import Study
 from epistock.studies.wording import amount, described
 
@@ -95,7 +95,7 @@ def _linear_risk(problem: Problem) -> CVaR | None:
 def _general(result: Result, problem: Problem, is_held: bool, exact: bool, run: Run) -> Study:
     form, risk = problem.form, _linear_risk(problem)
     fixed = form.integer[: form.plan_size] | is_held
-    held = holding(form, result.first_stage.to_numpy(), fixed)
+    held = holding(form, result.first_stage.to_numpy(), fixed).form
     if not problem.is_risk_neutral and not risk:
         held = replace(held, probability=risk_weights(problem, scenario_costs(result)))
     return Study(
@@ -110,7 +110,7 @@ def _medical(result: Result, problem: MedicalProblem, is_held: bool, exact: bool
     plan, risk = result.first_stage.to_numpy(), _linear_risk(problem)
     in_kernel = result.solver == "schur" or suits_kernel(problem)
     if is_held:
-        form = holding(problem.form, plan, np.ones(len(plan), bool))
+        form = holding(problem.form, plan, np.ones(len(plan), bool)).form
     else:
         form = supply_prices.holding_integers(problem, plan)
     # Under the right weights, the measure has the prices of an expectation.
@@ -127,7 +127,7 @@ def _medical(result: Result, problem: MedicalProblem, is_held: bool, exact: bool
     values = supply_prices.delivery_values(weighted, weighted_form, plan if is_held else None, run, in_kernel)
     prices = supply_prices.prices_from(weighted, weighted_form, values, plan, is_held)
     if exact:
-        supply_prices.solve_again(problem, cvar_form(form, risk) if risk else weighted_form, prices, run)
+        supply_prices.solve_again(problem, with_cvar(form, risk).form if risk else weighted_form, prices, run)
 
     tables, captions = _labelled(problem.instance, prices, result.open_warehouses)
     numbers, notes = {}, _risk_notes(problem, is_approximate=not has_multipliers)

@@ -12,12 +12,13 @@ from epistock.model.arrays import Array
 from epistock.model.errors import SolverError
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.problem import MedicalProblem
-from epistock.model.two_stage.matrix_form import Block, MatrixForm, named
+from epistock.model.two_stage.layout import Family, Labels
+from epistock.model.two_stage.matrix_form import Block, MatrixForm
 from epistock.model.two_stage.program import Program
-from epistock.model.two_stage.reformulation import joined
+from epistock.model.two_stage.reductions import NewRows, holding, keeping_rows
 from epistock.solvers.core.run import Run
 from epistock.solvers.highs.lp import Lp
-from epistock.studies.sensitivity import Sensitivity, each_block, holding, with_rows
+from epistock.studies.sensitivity import Sensitivity, each_block
 
 _NOISE = 1e-6
 """A price below this share of the supply's dearest delivery is the solver's tolerance."""
@@ -39,21 +40,14 @@ def holding_integers(problem: MedicalProblem, plan: Array) -> MatrixForm:
     case, form = problem.instance, problem.form
     is_free = free_stock(case, plan)
     if case.warehouses:
-        is_bound = named(form.row_names, "only_if_open") | named(form.row_names, "warehouse_capacity")
-        form = with_rows(form, ~is_bound)
+        form = keeping_rows(form, ~form.layout.rows.mask("only_if_open", "warehouse_capacity")).form
         sites = np.flatnonzero(np.isfinite(case.warehouse_capacities))
-        columns = np.arange(is_free.size).reshape(is_free.shape)[len(case.hospitals) + sites]
-        rows = len(form.row_names) + np.arange(len(sites)).repeat(len(case.supplies))
-        form = replace(
-            form,
-            entry_rows=np.append(form.entry_rows, rows),
-            entry_columns=np.append(form.entry_columns, columns),
-            entry_values=joined(form.entry_values, np.tile(case.volume, len(sites))),
-            row_lower=joined(form.row_lower, np.full(len(sites), -np.inf)),
-            row_upper=joined(form.row_upper, case.warehouse_capacities[sites]),
-            row_names=np.append(form.row_names, np.array([f"volume[{w}]" for w in sites], object)),
-        )
-    return holding(form, plan, np.append(~is_free, np.ones(len(plan) - is_free.size, bool)))
+        labels = Labels.of_family(Family("volume"), ((w,) for w in sites.tolist()))
+        columns = problem.plans.stock_columns[len(case.hospitals) + sites].ravel()
+        entries = np.arange(len(sites)).repeat(len(case.supplies)), columns, np.tile(case.volume, len(sites))
+        sides = np.full(len(sites), -np.inf), case.warehouse_capacities[sites]
+        form = NewRows(labels, *entries, *sides).add_to(form).form
+    return holding(form, plan, np.append(~is_free, np.ones(len(plan) - is_free.size, bool))).form
 
 
 def delivery_values(
@@ -73,15 +67,15 @@ def delivery_values(
         values = np.zeros((len(form.probability), form.recourse_size))
 
         def work(block: Block) -> None:
-            covering = named(block.form.row_names, "unmet_covers_shortage")
+            covering = block.form.layout.rows.mask("unmet_covers_shortage")
             weighted = Sensitivity(block.form, 1e-9).column_values(covering)
             values[:, block.recourse_columns] = weighted / form.probability[:, None]
 
         each_block(form, work, run)
-    arrived = values[:, problem.compiled.delivery_columns[2]]
+    arrived = values[:, problem.compiled.cells("from_stock")]
     keeps = np.equal(problem.instance.kinds, "storable")
     if keeps.any():  # such a unit waits for its best day
-        used = values[:, problem.compiled.columns["from_shelf"]].reshape(arrived[:, :, keeps].shape)
+        used = values[:, problem.compiled.cells("from_shelf")[:, keeps]]
         arrived[:, :, keeps] = np.maximum.accumulate(used[..., ::-1], axis=3)[..., ::-1]
     return arrived
 
@@ -167,7 +161,7 @@ def _cells_of_rows(problem: MedicalProblem) -> dict[str, tuple[str, tuple[int, .
     cells |= {f"volume[{w}]": ("warehouse_capacities", (w,)) for w in range(len(case.warehouses))}
     for table in ("storage_limit", "purchase_limits", "donation_limits"):
         has_row = np.isfinite(getattr(case, table)) & (arrives if table == "purchase_limits" else True)
-        rows = names[named(names, table.removesuffix("s"))]
+        rows = names[problem.form.layout.rows.mask(table.removesuffix("s"))]
         cells |= {row: (table, tuple(cell)) for row, cell in zip(rows, np.argwhere(has_row), strict=True)}
     return cells
 

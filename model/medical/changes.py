@@ -7,7 +7,6 @@ import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 
 from epistock.model.errors import InputError
-from epistock.model.medical.compiled import SECOND_STAGE
 from epistock.model.penalties.penalty import Penalty
 from epistock.model.two_stage.compiler import variables_of
 
@@ -15,7 +14,8 @@ from epistock.model.two_stage.compiler import variables_of
 def apply_changes(m: Any, customize: Callable[[Any], object], penalties: Sequence[Penalty]) -> None:
     """Call `customize` on the model `m`."""
     stated = {term: (row, row.expr) for term, row in m.unmet_covers_shortage.items()}
-    plan, own = list(m.first_stage), [getattr(m, name) for name in SECOND_STAGE if hasattr(m, name)]
+    plan = list(m.first_stage)
+    own = list(m.component_objects(pyo.Var))
     customize(m)
     _separate_shortage_rows(m, stated, dict(zip(m.supplies, penalties, strict=True)))
     _order_first_stage(m, plan, own)
@@ -35,7 +35,8 @@ def _separate_shortage_rows(m: Any, stated: dict[Any, Any], penalties: dict[str,
     affected = {term[:2] for term in changed}
     for term, (row, _) in stated.items():
         if term[:2] in affected:
-            cell, slack = term[:3], m.unmet_slack[term]
+            cell = term[:3]
+            slack = m.unmet_slack[term]
             excess = m.shortage[cell] - penalties[term[1]].pieces[term[3]].threshold(m.demand[cell])
             if term not in changed:
                 row.set_value(m.unmet[term] - slack == excess)
@@ -46,7 +47,7 @@ def _separate_shortage_rows(m: Any, stated: dict[Any, Any], penalties: dict[str,
 
 
 def _order_first_stage(m: Any, plan: Sequence[Any], own: Sequence[Any]) -> None:
-    """The tables find the model's own `plan` at the start of the first stage, and all deliveries in the second."""
+    """Keep the model's own `plan` in the first stage, in its order, and its deliveries in the second."""
     listed = {id(variable): variable for variable in variables_of(m.first_stage)}
     for part in plan:
         if not all(listed.pop(id(variable), None) is not None for variable in part.values()):

@@ -12,9 +12,11 @@ from scipy import sparse
 
 from epistock.model.arrays import Array, check_values
 from epistock.model.errors import InputError
+from epistock.model.medical.accounts import PAPER_FLOWS, SHIPPED
 from epistock.model.medical.instance import Instance
+from epistock.model.medical.plans import Plans
 from epistock.model.medical.problem import MedicalProblem
-from epistock.model.medical.repair import Shelves, unmet_pairs
+from epistock.model.medical.repair import Repair
 from epistock.model.medical.scenarios import Scenarios
 
 TOLERANCE = 1e-6
@@ -82,36 +84,39 @@ class DailyModel:
         self.row_lower, self.row_upper, self.cost = fit(form.row_lower), fit(form.row_upper), fit(form.cost)
         self.demand = fit(demand)
         self.form, self.matrix = form.select(slice(1)), form.matrix(0)
-        self.columns = {name: form.plan_size + at for name, at in compiled.columns.items()}
-        self.deliveries = form.plan_size + compiled.delivery_columns
+        self.plans = Plans(case, form.layout.columns.take(np.arange(form.plan_size)))
+        self.deliveries = form.plan_size + np.array([compiled.cells(flow.variable) for flow in PAPER_FLOWS])
         """The columns of y, z and s: 3 x hospital x supply x day."""
-        self.unmet, self.slack = form.plan_size + compiled.unmet_columns
-        self._label_columns([len(penalty.pieces) for penalty in problem.penalties])
+        self.unmet = form.plan_size + compiled.cells("unmet")
+        self.slack = form.plan_size + compiled.cells("unmet_slack")
+        self._read_layout()
         self._label_rows()
 
-    def _label_columns(self, pieces: list[int]) -> None:
+    def _read_layout(self) -> None:
         """Give each column its cell, supply and day, and the series of days that it belongs to, or else -1."""
-        case, width, days = self.case, len(self.form.column_names), len(self.case.days)
-        cells = np.arange(np.prod(case.shape)).reshape(case.shape)
-        terms = np.repeat(cells, np.broadcast_to(np.array(pieces)[:, None], case.shape).ravel())
-        self.is_storable = np.array(case.kinds) == "storable"
-        shelves = cells[:, self.is_storable].ravel()
-        own = {"unmet": terms, "unmet_slack": terms, "from_shelf": shelves, "on_shelf": shelves}
-        self.cell, self.series = np.full((2, width), -1)
-        for name, at in self.columns.items():
-            if name != "from_warehouse":
-                self.cell[at] = cell = own.get(name, cells.ravel())
-                piece = np.arange(len(at)) - np.searchsorted(cell, cell)
-                self.series[at] = self.series.max() + 1 + cell // days * max(pieces) + piece
-        is_daily = self.cell >= 0
-        self.supply, self.day = np.where(is_daily, np.unravel_index(self.cell * is_daily, case.shape)[1:], -1)
-        self.decided = self.day.copy()
-        """The day on which a column is decided. A purchase is listed by its arrival."""
-        self.decided[self.deliveries[0]] -= case.lead_periods[:, None]
+        case = self.case
+        labels = self.form.layout.columns
+        is_recourse = np.arange(len(labels)) >= self.form.plan_size
+        own = "unmet", "unmet_slack", "from_shelf", "on_shelf", SHIPPED.variable
+        unknown = np.flatnonzero(is_recourse & ~labels.mask(*own, *(flow.variable for flow in PAPER_FLOWS)))
+        if len(unknown):
+            raise InputError(
+                f"This model cannot be run day by day: no policy decides `{labels.family_of(unknown[0]).name}`."
+            )
+        self.is_storable = np.array([rule.is_stored for rule in case.rules])
+        hospital, supply, day = (
+            labels.along(*axis) for axis in case.axes("hospital", "supply", "day").items()
+        )
+        self.supply = np.where(is_recourse, supply, -1)
+        self.day = day
+        self.decided = np.maximum(self.form.layout.days, -1)
+        self.cell = np.where(day >= 0, (hospital * len(case.supplies) + supply) * len(case.days) + day, -1)
+        piece = labels.along("piece", range(max(len(penalty.pieces) for penalty in self._penalties)))
+        series = np.unique([labels.codes, hospital, supply, piece], axis=1, return_inverse=True)[1].ravel()
+        self.series = np.where(day >= 0, series, -1)
         self.routes = np.isfinite(case.warehouse_distances).reshape(-1, len(case.hospitals))
-        self.shipments = self.columns.get("from_warehouse", shelves[:0]).reshape(-1, len(case.supplies))
+        self.shipments = labels.find(SHIPPED.variable).reshape(-1, len(case.supplies))
         """Route x supply. These columns are sums over the days."""
-        self.supply[self.shipments] = np.arange(len(case.supplies))
 
     def _label_rows(self) -> None:
         """A row's day is the last of its columns'. Rows that span the same series on their days are a series."""
@@ -153,15 +158,15 @@ class DailyModel:
             if self._is_smoothed:  # a smoothed penalty still falls beyond the demand
                 used = np.where(np.isfinite(decision.used), decision.used, used)
             point[self.on_day("from_shelf", day)] = used[:, self.is_storable].ravel()
-            self.form.derived(Shelves).balance(point[:, None])
-        self.form.derived(unmet_pairs).absorb(
-            replace(self.form, row_upper=self.row_upper(data).T), point[:, None]
-        )
+            Repair(case).balance_shelves(self.form, point[:, None])
+        today = replace(self.form, row_lower=self.row_lower(data).T, row_upper=self.row_upper(data).T)
+        vars(today)["_derived"] = self.form._derived
+        Repair(case).cover_shortages(today, point[:, None])
         return point
 
     def on_day(self, variable: str, day: int) -> Array:
         """The columns of one of the model's variables on one day."""
-        columns = self.columns[variable]
+        columns = self.form.layout.columns.find(variable)
         return columns[self.day[columns] == day]
 
     def balance(self, point: Array, demand: Array, supply: int) -> Array:
@@ -180,7 +185,7 @@ class DailyModel:
         case, shipped = self.case, np.zeros((*self.routes.shape, len(self.case.supplies)))
         shipped[self.routes] = point[self.shipments]
         drawn = point[self.deliveries[2]].sum(axis=2) - shipped.sum(axis=0) - case.stock_on_hand
-        bought = point[: len(case.places) * len(case.supplies)].reshape(len(case.places), -1)
+        bought = self.plans.stock(point)
         return np.asarray(np.maximum(bought - np.vstack([drawn, shipped.sum(axis=1)]), 0))
 
 

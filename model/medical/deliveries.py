@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from epistock.model.arrays import Array
 
 
@@ -25,7 +23,3 @@ class Deliveries:
         """y, z and all that is drawn from stock: s, and what warehouses ship."""
         drawn = self.from_stock if self.from_warehouse is None else self.from_stock + self.from_warehouse
         return self.purchased, self.donated, drawn
-
-    def __getitem__(self, scenarios: slice) -> Array:
-        """scenario x column: the first columns of the matrix form's recourse."""
-        return np.hstack([each[scenarios].reshape(-1, each[0].size) for each in self.arrays])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,19 +10,22 @@ import pandas as pd
 
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
-from epistock.model.medical.compiled import CompiledModel, compile_scenarios
+from epistock.model.medical.accounts import PAPER_FLOWS
+from epistock.model.medical.compiled import CompiledModel
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.fingerprint import data_digests, restate_as_inequalities
 from epistock.model.medical.instance import CLASS_PARAMETERS, PARAMETERS, Instance
-from epistock.model.medical.plans import most_useful_stock
-from epistock.model.medical.repair import has_least_theta, repaired, repaired_plan
-from epistock.model.medical.scenarios import Scenarios
+from epistock.model.medical.plans import Plans, most_useful_stock
+from epistock.model.medical.repair import Repair, has_least_theta, repaired_plan
+from epistock.model.medical.scenarios import RANDOM_DATA, Scenarios
 from epistock.model.medical.solution import MedicalSolution
+from epistock.model.medical.state import State
 from epistock.model.penalties import convexity
 from epistock.model.penalties.penalty import Penalty, as_penalty
 from epistock.model.penalties.term import SMOOTHING_REACH
 from epistock.model.two_stage.batched import is_feasible
 from epistock.model.two_stage.fingerprint import form_digests
+from epistock.model.two_stage.layout import NOWHERE
 from epistock.model.two_stage.matrix_form import MatrixForm, distinct
 from epistock.model.two_stage.problem import Feature, Problem, Shortfalls
 from epistock.model.two_stage.risk import RiskMeasure
@@ -31,10 +34,17 @@ from epistock.model.two_stage.solution import Recourse
 if TYPE_CHECKING:
     import pyomo.environ as pyo
 
+    from epistock.model.medical.terms import Given
+
+_DEARER = 1e-9
+"""A repair that raises a feasible scenario's cost by more than this share is not worth having."""
+_ROUNDING = 1e-12
+"""The named costs may miss the total by this share without there being any other cost."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MedicalProblem(Problem):
-    """In its matrix form the plan starts with `storage`, and the recourse with y, z and s."""
+    """A case with its scenarios, and the choices that make a stochastic program of them."""
 
     instance: Instance
     scenarios: Scenarios
@@ -47,6 +57,8 @@ class MedicalProblem(Problem):
     budget: float | None = None
     """The most that stock and warehouses may cost together."""
     risk: RiskMeasure | None = None
+    first_morning: State | None = None
+    """The state to start from, in place of the case's stock on hand."""
 
     solves_impossible_scenarios = True
 
@@ -72,14 +84,31 @@ class MedicalProblem(Problem):
     @property
     def prices(self) -> Array:
         """p_jt(xi): scenario x supply x day."""
-        given = self.instance.prices if self.scenarios.prices is None else self.scenarios.prices
-        return np.broadcast_to(given, (len(self.scenarios), *self.instance.prices.shape))
+        return self.scenarios.values_of(self.instance, "prices")
+
+    @property
+    def start(self) -> State:
+        """The first morning, without the stock that the plan buys."""
+        return self.first_morning or State.before(self.instance)
 
     @property
     def is_extended(self) -> bool:
-        """Whether it uses anything of `additions.py`."""
-        additions = self.instance.additions.keys() - {"volume"}
-        return bool(additions) or "storable" in self.instance.kinds or self.budget is not None
+        """Whether it has a component or a shelf, which the paper's model has not."""
+        from epistock.model.medical.components import components_of
+
+        return bool(components_of(self._given)) or any(rule.is_stored for rule in self.instance.rules)
+
+    @property
+    def has_unlabelled_parts(self) -> bool:
+        """Whether the model was changed in a way that no flow describes."""
+        flows = (flow.variable for flow in self.compiled.flows)
+        is_known = self.form.layout.columns.mask("unmet", "unmet_slack", "from_shelf", "on_shelf", *flows)
+        return self.customize is not None or not is_known[self.form.plan_size :].all()
+
+    @cached_property
+    def plans(self) -> Plans:
+        """The link between a table of stock and the first stage."""
+        return Plans(self.instance, self.form.layout.columns.take(np.arange(self.form.plan_size)))
 
     @property
     def features(self) -> frozenset[Feature]:
@@ -93,8 +122,11 @@ class MedicalProblem(Problem):
     @property
     def plan_names(self) -> list[str]:
         names = super().plan_names
-        storage = [f"storage[{i},{j}]" for i in self.instance.hospitals for j in self.instance.supplies]
-        return names if self.customize else storage + names[len(storage) :]
+        if not self.customize:  # Pyomo would put some labels in quotes
+            labels = self.form.layout.columns
+            for column in labels.find("storage"):
+                names[column] = "storage[{},{}]".format(*labels.indices[column])
+        return names
 
     @property
     def is_smoothed(self) -> bool:
@@ -124,7 +156,9 @@ class MedicalProblem(Problem):
         return replace(self, scenarios=self.scenarios.mean())
 
     def admitting(self, plan: Array) -> "MedicalProblem":
-        stock = plan[self.instance.capacities.size :][: self.most_useful.size].reshape(self.most_useful.shape)
+        if not self.instance.warehouses:
+            return self
+        stock = self.plans.stock(plan)[len(self.instance.hospitals) :]
         if not (stock > self.most_useful).any():
             return self
         wider = replace(self)
@@ -134,10 +168,12 @@ class MedicalProblem(Problem):
     @cached_property
     def most_useful(self) -> Array:
         """The bound on each warehouse's stock that takes the place of a big M: warehouse x supply."""
-        case, need = self.instance, np.full(self.instance.warehouse_prices.shape, np.inf)
+        case = self.instance
+        need = np.full(case.warehouse_prices.shape, np.inf)
         for j, rule in enumerate(case.rules if case.warehouses and not self.customize else ()):
             demand = self.demand(j)[self.probability > 0] + SMOOTHING_REACH * self.mu
-            lacking = np.maximum(rule.stock_for(demand) - case.stock_on_hand[:, j], 0)
+            there = self.start.stock[: len(case.hospitals), j] - self.start.backlog[:, j]
+            lacking = np.maximum(rule.stock_for(demand) - there, 0)
             need[:, j] = (lacking @ np.isfinite(case.warehouse_distances).T).max(axis=0, initial=0)
         return self._within_limits(need)
 
@@ -172,10 +208,18 @@ class MedicalProblem(Problem):
     @cached_property
     def compiled(self) -> CompiledModel:
         """The source of all costs, shortages and tables."""
-        model = self.instance, self.penalties, self.mu
-        return compile_scenarios(
-            *model, self.probability, self._build, self.customize and self._apply_changes
-        )
+        return self._compiled_with(self.customize and self._apply_changes)
+
+    def _compiled_with(self, change: Callable[[Any], object] | None) -> CompiledModel:
+        from epistock.model.medical.compiling import compile_scenarios
+
+        return compile_scenarios(self._given, self.probability, self._build, change)
+
+    @property
+    def _given(self) -> "Given":
+        from epistock.model.medical.terms import Given
+
+        return Given(self.instance, self.start, self.penalties, self.mu, self.budget, self.most_useful)
 
     def _compile(self) -> MatrixForm:
         return self.compiled.form
@@ -188,28 +232,33 @@ class MedicalProblem(Problem):
 
     def _build(self) -> tuple["pyo.ConcreteModel", list[tuple[Any, Array]]]:
         """The model with its random parameters unset, and each of those with its value in every scenario."""
-        from epistock.model.medical.additions import extend
-        from epistock.model.medical.scenario_model import build_scenario_model
+        from epistock.model.medical import scenario_model
 
-        model = build_scenario_model(self.instance, self.penalties, self.mu)
-        extend(model, self.instance, self.budget, self.most_useful)
-        tables, data = [(model.patients, self.scenarios.patients), (model.price, self.prices)], []
-        if self.instance.classes:
-            tables.append((model.class_patients, self.scenarios.by_class(self.instance)))
-        for parameter, values in tables:
+        model = scenario_model.build_scenario_model(self._given)
+        data = []
+        for field, random in RANDOM_DATA.items():
+            parameter = model.component(random.parameter)
+            values = self.scenarios.values_of(self.instance, field)
             indices = zip(parameter.index_set(), np.ndindex(values.shape[1:]), strict=True)
             data += [(parameter[index], values[:, *at]) for index, at in indices]
         return model, data
 
+    def as_recourse(self, given: Any) -> Array:
+        if not isinstance(given, Deliveries):
+            return super().as_recourse(given)
+        recourse = np.zeros((len(given.purchased), self.form.recourse_size))
+        for flow, amounts in zip(PAPER_FLOWS, given.arrays, strict=True):
+            recourse[:, self.compiled.cells(flow.variable)] = amounts
+        return recourse
+
     def recourse_of(self, plan: Array, deliveries: Deliveries) -> Array:
         """These deliveries with the least theta that goes with them, as scenario x column."""
-        given = deliveries[:]
-        padded = np.pad(given, ((0, 0), (0, self.form.recourse_size - given.shape[1])))
-        return repaired(self.form, plan, padded, cut_back=False)
+        return Repair(self.instance).with_least_theta(self.form, plan, self.as_recourse(deliveries))
 
     def costs(self, storage: Array, deliveries: Deliveries) -> dict[str, float]:
         """The expected cost (2) of any plan and deliveries, in its four parts."""
-        point = storage.ravel(), self.recourse_of(storage.ravel(), deliveries)
+        plan = self.plans.first_stage(storage)
+        point = plan, self.recourse_of(plan, deliveries)
         return {
             name: float(self.probability @ cost.objective(*point)) for name, cost in self.named_costs.items()
         }
@@ -224,49 +273,57 @@ class MedicalProblem(Problem):
         was_feasible = is_feasible(form, plan, given)
         if was_feasible.all() and has_least_theta(form, given):
             return given, was_feasible
-        recourse = repaired(form, plan, given)
+        recourse = Repair(self.instance).recourse(form, plan, given)
         holds = is_feasible(form, plan, recourse)
         if was_feasible.any():  # with a user's rows, the repair may be infeasible or dearer
-            cost, before = form.objective(plan, recourse), form.objective(plan, given)
-            is_kept = was_feasible & ~(holds & (cost <= before + 1e-9 * np.abs(before)))
+            cost = form.objective(plan, recourse)
+            before = form.objective(plan, given)
+            is_kept = was_feasible & ~(holds & (cost <= before + _DEARER * np.abs(before)))
             recourse[is_kept] = given[is_kept]
         return recourse, holds | was_feasible
 
     @property
     def named_costs(self) -> dict[str, MatrixForm]:
-        return self.compiled.costs
+        return {cost.name: form for cost, form in self.compiled.costs.items()}
 
     def name_costs(
         self, first_stage: float, second_stage: float, named: dict[str, float]
     ) -> dict[str, float]:
         other = first_stage + second_stage - sum(named.values())
-        if abs(other) > 1e-12 * sum(map(abs, named.values())):
+        if abs(other) > _ROUNDING * sum(map(abs, named.values())):
             return {**named, "other": other}
         return {**named, "other": 0.0} if self.customize else named
 
     @cached_property
     def shortfalls(self) -> Shortfalls:
-        shortage, surplus = self.compiled.unmet_columns.reshape(2, -1)
-        columns, cells = self.compiled.columns, np.arange(len(shortage))
-        shelves = cells.reshape(self.instance.shape)[:, np.array(self.instance.kinds) == "storable"].ravel()
-        surplus, surplus_cells = (
-            np.append(surplus, columns.get("on_shelf", cells[:0])),
-            np.append(cells, shelves),
+        model = self.compiled
+        shortage = model.cells("unmet").ravel()
+        cells = np.arange(len(shortage))
+        on_shelf = model.cells("on_shelf").ravel()
+        has_shelf = on_shelf != NOWHERE
+        return Shortfalls(
+            penalised=self.form.layout.columns.find("unmet") - self.form.plan_size,
+            shortage=shortage,
+            shortage_cells=cells,
+            surplus=np.append(model.cells("unmet_slack"), on_shelf[has_shelf]),
+            surplus_cells=np.append(cells, cells[has_shelf]),
+            demand=model.demand.reshape(-1, len(cells)),
         )
-        demand = self.compiled.demand.reshape(-1, len(shortage))
-        return Shortfalls(columns["unmet"], shortage, cells, surplus, surplus_cells, demand)
 
     # What results and files ask.
 
     def solution(self, plan: pd.Series, recourse: Recourse, recourse_names: Array) -> MedicalSolution:
-        general = plan, recourse, self.scenario_names, recourse_names
-        return MedicalSolution(*general, self.instance, self.probability, partial(getattr, self, "compiled"))
+        return MedicalSolution(plan, recourse, self.scenario_names, recourse_names, self)
 
     @property
     def details(self) -> list[str]:
         penalty = f"{' and '.join(dict.fromkeys(each.name for each in self.penalties))} penalty"
-        budget = [] if self.budget is None else [f"budget {self.budget:,.15g}"]
-        return [*super().details, penalty, *[f"smoothing {self.mu:g}"] * bool(self.mu), *budget]
+        details = [*super().details, penalty]
+        if self.mu:
+            details.append(f"smoothing {self.mu:g}")
+        if self.budget is not None:
+            details.append(f"budget {self.budget:,.15g}")
+        return details
 
     @property
     def assumptions(self) -> str:
@@ -278,7 +335,8 @@ class MedicalProblem(Problem):
         return sizes | ({"warehouses": len(self.instance.warehouses)} if self.instance.warehouses else {})
 
     def record(self) -> dict[str, Any]:
-        case, scenarios = self.instance, self.scenarios
+        case = self.instance
+        scenarios = self.scenarios
         listed = {name: getattr(scenarios, name) for name in ("names", "probability", "prices")}
         listed["patients"] = scenarios.by_class(case) if case.classes else scenarios.patients
         is_nominal = scenarios.prices is None and np.array_equal(scenarios.by_class(case), case.nominal[None])
@@ -302,7 +360,8 @@ class MedicalProblem(Problem):
         }
 
     def digests(self) -> Iterator[bytes]:
-        model, change = (self.instance, self.penalties, self.mu), self.customize
+        model = self.instance, self.penalties, self.mu
+        change = self.customize
         by_class = [self.compiled.demand] if self.instance.classes else []
         data = data_digests(*model, self.probability, self.scenarios.patients, self.prices, *by_class)
         if self.is_extended:
@@ -314,8 +373,7 @@ class MedicalProblem(Problem):
             restate_as_inequalities(m, *model)
             change(m)
 
-        restated = compile_scenarios(*model, self.probability, self._build, restate)
-        return map(bytes.__add__, data, form_digests(restated.form))
+        return map(bytes.__add__, data, form_digests(self._compiled_with(restate).form))
 
 
 def _beyond_format_1(case: Instance) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
@@ -17,6 +17,22 @@ _ROUNDING = 5e-7
 
 _BYTES_PER_CELL = 100
 """The least that any backend needs for one scenario, hospital, supply and day."""
+
+
+class RandomData(NamedTuple):
+    """A table of a case that may differ between scenarios."""
+
+    parameter: str
+    """The Pyomo parameter that stands for it."""
+    axes: tuple[str, ...]
+
+
+RANDOM_DATA = {
+    "patients": RandomData("patients", ("hospital", "day")),
+    "class_patients": RandomData("class_patients", ("class", "hospital", "day")),
+    "prices": RandomData("price", ("supply", "day")),
+}
+"""All that is random. Each key is a field of `Scenarios`, and of `Instance`, which holds the nominal values."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,6 +163,14 @@ class Scenarios:
             )
         return self.class_patients
 
+    def values_of(self, instance: Instance, field: str) -> Array:
+        """One table of `RANDOM_DATA` in every scenario. Where they do not vary it, it is the case's."""
+        if field == "class_patients":
+            return self.by_class(instance)[:, : len(instance.classes)]
+        nominal = getattr(instance, field)
+        own = getattr(self, field)
+        return np.broadcast_to(nominal if own is None else own, (len(self), *nominal.shape))
+
     def demand(self, instance: Instance, supply: int) -> Array:
         """d_ijt of one supply: scenario x hospital x day."""
         if instance.usage is None:
@@ -183,7 +207,7 @@ class Scenarios:
         )
 
     def _mapped(self, function: Callable[[Array], Array], **changes: Any) -> "Scenarios":
-        arrays = {name: getattr(self, name) for name in ("patients", "class_patients", "prices")}
+        arrays = {name: getattr(self, name) for name in RANDOM_DATA}
         changes |= {name: function(values) for name, values in arrays.items() if values is not None}
         return replace(self, recipe=None, **changes)
 

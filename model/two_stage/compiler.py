@@ -15,6 +15,8 @@ from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.model.penalties.term import Term
 from epistock.model.two_stage.components import check_components, check_domains
+from epistock.model.two_stage.labelling import labels_of
+from epistock.model.two_stage.layout import Labels, Layout
 from epistock.model.two_stage.linearise import Linear, Lineariser
 from epistock.model.two_stage.matrix_form import MatrixForm, components
 from epistock.model.two_stage.program import ConvexTerm
@@ -160,6 +162,7 @@ def compile_model(
         row_upper=table(row.upper for row in rows),
         column_names=_names(columns),
         row_names=_names(constraints),
+        layout=Layout.undated(labels_of(constraints), labels_of(columns), len(first_stage)),
         maximise=sign < 0,
         **minimising(goal),
     )
@@ -206,6 +209,9 @@ def stack(forms: Sequence[MatrixForm]) -> MatrixForm:
         raise InputError(
             f"{columns[at]} is integer in some scenarios only. Give it one domain, or two names."
         )
+    days = np.empty(len(columns), int)
+    for form, places in zip(forms, column_at, strict=True):
+        days[places] = form.layout.days
     entry_rows, entry_columns = np.array(entries, int).reshape(-1, 2).T
     return replace(
         first,
@@ -222,6 +228,11 @@ def stack(forms: Sequence[MatrixForm]) -> MatrixForm:
         row_upper=gather("row_upper", row_at, len(rows), np.inf),
         column_names=np.array(columns, object),
         row_names=np.array(rows, object),
+        layout=Layout(
+            _united([form.layout.rows for form in forms], row_at),
+            _united([form.layout.columns for form in forms], column_at),
+            days,
+        ),
         convex=tuple(
             replace(
                 terms[0],
@@ -231,6 +242,17 @@ def stack(forms: Sequence[MatrixForm]) -> MatrixForm:
             for terms in zip(*(form.convex for form in forms), strict=True)
         ),
     )
+
+
+def _united(labels: Sequence[Labels], places: Sequence[Array]) -> Labels:
+    """The labels of a stacked form, from each scenario's and their `places`, which go by first appearance."""
+    parts = [labels[0]]
+    count = len(labels[0])
+    for each, at in zip(labels, places, strict=True):
+        if len(new := np.flatnonzero(at >= count)):
+            parts.append(each.take(new))
+            count += len(new)
+    return Labels.joined(parts)
 
 
 def _only_objective(model: pyo.ConcreteModel) -> Any:

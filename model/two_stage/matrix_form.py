@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from epistock.model.arrays import Array
+from epistock.model.two_stage.layout import Labels, Layout
 from epistock.model.two_stage.program import ConvexTerm, Program
 
 T = TypeVar("T")
@@ -45,6 +46,13 @@ class MatrixForm:
     """Terms on second-stage columns, with weight and demand by scenario."""
     maximise: bool = False
     """Whether the user's objective was negated to make this a minimisation."""
+    layout: Layout = None  # type: ignore[assignment]
+    """What the rows and columns stand for. If it is left out, they have nothing but their names."""
+
+    def __post_init__(self) -> None:
+        if self.layout is None:
+            blank = Labels.blank(len(self.row_names)), Labels.blank(len(self.column_names))
+            object.__setattr__(self, "layout", Layout.undated(*blank, self.plan_size))
 
     def __repr__(self) -> str:
         return (
@@ -170,6 +178,7 @@ class MatrixForm:
             row_upper=_take(self.row_upper, rows),
             column_names=self.column_names[columns],
             row_names=self.row_names[rows],
+            layout=self.layout.restrict(rows, columns),
             convex=tuple(convex),
         )
 
@@ -288,12 +297,6 @@ def components(first: Array, second: Array, count: int) -> Array:
 def distinct(table: Array) -> Array:
     """A scenario x item table, cut to one row if the scenarios share it. That row still broadcasts."""
     return table[:1] if _is_shared(table) else table
-
-
-def named(names: Array, component: str) -> Array:
-    """Which of these rows or columns belong to the indexed Pyomo component of this name."""
-    prefix = f"{component}["
-    return names.astype(f"U{len(prefix)}") == prefix
 
 
 def _spread(row: Array, count: int) -> Array:

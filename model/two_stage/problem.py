@@ -169,6 +169,10 @@ class Problem(ABC):
 
     # What the certificate asks. A `form` is this problem's, or some blocks and scenarios of it.
 
+    def as_recourse(self, given: Any) -> Array:
+        """The second stage that a backend gives with a candidate, as scenario x column."""
+        return np.asarray(given[:], float)
+
     def repair_plan(self, form: MatrixForm, plan: Array) -> Array:
         """A plan near `plan` that meets its bounds, and as many other constraints as are easy to meet."""
         return np.clip(np.where(form.integer[: form.plan_size], np.round(plan), plan), *form.plan_bounds)

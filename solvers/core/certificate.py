@@ -63,7 +63,7 @@ def certify(problem: Problem, candidate: Candidate, run: Run, fair: bool = False
 
     given, shape = candidate.recourse, (len(form.probability), form.recourse_size)
     if given is not None and not isinstance(given, Recourse):
-        values = np.asarray(given[:], float)
+        values = problem.as_recourse(given)
         given = Recourse(shape, [Tile(np.arange(shape[0]), np.arange(values.shape[1]), values)])
     work = batches(problem, plan, run, for_barrier=fair)
     answers = run.map(lambda batch: _check(batch, given, candidate.is_priced, fair, run), work)

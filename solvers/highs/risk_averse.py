@@ -12,8 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from epistock.model.arrays import Array
+from epistock.model.two_stage.layout import NOWHERE
 from epistock.model.two_stage.matrix_form import MatrixForm
-from epistock.model.two_stage.reformulation import cvar_form, with_epigraphs, with_excess
+from epistock.model.two_stage.reductions import EPIGRAPH, EXCESS, with_cvar, with_epigraphs, with_excess
 from epistock.model.two_stage.risk import CVaR, RiskMeasure
 from epistock.solvers.backend import Candidate, Step
 from epistock.solvers.core.run import Run
@@ -34,8 +35,8 @@ def solve_with_risk(form: MatrixForm, risk: RiskMeasure, run: Run, **options: An
             is_unproved = outcome.stop == "unbounded" and (model.is_relaxed or not model.is_cvar)
             yield Step(None, outcome.bound, stop="residual_test" if is_unproved else outcome.stop)
             return
-        plan, recourse = (part[..., :-1] for part in model.linear.split(outcome.point))
-        totals = form.objective(plan, recourse[:, : form.recourse_size])
+        plan, recourse = model.reduction.invert(*model.reduction.form.split(outcome.point))
+        totals = form.objective(plan, recourse)
         weights = risk.checked_weights(totals, form.probability)
         cost = float(weights @ totals)
         # Scenarios without weight may have dear deliveries here, so the certificate finds its own.
@@ -47,24 +48,32 @@ def solve_with_risk(form: MatrixForm, risk: RiskMeasure, run: Run, **options: An
 
 
 class _Approximation:
-    """The LP. Its second stage is the problem's, then a column for each convex summand, then the excess."""
+    """The LP. Beside the problem's own columns it has one for each convex summand, a threshold and an excess."""
 
     def __init__(self, form: MatrixForm, risk: RiskMeasure, run: Run, options: dict[str, Any]) -> None:
-        self.form, self.is_cvar = form, type(risk) is CVaR
-        linear = with_epigraphs(form) if form.convex else form
+        self.form = form
+        self.is_cvar = type(risk) is CVaR
         if type(risk) is CVaR:
-            self.linear = cvar_form(linear, risk)
+            self.reduction = with_epigraphs(form).then(lambda linear: with_cvar(linear, risk))
         else:  # weights . excess <= 0 makes the threshold at least the weighted cost
-            self.linear = with_excess(linear, 0, 1, 0, -math.inf)
-        program = self.linear.extensive()
+            self.reduction = with_epigraphs(form).then(lambda linear: with_excess(linear, 0, 1, 0, -math.inf))
+        linear = self.reduction.form
+        program = linear.extensive()
         self.integer = program.integer
         self.is_relaxed = bool(self.integer.any() and form.convex)
         """Most tangents are found with the integers relaxed, since those solves are cheap."""
         self.lp = Lp(replace(program, integer=self.integer & (not self.is_relaxed)), run.must_stop, **options)
-        self.columns = self.linear.split(np.arange(len(self.lp.program.cost)))[1]
-        """Those of the LP, as scenario x second-stage column."""
-        ends = form.recourse_size + np.cumsum([0, *(len(term.columns) for term in form.convex)])
-        self.epigraphs = [self.columns[:, ends[n] : ends[n + 1]] for n in range(len(form.convex))]
+        copies = linear.split(np.arange(len(program.cost)))[1]
+
+        def in_lp(columns: Array) -> Array:
+            """The LP's copies of some second-stage columns: scenario x column."""
+            return copies[:, columns - linear.plan_size]
+
+        labels = linear.layout.columns
+        term_of = np.where(labels.mask(EPIGRAPH), labels.along("term", range(len(form.convex))), NOWHERE)
+        self.excess = in_lp(labels.find(EXCESS))[:, 0]
+        self.arguments = [in_lp(self.reduction.columns[term.columns]) for term in form.convex]
+        self.epigraphs = [in_lp(np.flatnonzero(term_of == n)) for n in range(len(form.convex))]
         if not self.is_cvar:
             self._add_weights(form.probability)
         for n, term in enumerate(form.convex):
@@ -74,11 +83,11 @@ class _Approximation:
     def add_planes(self, point: Array, weights: Array, allowed: float) -> bool:
         """Add those that `point` violates by more than their share of the `allowed` error. False if there is none."""
         form, before = self.form, len(self.lp.program.row_lower)
-        if not self.is_cvar and weights @ point[self.columns[:, -1]] > allowed:
+        if not self.is_cvar and weights @ point[self.excess] > allowed:
             self._add_weights(weights)
         each = allowed / max(1, sum(epigraph.shape[1] for epigraph in self.epigraphs))
         for n, term in enumerate(form.convex):
-            values = point[self.columns[:, term.columns - form.plan_size]]
+            values = point[self.arguments[n]]
             error = term.weight * (term.piece.cost(values, term.demand, term.mu) - point[self.epigraphs[n]])
             self._add_tangents(n, values, error > each)
         return len(self.lp.program.row_lower) > before
@@ -90,14 +99,13 @@ class _Approximation:
         return was_relaxed
 
     def _add_weights(self, weights: Array) -> None:
-        self._add_rows(self.columns[None, :, -1], -weights[None], np.zeros(1))
+        self._add_rows(self.excess[None], -weights[None], np.zeros(1))
 
     def _add_tangents(self, n: int, points: Array, where: Array) -> None:
         term = self.form.convex[n]
         where = where & (term.piece.derivatives(points, term.demand, term.mu).slope > _FLAT)
         jet = term.piece.derivatives(points[where], term.demand[where], term.mu)
-        arguments = self.columns[:, term.columns - self.form.plan_size]
-        columns = np.column_stack([self.epigraphs[n][where], arguments[where]])
+        columns = np.column_stack([self.epigraphs[n][where], self.arguments[n][where]])
         values = np.column_stack([np.ones(len(jet.slope)), -jet.slope])
         self._add_rows(columns, values, jet.value - jet.slope * points[where])
 

@@ -6,9 +6,10 @@ from epistock.model.arrays import Array
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.penalties.term import SMOOTHING_REACH
-from epistock.model.two_stage.matrix_form import distinct, named
+from epistock.model.two_stage.matrix_form import distinct
 
 _PROBED_SCENARIOS = 5
+_VARIABLES = "storage", "purchased", "donated", "from_stock", "unmet", "unmet_slack"
 
 
 def shortage(problem: MedicalProblem, supply: int, deliveries: Deliveries) -> Array:
@@ -39,20 +40,20 @@ def difference_from_paper(problem: MedicalProblem) -> str | None:
 
 def _has_same_variables(problem: MedicalProblem) -> bool:
     form, capacities = problem.form, problem.instance.capacities.ravel()
-    if form.plan_size != len(capacities) or form.recourse_size != len(problem.compiled.owners):
+    if form.plan_size != len(capacities) or not form.layout.columns.mask(*_VARIABLES).all():
         return False
     upper = np.append(capacities, np.full(form.recourse_size, np.inf))
     is_boxed = np.zeros(len(upper), bool)
     for term in form.convex:
         is_boxed[term.columns] = not term.is_capped
-    lower = -SMOOTHING_REACH * problem.mu * named(form.column_names, "unmet")
+    lower = -SMOOTHING_REACH * problem.mu * form.layout.columns.mask("unmet")
     is_same = (distinct(form.lower) == lower) & ((distinct(form.upper) == upper) | is_boxed) & ~form.integer
     return bool(is_same.all())
 
 
 def _has_same_rows(problem: MedicalProblem, storage: Array, deliveries: Deliveries, recourse: Array) -> bool:
     form, case = problem.form, problem.instance
-    is_limit = ~named(form.row_names, "unmet_covers_shortage")
+    is_limit = ~form.layout.rows.mask("unmet_covers_shortage")
     for k, (y, z, s) in enumerate(zip(*deliveries.arrays, strict=True)):
         limits = {
             "storage_limit": (storage.sum(axis=0), case.storage_limit),
@@ -62,7 +63,7 @@ def _has_same_rows(problem: MedicalProblem, storage: Array, deliveries: Deliveri
         }
         sides = np.array([form.matrix(k) @ np.append(storage, recourse[k]), form.row_upper[k]])
         for name, (used, limit) in limits.items():
-            ours = np.sort(sides[:, named(form.row_names, name)])
+            ours = np.sort(sides[:, form.layout.rows.mask(name)])
             papers = np.sort(np.array([used, limit])[:, np.isfinite(limit)])
             if ours.shape != papers.shape or not np.allclose(ours, papers, rtol=1e-9, atol=0):
                 return False
