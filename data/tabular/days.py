@@ -59,6 +59,17 @@ def is_day(text: str) -> bool:
     return any(_meaning(text, order) is not None for order in _orders(None))
 
 
+def calendar_dates(texts: Sequence[str], date_order: str | None) -> list[list[datetime.date | None]]:
+    """The texts as dates, under each order of day and month that is allowed. One without a year is None."""
+    return [
+        [
+            datetime.date(day.year, day.month, day.day) if isinstance(day, _Date) and day.year else None
+            for day in _meanings(texts, order)
+        ]
+        for order in _orders(date_order)
+    ]
+
+
 class GapError(InputError):
     """Days are missing. `after` is the day before the first gap."""
 

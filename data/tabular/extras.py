@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from epistock.data.tabular.days import is_day
+from epistock.data.tabular.error_cells import UNSAVED
 from epistock.data.tabular.faults import listed, notice
 from epistock.data.tabular.labels import is_total, looks_like
 from epistock.data.tabular.layouts import Axis, Labelling, Layout, column_labelling, header_labelling
@@ -74,8 +75,9 @@ def _is_sum(layout: Layout, axis: int, code: int, is_known: Array) -> bool:
     own = codes.pop(axis)
     group = np.unique(codes, axis=1, return_inverse=True)[1].ravel() if codes else np.zeros(len(own), int)
     sums = np.bincount(group, np.where(is_known[own], values, 0))
-    filled = (own == code) & (layout.table.cells[:, layout.value_columns].ravel() != "")
-    if not filled.any():  # Formulas that no spreadsheet has computed yet are empty.
+    cells = layout.table.cells[:, layout.value_columns].ravel()
+    filled = (own == code) & (cells != "") & (cells != UNSAVED)
+    if not filled.any():
         return is_total(layout.labellings[axis].texts[code])
     are_whole = (values == values.round())[np.isfinite(values)].all()
     return np.allclose(values[filled], sums[group[filled]], rtol=1e-9 if are_whole else 1e-3, atol=0)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from epistock.data.tabular.days import GapError, is_day, order_days
+from epistock.data.tabular.error_cells import describe_error
 from epistock.data.tabular.extras import without_extras
 from epistock.data.tabular.faults import listed, quoted
 from epistock.data.tabular.labels import describe_unknown, is_total, label_key
@@ -27,7 +28,9 @@ def define_axis(table: Table, name: str, labelling: Labelling) -> tuple[Axis, Ar
     positions = []
     for text, cell in zip(labelling.texts, labelling.first_cells, strict=True):
         key = label_key(text)
-        if not key or is_total(text):
+        if error := describe_error(text):
+            table.report(error, *cell)
+        elif not key or is_total(text):
             table.report(describe_unknown(name, text if key else ""), *cell)
         elif key not in position:
             position[key] = len(labels)

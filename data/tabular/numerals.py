@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from epistock.data.tabular.error_cells import describe_error
 from epistock.data.tabular.faults import quoted
 from epistock.data.tabular.labels import cell_text
 from epistock.data.tabular.tables import Table
@@ -86,7 +87,14 @@ def read_numbers(
             np.array(field)[codes].reshape(cells.shape) for field in zip(*readings, strict=True)
         )
         invalid = (np.isnan(point) & np.isnan(comma)) | (is_share & ~is_probability)
-        report(invalid & ~empty, "CELL is not a number. Give a plain number, without units or words.")
+        is_error = np.zeros(cells.shape, bool)
+        for cell in pd.unique(cells[invalid]):
+            if error := describe_error(cell):
+                report(cells == cell, error)
+                is_error |= cells == cell
+        report(
+            invalid & ~empty & ~is_error, "CELL is not a number. Give a plain number, without units or words."
+        )
         values, faults = _settle_decimal_mark(table, cells, point, comma)
         for where, fault in faults:
             report(where, fault, at_most=1)  # One correction fixes them all.
@@ -96,10 +104,8 @@ def read_numbers(
 
     if is_computed:
         values = without_rounding_errors(values)
-    advice = " (a formula counts only once a spreadsheet has saved a number for it)"
-    blank = f"the cell is empty{'' if table.sheet.separator else advice}."
-    report(empty & ~may_be_empty & ~is_limit, f"{blank} Give a number, or 0 for none.")
-    report(empty & ~may_be_empty & is_limit, f"{blank} Give a number, or inf for {infinity}.")
+    report(empty & ~may_be_empty & ~is_limit, "the cell is empty. Give a number, or 0 for none.")
+    report(empty & ~may_be_empty & is_limit, f"the cell is empty. Give a number, or inf for {infinity}.")
     report((values < 0) & (not may_be_negative), "CELL is negative. Give a number of at least 0.")
     report((values > 1) & is_probability, "the probability CELL is above 1. Write 5% as 0.05, or with its %.")
     too_large = (values > LARGEST) & ~is_limit & ~is_probability

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
+from epistock.data.tabular.error_cells import with_errors_as_text
 from epistock.data.tabular.limits import check_bytes, check_cells, read_bytes
 from epistock.data.tabular.sheets import Sheet, plain_cell, rectangle
 from epistock.model.arrays import Array
@@ -34,6 +35,7 @@ class Workbook:
                 with zipfile.ZipFile(io.BytesIO(self._content)) as archive, suppress(KeyError):
                     check_bytes(f"{path} (unpacked)", sum(part.file_size for part in archive.infolist()))
                     self._has_padded_numbers = bool(_PADDED.search(archive.read("xl/styles.xml")))
+                self._content = with_errors_as_text(self._content)
             self._book = CalamineWorkbook.from_filelike(io.BytesIO(self._content))
             self.titles = [title for title in self._book.sheet_names if not self._is_empty(title)]
 
