@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from epistock.data.medical.case_lists import Listing, read_list
+from epistock.data.medical.stock import lists_lots, read_lots
 from epistock.data.tabular.extras import without_extras
 from epistock.data.tabular.faults import Problems, listed, notice, quoted
 from epistock.data.tabular.joining import define_axis, define_days, read_grid
@@ -120,7 +121,11 @@ def build_instance(
                     fields[table] = _read_table(opened(table, *names), table, over)
         elif table in sheets:
             with problems.catching(sheets[table].source):
-                values = _read_table(opened(table, *names), table, over)
+                found = opened(table, *names)
+                if table == "stock_on_hand" and lists_lots(found):
+                    values = _read_lots(found, over, columns, axes["day"])
+                else:
+                    values = _read_table(found, table, over)
                 if values.size and default is not None:
                     fields[table] = _complete(sheets[table].source, table, values, default, over, problems)
         elif table not in given and default is not None:
@@ -218,6 +223,13 @@ def _read_table(table: Table, name: str, axes: Sequence[Axis]) -> Array:
         return _spread(values, axes) if len(values) else values
     layout = find_layout(table, axes[0], axes[1], (name, *_VALUE_HEADERS.get(name, ()), "value"))
     return read_grid(layout, axes, **reading)
+
+
+def _read_lots(table: Table, over: Sequence[Axis], columns: Mapping[str, Any], days: Axis) -> Array:
+    """Read stock by lot. The result is empty if a table that defines its labels has a problem of its own."""
+    if not all(axis.labels for axis in (*over, days)):
+        return np.empty((0, 0))
+    return read_lots(table, over[0], over[1], columns["pack_size"], days.labels)
 
 
 def _spread(by_supply: Array, axes: Sequence[Axis]) -> Array:
