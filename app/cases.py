@@ -25,6 +25,7 @@ from epistock.solvers.parallel.communicator import world
 Source = str | os.PathLike[str]
 Case = Source | Instance | Problem | Callable[..., Any]
 ScenariosLike = int | Source | Scenarios | Sequence[str] | None
+Where = Mapping[str, Any] | Sequence[str] | None
 
 DEFAULT_SCENARIOS = 20
 
@@ -47,6 +48,9 @@ def problem(
     patients: Any = None,
     column: Mapping[str, str] | None = None,
     stay: float | None = None,
+    where: Where = None,
+    period: str | Sequence[Any] | None = None,
+    sheet: str | None = None,
     penalty: PenaltyLike | Mapping[str, PenaltyLike] | None = None,
     smoothing: float | None = None,
     budget: float | None = None,
@@ -69,6 +73,9 @@ def problem(
             scenario, or a forecast's scenarios, unless others are drawn around it.
         column: Its headers by role, where they do not tell: "hospital", "day", "patients" or "patients:CLASS".
         stay: Its counts are admissions, who occupy a bed for this many days.
+        where: The rows to keep: a dict from header to a value or several, or texts such as "state!=US".
+        period: The days to keep, as "FIRST..LAST" or a pair.
+        sheet: Its sheet, if it is a workbook.
         penalty: A name such as "quadratic", a `Penalty`, a function, or a dict of those by supply.
         smoothing: mu of the softplus (14). Without it the problem is the exact one.
         budget: The most that stock and warehouses may cost together. inf lifts the case's own.
@@ -82,7 +89,8 @@ def problem(
             "reading must be an epistock.data.ReadOptions, such as ReadOptions(encoding='cp1252')."
         )
     measure = as_risk(risk)
-    check_patient_arguments(patients, column, stay)
+    how = {"column": column, "stay": stay, "where": where, "period": period, "sheet": sheet}
+    check_patient_arguments(patients, how)
     general = _given(scenarios=scenarios, seed=seed, model_settings=model_settings or None)
     shaping = _given(band=band, uncertainty=uncertainty)
     medical = _given(
@@ -112,7 +120,7 @@ def problem(
     if customize is not None and not callable(customize):
         raise InputError("customize must be a function that takes the Pyomo scenario model.")
     instance = case if isinstance(case, Instance) else data.load_case(case, reading)
-    published = {"source": patients, "column": column, "stay": stay}
+    published = {"source": patients, **how}
     if penalty is None or isinstance(penalty, Mapping):
         penalty = {"*": instance.settings.get("penalty", "linear"), **(penalty or {})}
     budget = instance.settings.get("budget") if budget is None else budget
@@ -181,12 +189,11 @@ def _general(
     return python_models.load_python_model(path, scenarios, seed, model_settings or {}, recipe)
 
 
-def check_patient_arguments(patients: Any, column: Any, stay: Any) -> None:
-    """Refuse the arguments that say how to read `patients` if there is no such table."""
-    if patients is None and (column or stay is not None):
-        raise InputError(
-            f"{'column' if column else 'stay'} says how to read patients. Give --patients FILE too."
-        )
+def check_patient_arguments(patients: Any, how: Mapping[str, Any]) -> None:
+    """Refuse the arguments that say `how` to read `patients` if there is no such table."""
+    given = [name for name, value in how.items() if value not in (None, {}, [])]
+    if patients is None and given:
+        raise InputError(f"{given[0]} says how to read patients. Give --patients FILE too.")
 
 
 def _case_and_scenarios(
@@ -206,7 +213,8 @@ def _case_and_scenarios(
     is_random = False
     if published["source"] is not None:
         count = wanted if is_count and not shaping else None
-        table = read_published(**published, options=reading, count=count, seed=draw.get("seed", 0))
+        seed = draw.get("seed", 0)
+        table = read_published(**published, options=reading, count=count, seed=seed, case=instance)
         instance, paths = table.placed_in(instance)
         if not (is_count or wanted is None or (isinstance(wanted, str) and wanted == "nominal")):
             raise InputError("patients and these scenarios both say what happens. Give one of the two.")

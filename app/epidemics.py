@@ -1,12 +1,13 @@
 """Start a case from published patients, and make or reduce a set of scenarios."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from epistock import cases, data
+from epistock.data.medical.patient_reading import STORED
 from epistock.data.medical.published import read_published
 from epistock.data.medical.starter import write_starter
 from epistock.data.tabular.faults import notice
@@ -25,6 +26,9 @@ def init(
     patients: Any = None,
     column: Mapping[str, str] | None = None,
     stay: float | None = None,
+    where: cases.Where = None,
+    period: str | Sequence[Any] | None = None,
+    sheet: str | None = None,
     reading: data.ReadOptions | None = None,
 ) -> None:
     """Write a case to edit, as a new folder or as NAME.xlsx.
@@ -32,26 +36,43 @@ def init(
     Args:
         case: The case to copy, "wuhan" by default. With `patients`, the case whose other tables are kept.
         patients: A published table of patients. Without `case`, it gets a short list of made-up supplies.
-        column, stay, reading: How to read that table, as for `problem`.
+        column, stay, where, period, sheet, reading: How to read that table, as for `problem`. The case's
+            settings keep the columns, stay, filters and sheet for later files of the same layout.
     """
-    cases.check_patient_arguments(patients, column, stay)
-    published = None if patients is None else read_published(patients, column, stay, reading)
-    if published and published.is_forecast:
+    how = {"column": column, "stay": stay, "where": where, "period": period, "sheet": sheet}
+    if summary := write_new_case(path, case, patients, reading, **how):
+        notice(summary)
+
+
+def write_new_case(
+    path: cases.Source,
+    case: cases.Source | None = None,
+    patients: Any = None,
+    reading: data.ReadOptions | None = None,
+    **how: Any,
+) -> str:
+    """Do the work of `init`. Return what there is to check about the patients, if any were given."""
+    cases.check_patient_arguments(patients, how)
+    if patients is None:
+        data.write_case(data.load_case(case or "wuhan", reading), path)
+        return ""
+    instance = None if case is None else data.load_case(case, reading)
+    published = read_published(patients, options=reading, case=instance, **how)
+    if published.is_forecast:
         notice(f"The case's {len(published.patients):,} scenarios are {published.origin}.")
-    if published and case is None:
+    if instance is None:
         write_starter(published, Path(path))
-        return
-    instance = data.load_case(case or "wuhan", reading)
-    if published:
-        instance, paths = published.placed_in(instance)
-        settings = {**instance.settings, "scenarios": "scenarios"}
-        if published.is_forecast:
-            instance = instance.replace(settings=settings, own_scenarios=paths)
-        elif instance.own_scenarios is not None:  # They were made for the patients that have been replaced.
-            instance = instance.replace(
-                settings={**settings, "scenarios": cases.DEFAULT_SCENARIOS}, own_scenarios=None
-            )
+        return published.summary()
+    instance, paths = published.placed_in(instance)
+    settings = {name: value for name, value in instance.settings.items() if name not in STORED}
+    settings |= published.reading.settings()
+    if published.is_forecast:
+        settings["scenarios"] = "scenarios"
+    elif instance.own_scenarios is not None:  # They were made for the patients that have been replaced.
+        settings["scenarios"] = cases.DEFAULT_SCENARIOS
+    instance = instance.replace(settings=settings, own_scenarios=paths if published.is_forecast else None)
     data.write_case(instance, path)
+    return published.summary(instance)
 
 
 def scenarios(

@@ -83,6 +83,14 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--stay", type=float, metavar="DAYS", help="the counts are admissions, who stay this long"
     )
+    group.add_argument(
+        "--where",
+        action="append",
+        metavar="COLUMN=VALUE",
+        help="keep the rows with this value, or with one of several if repeated; COLUMN!=VALUE leaves them out",
+    )
+    group.add_argument("--period", metavar="FIRST..LAST", help="keep these days")
+    group.add_argument("--sheet", metavar="NAME", help="the sheet that holds them, in a workbook")
     group = parser.add_argument_group("files that are ambiguous")
     group.add_argument(
         "--encoding", metavar="NAME", help="the code page of files that are not Unicode: cp1252, gb18030, ..."

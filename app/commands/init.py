@@ -13,7 +13,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    epistock.init(**keywords(arguments))
+    from epistock.epidemics import write_new_case
+
+    if summary := write_new_case(**keywords(arguments)):
+        print(summary)
     # Bare, the name of a bundled case would not mean the copy.
     path = f"./{arguments.path}" if arguments.path in epistock.data.BUNDLED else arguments.path
     argument = f'"{path}"' if " " in path else path

@@ -49,9 +49,10 @@ def case_to_tables(instance: Instance) -> dict[str, pd.DataFrame]:
     if (instance.penalty_weights == 1).all():
         del tables["penalty_weights"]
     if instance.settings:
-        tables["settings"] = (
-            pd.Series(instance.settings, dtype=object).rename_axis("setting").to_frame("value")
-        )
+        settings = pd.Series(
+            instance.settings, dtype=object
+        ).explode()  # A repeated flag has a row each time.
+        tables["settings"] = settings.rename_axis("setting").to_frame("value")
     tables = {name: tables[name] for name in TABLES if name in tables}
     if instance.own_scenarios is not None:
         name = Path(instance.settings["scenarios"]).stem

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from epistock.data.medical.forecasts import is_forecast
+from epistock.data.medical.patient_reading import PatientReading
 from epistock.data.medical.published import read_published
 from epistock.data.medical.scenario_files import read_scenarios
 from epistock.data.tabular.faults import Problems, listed, quoted
@@ -30,20 +32,32 @@ def read_paths(
     options: ReadOptions | None = None,
     column: Mapping[str, str] | None = None,
     stay: float | None = None,
+    **selection: Any,
 ) -> tuple[Scenarios, range]:
     """Patients on consecutive days of the case, and which days those are.
 
     `source` is like a scenario file, with or without its column `scenario`, or else a published table.
+    `column`, `stay` and `selection` (where, period and sheet) say how to read that, as for `epistock.problem`.
     """
     if isinstance(source, Scenarios):
         return source, range(len(case.days))
     options = options or ReadOptions()
-    sheet = read_sheet(source, ("observed", "actual", "scenarios", "scenario", "patients"), options)
+    reading = PatientReading.of(column, stay=stay, **selection)
+    stored = PatientReading.stored_in(case.settings)
+    titles = ("observed", "actual", "scenarios", "scenario", "patients")
+    sheet = read_sheet(source, titles, options, reading.sheet, stored.sheet)
     table = find_table(sheet, ("scenario", "hospital", "day"), options, Problems())
     days = Axis("day", case.days)
-    is_named, in_header = table.axis_column("scenario") is not None, days.positions(table.header)
-    if not is_named and (max(in_header) == MISSING or column or stay is not None):
-        published = read_published(source, column, stay, options)
+    is_named = table.axis_column("scenario") is not None and not is_forecast(table)
+    in_header = days.positions(table.header)
+    # Days along the header are those of a scenario file, unless a reading says that there is more to do.
+    is_plain = (
+        stored.column.get("hospital", "hospital") == "hospital" and not stored.stay and not stored.where
+    )
+    has_reading = replace(reading, sheet=None) != PatientReading()
+    has_reading |= not is_plain and stored.fitted_to(table) is not None
+    if not is_named and (max(in_header) == MISSING or has_reading):
+        published = read_published(source, column, stay, options, case=case, **selection)
         span = _span(days.positions(published.days), range(min(len(published.days), len(case.days))))
         return published.placed_in(_on_days(case, span))[1], span
 

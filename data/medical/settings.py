@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from epistock.data.medical.patient_reading import STORED, PatientReading
 from epistock.data.tabular.faults import Problems, quoted
 from epistock.data.tabular.labels import cell_text, name_key
 from epistock.data.tabular.numerals import read_numbers
@@ -18,7 +19,7 @@ from epistock.model.medical.waves import parse_uncertainty
 from epistock.model.penalties.penalty import as_penalty
 from epistock.model.two_stage.risk import as_risk
 
-SETTINGS = ("currency", "scenarios", "uncertainty", "penalty", "budget", "risk")
+SETTINGS = ("currency", "scenarios", "uncertainty", "penalty", "budget", "risk", *STORED)
 
 _PARAMETER = re.compile(r"\d|.*=")
 _THOUSANDS = re.compile(r"\d{3}(\.\d*)?$")
@@ -34,12 +35,20 @@ def read_settings(sheet: Sheet, options: ReadOptions, problems: Problems) -> dic
         raise InputError(f"{sheet.source}: the header must name the columns 'setting' and 'value'.")
     settings: dict[str, Any] = {}
     for row, cells in enumerate(table.cells):
-        name, value = name_key(cell_text(cells[of_name])), cell_text(cells[of_value])
+        name = name_key(cell_text(cells[of_name]))
+        value = cell_text(cells[of_value])
         try:
+            if value and name in ("column", "where"):
+                PatientReading.stored_in({name: [value]})
+                settings[name] = (*settings.get(name, ()), value)
+                continue
             if name in settings:
                 raise InputError(f"{quoted(name)} appears twice. Delete one of its rows.")
             if value and name == "budget":
                 settings[name] = _amount(table, row, of_value)
+            elif value and name == "stay":
+                days = read_numbers(table.silenced(), of_value, np.array([row])).item()
+                settings[name] = PatientReading.of(stay=value if math.isnan(days) else days).stay
             elif value:
                 settings[name] = _checked(name, value)
         except InputError as error:

@@ -8,7 +8,7 @@ import numpy as np
 
 from epistock.data.medical.case_reading import CASES
 from epistock.data.medical.case_writing import case_to_tables, write_tables
-from epistock.data.medical.published import Published
+from epistock.data.medical.patient_counts import Published
 from epistock.model.arrays import Array
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.scenarios import Scenarios
@@ -36,7 +36,7 @@ The patients are {origin}. **Everything else is an assumption.** Replace it befo
   Classes are added up. If one is part of another, as the ventilated may be of the ICU, give it only what it
   uses on top.
 - `hospitals`: the distances.
-- `settings`: how the scenarios are made. Add a row `currency` to name yours.
+- `settings`: how the scenarios are made, and how the patients were read. Add a row `currency` to name yours.
 
 """
 
@@ -47,7 +47,7 @@ def write_starter(published: Published, path: Path) -> None:
     for name in {"hospitals", "supplies", "usage"} & set(tables):
         tables[name]["notes"] = "ASSUMPTION: replace with your own numbers"
     days = published.period_days
-    period = f" A period lasts {days} days, and all amounts are for a period." * (days > 1)
+    period = f" A period lasts {days} days, and all amounts are for a period." if days > 1 else ""
     guide = "".join((CASES / "README.md").read_text(encoding="utf-8").partition("## Tables and units")[1:])
     write_tables(tables, path, _GUIDE.format(origin=published.origin, period=period) + guide)
 
@@ -75,13 +75,13 @@ def _starter(published: Published) -> Instance:
         penalties=np.tile(_PENALTIES * np.where(is_reusable, days, 1), each_hospital),
         prices=np.outer(_PRICES, each_day),
         purchase_limits=np.outer(limits, each_day),
-        settings={"scenarios": 40, "uncertainty": "wave"},
+        settings={"scenarios": 40, "uncertainty": "wave", **published.reading.settings()},
         **_SUPPLIES | fields,
     )
     if not published.is_forecast:
         return case
     own = Scenarios.of(case, published.patients.round(3))
-    return case.replace(settings={"scenarios": "scenarios", "uncertainty": "wave"}, own_scenarios=own)
+    return case.replace(settings={**case.settings, "scenarios": "scenarios"}, own_scenarios=own)
 
 
 def _usage(classes: list[str]) -> Array:

@@ -66,7 +66,7 @@ def read_lots(table: Table, places: Axis, supplies: Axis, pack_size: Array, days
     for row in np.flatnonzero(pd.DataFrame(table.cells).duplicated())[:1]:
         notice(f"{table.place(row)} is the same as an earlier row. Both are counted.")
     is_listed = lots.any(axis=0)
-    if unlisted := places.select(~lots.any(axis=1)).labels:
+    if unlisted := places.select(lots.sum(axis=1) == 0).labels:
         notice(f"{table.source} has no row for {listed(unlisted)}, so there is no stock there.")
     return np.where(is_listed, stock, np.nan)
 
@@ -157,7 +157,7 @@ def _has_expired(table: Table, units: Array, days: Sequence[str]) -> Array:
         labels = np.array([table.axis_column("hospital"), table.axis_column("supply")])
         lots = [
             f"row {table.row_number(row)}: {units[row]:,.10g} {supply} at {place}"
-            for row in np.flatnonzero(rows)
+            for row in np.flatnonzero(rows).tolist()
             for place, supply in [map(cell_text, table.cells[row, labels])]
         ]
         return listed(lots)

@@ -59,6 +59,19 @@ def is_day(text: str) -> bool:
     return any(_meaning(text, order) is not None for order in _orders(None))
 
 
+def day_headers(header: Sequence[str]) -> list[int]:
+    """The positions of the headers that are days: the most that are all dates, or all numbered with one word."""
+    families: dict[str | None, list[int]] = {}
+    for at, text in enumerate(header):
+        if (day := _meaning(text, "dmy") or _meaning(text, "mdy")) is not None:
+            families.setdefault(day.word if isinstance(day, _Numbered) else None, []).append(at)
+    # Alone, a header such as beds_7_day_avg or "Type 1" is no day.
+    usual = (None, "", *_WORDS_FOR_WEEK)
+    return max(
+        (found for word, found in families.items() if len(found) > 1 or word in usual), key=len, default=[]
+    )
+
+
 def calendar_dates(texts: Sequence[str], date_order: str | None) -> list[list[datetime.date | None]]:
     """The texts as dates, under each order of day and month that is allowed. One without a year is None."""
     return [
@@ -103,7 +116,9 @@ def order_days(texts: Sequence[str], date_order: str | None) -> tuple[list[str],
             "If that is backwards, write them as plain numbers, with a minus sign where they have one."
         )
     is_week = isinstance(first := readings[0][0], _Numbered) and first.word in _WORDS_FOR_WEEK
-    return days, 7 * period if is_week else period
+    if is_week or (len(days) == 1 and _week(days[0])):
+        period *= 7
+    return days, period
 
 
 def day_numbers(texts: Sequence[str], date_order: str | None) -> list[int]:
@@ -160,6 +175,8 @@ def _without_year(meaning: _Meaning) -> _Meaning:
 def _meanings(texts: Sequence[str], order: str) -> list[_Meaning]:
     """Read days together, because only its neighbours show whether D-3 is day 3 or day -3."""
     meanings = [_meaning(text, order) for text in texts]
+    if _are_mmwr_weeks(weeks := [_week(text) for text in texts]):
+        return [_mmwr_monday(*week) if week else day for week, day in zip(weeks, meanings, strict=True)]
     numbered = [day for day in meanings if isinstance(day, _Numbered)]
     plain = {day.number for day in numbered if not day.has_hyphen}
     is_minus = min(plain, default=1) <= 0 or any(day.has_hyphen and day.number in plain for day in numbered)
@@ -171,6 +188,34 @@ def _meanings(texts: Sequence[str], order: str) -> list[_Meaning]:
         else day
         for day in meanings
     ]
+
+
+def _week(text: str) -> tuple[int, int] | None:
+    """The year and number of a week such as 2025-W07."""
+    found = _ISO_WEEK.fullmatch(text.lower())
+    if found and 1 < int(found[1]) < 9998 and 1 <= int(found[2]) <= 53:
+        return int(found[1]), int(found[2])
+    return None
+
+
+def _mmwr_monday(year: int, week: int) -> _Date:
+    """The CDC's weeks start on Sunday. As with ISO's, the first is the one that holds 4 January."""
+    fourth = datetime.date(year, 1, 4)
+    date = fourth + datetime.timedelta(7 * (week - 1) + 1 - fourth.isoweekday() % 7)
+    return _Date(date.year, date.month, date.day)
+
+
+def _are_mmwr_weeks(weeks: Sequence[tuple[int, int] | None]) -> bool:
+    """Whether the turn of a year shows the CDC's calendar, whose years of 53 weeks are not ISO's."""
+    given = set(filter(None, weeks))
+    for year in {year for year, _ in given}:
+        is_long_in_iso = datetime.date(year, 12, 28).isocalendar().week == 53
+        is_long_in_mmwr = _mmwr_monday(year, 53) != _mmwr_monday(year + 1, 1)
+        is_long = (year, 53) in given
+        shows_length = is_long or {(year, 52), (year + 1, 1)} <= given
+        if shows_length and is_long == is_long_in_mmwr != is_long_in_iso:
+            return True
+    return False
 
 
 def _counts_down(meanings: Sequence[_Meaning]) -> bool:

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from epistock.data.tabular.csv_reading import read_csv
 from epistock.data.tabular.faults import Problems, listed, notice, quoted
-from epistock.data.tabular.labels import name_key
+from epistock.data.tabular.labels import match_labels, name_key
 from epistock.data.tabular.limits import unreadable
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sheets import Sheet, frame_sheet
 from epistock.data.tabular.workbook_reading import WORKBOOK_SUFFIXES, Workbook, is_workbook
-from epistock.model.errors import InputError
+from epistock.model.errors import InputError, unknown
 
 USUAL = ("hospitals", "supplies", "reserve_prices", "penalties", "capacities", "patients", "prices")
 _DISTINCTIVE = (*USUAL, "purchase_limits", "donation_limits", "penalty_weights")
@@ -37,19 +37,36 @@ _IGNORED_PREFIXES = (
 """Files and sheets whose names start like this are often kept beside a case, and get no notice."""
 
 
-def read_sheet(source: object, titles: Sequence[str], options: ReadOptions) -> Sheet:
-    """One table from a path or a DataFrame. A workbook gives its only sheet, or the one in `titles`."""
+def read_sheet(
+    source: object,
+    titles: Sequence[str],
+    options: ReadOptions,
+    sheet: str | None = None,
+    usual: str | None = None,
+) -> Sheet:
+    """One table from a path or a DataFrame.
+
+    A workbook gives `sheet`, or else the `usual` one if it has that, the one in `titles`, or its only one.
+    """
     if not isinstance(source, str | os.PathLike):
         return source if isinstance(source, Sheet) else frame_sheet(titles[0], source)
     path = Path(source)
     if not is_workbook(path):
+        if sheet is not None:
+            notice(f"{path} is not a workbook, so --sheet has no effect on it.")
         return read_csv(path, options)
     book = Workbook(path)
+    (at,) = match_labels([sheet or usual or ""], book.titles)
+    if at >= 0:
+        return book.sheet(book.titles[at])
+    if sheet is not None:
+        raise InputError(f"{path}: {unknown('sheet', sheet, book.titles)}")
     chosen = [title for title in book.titles if name_key(title) in titles]
     chosen = chosen or [title for title in book.titles if not name_key(title).startswith(("note", "readme"))]
     if len(chosen) != 1:
+        flag = ", or be picked with --sheet NAME" if "patients" in titles else ""
         raise InputError(
-            f"{path}: exactly one sheet must be named '{titles[0]}'. "
+            f"{path}: exactly one sheet must be named '{titles[0]}'{flag}. "
             f"The sheets that hold something are: {listed(book.titles) or 'none'}."
         )
     return book.sheet(chosen[0])

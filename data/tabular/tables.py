@@ -91,6 +91,12 @@ class Table:
         """The table of some of the rows, chosen by a mask or by position."""
         return replace(self, cells=self.cells[rows], sheet_rows=self.sheet_rows[rows])
 
+    def with_column(self, column: int, values: Any) -> "Table":
+        """The table with other values in one column."""
+        cells = self.cells.copy()
+        cells[:, column] = values
+        return replace(self, cells=cells)
+
 
 def has_numbers(cells: Array) -> bool:
     """Whether any of the cells is a plain number."""

@@ -1,0 +1,43 @@
+"""Spell numbered weeks as weeks, so that they are not taken for numbered days."""
+
+import re
+
+from epistock.data.tabular.labels import cell_text, name_key
+from epistock.data.tabular.tables import Table
+
+WEEK_HEADER = re.compile(
+    r"(\w+_|epi|iso|mmwr|year|melde|kalender)?(week|wk|kw|woche|semaine|semana|settimana)(_?(no|nr|num|number))?"
+)
+YEAR_HEADER = re.compile(r"(\w+_|epi|iso|mmwr|melde)?(year|jahr|année|annee|año|anno)")
+_MONTH_HEADER = re.compile(r"(\w+_|year)?(month|monat|mois|mes|mese)")
+_YEAR_AND_NUMBER = re.compile(r"((?:19|20)\d\d)[-_/ ]?(?:[ce]?w|kw|s)?(0[1-9]|[1-4]\d|5[0-3])", re.IGNORECASE)
+_YEAR_AND_DIGIT = re.compile(r"((?:19|20)\d\d)[-_/ ]([1-9])")
+
+
+def week_label(text: str) -> str:
+    """202445 or 2024-45 as 2024-W45. Any other text stays as it is."""
+    found = _YEAR_AND_NUMBER.fullmatch(text) or _YEAR_AND_DIGIT.fullmatch(text)
+    if not found or re.fullmatch(r"\d{4}-?w\d+", text, re.IGNORECASE):
+        return text
+    return f"{found[1]}-W{int(found[2]):02}"
+
+
+def with_named_weeks(table: Table, column: int) -> Table:
+    """Rewrite a column of days whose header or six digits show that it counts weeks, or else months."""
+    header = name_key(table.header[column])
+    is_week = bool(WEEK_HEADER.fullmatch(header))
+    is_month = bool(_MONTH_HEADER.fullmatch(header))
+    years = [at for at, text in enumerate(table.header) if YEAR_HEADER.fullmatch(name_key(text))]
+
+    def label(cell: object, year: object = "") -> str:
+        text = cell_text(cell)
+        if is_week and text.isdecimal() and len(text) <= 2:
+            dated = f"{cell_text(year)}-W{int(text):02}"
+            return dated if re.fullmatch(r"\d{4}-W\d\d", dated) else f"W{int(text)}"
+        if is_month and (found := _YEAR_AND_NUMBER.fullmatch(text)):
+            return f"{found[1]}-{found[2]}-01"
+        return week_label(text) if is_week or text.isdecimal() else text
+
+    rows = list(map(tuple, table.cells[:, [column, *years[:1]]]))
+    labels = {row: label(*row) for row in set(rows)}
+    return table.with_column(column, [labels[row] for row in rows])
