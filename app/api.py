@@ -19,6 +19,7 @@ from epistock.model.two_stage.problem import Problem
 from epistock.posing import pose
 from epistock.solvers import solve as solving
 from epistock.solvers.backend import Backend, Step
+from epistock.solvers.core.deadline import restoring_switch_interval
 from epistock.solvers.parallel.communicator import together
 from epistock.solvers.result import Result
 
@@ -26,6 +27,7 @@ _MODEL_ARGUMENTS = tuple(inspect.signature(cases.problem).parameters)[1:]
 
 
 @together()
+@restoring_switch_interval()
 def solve(
     case: cases.Case = "wuhan",
     *,

@@ -1,7 +1,6 @@
 """Reading a case and drawing its scenarios within a run's time limit."""
 
 import math
-import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
 from importlib import import_module
@@ -15,7 +14,7 @@ from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.model.two_stage.mpisppy_import import import_mpisppy
 from epistock.model.two_stage.problem import Problem
-from epistock.solvers.core.deadline import Deadline, DeadlineError
+from epistock.solvers.core.deadline import DeadlineError
 from epistock.solvers.core.run import Run, checked_time_limit
 from epistock.solvers.parallel.communicator import world
 
@@ -59,36 +58,27 @@ def pose(case: cases.Case, model: Mapping[str, Any], time_limit: float | None) -
     """The problem, or `Unposed` if time ran out, and the seconds that count towards the limit. It is collective."""
     everyone = world()
     is_python = cases.is_python_model(case)
-    if is_python:
-        import_mpisppy(alone=everyone.size == 1)  # a part of starting Python, which is not counted
     limit = checked_time_limit(time_limit)
+    if is_python:
+        _check_count(model, Run(time_limit=limit).must_return.remaining * everyone.size)
+        import_mpisppy(alone=everyone.size == 1)  # a part of starting Python, which is not counted
     loading = time.perf_counter()
     import_module("pyomo.environ")
     loading = time.perf_counter() - loading
     # Loading a library counts, but must not use up the overtime too.
     run = Run(time_limit=limit, started=time.perf_counter() - min(loading, limit))
     with interrupts.breaking_off():
-        if is_python:
-            # A user's code stays in its own thread. Its models are built later, with an eye on the clock.
-            _check_count(model, (limit + run.overtime) * everyone.size)
-            problem = cases.problem(case, **model)
-        elif math.isinf(limit) or isinstance(case, Problem):
+        # A user's code stays in its own thread. Its models are built later, with an eye on the clock.
+        if is_python or math.isinf(limit) or isinstance(case, Problem):
             problem = cases.problem(case, **model)
         else:
-            problem = _posed_by(run.must_return, case, model)
+            try:
+                problem = run.must_return.wait_for(lambda: cases.problem(case, **model))
+            except DeadlineError:
+                problem = Unposed(case)
     if any(everyone.gather(isinstance(problem, Unposed))):
         problem = Unposed(case)
     return problem, run.elapsed
-
-
-def _posed_by(deadline: Deadline, case: cases.Case, model: Mapping[str, Any]) -> Problem:
-    switch_interval = sys.getswitchinterval()  # which abandoning a thread shortens
-    try:
-        return deadline.wait_for(lambda: cases.problem(case, **model))
-    except DeadlineError:
-        return Unposed(case)
-    finally:
-        sys.setswitchinterval(switch_interval)
 
 
 def _check_count(model: Mapping[str, Any], seconds: float) -> None:

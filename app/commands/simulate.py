@@ -2,10 +2,14 @@
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import epistock
 from epistock.commands.arguments import add_flags, add_model_arguments, add_output_arguments
 from epistock.commands.reporting import SECONDS_AFTER_INTERRUPT, hand_over
+
+if TYPE_CHECKING:
+    from epistock.daily.simulation import Simulation
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
     return hand_over(arguments, epistock.simulate, _save, ("result.json", *FILES))
 
 
-def _save(simulation: "epistock.Simulation", out: str, inputs: list[Path]) -> str | None:
+def _save(simulation: "Simulation", out: str, inputs: list[Path]) -> str | None:
     from epistock.output import save_parts
     from epistock.solvers.core.deadline import Deadline
 

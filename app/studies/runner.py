@@ -22,6 +22,7 @@ from epistock.model.two_stage.problem import Problem
 from epistock.posing import Unposed, pose
 from epistock.solvers import solve as solving
 from epistock.solvers.backend import Backend
+from epistock.solvers.core.deadline import restoring_switch_interval
 from epistock.solvers.core.progress import showing_progress
 from epistock.solvers.core.run import Run
 from epistock.solvers.result import Result
@@ -51,6 +52,7 @@ class Runner:
             self._last_said = elapsed
             print(f"[{elapsed:5.0f} s] {activity}", file=sys.stderr, flush=True)
 
+    @restoring_switch_interval()
     def pose(self, case: cases.Case, model: Mapping[str, Any]) -> Problem:
         """The problem for a case, which must be read and drawn within the time limit."""
         problem, _ = pose(case, model, self.time_limit)

@@ -19,6 +19,16 @@ _SWITCH_SECONDS = 1e-4
 """An abandoned thread may hold Python's lock for this long at a time. The default would starve the others."""
 
 
+@contextmanager
+def restoring_switch_interval() -> Iterator[None]:
+    """Enclose work that may abandon a thread, which shortens Python's switch interval."""
+    earlier = sys.getswitchinterval()
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(earlier)
+
+
 class DeadlineError(Exception):
     """Work was given up at a deadline."""
 

@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -18,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 
 from epistock.model import interrupts
 from epistock.model.errors import check_number
-from epistock.solvers.core.deadline import Deadline
+from epistock.solvers.core.deadline import Deadline, restoring_switch_interval
 from epistock.solvers.options import Options
 from epistock.solvers.parallel.communicator import Communicator
 
@@ -144,20 +143,18 @@ class Run:
         Work that has no use for an orderly stop is broken off by the first.
         """
         stopping = interrupts.stopping_gently(self.interrupt) if is_orderly else interrupts.breaking_off()
-        switch_interval = sys.getswitchinterval()
         # glibc keeps freed memory up to twice the largest block that it has seen, if that is below 32 MiB. Without
         # this one, the arrays of each iteration would go back to the system and be paged in again.
         np.empty(30 * 2**20, np.uint8)
         try:
             # BLAS's own threads would spin on the cores that the workers need.
-            with stopping, _thread_pools().limit(limits=1, user_api="blas"):
+            with stopping, restoring_switch_interval(), _thread_pools().limit(limits=1, user_api="blas"):
                 yield self
         except BaseException:
             self.interrupt()  # so that busy workers give up
             self.must_return.interrupt()
             raise
         finally:
-            sys.setswitchinterval(switch_interval)
             if self._pool is not None:
                 self._pool.shutdown(wait=not self.must_stop(), cancel_futures=True)
                 self._pool = None
