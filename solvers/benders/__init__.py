@@ -3,7 +3,9 @@
 algorithm.py          the steps of the method, and its start
 stages.py             a problem taken apart into blocks, and each block into its first stage and its parts
 decomposition.py      all blocks together, and what the ranks tell each other
-block.py              one block's best plan, and the choice of its next trial
+block.py              the choice of one block's next trial
+incumbent.py          its best plan, and when a relaxed plan is rounded
+polishing.py          a quick search for better binary variables than rounding gives
 trust_region.py       the box around the best plan
 master.py, cuts.py    the cutting-plane model of the expected cost
 interior_point.py     the compiled method that minimises it

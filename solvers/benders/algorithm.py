@@ -51,6 +51,9 @@ def l_shaped(method: Decomposition) -> Iterator[Stop | None]:
                 if not found.trial.is_ray:
                     block.region.update(found.trial.plan, found.cost, found.trial.predicted_cost)
 
+        # A relaxed plan cannot be carried out. Rounding it gives a run that is stopped early a good plan.
+        method.round_plans()
+
         # 4. Solve the master problem. It gives the next trial plan and a lower bound.
         method.solve_masters(list(passes))
 
@@ -114,7 +117,7 @@ def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decompositio
         counts = sample.counts
         if math.isfinite(sample.cost):
             accuracy, radius = run.gap * max(1.0, abs(sample.cost)) / len(stages) / 3, _NARROW_RADIUS
-            starts = [Trial(block.plan, accuracy, block.cost) for block in sample.blocks]
+            starts = [Trial(block.best.plan, accuracy, block.cost) for block in sample.blocks]
     run.activity = activity
     method = Decomposition(problem, stages, probability, starts, radius, run)
     method.counts = counts

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.model.two_stage.solution import Tile
 from epistock.solvers.backend import Stop
 from epistock.solvers.benders.branching import BranchAndBound
+from epistock.solvers.benders.incumbent import Incumbent
 from epistock.solvers.benders.master import Master, Minimum
+from epistock.solvers.benders.polishing import polished
 from epistock.solvers.benders.subproblems import Evaluation, PartScenarios, Trial, total
 from epistock.solvers.benders.trust_region import TrustRegion
 from epistock.solvers.core.run import Run
@@ -65,14 +66,11 @@ class BlockSearch:
     ) -> None:
         self.stages, self.parts, self.is_stabilised = master.stages, parts, run.options.trust_region
         first = self.first = master.first
-        self.plan = np.clip(start.plan if start else np.zeros(len(first.cost)), first.lower, first.upper)
-        """The best plan, or the start until a plan is known to be feasible."""
-        self.cost = math.inf
-        self.recourse: list[list[Tile] | None] = []
-        """That of the best plan, by part."""
-        is_usable = start and self.stages.relaxed.first.is_feasible(self.plan)
-        self.proposal = Proposal(start._replace(plan=self.plan) if start and is_usable else None)
-        self.master, self.region = master, TrustRegion(self.plan, radius)
+        plan = np.clip(start.plan if start else np.zeros(len(first.cost)), first.lower, first.upper)
+        self.best = Incumbent(plan, first.integer)
+        is_usable = start and self.stages.relaxed.first.is_feasible(plan)
+        self.proposal = Proposal(start._replace(plan=plan) if start and is_usable else None)
+        self.master, self.region = master, TrustRegion(plan, radius)
         self._tree = BranchAndBound(master)
         self._bound, self._is_relaxed = -math.inf, self.is_stabilised or not first.integer.any()
         self._is_unbounded, self._least_cost = False, math.inf
@@ -80,23 +78,43 @@ class BlockSearch:
         self._scaled_at, self._latest_reduction = math.nan, 0.0
 
     @property
+    def cost(self) -> float:
+        """That of the best plan."""
+        return self.best.cost
+
+    @property
     def gap(self) -> float:
         """The absolute gap, or 0 once the block is known to be unbounded."""
         return 0.0 if self.proposal.stop == "unbounded" else self.cost - self.proposal.bound
 
     def update_incumbent(self, found: Pass) -> None:
-        """Keep the plan that was evaluated, if it has whole numbers where it must and is the cheapest so far."""
-        integers = found.trial.plan[self.first.integer]
-        if found.cost < self.cost and not found.trial.is_ray and (integers == np.round(integers)).all():
-            self.plan, self.cost = found.trial.plan, found.cost
-            self.recourse = [part.recourse for part in self.parts]
+        """Offer the plan that was just evaluated as the best one."""
+        if not found.trial.is_ray:
+            recourse = [tile for part in self.parts for tile in part.recourse]
+            self.best.offer(found.trial.plan, found.cost, recourse)
+
+    def rounded_trial(self, accuracy: float) -> Trial | None:
+        """The best fractional plan rounded, or else the best plan polished. None if that gives no new plan."""
+        best = self.best
+        if best.is_rounding_due:
+            near: Array | None = best.fractional
+        else:
+            near = polished(self.master, self.region, best.plan, best.fractional)
+        plan = None if near is None else self.master.rounded(near)
+        return None if plan is None else Trial(plan, accuracy, self.master.estimate(plan))
+
+    def extend_master(self, found: Pass) -> int:
+        """Give the master the cuts and the density of a pass. Returns how many of them were new."""
+        plan = None if found.trial.is_ray else found.trial.plan
+        added = sum(self.master.add(n, part, plan) for n, part in enumerate(found.parts))
+        if found.density is not None and self.master.add_density(found.density):
+            added += 1
+        return added
 
     def add_cuts(self, found: Pass) -> None:
         """Give the master the cuts that are new, and note whether the pass made progress."""
         trial, self._passes = found.trial, self._passes + 1
-        plan = None if trial.is_ray else trial.plan
-        added = sum(self.master.add(n, part, plan) for n, part in enumerate(found.parts))
-        added += found.density is not None and self.master.add_density(found.density)
+        added = self.extend_master(found)
         is_progress = added > 0 or found.cost < min(self.region.cost, self._least_cost)
         if not trial.is_ray and not self._is_relaxed:
             self._least_cost = self.cost

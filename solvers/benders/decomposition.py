@@ -82,7 +82,29 @@ class Decomposition:
 
     def solve_subproblems(self, blocks: Sequence[BlockSearch]) -> dict[BlockSearch, Pass]:
         """Evaluate each block's trial on all scenarios. A block is left out if the run had to stop first."""
-        trials = {block: trial for block in blocks if (trial := block.proposal.trial)}
+        self.passes = self._evaluate({block: trial for block in blocks if (trial := block.proposal.trial)})
+        return self.passes
+
+    def round_plans(self) -> None:
+        """Round and evaluate the fractional plans that promise a better incumbent."""
+        due = [block for block in self.blocks if block.best.is_rounding_due or block.best.is_polish_due]
+        if not due:
+            return
+        accuracy = self.tolerance / len(self.blocks)
+        mine = {n: block.rounded_trial(accuracy) for n, block in enumerate(due) if block in self.own_blocks}
+        everyone = {n: trial for share in self.run.comm.gather(mine) for n, trial in share.items()}
+        passes = self._evaluate({due[n]: trial for n, trial in sorted(everyone.items()) if trial})
+        is_stopped = any(self.run.comm.gather(self.run.must_stop()))
+        for block in due:
+            is_polish = not block.best.is_rounding_due
+            if found := passes.get(block):
+                block.update_incumbent(found)
+                if block in self.own_blocks:
+                    block.extend_master(found)
+            if found or not is_stopped:  # else the rounding is left to the driver
+                block.best.note_attempt(found.cost if found else math.inf, is_polish)
+
+    def _evaluate(self, trials: dict[BlockSearch, Trial]) -> dict[BlockSearch, Pass]:
         todo = {part: trial for b, trial in trials.items() for part in b.parts if not part.knows(trial)}
         jobs = {batch: trial for part, trial in todo.items() for batch in part.batches}
         solutions = dict(zip(jobs, self._map(lambda batch: batch.solve(jobs[batch]), jobs), strict=True))
@@ -92,12 +114,11 @@ class Decomposition:
         mine = [[part.evaluation for part in block.parts] for block in trials]
         counts, shares = zip(*self.run.comm.gather((sum(batch.counts for batch in jobs), mine)), strict=True)
         self.counts += sum(counts)
-        self.passes = {
+        return {
             block: Pass.of(block, trial, list(map(Evaluation.join, zip(*by_rank, strict=True))))
             for (block, trial), *by_rank in zip(trials.items(), *shares, strict=True)
             if all(map(all, by_rank))
         }
-        return self.passes
 
     def solve_masters(self, blocks: Sequence[BlockSearch]) -> None:
         """Give each block its next proposal, on all ranks."""

@@ -19,6 +19,7 @@ from epistock.solvers.benders.subproblems import Evaluation
 from epistock.solvers.benders.trust_region import TrustRegion
 from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.highs.lp import Lp, Outcome
+from epistock.solvers.highs.rounding import rounded_plan
 
 Weigh = Callable[[float, Array], Array]
 """From the cost of a plan and each group's share of the second stage's, to a risk measure's density."""
@@ -141,6 +142,18 @@ class Master:
         bare = Master(replace(self.stages, first=free, parts=[]), 1, None, self.must_stop)
         bare.feasibility_cuts = self.feasibility_cuts
         return bare.solve(0.0 if free.integer.any() else None)._replace(bound=-math.inf)
+
+    def rounded(self, plan: Array) -> Array | None:
+        """A plan with whole numbers near `plan` that no feasibility cut excludes, if one is found."""
+        first = self.first
+        cuts = self.feasibility_cuts
+        allowed = replace(
+            first,
+            matrix=sparse.vstack([first.matrix, sparse.csr_array(-cuts.slope)], format="csr"),
+            row_lower=np.append(first.row_lower, cuts.intercept),
+            row_upper=np.append(first.row_upper, np.full(len(cuts.intercept), np.inf)),
+        )
+        return rounded_plan(allowed, plan, self.must_stop)
 
     # By the interior-point method.
 

@@ -23,15 +23,7 @@ def step(method: Decomposition, form: MatrixForm, stop: Stop | None) -> Step:
     """The best plan, the bound and the counts of the latest iteration."""
     if stop in ("infeasible", "unbounded"):
         return Step(stop=stop)
-    plan, recourse = np.zeros(form.plan_size), None
-    for block in method.blocks:
-        # Until a plan is known to be feasible, the next trial is the best guess.
-        trial = block.proposal.trial if block.cost == math.inf else None
-        plan[block.stages.columns] = trial.plan if trial and not trial.is_ray else block.plan
-    tiles = [tiles for block in method.blocks for tiles in block.recourse]
-    if math.isfinite(method.cost) and None not in tiles:
-        shape = len(form.probability), form.recourse_size
-        recourse = Recourse(shape, [tile for each in tiles for tile in each or ()])
+    candidate = _candidate(method, form, is_last=stop is not None)
     parts = [part for found in method.passes.values() for part in found.parts]
     counts = {
         "open_blocks": len(method.passes),
@@ -40,9 +32,29 @@ def step(method: Decomposition, form: MatrixForm, stop: Stop | None) -> Step:
         "subproblems": int(method.counts[0]),
         "highs_subproblems": int(method.counts[1]),
     }
-    cost = method.cost if math.isfinite(method.cost) else math.inf
-    watched = _watched(method, plan) if method.run.is_watched else {}
-    return Step(Candidate(plan, cost, recourse, not form.convex), method.bound, counts, watched, stop)
+    watched = _watched(method, candidate.plan) if method.run.is_watched else {}
+    return Step(candidate, method.bound, counts, watched, stop)
+
+
+def _candidate(method: Decomposition, form: MatrixForm, is_last: bool) -> Candidate:
+    """The best plan with its cost, or else the best guess, which the driver rounds and evaluates."""
+    plan = np.zeros(form.plan_size)
+    is_evaluated = math.isfinite(method.cost)
+    for block in method.blocks:
+        columns = block.stages.columns
+        trial = block.proposal.trial
+        if is_last and block.best.is_rounding_due:
+            plan[columns] = block.best.fractional
+            is_evaluated = False
+        elif block.cost == math.inf and trial and not trial.is_ray:
+            plan[columns] = trial.plan
+        else:
+            plan[columns] = block.best.plan
+    if not is_evaluated:
+        return Candidate(plan)
+    tiles = [tile for block in method.blocks for tile in block.best.recourse]
+    recourse = Recourse((len(form.probability), form.recourse_size), tiles)
+    return Candidate(plan, method.cost, recourse, is_priced=not form.convex)
 
 
 def _watched(method: Decomposition, plan: Array) -> dict[str, Any]:
@@ -72,10 +84,10 @@ def state(method: Decomposition) -> dict[str, Array]:
     mine["parts"] = np.array([len(block.parts) for block in method.blocks])
     for n, block in enumerate(method.blocks):
         if block in method.own_blocks:
-            master, size = block.master, len(block.plan)
+            master, size = block.master, len(block.best.plan)
             cuts = [master.feasibility_cuts, *(m.cuts.widened(m.columns, size) for m in master.models)]
             part = np.repeat(np.arange(-1, len(master.models)), [len(each.group) for each in cuts])
-            own = {"plan": block.plan, "radius": block.region.radius, "part": part}
+            own = {"plan": block.best.plan, "radius": block.region.radius, "part": part}
             own |= Cuts.join(cuts)._asdict()
             mine |= {f"{n}.{name}": np.asarray(value) for name, value in own.items()}
     return {name: value for share in method.run.comm.gather(mine) for name, value in share.items()}

@@ -120,8 +120,8 @@ class PartScenarios:
         self._is_exact = Feature.NONLINEAR not in problem.features
         self._latest: Trial | None = None
         self.evaluation: Evaluation | None = None
-        self.recourse: list[Tile] | None = None
-        """Only HiGHS hands it on. The network kernels find it again from their warm starts."""
+        self.recourse: list[Tile] = []
+        """Only HiGHS hands it on. That of a network is NaN: the kernels find it again from their warm starts."""
 
     def knows(self, trial: Trial) -> bool:
         """Whether the latest evaluation is that of this part of `trial`."""
@@ -154,12 +154,13 @@ class PartScenarios:
             intercept[rows] += found.intercept
             slope[rows, places if len(places) < size else slice(None)] += found.slope
             recourse.setdefault(batch.stage, []).append(found.recourse)
-        self.recourse = None
-        if all(batch.highs for batch in self.batches):
-            self.recourse = [
-                Tile(self._used, stage.block.recourse_columns, np.concatenate(tables))
-                for stage, tables in recourse.items()
-            ]
+        self.recourse = []
+        for stage, tables in recourse.items():
+            columns = stage.block.recourse_columns
+            unknown = np.broadcast_to(np.nan, (len(weights), len(columns)))
+            self.recourse.append(
+                Tile(self._used, columns, unknown if tables[0] is None else np.concatenate(tables))
+            )
         self.evaluation = Evaluation(
             float(weights @ cost) if (cost < math.inf).all() else math.inf,
             float(weights @ np.abs(cost)),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,10 @@ from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.parallel.communicator import Communicator
 
 _STOPGAP_SECONDS = 0.25
+_STOPGAP_GAP = 1e-4
+"""The plan for one scenario only stands in for a better one, so it need not be exact."""
+_FRACTION = 1e-9
+"""A number this close to a whole one is left to the certificate to round."""
 
 
 class Part:
@@ -79,9 +84,22 @@ def assemble(form: MatrixForm, parts: Sequence[Part], residuals: Mapping[str, fl
 
 
 def plan_for_likeliest(form: MatrixForm, deadline: Deadline, otherwise: float = 0.0) -> Array:
-    """About the best plan for the likeliest scenario alone. Without one, each variable has the value `otherwise`."""
+    """About the best plan for the likeliest scenario, integers relaxed. Without one, all values are `otherwise`."""
     from epistock.solvers.highs.lp import Lp
 
     likeliest = form.select(np.array([form.probability.argmax()])).unweighted()
-    point = Lp(likeliest.extensive(), deadline).solve_to(1e-4).point
+    relaxed = replace(likeliest, integer=np.zeros_like(form.integer))
+    point = Lp(relaxed.extensive(), deadline).solve_to(_STOPGAP_GAP).point
     return np.full(form.plan_size, otherwise) if point is None else point[: form.plan_size]
+
+
+def with_whole_numbers(form: MatrixForm, plan: Array, deadline: Deadline) -> Array | None:
+    """A feasible first stage near a plan with fractions. None if it has no fractions, or if none is found."""
+    plan = np.ravel(plan)
+    if plan.size != form.plan_size or not np.isfinite(plan).all():
+        return None
+    if not (np.abs(plan - np.round(plan)) > _FRACTION)[form.integer[: form.plan_size]].any():
+        return None
+    from epistock.solvers.highs.rounding import rounded_plan
+
+    return rounded_plan(form.first_stage(), plan, deadline)

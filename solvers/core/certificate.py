@@ -14,7 +14,7 @@ from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.model.two_stage.problem import Problem
 from epistock.model.two_stage.solution import Packed, Recourse, Tile
 from epistock.solvers.backend import Candidate, Stop
-from epistock.solvers.core.deadline import DeadlineError
+from epistock.solvers.core.deadline import Deadline, DeadlineError
 from epistock.solvers.core.evaluation import Batch, Solved, batches
 from epistock.solvers.core.run import Run
 from epistock.solvers.core.tie_breaking import fairest, trimmed
@@ -23,6 +23,9 @@ T = TypeVar("T")
 
 _PACKED_FROM = 100_000_000
 """A recourse with more numbers than this is stored without its zeros."""
+_REHEARSED_BATCHES = 3
+_PATIENCE_SECONDS = 0.2
+"""How long after the deadline a batch may take to end by itself."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,11 +52,16 @@ class _Checked(NamedTuple):
     is_fair: bool
 
 
-def certify(problem: Problem, candidate: Candidate, run: Run, fair: bool = False) -> Certified | Stop:
-    """The candidate as a solution of `problem`, or the reason why its plan is none. This is collective."""
-    form, plan = problem.form, np.array(candidate.plan, float).ravel()
-    if plan.size != form.plan_size or not np.isfinite(plan).all():
-        raise SolverError(f"The backend's plan must be {form.plan_size} finite numbers; it has {plan.size}.")
+def certify(
+    problem: Problem, candidate: Candidate, run: Run, fair: bool = False, deadline: Deadline | None = None
+) -> Certified | Stop:
+    """The candidate as a solution of `problem`, or the reason why its plan is none. This is collective.
+
+    The search for a recourse ends at the `deadline`, by default with the run's overtime.
+    """
+    deadline = deadline or run.must_return
+    form = problem.form
+    plan = _plan_of(candidate, form)
     lows, highs = zip(*run.comm.gather(form.plan_bounds), strict=True)
     plan = run.comm.broadcast(
         problem.repair_plan(form, np.clip(plan, np.max(lows, axis=0), np.min(highs, axis=0)))
@@ -61,12 +69,9 @@ def certify(problem: Problem, candidate: Candidate, run: Run, fair: bool = False
     if not all(run.comm.gather(form.first_stage().is_feasible(plan))):
         return "infeasible"
 
-    given, shape = candidate.recourse, (len(form.probability), form.recourse_size)
-    if given is not None and not isinstance(given, Recourse):
-        values = problem.as_recourse(given)
-        given = Recourse(shape, [Tile(np.arange(shape[0]), np.arange(values.shape[1]), values)])
+    given = _recourse_of(candidate, problem)
     work = batches(problem, plan, run, for_barrier=fair)
-    answers = run.map(lambda batch: _check(batch, given, candidate.is_priced, fair, run), work)
+    answers = run.map(lambda batch: _check(batch, given, candidate.is_priced, fair, run, deadline), work)
     stops = {stop for each in run.comm.gather([a for a in answers if isinstance(a, str)]) for stop in each}
     if stops:  # a plan is unbounded only if nothing else is wrong with it
         return "infeasible" if "infeasible" in stops else min(stops - {"unbounded"} or stops)
@@ -87,13 +92,43 @@ def certify(problem: Problem, candidate: Candidate, run: Run, fair: bool = False
     return Certified(
         plan,
         risk.get("objective", cost),
-        recourse=Recourse(shape, [each.tile for each in checked]),
+        recourse=Recourse((len(form.probability), form.recourse_size), [each.tile for each in checked]),
         is_priced=all(run.comm.gather(all(each.is_priced for each in checked))),
         costs=costs,
         risk=risk,
         bound=bound,
         is_fair=all(run.comm.gather(all(each.is_fair for each in checked))),
     )
+
+
+def seconds_to_certify(problem: Problem, candidate: Candidate, run: Run) -> float:
+    """About how long `certify` would take on this rank, from a rehearsal on a few batches."""
+    work = batches(problem, _plan_of(candidate, problem.form), run)
+    given = _recourse_of(candidate, problem)
+    rehearsed = work[:: max(1, len(work) // _REHEARSED_BATCHES)]
+    seconds = []
+    for batch in rehearsed:
+        start = run.elapsed
+        _check(batch, given, candidate.is_priced, False, run, run.must_stop)
+        seconds.append(run.elapsed - start)
+    return float(np.median(seconds)) * len(work)  # the median leaves out the loading of a kernel
+
+
+def _plan_of(candidate: Candidate, form: MatrixForm) -> Array:
+    plan = np.array(candidate.plan, float).ravel()
+    if plan.size != form.plan_size or not np.isfinite(plan).all():
+        raise SolverError(f"The backend's plan must be {form.plan_size} finite numbers; it has {plan.size}.")
+    return plan
+
+
+def _recourse_of(candidate: Candidate, problem: Problem) -> Recourse | None:
+    given = candidate.recourse
+    if given is None or isinstance(given, Recourse):
+        return given
+    form = problem.form
+    count = len(form.probability)
+    values = problem.as_recourse(given)
+    return Recourse((count, form.recourse_size), [Tile(np.arange(count), np.arange(values.shape[1]), values)])
 
 
 def _under_risk(
@@ -110,18 +145,20 @@ def _under_risk(
     return figures, figures["objective"] - max(error, 0) * (weights / probability).max()
 
 
-def _check(batch: Batch, given: Recourse | None, is_priced: bool, fair: bool, run: Run) -> _Checked | Stop:
+def _check(
+    batch: Batch, given: Recourse | None, is_priced: bool, fair: bool, run: Run, deadline: Deadline
+) -> _Checked | Stop:
     """Get a feasible recourse, break its ties, and add up its costs."""
     columns, form = batch.part.block.recourse_columns, batch.form
     # The network simplex finds exact and trimmed deliveries in less time than it takes to trim others.
     prefers_own = batch.on_network and batch.shortfalls and not (form.convex or fair)
-    solved = _cheapest(batch, run) if prefers_own else None
+    solved = _cheapest(batch, run, deadline) if prefers_own else None
     if solved and solved.recourse is not None:
         is_priced = True
     elif given and (verified := _verified(batch, given.take(columns, batch.scenarios))):
         solved = verified
     else:
-        solved, is_priced = solved or _cheapest(batch, run), True
+        solved, is_priced = solved or _cheapest(batch, run, deadline), True
     if solved.stop in ("time_limit", "interrupted"):  # to deliver nothing is often feasible
         solved, is_priced = _verified(batch, np.zeros((len(form.probability), len(columns)))) or solved, False
     if solved.recourse is None:
@@ -130,9 +167,9 @@ def _check(batch: Batch, given: Recourse | None, is_priced: bool, fair: bool, ru
     recourse, is_fair = solved.recourse, False
     with suppress(DeadlineError):
         if fair:
-            recourse, is_fair = _in_time(run, fairest, batch, recourse), True
+            recourse, is_fair = _in_time(run.must_return, fairest, batch, recourse, run), True
         if batch.shortfalls and not solved.is_trimmed:
-            recourse = _in_time(run, trimmed, batch, recourse)
+            recourse = _in_time(run.must_return, trimmed, batch, recourse, run)
 
     by_scenario = batch.costs(recourse)
     costs, no_plan = {"": float(form.probability @ by_scenario)}, np.zeros_like(batch.plan)
@@ -145,13 +182,13 @@ def _check(batch: Batch, given: Recourse | None, is_priced: bool, fair: bool, ru
     return _Checked(tile, costs, by_scenario, solved.bound, is_priced, is_fair)
 
 
-def _cheapest(batch: Batch, run: Run) -> Solved:
+def _cheapest(batch: Batch, run: Run, deadline: Deadline) -> Solved:
     subproblems = run.subproblems.get(batch.part)
     try:
         if subproblems and subproblems.is_warm and batch.on_network:  # watching it would take a third as long
-            run.must_return.check()
-            return batch.solve(run)
-        return _in_time(run, batch.solve)
+            deadline.check()
+            return batch.solve(run, deadline)
+        return _in_time(deadline, batch.solve, run, deadline)
     except DeadlineError as error:
         return Solved(None, stop=error.reason)
 
@@ -163,9 +200,9 @@ def _verified(batch: Batch, recourse: Array) -> Solved | None:
     return Solved(recourse) if holds.all() else None
 
 
-def _in_time(run: Run, function: Callable[..., T], *arguments: object) -> T:
-    run.must_return.check()
-    return run.must_return.wait_for(lambda: function(*arguments, run), patience=0.2)
+def _in_time(deadline: Deadline, function: Callable[..., T], *arguments: object) -> T:
+    deadline.check()
+    return deadline.wait_for(lambda: function(*arguments), _PATIENCE_SECONDS)
 
 
 def _plan_cost(form: MatrixForm, plan: Array) -> float:

@@ -1,6 +1,7 @@
 """Save a method's state at intervals, so that a long run can be resumed."""
 
 import hashlib
+import logging
 import os
 import zipfile
 import zlib
@@ -45,6 +46,7 @@ class Checkpoint:
         self.path = None if given is None else Path(given).expanduser()
         self.fingerprint = fingerprint(problem, run.comm) if self.path else ""
         self._saved_at = run.elapsed
+        self._has_warned = False
 
     def load(self) -> dict[str, Array] | None:
         """What was saved, or None if there is no file yet. Arrays by scenario hold this rank's scenarios."""
@@ -86,7 +88,7 @@ class Checkpoint:
 
     def _read(self, path: Path) -> dict[str, Array] | None:
         if not os.path.lexists(path):
-            self._write(path, None)  # a path that cannot be written should fail now, not in an hour
+            self._write(path, None)  # a path that cannot be written should be known now, not in an hour
             return None
         try:
             with zipfile.ZipFile(path) as archive:
@@ -113,7 +115,10 @@ class Checkpoint:
         return arrays
 
     def _write(self, path: Path, arrays: Mapping[str, Array] | None) -> None:
-        """Replace the file in one step. With None for `arrays`, only test that it could be written."""
+        """Replace the file in one step. With None for `arrays`, only test that it could be written.
+
+        A failure must not cost the run its plan. So it is a warning, and the next save tries again.
+        """
         mark = np.array([str(FORMAT), self.solver, self.fingerprint])
         try:
             if arrays is None:
@@ -122,9 +127,14 @@ class Checkpoint:
             with replacing(path.resolve()) as staged, staged.open("wb") as file:
                 np.savez(file, **{**arrays, _MARK: mark})  # type: ignore[arg-type]
         except OSError as error:
-            raise InputError(
-                f"Cannot write the checkpoint '{path}': {error.strerror}. Give the option checkpoint another path."
-            ) from None
+            if not self._has_warned:
+                logging.getLogger("epistock.solvers").warning(
+                    f"Warning: cannot write the checkpoint '{path}': {error.strerror or error}. The run goes on, "
+                    "but cannot be resumed from here. Give the option checkpoint another path."
+                )
+            self._has_warned = True
+        else:
+            self._has_warned = False
 
 
 def fingerprint(problem: Problem, comm: Communicator) -> str:

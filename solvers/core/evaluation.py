@@ -13,6 +13,7 @@ from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.model.two_stage.network import SecondStage
 from epistock.model.two_stage.problem import Feature, Problem, Shortfalls
 from epistock.solvers.backend import Stop
+from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.core.run import Run, even_slices
 
 if TYPE_CHECKING:
@@ -92,23 +93,25 @@ class Batch:
         """Each scenario's second-stage cost."""
         return self.form.objective(np.zeros_like(self.plan), recourse)
 
-    def solve(self, run: Run) -> Solved:
+    def solve(self, run: Run, deadline: Deadline) -> Solved:
         """The cheapest recourse. HiGHS takes over where a kernel fails, or finds no solution: it can prove that."""
         solved = (
-            self._by_network(run, max(min(run.gap / 2, EVALUATION_GAP), 1e-13)) if self.on_network else None
+            self._by_network(run, max(min(run.gap / 2, EVALUATION_GAP), 1e-13), deadline)
+            if self.on_network
+            else None
         )
         if solved is None or solved.recourse is None:
-            solved = by_highs(self.form, self.plan, run)
+            solved = by_highs(self.form, self.plan, run, deadline)
         if solved.recourse is None:
             return solved
         recourse, holds = self.verify(solved.recourse)
         return solved._replace(recourse=recourse) if holds.all() else Solved(None, stop="residual_test")
 
-    def _by_network(self, run: Run, gap: float) -> Solved | None:
+    def _by_network(self, run: Run, gap: float, deadline: Deadline) -> Solved | None:
         from epistock.solvers.network.simplex import OPTIMAL
 
         subproblems = subproblems_of(self.problem, self.part, run)
-        found = subproblems.solve(self.plan, self.scenarios, gap, run.must_return)
+        found = subproblems.solve(self.plan, self.scenarios, gap, deadline)
         if (found.status != OPTIMAL).any():
             return None
         bound = float(self.form.probability @ (found.intercept + found.slope @ self.plan))
@@ -141,7 +144,9 @@ def batches(
     parts = parts or problem.second_stages
     for part in parts:
         # A run that is out of time may not have loaded the kernels yet.
-        form, on_network = part.block.form, is_suited or (part in run.subproblems and not run.must_stop())
+        kernels = run.subproblems.get(part)
+        on_network = is_suited or (kernels is not None and (kernels.is_warm or not run.must_stop()))
+        form = part.block.form
         size = (_COLUMNS_PER_BATCH if on_network else 4 * _COLUMNS_PER_LP) / max(1, form.recourse_size)
         if for_barrier or (on_network and form.convex):
             size = np.clip(size, *_LANES)
@@ -151,10 +156,11 @@ def batches(
     return found
 
 
-def by_highs(form: MatrixForm, plan: Array, run: Run) -> Solved:
+def by_highs(form: MatrixForm, plan: Array, run: Run, deadline: Deadline | None = None) -> Solved:
     """The cheapest recourse in every scenario of a form that has no rows about the plan alone."""
     from epistock.solvers.highs.lp import Lp
 
+    deadline = deadline or run.must_return
     count, size, bound = len(form.probability), form.plan_size, 0.0
     recourse = np.empty((count, form.recourse_size))
     # Branch and bound does best on one scenario at a time, and is slow to close a gap that nobody asked for.
@@ -162,9 +168,9 @@ def by_highs(form: MatrixForm, plan: Array, run: Run) -> Solved:
     gap = run.gap / 2 if is_integer else min(run.gap, EVALUATION_GAP)
     groups = count if is_integer else min(count, 1 + recourse.size // _COLUMNS_PER_LP)
     for scenarios in np.array_split(np.arange(count), groups):
-        run.must_return.check()
+        deadline.check()
         actual = form.select(scenarios)
-        outcome = Lp(actual.unweighted().extensive(plan), run.must_return).solve_to(gap)
+        outcome = Lp(actual.unweighted().extensive(plan), deadline).solve_to(gap)
         if outcome.point is None:
             return Solved(None, stop=outcome.stop or "residual_test")
         recourse[scenarios] = actual.split(outcome.point)[1]

@@ -229,9 +229,3 @@ def test_a_foreign_or_damaged_checkpoint_is_refused_and_kept(small, tmp_path, ch
     with pytest.raises(epistock.InputError, match=message):
         benders(problem, checkpoint=path, cuts="single" if change == "options" else "grouped")
     assert path.read_bytes() == before
-
-
-def test_a_checkpoint_that_cannot_be_written_fails_at_once(small, tmp_path):
-    (tmp_path / "file").write_text("")
-    with pytest.raises(epistock.InputError, match="Cannot write the checkpoint"):
-        benders(small[0], lambda row, step: pytest.fail("it ran"), checkpoint=tmp_path / "file" / "run.npz")
