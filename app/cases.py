@@ -133,6 +133,7 @@ def problem(
         measure if risk else as_risk(instance.settings.get("risk")),
     )
     built.check_penalties()
+    built.check_salvage()
     return built
 
 

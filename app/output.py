@@ -21,7 +21,15 @@ if TYPE_CHECKING:
     from epistock.daily.instructions import Instructions
     from epistock.daily.simulation import Simulation
 
-FILES = "storage.csv", "deliveries.csv", "shipments.csv", "first_stage.csv", "second_stage.csv", "report.html"
+FILES = (
+    "storage.csv",
+    "deliveries.csv",
+    "shipments.csv",
+    "transfers.csv",
+    "first_stage.csv",
+    "second_stage.csv",
+    "report.html",
+)
 
 
 def save(result: "Result | Simulation | Instructions", path: Source, inputs: Iterable[Source] = ()) -> None:

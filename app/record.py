@@ -19,8 +19,8 @@ from epistock.model.medical.scenarios import Scenarios
 from epistock.model.two_stage.risk import CVaR
 from epistock.solvers.result import EVALUATE, Result
 
-FORMAT_VERSION = 2
-"""The newest. A record says 1 unless it needs what 2 added, so that the first release still reads it."""
+FORMAT_VERSION = 3
+"""The newest. A record names the oldest format that can hold it, so that earlier releases still read it."""
 
 
 def to_json(record: Any, indent: int | None = None) -> str:
@@ -44,7 +44,7 @@ def record_of(result: Result) -> dict[str, Any]:
     """What `result.json` holds."""
     problem, risk = dict(result.problem.record()), result.problem.risk
     if risk:
-        problem |= {"format_version": 2, "risk": risk.name}
+        problem |= {"format_version": max(2, problem.get("format_version", 1)), "risk": risk.name}
         if type(risk) is not CVaR:
             problem["not_stored"] = [*problem.get("not_stored", ()), "risk"]
     return {

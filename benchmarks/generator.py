@@ -46,7 +46,7 @@ def epidemic(
     case = _case(curve(np.zeros(1))[0, 0], supplies, distance, markup)
     if check_count("warehouses", warehouses, 0):
         case = _with_sites(case, warehouses, for_sites)
-    patients = _WAVE.draw(curve, scenarios, for_scenarios, np.arange(hospitals))[:, 0].round()
+    patients = _WAVE.draw(curve, scenarios, for_scenarios, np.arange(hospitals))[0][:, 0].round()
     return case, Scenarios.of(case, patients, origin=f"made-up epidemic waves (seed {seed})")
 
 

@@ -70,7 +70,10 @@ def overlay(name: str, base: Array, changes: Any, axes: Axes) -> Array:
         return result
     keys = [str(key) for key in changes.keys()]  # noqa: SIM118 (iterating a Series gives its values)
     axis = max(axes, key=lambda candidate: len(set(keys) & set(axes[candidate])))
-    if keys and sum(set(keys) <= set(labels) for labels in axes.values()) > 1:
+    if not keys:
+        return result
+    is_route = list(axes) == ["from", "to"]  # both are hospitals, and the keys are the senders
+    if not is_route and sum(set(keys) <= set(labels) for labels in axes.values()) > 1:
         raise InputError(f"{name}: '{keys[0]}' could be a {' or a '.join(axes)}. Give a DataFrame instead.")
     others = {other: labels for other, labels in axes.items() if other != axis}
     slices = np.moveaxis(result, list(axes).index(axis), 0)

@@ -125,6 +125,11 @@ class Result(Summarised):
         return pd.DataFrame(self._medical("shipments"))
 
     @property
+    def transfers(self) -> pd.DataFrame:
+        """One row for each scenario, sender, receiver, supply and day on which something is lent."""
+        return pd.DataFrame(self._medical("transfers"))
+
+    @property
     def left_over(self) -> pd.DataFrame:
         """The expected stock that is never drawn, laid out like `storage`."""
         return pd.DataFrame(self._medical("left_over"))

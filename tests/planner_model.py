@@ -1,6 +1,7 @@
 """The model with all its additions, written a second time for scipy's MILP solver. It shares no code with ours.
 
-Shipments are by day, a storable supply has an inventory balance, and CVaR is in Rockafellar and Uryasev's form.
+Shipments are by day, a storable supply has an inventory balance, lending is limited by running sums,
+and CVaR is in Rockafellar and Uryasev's form.
 """
 
 from collections import defaultdict
@@ -28,15 +29,19 @@ def optimum(case, scenarios, budget=None, alpha=0.5, weight=0.0, slopes=(1,), br
         rows.append((terms, low, high))
 
     room = np.maximum(case.capacities - case.stock_on_hand, 0)
+    held = case.warehouse_stock_on_hand
+    routes = np.argwhere(np.isfinite(case.transfer_distances)).tolist()
     x = {(i, j): var("x", i, j, high=room[i, j]) for i, j in product(hospitals, supplies)}
     v = {(w, j): var("v", w, j) for w, j in product(sites, supplies)}
     now = [(x[at], case.reserve_prices[at]) for at in x] + [(v[at], case.warehouse_prices[at]) for at in v]
     for w in sites:
-        now.append((is_open := var("o", w, high=1, is_whole=True), case.opening_costs[w]))
+        now.append(
+            (is_open := var("o", w, low=1.0 * held[w].any(), high=1, is_whole=True), case.opening_costs[w])
+        )
         row(
             [
                 *((v[w, j], case.volume[j]) for j in supplies),
-                (is_open, -min(case.warehouse_capacities[w], 3e3)),
+                (is_open, -min(max(case.warehouse_capacities[w] - held[w] @ case.volume, 0), 3e3)),
             ],
             high=0,
         )
@@ -50,32 +55,50 @@ def optimum(case, scenarios, budget=None, alpha=0.5, weight=0.0, slopes=(1,), br
     objective, threshold = [], var("eta", low=-np.inf)
     for k, chance in enumerate(scenarios.probability):
         cost, prices = list(now), case.prices if scenarios.prices is None else scenarios.prices[k]
+        for_sale = case.purchase_limits if scenarios.purchase_limits is None else scenarios.purchase_limits[k]
+        on_offer = case.donation_limits if scenarios.donation_limits is None else scenarios.donation_limits[k]
         for j in supplies:
             lead, kind, km = int(case.lead_days[j]), case.kinds[j], case.transport_per_km[j]
             arrived, shipped = defaultdict(list), defaultdict(list)
             for t in days:
-                row([(var("z", k, i, j, t), 1) for i in hospitals], high=case.donation_limits[j, t])
-                row([(var("order", k, i, j, t), 1) for i in hospitals], high=case.purchase_limits[j, t])
+                row([(var("z", k, i, j, t), 1) for i in hospitals], high=on_offer[j, t])
+                row([(var("order", k, i, j, t), 1) for i in hospitals], high=for_sale[j, t])
             for i, t in product(hospitals, days):
                 order, gift = var("order", k, i, j, t), var("z", k, i, j, t)
                 cost += [(order, prices[j, t] + km * case.distance_km[i]), (gift, km * case.distance_km[i])]
-                arrived[i, t + lead].append(order)
-                arrived[i, t] += [gift, var("s", k, i, j, t)]
+                arrived[i, t + lead].append((order, 1))
+                arrived[i, t] += [(gift, 1), (var("s", k, i, j, t), 1)]
                 for w in (w for w in sites if np.isfinite(case.warehouse_distances[w, i])):
                     cost.append((r := var("r", k, w, i, j, t), km * case.warehouse_distances[w, i]))
-                    arrived[i, t].append(r)
+                    arrived[i, t].append((r, 1))
                     shipped[w].append((r, 1))
+            for (i, other), t in product(routes, days):
+                cost.append((lent := var("lent", k, i, other, j, t), km * case.transfer_distances[i, other]))
+                arrived[i, t].append((lent, -1))
+                arrived[other, t].append((lent, 1))
+            # What is sold afterwards is a variable, limited by what is left.
+            value = case.salvage_value[j]
             for w in sites:
-                row([*shipped[w], (v[w, j], -1)], high=0)
+                cost.append((sold := var("sold from site", k, w, j), -value))
+                row([*shipped[w], (sold, 1), (v[w, j], -1)], high=held[w, j])
             for i in hospitals:
-                row(
-                    [*((var("s", k, i, j, t), 1) for t in days), (x[i, j], -1)], high=case.stock_on_hand[i, j]
-                )
+                cost.append((sold := var("sold", k, i, j), -value))
+                drawn = [(var("s", k, i, j, t), 1) for t in days]
+                row([*drawn, (sold, 1), (x[i, j], -1)], high=case.stock_on_hand[i, j])
                 demand = scenarios.demand(case, j)[k, i]
+                spare = [(var("spare", k, i, j, t), -1) for t in days]
+                if kind != "consumable":
+                    cost += [(each, -value) for each, _ in spare]
                 for t in days:
                     short = var("short", k, i, j, t, high=demand[t] if kind == "storable" else np.inf)
                     since = t if kind == "consumable" else 0
-                    cover = [(each, 1) for u in range(since, t + 1) for each in arrived[i, u]]
+                    cover = [each for u in range(since, t + 1) for each in arrived[i, u]]
+                    if kind == "reusable":
+                        row(cover + spare * (t == days[-1]), 0)
+                    else:
+                        cover += spare[since : t + 1]
+                    if kind in ("consumable", "backlog"):
+                        row([*arrived[i, t], spare[t]], 0)
                     lost = [(var("short", k, i, j, u), 1) for u in range(t) if kind == "storable"]
                     row(
                         [*cover, *lost, (short, 1)],
@@ -160,6 +183,36 @@ def random_combination(seed):
         case,
         scenarios,
         risk | maybe(budget=float(draw(0, 300))) | maybe(slopes=(1, 2, 4), breaks=(0.1, 0.3)),
+    )
+
+
+def random_season(seed):
+    """`random_combination`, and by chance lending, salvage, stock in the warehouses and uncertain supply."""
+    case, scenarios, arguments = random_combination(seed)
+    rng = np.random.default_rng([seed, 1])
+    hospitals, supplies, days = case.shape
+
+    def draw(low, high, *shape, none=0.0):
+        return np.where(rng.random(shape) < none, np.inf, rng.uniform(low, high, shape).round(1))
+
+    def maybe(**fields):
+        return fields if rng.random() < 0.7 else {}
+
+    pooled = draw(0, 20, len(case.warehouses), supplies) * rng.integers(0, 2, (len(case.warehouses), 1))
+    case = case.replace(
+        **maybe(transfer_distances=draw(0, 3, hospitals, hospitals, none=0.3)),
+        **maybe(salvage_value=draw(0, 1, supplies)),
+        **maybe(warehouse_stock_on_hand=pooled),
+    )
+    if "budget" in arguments:
+        arguments["budget"] += case.opening_costs.sum()
+    limits = maybe(purchase_limits=draw(0, 30, len(scenarios), supplies, days, none=0.1))
+    limits |= maybe(donation_limits=draw(0, 12, len(scenarios), supplies, days))
+    patients = scenarios.by_class(case)
+    return (
+        case,
+        epistock.Scenarios.of(case, patients, scenarios.probability, scenarios.prices, **limits),
+        arguments,
     )
 
 

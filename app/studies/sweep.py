@@ -221,6 +221,7 @@ def _changed(base: MedicalProblem, over: str, value: Any) -> MedicalProblem:
         raise InputError(f"These scenarios bring their own {field}. Sweep over multiples, such as 1.2x.")
     problem = replace(base, instance=changed, scenarios=scenarios)
     problem.check_penalties()
+    problem.check_salvage()
     return problem
 
 

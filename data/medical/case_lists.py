@@ -52,6 +52,7 @@ def read_list(table: Table, axis_name: str, columns: Sequence[str], optional: Se
         table_columns[numeric],
         rows[numeric],
         is_limit=is_limit[which],
+        is_probability=np.equal(columns, "service_level")[which],
         may_be_empty=is_optional[which],
     )
     is_typed = numeric & (table.cells[rows, table_columns] != "")

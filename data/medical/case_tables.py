@@ -7,9 +7,11 @@ import numpy as np
 
 from epistock.data.medical.case_lists import Listing, read_list
 from epistock.data.medical.stock import lists_lots, read_lots
+from epistock.data.medical.transfer_routes import read_routes
 from epistock.data.tabular.extras import without_extras
 from epistock.data.tabular.faults import Problems, listed, notice, quoted
 from epistock.data.tabular.joining import define_axis, define_days, read_grid
+from epistock.data.tabular.labels import cell_text
 from epistock.data.tabular.layouts import Axis, find_layout, flat_layout, layout_of
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sheets import Sheet
@@ -24,6 +26,7 @@ from epistock.model.medical.instance import (
     PARAMETERS,
     Instance,
 )
+from epistock.model.medical.salvage_check import salvage_fault
 
 SHORT_FORMS = {
     "usage": "demand_per_patient",
@@ -37,7 +40,7 @@ SHORT_FORMS = {
 }
 """The tables that a column of `supplies` can stand in for, and that column."""
 
-SUPPLY_OPTIONS = ("lead_days", "pack_size", "volume")
+SUPPLY_OPTIONS = ("lead_days", "pack_size", "volume", "service_level", "salvage_value")
 """The optional columns of `supplies` that no table can replace."""
 
 WAREHOUSE_COLUMNS = {"opening_cost": "opening_costs", "capacity": "warehouse_capacities"}
@@ -46,7 +49,7 @@ WAREHOUSE_COLUMNS = {"opening_cost": "opening_costs", "capacity": "warehouse_cap
 GRIDS = {
     name: axes
     for name, axes in (PARAMETERS | CLASS_PARAMETERS | ADDED_PARAMETERS).items()
-    if len(axes) == 2 and name != "patients"
+    if len(axes) == 2 and name not in ("patients", "warehouse_stock_on_hand")
 }
 """The tables over two axes that other tables define."""
 
@@ -112,9 +115,18 @@ def build_instance(
         latest = (len(axes["day"].labels) - 1) * fields.get("period_days", np.inf)
         _check_lead_times(lists["supplies"], latest, sheets["supplies"].source, problems)
 
+    if "transfer_distances" in sheets and axes["hospital"].labels:
+        with problems.catching(sheets["transfer_distances"].source):
+            routes = opened("transfer_distances", "from", "to", "hospital")
+            fields["transfer_distances"] = read_routes(routes, axes["hospital"])
+
     for table, names in GRIDS.items():
-        over, column = [axes[name] for name in names], SHORT_FORMS.get(table)
+        if table == "transfer_distances":
+            continue
+        over = [axes[name] for name in names]
+        column = SHORT_FORMS.get(table)
         default = columns.get(column) if column else np.full(len(axes["supply"].labels), np.nan)
+        fallback = _fallback(table, columns)
         if "warehouse" in names:
             if table in sheets and axes["warehouse"].labels:
                 with problems.catching(sheets[table].source):
@@ -122,13 +134,16 @@ def build_instance(
         elif table in sheets:
             with problems.catching(sheets[table].source):
                 found = opened(table, *names)
-                if table == "stock_on_hand" and lists_lots(found):
-                    values = _read_lots(found, over, columns, axes["day"])
+                if table == "stock_on_hand":
+                    values, fields["warehouse_stock_on_hand"] = _read_stock(found, axes, columns)
                 else:
                     values = _read_table(found, table, over)
                 if values.size and default is not None:
-                    fields[table] = _complete(sheets[table].source, table, values, default, over, problems)
+                    fields[table] = _complete(
+                        sheets[table].source, table, values, (default, fallback), over, problems
+                    )
         elif table not in given and default is not None:
+            default = np.where(np.isnan(default), fallback, default)
             if table in USUAL and np.isnan(default).all():
                 mend = f"Add it, or give supplies a column '{column}'."
                 problems.add(source, f"the table '{table}{suffix}' is missing. {mend}")
@@ -138,9 +153,8 @@ def build_instance(
             fields[table] = _spread(default, over)
     problems.raise_if_any()
 
-    fields |= {name: columns[name] for name in SUPPLY_OPTIONS}
-    for name, value in (DEFAULTS | _FALLBACKS).items():
-        fields[name] = np.where(np.isnan(fields[name]), value, fields[name])
+    for name in SUPPLY_OPTIONS:
+        fields[name] = np.where(np.isnan(columns[name]), DEFAULTS[name], columns[name])
     if axes["warehouse"].labels:
         is_cut_off = np.isinf(fields["warehouse_distances"]).all(axis=1)
         if cut_off := listed(axes["warehouse"].select(is_cut_off).labels):
@@ -149,7 +163,7 @@ def build_instance(
     if not axes["class"].labels:
         fields |= {"usage": None, "demand_per_patient": columns["demand_per_patient"]}
     hospitals = tuple(axes["hospital"].labels)
-    return Instance(
+    case = Instance(
         hospitals=hospitals,
         hospital_names=tuple(text or label for text, label in zip(columns["name"], hospitals, strict=True)),
         supplies=tuple(axes["supply"].labels),
@@ -161,6 +175,19 @@ def build_instance(
         **{name: columns[name] for name in ("distance_km", "transport_per_km", "storage_limit")},
         **fields,
     )
+    for j in np.flatnonzero(case.salvage_value).tolist():
+        if fault := salvage_fault(case, j, case.prices, case.purchase_limits, case.donation_limits):
+            place = lists["supplies"].places[case.supplies[j], "salvage_value"]
+            problems.add(sheets["supplies"].source, fault, place)
+    problems.raise_if_any()
+    return case
+
+
+def _fallback(table: str, columns: Mapping[str, Any]) -> Array | float:
+    """What holds for each supply that neither a table nor its column mentions, or NaN if that is an error."""
+    if table == "penalties" and "service_level" in columns:
+        return np.where(columns["service_level"] > 0, 0.0, np.nan)
+    return _FALLBACKS.get(table, np.nan)
 
 
 def _check_lead_times(supplies: Listing, latest: float, source: str, problems: Problems) -> None:
@@ -225,11 +252,27 @@ def _read_table(table: Table, name: str, axes: Sequence[Axis]) -> Array:
     return read_grid(layout, axes, **reading)
 
 
-def _read_lots(table: Table, over: Sequence[Axis], columns: Mapping[str, Any], days: Axis) -> Array:
-    """Read stock by lot. The result is empty if a table that defines its labels has a problem of its own."""
-    if not all(axis.labels for axis in (*over, days)):
-        return np.empty((0, 0))
-    return read_lots(table, over[0], over[1], columns["pack_size"], days.labels)
+def _read_stock(table: Table, axes: Mapping[str, Axis], columns: Mapping[str, Any]) -> tuple[Array, Array]:
+    """The stock on hand of the hospitals and of the warehouses. The first is NaN for a supply that is left out."""
+    hospitals = axes["hospital"]
+    warehouses = axes["warehouse"]
+    texts = [*table.header, *map(cell_text, set(table.cells.flat))]
+    sites = sorted(set(warehouses.positions(texts)) - {-1})
+    own = [] if sites and max(hospitals.positions(texts)) < 0 else list(hospitals.labels)
+    over = Axis("hospital", [*own, *(warehouses.labels[w] for w in sites)]), axes["supply"]
+    if not lists_lots(table):
+        values = _read_table(table, "stock_on_hand", over)
+    elif all(axis.labels for axis in (*over, axes["day"])):
+        values = read_lots(table, *over, columns["pack_size"], axes["day"].labels)
+    else:
+        values = np.empty((0, 0))
+    pooled = np.zeros((len(warehouses.labels), len(axes["supply"].labels)))
+    if not values.size:  # A table that defines its labels has a problem of its own.
+        return values, pooled
+    pooled[sites] = np.nan_to_num(values[len(own) :])
+    if own:
+        return values[: len(own)], pooled
+    return _spread(np.nan_to_num(columns["stock_on_hand"]), [hospitals, axes["supply"]]), pooled
 
 
 def _spread(by_supply: Array, axes: Sequence[Axis]) -> Array:
@@ -239,9 +282,15 @@ def _spread(by_supply: Array, axes: Sequence[Axis]) -> Array:
 
 
 def _complete(
-    source: str, table: str, given: Array, default: Array, axes: Sequence[Axis], problems: Problems
+    source: str,
+    table: str,
+    given: Array,
+    defaults: tuple[Array, Array | float],
+    axes: Sequence[Axis],
+    problems: Problems,
 ) -> Array:
-    """Fill in `default` for the supplies that a table leaves out."""
+    """Fill in the supplies that a table leaves out. The `defaults` are its column of supplies, and then a fallback."""
+    default, fallback = defaults
     along = int(axes[0].name == "supply")
     left_out, spread = np.array(np.isnan(given).all(axis=along)), _spread(default, axes)
 
@@ -252,13 +301,14 @@ def _complete(
     if problems.count(source):  # A cell that could not be read is NaN too.
         return given
     unset, lacking = left_out & np.isnan(default), f"{source} has no {'row' if along else 'column'} for"
-    if unset.any() and table not in _FALLBACKS:
-        problems.add(source, f"there is nothing for supply {named(unset)}. Add it, or give a {column}.")
+    filling = np.where(np.isnan(default), fallback, default)
+    if (absent := unset & np.isnan(filling)).any():
+        problems.add(source, f"there is nothing for supply {named(absent)}. Add it, or give a {column}.")
         return given
     if unset.any():
-        notice(f"{lacking} {named(unset)}, so {_FALLBACKS[table]:g} is used.")
+        notice(f"{lacking} {named(unset)}, so {filling[unset][0]:g} is used.")
     if (left_out & ~unset).any():
         notice(f"{lacking} {named(left_out & ~unset)}, so the {column} is used.")
     if column and (overruled := ~left_out & ~np.isnan(default) & (given != spread).all(axis=along)).any():
         notice(f"{source} replaces the {column} of {named(overruled)} for every {axes[along].name}.")
-    return np.where(np.isnan(given), spread, given)
+    return np.where(np.isnan(given), _spread(filling, axes), given)

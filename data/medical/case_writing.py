@@ -22,6 +22,8 @@ def case_to_tables(instance: Instance) -> dict[str, pd.DataFrame]:
     In a case with settings, any table that only repeats one value for each supply becomes a column of supplies.
     """
     unused = set(ADDED_PARAMETERS) - set(instance.additions) | (set() if instance.classes else {"usage"})
+    if instance.warehouse_stock_on_hand.any():
+        unused.discard("stock_on_hand")
     tables = {name: instance.table(name) for name in GRIDS if name not in unused}
     if instance.warehouses:
         tables["warehouses"] = pd.DataFrame(
@@ -41,7 +43,8 @@ def case_to_tables(instance: Instance) -> dict[str, pd.DataFrame]:
     for name, column in SHORT_FORMS.items():
         if name != "usage" and name in tables and (instance.settings or name not in USUAL):
             by_supply = tables[name] if GRIDS[name][0] == "supply" else tables[name].T
-            if (by_supply.nunique(axis=1) == 1).all():
+            has_warehouses = name == "stock_on_hand" and instance.warehouse_stock_on_hand.any()
+            if (by_supply.nunique(axis=1) == 1).all() and not has_warehouses:
                 columns[column] = by_supply.iloc[:, 0]
                 del tables[name]
     columns |= {name: instance.table(name) for name in SUPPLY_OPTIONS if name not in unused}

@@ -1,10 +1,11 @@
-"""Scenario files: patients by scenario, hospital and day, with optional probabilities and prices."""
+"""Scenario files: patients by scenario, hospital and day, with optional probabilities, prices and limits."""
 
 import difflib
 import os
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,13 +17,13 @@ from epistock.data.tabular.csv_writing import write_table
 from epistock.data.tabular.extras import without_extras
 from epistock.data.tabular.faults import Problems, listed, notice, quoted
 from epistock.data.tabular.joining import MISSING, define_axis, locate, match_axis, report_missing
-from epistock.data.tabular.labels import name_key
-from epistock.data.tabular.layouts import Axis, Layout, layout_of
+from epistock.data.tabular.labels import describe_unknown, name_key
+from epistock.data.tabular.layouts import Axis, Labelling, Layout, layout_of
 from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sheets import Sheet
 from epistock.data.tabular.sources import read_sheet
-from epistock.data.tabular.tables import HEADER, Fault, Table, find_table
+from epistock.data.tabular.tables import HEADER, Fault, Table, find_table, has_numbers
 from epistock.data.tabular.workbook_writing import EXCEL_ROWS, is_workbook_name, write_workbook
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, unknown
@@ -31,6 +32,8 @@ from epistock.model.medical.scenarios import Scenarios, normalise_probability
 
 _PROBABILITY = ("probability", "probabilities", "prob")
 _AXES = ("scenario", "day", "hospital", "supply", "class")
+QUANTITIES = {"price": "prices", "purchase_limit": "purchase_limits", "donation_limit": "donation_limits"}
+"""What the column `quantity` may say of a supply's row, and the field of `Scenarios` that the row then fills."""
 
 
 def read_scenarios(
@@ -39,7 +42,8 @@ def read_scenarios(
     """The scenarios in a CSV file, a workbook or a DataFrame.
 
     The columns are scenario, optional probability, hospital, optional class and one for each day. A row that
-    fills the optional column supply, instead of hospital, gives that supply's prices in the scenario.
+    fills the optional column supply, instead of hospital, gives that supply's prices in the scenario, or the
+    limits that the optional column quantity names.
     """
     options, problems = options or ReadOptions(), Problems()
     file = Path(path) if isinstance(path, str | os.PathLike) else None
@@ -49,20 +53,21 @@ def read_scenarios(
     sheet = read_sheet(path, ("scenarios", "scenario"), options)
     with problems.catching(sheet.source):
         table = find_table(sheet, ("scenario", "hospital"), options, problems)
-        names, patients, probability, prices = _read_arrays(table, instance)
+        names, patients, probability, supply_data = _read_arrays(table, instance)
     problems.raise_if_any()
     if instance.classes and patients.ndim == 3:
         notice(f"{sheet.source} has no column 'class', so its patients are divided as the nominal ones are.")
     if patients.ndim == 4 and not instance.classes:
         notice(f"The case has no classes, so those of {sheet.source} are added up.")
         patients = patients.sum(axis=1)
-    return Scenarios.of(instance, patients, probability, prices, names.labels, origin)
+    return Scenarios.of(instance, patients, probability, names=names.labels, origin=origin, **supply_data)
 
 
-def _read_arrays(table: Table, instance: Instance) -> tuple[Axis, Array, Array | None, Array | None]:
+def _read_arrays(table: Table, instance: Instance) -> tuple[Axis, Array, Array | None, dict[str, Any]]:
     of_probability = table.column(*_PROBABILITY)
     axes = {"scenario": Axis("scenario")}
     axes |= {name: Axis(name, labels) for name, labels in instance.axes(*_AXES[1:]).items()}
+    axes["quantity"] = Axis("quantity")
     names, layout = _find_layout(table, of_probability)
     layout = without_extras(layout, [axes[name] for name in names], lenient=False)
     table, by = layout.table, dict(zip(names, layout.labellings, strict=True))
@@ -84,28 +89,57 @@ def _read_arrays(table: Table, instance: Instance) -> tuple[Axis, Array, Array |
     is_read = np.append(np.broadcast_to(day_at, layout.shape).max(axis=0) != MISSING, True)[: len(columns)]
     numbers = np.full((len(table.cells), len(columns)), np.nan)
     is_share = is_probability[is_read]
+    quantity_at = _match_quantities(table, by)
+    is_limit = quantity_at > 0
     numbers[:, is_read] = read_numbers(
-        table, columns[is_read], is_probability=is_share, may_be_empty=is_share
+        table, columns[is_read], is_limit=is_limit & ~is_share, is_probability=is_share, may_be_empty=is_share
     )
     if not scenarios.labels:
-        return scenarios, numbers, None, None
+        return scenarios, numbers, None, {}
     values = numbers[:, ~is_probability].ravel()
 
     located = locate(layout, over, positions)
     report_missing(table, over, located == MISSING)
-    probability = prices = None
+    probability = None
+    supply_data = {}
     if of_probability is not None:
         probability = _probabilities(table, of_probability, numbers[:, -1], scenarios, scenario_at[:, 0])
     if "supply" in by:
         _check_one_subject(layout)
         supply_at = match_axis(table, supplies, by["supply"], blanks=True)
-        at = locate(layout, (scenarios, supplies, days), (scenario_at, supply_at, day_at))
-        # A supply must be priced in every scenario or in none. In none, it keeps the case's prices.
-        priced = np.flatnonzero((at != MISSING).any(axis=(0, 2)))
-        if len(priced):
-            report_missing(table, [scenarios, supplies.select(priced), days], at[:, priced] == MISSING)
-            prices = np.where(at == MISSING, instance.prices, values[at])
-    return scenarios, values[located], probability, prices
+        for n, field in enumerate(QUANTITIES.values()):
+            own_rows = np.where(quantity_at == n, supply_at, MISSING)
+            at = locate(layout, (scenarios, supplies, days), (scenario_at, own_rows, day_at))
+            # A supply must have a quantity in every scenario or in none. In none, it keeps the case's.
+            given = np.flatnonzero((at != MISSING).any(axis=(0, 2)))
+            if len(given):
+                subject = Axis(
+                    f"the {list(QUANTITIES)[n]} of" if n else "supply", supplies.select(given).labels
+                )
+                report_missing(table, [scenarios, subject, days], at[:, given] == MISSING)
+                supply_data[field] = np.where(at == MISSING, getattr(instance, field), values[at])
+    return scenarios, values[located], probability, supply_data
+
+
+def _match_quantities(table: Table, by: dict[str, Labelling]) -> Array:
+    """For each row, the position of its quantity in QUANTITIES. A row that names none holds prices or patients."""
+    if "quantity" not in by:
+        return np.zeros((1, 1), int)
+    labelling = by["quantity"]
+    texts = np.array([name_key(text).removesuffix("s") for text in labelling.texts])[labelling.codes[:, 0]]
+    has_supply = np.array(by["supply"].texts)[by["supply"].codes[:, 0]] != ""
+    is_allowed = np.where(has_supply, np.isin(texts, ["", *QUANTITIES]), np.isin(texts, ["", "patient"]))
+
+    def about_row(row: int) -> Fault:
+        text = labelling.texts[labelling.codes[row, 0]]
+        if has_supply[row]:
+            return describe_unknown("quantity", text, list(QUANTITIES)), row, labelling.column
+        return f"{quoted(text)} is about a supply. Name one, or leave this cell empty.", row, labelling.column
+
+    table.report_each(about_row, np.flatnonzero(~is_allowed))
+    return np.select(
+        [texts == name for name in QUANTITIES], range(len(QUANTITIES)), np.where(is_allowed, 0, MISSING)
+    )[:, None]
 
 
 def _find_layout(table: Table, of_probability: int | None) -> tuple[list[str], Layout]:
@@ -118,6 +152,11 @@ def _find_layout(table: Table, of_probability: int | None) -> tuple[list[str], L
             "A scenario file has the columns scenario, optional probability, hospital, and one for each day."
         )
     present = {name: at for name, at in zip(_AXES, found, strict=True) if name in _AXES[:3] or at is not None}
+    quantity = None if supply is None else table.column("quantity")
+    if quantity is not None and not has_numbers(
+        table.cells[:, quantity]
+    ):  # A long table's values may be so named.
+        present["quantity"] = quantity
     layout = layout_of(table, list(present.values()), apart=of_probability)
     if not len(layout.value_columns):
         raise table.error("the table has no numbers of patients. Add a column for each day.")
@@ -195,10 +234,18 @@ def scenario_table(scenarios: Scenarios, instance: Instance) -> pd.DataFrame:
     subjects = {"hospital": [hospital for hospital in instance.hospitals for _ in instance.nominal]}
     if instance.classes:
         subjects["class"] = list(instance.classes) * len(instance.hospitals)
-    if scenarios.prices is not None:
-        subjects = {axis: texts + [""] * len(instance.supplies) for axis, texts in subjects.items()}
-        subjects["supply"] = [""] * values.shape[1] + list(instance.supplies)
-        values = np.concatenate([values, scenarios.prices], axis=1)
+    varied = [name for name, field in QUANTITIES.items() if field in scenarios.supply_data]
+    if varied:
+        blanks = [""] * values.shape[1]
+        subjects = {
+            axis: texts + [""] * len(instance.supplies) * len(varied) for axis, texts in subjects.items()
+        }
+        subjects["supply"] = blanks + list(instance.supplies) * len(varied)
+        if varied != ["price"]:
+            subjects["quantity"] = blanks + [name for name in varied for _ in instance.supplies]
+        values = np.concatenate(
+            [values, *(scenarios.supply_data[QUANTITIES[name]] for name in varied)], axis=1
+        )
     count, rows_each, _ = values.shape
     labels = {
         "scenario": np.repeat(np.array(scenarios.names, dtype=object), rows_each),

@@ -21,6 +21,8 @@ AXIS_NAMES = {
     "hospital": {"hospital", "hospitals", "hospital_id"},
     "supply": {"supply", "supplies", "supply_id"},
     "warehouse": {"warehouse", "warehouses", "warehouse_id"},
+    "from": {"from", "from_hospital", "sender"},
+    "to": {"to", "to_hospital", "receiver"},
     "day": {"day", "days", "date"},
     "scenario": {"scenario", "scenarios", "scenario_id"},
     "class": {"class", "classes", "patient_class"},

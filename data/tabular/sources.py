@@ -18,7 +18,7 @@ USUAL = ("hospitals", "supplies", "reserve_prices", "penalties", "capacities", "
 _DISTINCTIVE = (*USUAL, "purchase_limits", "donation_limits", "penalty_weights")
 """The tables whose names are recognised inside a longer one, such as "prices (1)"."""
 WAREHOUSE_TABLES = ("warehouses", "warehouse_prices", "warehouse_distances")
-_ADDED = ("stock_on_hand", *WAREHOUSE_TABLES)
+_ADDED = ("stock_on_hand", *WAREHOUSE_TABLES, "transfer_distances")
 TABLES = (*_DISTINCTIVE, "usage", *_ADDED, "settings")
 REQUIRED = ("hospitals", "supplies", "patients")
 
@@ -31,6 +31,7 @@ _IGNORED_PREFIXES = (
     "plan",
     "storage",
     "deliveries",
+    "transfers",
     "result",
     "report",
 )

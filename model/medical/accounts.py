@@ -62,6 +62,12 @@ PAPER_FLOWS = PURCHASED, DONATED, FROM_STOCK
 
 SHIPPED = Flow("from_warehouse", leaves=Stock("warehouse"), joins=Stock(), table="shipments")
 """The tables show it as a delivery, on the day on which the hospital draws it: see shipments.py."""
+TRANSFERRED = Flow(
+    "transferred",
+    leaves=Delivered("lent", "lending", place="from"),
+    joins=Delivered("borrowed", "other hospitals", place="to"),
+    table="transfers",
+)
 
 STORAGE = Cost("storage", "Stock, bought now", "now")
 TRANSPORT = Cost("transport", "Transport")

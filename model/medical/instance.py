@@ -1,7 +1,7 @@
 """The data of one case: everything in the model that is known before the epidemic."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product, zip_longest
 from typing import TYPE_CHECKING, Any
@@ -44,21 +44,40 @@ ADDED_PARAMETERS = {
     "warehouse_capacities": ("warehouse",),
     "warehouse_prices": ("warehouse", "supply"),
     "warehouse_distances": ("warehouse", "hospital"),
+    "warehouse_stock_on_hand": ("warehouse", "supply"),
+    "transfer_distances": ("from", "to"),
+    "service_level": ("supply",),
+    "salvage_value": ("supply",),
 }
 """The numeric fields that go beyond the paper."""
 
-DEFAULTS = {"stock_on_hand": 0.0, "lead_days": 0.0, "pack_size": 0.0, "volume": 1.0}
+DEFAULTS = {
+    "stock_on_hand": 0.0,
+    "lead_days": 0.0,
+    "pack_size": 0.0,
+    "volume": 1.0,
+    "warehouse_stock_on_hand": 0.0,
+    "transfer_distances": np.inf,
+    "service_level": 0.0,
+    "salvage_value": 0.0,
+}
 """The values with which those fields change nothing."""
 
 LIMITS = frozenset(
     {"storage_limit", "capacities", "purchase_limits", "donation_limits"}
-    | {"warehouse_capacities", "warehouse_distances"}
+    | {"warehouse_capacities", "warehouse_distances", "transfer_distances"}
 )
 """The fields in which inf means "no limit", or "no route"."""
 
 
 def _missing() -> Array:
     return np.array(np.nan)
+
+
+def _has_rows(table: Any, count: int) -> bool:
+    """Whether an array or a list is a table with this many rows."""
+    is_table = table.ndim == 2 if isinstance(table, np.ndarray) else all(np.ndim(row) == 1 for row in table)
+    return is_table and len(table) == count
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -129,6 +148,14 @@ class Instance:
     """What it costs to stock a unit there: warehouse x supply."""
     warehouse_distances: Array = dataclasses.field(default_factory=_missing)
     """In km: warehouse x hospital. inf means that there is no route."""
+    warehouse_stock_on_hand: Array = dataclasses.field(default_factory=_missing)
+    """What the warehouses hold already. It may also be given as their rows of `stock_on_hand`."""
+    transfer_distances: Array = dataclasses.field(default_factory=_missing)
+    """In km, from the hospital that lends to the one that borrows. The default, inf, means no route."""
+    service_level: Array = dataclasses.field(default_factory=_missing)
+    """The share of a supply's expected need that must be met. 0 by default."""
+    salvage_value: Array = dataclasses.field(default_factory=_missing)
+    """The credit for each unit that is left after the last day. 0 by default."""
 
     def __post_init__(self) -> None:
         def store(field: str, value: object) -> None:
@@ -166,26 +193,60 @@ class Instance:
                 "usage and class_patients need classes. Name them, as in classes=('ward', 'icu')."
             )
         store("warehouses", check_labels("warehouse", self.warehouses) if len(self.warehouses) else ())
+        for field, value in self._parted_stock(self.stock_on_hand, self.warehouses).items():
+            store(field, value)
         for field, axes in (PARAMETERS | ADDED_PARAMETERS).items():
             given = self._or_default(field) if field in ADDED_PARAMETERS else getattr(self, field)
             store(field, check_values(field, given, self.axes(*axes), is_limit=field in LIMITS))
+        if self.has_lending:  # nobody lends to itself, whatever the diagonal says
+            between = np.where(np.eye(len(self.hospitals), dtype=bool), np.inf, self.transfer_distances)
+            between.flags.writeable = False
+            store("transfer_distances", between)
         self._check_additions()
+
+    def _parted_stock(self, given: Any, warehouses: Sequence[str]) -> dict[str, Any]:
+        """The hospitals' and the warehouses' rows of `stock_on_hand`, by field. It is empty if it has no warehouse."""
+        own: Any
+        pooled: Any
+        if isinstance(given, pd.DataFrame) and given.index.isin(warehouses).any():
+            own = given[~given.index.isin(warehouses)]
+            pooled = given[given.index.isin(warehouses)]
+        elif isinstance(given, Mapping | pd.Series) and set(dict(given)) & set(warehouses):
+            own = {key: value for key, value in given.items() if key not in warehouses}
+            pooled = {key: value for key, value in given.items() if key in warehouses}
+        elif isinstance(given, np.ndarray | list) and _has_rows(given, len(self.hospitals) + len(warehouses)):
+            own = given[: len(self.hospitals)]
+            pooled = given[len(self.hospitals) :]
+        else:
+            return {}
+        if not len(pooled):
+            return {}
+        return {"stock_on_hand": own if len(own) else {}, "warehouse_stock_on_hand": pooled}
 
     def _or_default(self, field: str) -> Any:
         """A field that was left alone has no shape of its own, so that `replace` may change the labels."""
-        given, default = getattr(self, field), DEFAULTS.get(field, np.nan)
+        given = getattr(self, field)
+        default = DEFAULTS.get(field, np.nan)
         if isinstance(given, Mapping | pd.Series | pd.DataFrame):
             axes = self.axes(*ADDED_PARAMETERS[field])
             return overlay(field, np.full([len(labels) for labels in axes.values()], default), given, axes)
-        if field not in DEFAULTS and not self.warehouses:
+        if "warehouse" in ADDED_PARAMETERS[field] and not self.warehouses:
             return default
         is_array = isinstance(given, np.ndarray) and given.dtype == float
         return default if is_array and np.all(given == default if given.ndim else np.isnan(given)) else given
 
     def _check_additions(self) -> None:
-        for name in (name for name in self.warehouses if name in self.hospitals):
-            raise InputError(f"The warehouse '{name}' has the name of a hospital. Rename it.")
-        for j in np.flatnonzero((self.lead_days % 1 > 0) | (self.lead_periods >= len(self.days))):
+        if shared := [name for name in self.warehouses if name in self.hospitals]:
+            raise InputError(f"The warehouse '{shared[0]}' has the name of a hospital. Rename it.")
+        if (self.service_level > 1).any():
+            j = self.service_level.argmax()
+            raise InputError(
+                f"service_level, supply '{self.supplies[j]}': the value is {self.service_level[j]:g}. "
+                "Give a share from 0 to 1, such as 0.98."
+            )
+        is_wrong = (self.lead_days % 1 > 0) | (self.lead_periods >= len(self.days))
+        if is_wrong.any():
+            j = is_wrong.argmax()
             raise InputError(
                 f"lead_days, supply '{self.supplies[j]}': the value is {self.lead_days[j]:g}. Give a whole number "
                 f"from 0 to {(len(self.days) - 1) * self.period_days:g}, so that an order can arrive in time."
@@ -210,6 +271,11 @@ class Instance:
         return self.hospitals + self.warehouses
 
     @property
+    def has_lending(self) -> bool:
+        """Whether some hospital has a route to another."""
+        return bool(np.isfinite(self.transfer_distances).any())
+
+    @property
     def lead_periods(self) -> Array:
         """The lead times as a number of `days`, which may be weeks."""
         return np.ceil(self.lead_days / self.period_days - 1e-9).astype(int)
@@ -222,7 +288,9 @@ class Instance:
             for name in ADDED_PARAMETERS
             if (np.any(getattr(self, name) != DEFAULTS[name]) if name in DEFAULTS else self.warehouses)
         ]
-        return {name: getattr(self, name) for name in ["warehouses"] * bool(self.warehouses) + used}
+        if self.warehouses:
+            used.insert(0, "warehouses")
+        return {name: getattr(self, name) for name in used}
 
     @property
     def supplies_with_units(self) -> list[str]:
@@ -252,13 +320,15 @@ class Instance:
         return totals / totals.sum()
 
     def axes(self, *names: str) -> Axes:
-        """The labels of the named axes: hospital, supply, day, class or warehouse."""
+        """The labels of the named axes: hospital, supply, day, class, warehouse, or a transfer's from and to."""
         labels = {
             "hospital": self.hospitals,
             "supply": self.supplies,
             "day": self.days,
             "class": self.classes,
             "warehouse": self.warehouses,
+            "from": self.hospitals,
+            "to": self.hospitals,
         }
         return {name: labels[name] for name in names}
 
@@ -271,7 +341,10 @@ class Instance:
         """A labelled copy of a numeric field, such as "patients" or "storage_limit"."""
         if parameter not in self._tables:
             raise unknown("parameter", parameter, self._tables)
-        return self.labelled(getattr(self, parameter), *self._tables[parameter])
+        table = self.labelled(getattr(self, parameter), *self._tables[parameter])
+        if parameter == "stock_on_hand" and self.warehouse_stock_on_hand.any():
+            return pd.concat([table, self.table("warehouse_stock_on_hand")]).rename_axis("hospital")
+        return table
 
     def by_label(self, field: str, *axes: str) -> dict[Any, float]:
         """A numeric field as a dict, keyed as Pyomo's components are."""
@@ -290,12 +363,16 @@ class Instance:
         With classes, a new `patients` or `demand_per_patient` scales all classes in proportion.
         """
         fields = [field.name for field in dataclasses.fields(self)]
+        if "stock_on_hand" in changes and "hospitals" not in changes:
+            changes |= self._parted_stock(
+                changes["stock_on_hand"], changes.get("warehouses", self.warehouses)
+            )
         for field, value in changes.items():
             if field not in fields:
                 raise unknown("parameter", field, fields)
             if field == "kinds" and isinstance(value, Mapping):
-                for supply in set(value) - set(self.supplies):
-                    raise unknown("supply", supply, self.supplies)
+                if strangers := set(value) - set(self.supplies):
+                    raise unknown("supply", strangers.pop(), self.supplies)
                 changes[field] = tuple(map(value.get, self.supplies, self.kinds))
             elif "warehouses" in changes and "warehouse" in self._tables.get(field, ()):
                 continue  # it is joined to the new labels

@@ -5,6 +5,7 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.model.medical.instance import Instance
+from epistock.model.medical.state import State
 from epistock.model.two_stage.layout import NOWHERE, Labels
 
 _WRITTEN = 1e-6
@@ -18,6 +19,7 @@ class Plans:
 
     def __init__(self, case: Instance, labels: Labels) -> None:
         self._case = case
+        self._start = State.before(case)
         self._size = len(labels)
         own = labels.grid("storage", case.axes("hospital", "supply"))
         pooled = labels.grid("warehouse_stock", case.axes("warehouse", "supply"))
@@ -48,7 +50,7 @@ class Plans:
         case = self._case
         plan = np.zeros(self._size)
         plan[self.stock_columns] = storage
-        plan[self.open_columns] = storage[len(case.hospitals) :].any(axis=1)
+        plan[self.open_columns] = self._start.with_stock(storage).warehouses_in_use(case)
         is_packed = self._pack_columns != NOWHERE
         packs = storage / np.where(case.pack_size > 0, case.pack_size, 1)
         plan[self._pack_columns[is_packed]] = packs[is_packed].round()
@@ -58,6 +60,7 @@ class Plans:
 def check_storage(case: Instance, storage: Array, budget: float | None = None) -> None:
     """Refuse a plan that breaks a limit of the first stage by more than rounding."""
     own, pooled = np.split(storage, [len(case.hospitals)])
+    start = State.before(case)
     faults = []
 
     room = np.maximum(case.capacities - case.stock_on_hand, 0)
@@ -77,9 +80,11 @@ def check_storage(case: Instance, storage: Array, budget: float | None = None) -
         )
 
     volumes = pooled @ case.volume
-    for w in np.flatnonzero(_exceeds(volumes, case.warehouse_capacities)):
+    for w in np.flatnonzero(_exceeds(volumes, start.warehouse_room(case))):
+        on_hand = case.warehouse_stock_on_hand[w] @ case.volume
+        beside = f" beside its {on_hand:,.10g} on hand" if on_hand else ""
         faults.append(
-            f"{case.warehouses[w]} holds a volume of {volumes[w]:,.10g}, "
+            f"{case.warehouses[w]} holds a volume of {volumes[w]:,.10g}{beside}, "
             f"above its capacity of {case.warehouse_capacities[w]:,.10g}."
         )
 
@@ -91,7 +96,7 @@ def check_storage(case: Instance, storage: Array, budget: float | None = None) -
         )
 
     spent = np.vdot(case.reserve_prices, own) + np.vdot(case.warehouse_prices, pooled)
-    spent += case.opening_costs @ pooled.any(axis=1)
+    spent += case.opening_costs @ start.with_stock(storage).warehouses_in_use(case)
     if budget is not None and _exceeds(spent, budget):
         faults.append(f"It costs {spent:,.10g}, above the budget of {budget:,.10g}.")
     if faults:
@@ -112,7 +117,7 @@ def most_useful_stock(case: Instance, peak_need: Array, budget: float | None) ->
     pack = np.where(case.pack_size > 0, case.pack_size, 1)
     most = np.minimum(np.ceil(peak_need / pack) * pack, case.storage_limit)
     with np.errstate(divide="ignore", invalid="ignore"):
-        most = np.fmin(most, case.warehouse_capacities[:, None] / case.volume)
+        most = np.fmin(most, State.before(case).warehouse_room(case)[:, None] / case.volume)
         money = np.maximum((np.inf if budget is None else budget) - case.opening_costs, 0)
         most = np.fmin(most, money[:, None] / case.warehouse_prices)
     if np.isinf(most).any():

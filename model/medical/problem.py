@@ -10,13 +10,14 @@ import pandas as pd
 
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
-from epistock.model.medical.accounts import PAPER_FLOWS
+from epistock.model.medical.accounts import PAPER_FLOWS, Delivered
 from epistock.model.medical.compiled import CompiledModel
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.fingerprint import data_digests, restate_as_inequalities
 from epistock.model.medical.instance import CLASS_PARAMETERS, PARAMETERS, Instance
 from epistock.model.medical.plans import Plans, most_useful_stock
 from epistock.model.medical.repair import Repair, has_least_theta, repaired_plan
+from epistock.model.medical.salvage_check import salvage_fault
 from epistock.model.medical.scenarios import RANDOM_DATA, Scenarios
 from epistock.model.medical.solution import MedicalSolution
 from epistock.model.medical.state import State
@@ -25,7 +26,6 @@ from epistock.model.penalties.penalty import Penalty, as_penalty
 from epistock.model.penalties.term import SMOOTHING_REACH
 from epistock.model.two_stage.batched import is_feasible
 from epistock.model.two_stage.fingerprint import form_digests
-from epistock.model.two_stage.layout import NOWHERE
 from epistock.model.two_stage.matrix_form import MatrixForm, distinct
 from epistock.model.two_stage.problem import Feature, Problem, Shortfalls
 from epistock.model.two_stage.risk import RiskMeasure
@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
     from epistock.model.medical.terms import Given
 
+_BEYOND_FORMAT_2 = {"warehouse_stock_on_hand", "transfer_distances", "service_level", "salvage_value"}
 _DEARER = 1e-9
 """A repair that raises a feasible scenario's cost by more than this share is not worth having."""
 _ROUNDING = 1e-12
@@ -66,8 +67,8 @@ class MedicalProblem(Problem):
         case = self.instance
         object.__setattr__(self, "name", case.name)
         hospitals, supplies, days = self.scenarios.labels
-        has_prices = self.scenarios.prices is not None
-        if (hospitals, days) != (case.hospitals, case.days) or (has_prices and supplies != case.supplies):
+        has_supplies = bool(self.scenarios.supply_data)
+        if (hospitals, days) != (case.hospitals, case.days) or (has_supplies and supplies != case.supplies):
             raise InputError(
                 f"The scenarios were made for other hospitals, supplies or days than those of '{case.name}', "
                 "or for another order of them. Make them again from this case."
@@ -93,10 +94,13 @@ class MedicalProblem(Problem):
 
     @property
     def is_extended(self) -> bool:
-        """Whether it has a component or a shelf, which the paper's model has not."""
+        """Whether it has a component, a shelf or random limits, which the paper's model has not."""
         from epistock.model.medical.components import components_of
 
-        return bool(components_of(self._given)) or any(rule.is_stored for rule in self.instance.rules)
+        given = self._given
+        return bool(components_of(given) or given.random_limits) or any(
+            r.is_stored for r in self.instance.rules
+        )
 
     @property
     def has_unlabelled_parts(self) -> bool:
@@ -170,11 +174,12 @@ class MedicalProblem(Problem):
         """The bound on each warehouse's stock that takes the place of a big M: warehouse x supply."""
         case = self.instance
         need = np.full(case.warehouse_prices.shape, np.inf)
+        reaches = np.isfinite(case.warehouse_distances) | case.has_lending
         for j, rule in enumerate(case.rules if case.warehouses and not self.customize else ()):
             demand = self.demand(j)[self.probability > 0] + SMOOTHING_REACH * self.mu
             there = self.start.stock[: len(case.hospitals), j] - self.start.backlog[:, j]
             lacking = np.maximum(rule.stock_for(demand) - there, 0)
-            need[:, j] = (lacking @ np.isfinite(case.warehouse_distances).T).max(axis=0, initial=0)
+            need[:, j] = (lacking @ reaches.T).max(axis=0, initial=0)
         return self._within_limits(need)
 
     def _within_limits(self, stock: Array) -> Array:
@@ -190,6 +195,15 @@ class MedicalProblem(Problem):
                 ranks = np.linspace(0, need.size - 1, 17).astype(int)
                 cells = np.concatenate([np.argsort(demand, axis=None)[ranks], np.argsort(need)[ranks]])
                 convexity.check_shape(piece, penalty.name, demand.ravel()[cells], need[cells] + self.mu)
+
+    def check_salvage(self) -> None:
+        """Refuse a salvage value that makes buying profitable in itself, in any scenario."""
+        case = self.instance
+        for j in np.flatnonzero(case.salvage_value).tolist():
+            tables = "prices", "purchase_limits", "donation_limits"
+            likely = (self.scenarios.values_of(case, field)[self.probability > 0] for field in tables)
+            if fault := salvage_fault(case, j, *likely):
+                raise InputError(f"salvage_value, supply '{case.supplies[j]}': {fault}")
 
     def demand(self, supply: int) -> Array:
         """d_ijt of one supply as the data give it: scenario x hospital x day."""
@@ -219,7 +233,10 @@ class MedicalProblem(Problem):
     def _given(self) -> "Given":
         from epistock.model.medical.terms import Given
 
-        return Given(self.instance, self.start, self.penalties, self.mu, self.budget, self.most_useful)
+        limits = frozenset(field for field in self.scenarios.supply_data if RANDOM_DATA[field].is_limit)
+        return Given(
+            self.instance, self.start, self.penalties, self.mu, self.budget, self.most_useful, limits
+        )
 
     def _compile(self) -> MatrixForm:
         return self.compiled.form
@@ -239,9 +256,22 @@ class MedicalProblem(Problem):
         for field, random in RANDOM_DATA.items():
             parameter = model.component(random.parameter)
             values = self.scenarios.values_of(self.instance, field)
+            if random.is_limit:
+                if field not in self.scenarios.supply_data:
+                    continue
+                values = self._finite(values)
             indices = zip(parameter.index_set(), np.ndindex(values.shape[1:]), strict=True)
             data += [(parameter[index], values[:, *at]) for index, at in indices]
         return model, data
+
+    def _finite(self, limits: Array) -> Array:
+        """Limits with more than could be used in place of inf. A network needs the same rows in all scenarios."""
+        if self.customize or np.isfinite(limits).all():  # a changed model may have any demand
+            return limits
+        extra = SMOOTHING_REACH * self.mu + 1
+        needs = [(self.demand(j) + extra).sum(axis=(1, 2)) for j in range(len(self.instance.supplies))]
+        most = 2 * (np.transpose(needs) + np.abs(self.start.backlog).sum(axis=0))
+        return np.where(np.isfinite(limits), limits, most[:, :, None])
 
     def as_recourse(self, given: Any) -> Array:
         if not isinstance(given, Deliveries):
@@ -299,14 +329,20 @@ class MedicalProblem(Problem):
         model = self.compiled
         shortage = model.cells("unmet").ravel()
         cells = np.arange(len(shortage))
-        on_shelf = model.cells("on_shelf").ravel()
-        has_shelf = on_shelf != NOWHERE
+        # What is passed on counts as a surplus too, so that nothing moves without a reason.
+        labels = self.form.layout.columns
+        passed_on = (flow.variable for flow in model.flows if isinstance(flow.leaves, Delivered))
+        surplus = labels.find("on_shelf", *passed_on)
+        at = [
+            labels.along(*axis)[surplus] for axis in self.instance.axes("hospital", "supply", "day").items()
+        ]
+        surplus_cells = np.ravel_multi_index(at, self.instance.shape, mode="clip")
         return Shortfalls(
-            penalised=self.form.layout.columns.find("unmet") - self.form.plan_size,
+            penalised=labels.find("unmet") - self.form.plan_size,
             shortage=shortage,
             shortage_cells=cells,
-            surplus=np.append(model.cells("unmet_slack"), on_shelf[has_shelf]),
-            surplus_cells=np.append(cells, cells[has_shelf]),
+            surplus=np.append(model.cells("unmet_slack"), surplus - self.form.plan_size),
+            surplus_cells=np.append(cells, surplus_cells),
             demand=model.demand.reshape(-1, len(cells)),
         )
 
@@ -338,16 +374,22 @@ class MedicalProblem(Problem):
         case = self.instance
         scenarios = self.scenarios
         listed = {name: getattr(scenarios, name) for name in ("names", "probability", "prices")}
+        listed |= scenarios.supply_data
         listed["patients"] = scenarios.by_class(case) if case.classes else scenarios.patients
-        is_nominal = scenarios.prices is None and np.array_equal(scenarios.by_class(case), case.nominal[None])
+        is_nominal = not scenarios.supply_data and np.array_equal(
+            scenarios.by_class(case), case.nominal[None]
+        )
         stored = scenarios.recipe_for(case) or (
             "nominal" if is_nominal and scenarios.names == ("nominal",) else listed
         )
         not_stored = {"penalty": not all(map(_has_formula, self.penalties)), "customize": self.customize}
         labels = "name", "hospitals", "hospital_names", "supplies", "kinds", "days"
         added = _beyond_format_1(case)
+        version = 2 if added or self.is_extended or "uncertainty" in stored else 1
+        if added.keys() & _BEYOND_FORMAT_2 or self._given.random_limits:
+            version = 3
         return {
-            "format_version": 2 if added or self.is_extended or "uncertainty" in stored else 1,
+            "format_version": version,
             "case": {name: getattr(case, name) for name in (*labels, *PARAMETERS)} | added,
             "scenarios": stored,
             "origin": scenarios.origin,

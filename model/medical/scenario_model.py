@@ -78,12 +78,12 @@ def _add_decisions(m: Any, given: Given) -> None:
 def _add_limits(m: Any, given: Given, more: Terms) -> None:
     case = given.case
     x_max = case.by_label("storage_limit")
-    y_max = case.by_label("purchase_limits")
-    z_max = case.by_label("donation_limits")
+    y_max = _daily_limits(m, given, "purchase_limits")
+    z_max = _daily_limits(m, given, "donation_limits")
     arrival = _arrival_days(given, more)
 
-    def at_most(total: Any, limit: float) -> Any:
-        return total <= limit if math.isfinite(limit) else pyo.Constraint.Skip
+    def at_most(total: Any, limit: Any) -> Any:
+        return pyo.Constraint.Skip if isinstance(limit, float) and math.isinf(limit) else total <= limit
 
     @m.Constraint(m.supplies, doc="(4)")
     def storage_limit(m: Any, j: str) -> Any:
@@ -109,11 +109,11 @@ def _add_shortages(m: Any, given: Given, more: Terms) -> None:
     case = given.case
     pieces = {j: penalty.pieces for j, penalty in zip(case.supplies, given.penalties, strict=True)}
     yesterday = dict(zip(case.days[1:], case.days, strict=False))
-    delivered = {
+    more.delivered = {
         at: m.purchased[at] + m.donated[at] + m.from_stock[at] + more.joining(*at) - more.leaving(*at)
         for at in m.cells
     }
-    served, rule = add_shelves(m, given, more, delivered)
+    served, rule = add_shelves(m, given, more)
 
     shortages: dict[Any, Any] = {}
     for i, j in m.storage:
@@ -161,6 +161,13 @@ def _add_costs(m: Any, given: Given, more: Terms) -> None:
         PURCHASE, sum(m.price[j, t] * m.purchased[i, j, arrives] for i, ((j, t), arrives) in orders)
     )
     more.add_cost(PENALTY, sum(c[i, j] * weight[j, t] * m.penalty[i, j, t, h] for i, j, t, h in m.terms))
+
+
+def _daily_limits(m: Any, given: Given, field: str) -> Any:
+    """A limit by supply and day: a parameter if it is random, and otherwise numbers."""
+    if field in given.random_limits:
+        return m.component(RANDOM_DATA[field].parameter)
+    return given.case.by_label(field)
 
 
 def _arrival_days(given: Given, more: Terms) -> dict[tuple[str, str], str]:

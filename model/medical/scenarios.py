@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,12 +26,15 @@ class RandomData(NamedTuple):
     parameter: str
     """The Pyomo parameter that stands for it."""
     axes: tuple[str, ...]
+    is_limit: bool = False
 
 
 RANDOM_DATA = {
     "patients": RandomData("patients", ("hospital", "day")),
     "class_patients": RandomData("class_patients", ("class", "hospital", "day")),
     "prices": RandomData("price", ("supply", "day")),
+    "purchase_limits": RandomData("for_sale", ("supply", "day"), is_limit=True),
+    "donation_limits": RandomData("on_offer", ("supply", "day"), is_limit=True),
 }
 """All that is random. Each key is a field of `Scenarios`, and of `Instance`, which holds the nominal values."""
 
@@ -55,6 +59,10 @@ class Scenarios:
     classes: tuple[str, ...] = ()
     origin: str = "given as arrays"
     """Where they came from. It completes the sentence "The scenarios are ..."."""
+    purchase_limits: Array | None = None
+    """Scenario x supply x day. None means the instance's limits in every scenario."""
+    donation_limits: Array | None = None
+    """Scenario x supply x day. None means the instance's donations in every scenario."""
 
     @classmethod
     def of(
@@ -65,11 +73,14 @@ class Scenarios:
         prices: Any = None,
         names: Sequence[object] | None = None,
         origin: str = origin,
+        *,
+        purchase_limits: Any = None,
+        donation_limits: Any = None,
     ) -> "Scenarios":
         """Scenarios from arrays, or lists of labelled tables. They are equally likely by default.
 
         `patients` is scenario x hospital x day, or scenario x class x hospital x day. In a case with classes,
-        totals are divided among the classes as the nominal patients are.
+        totals are divided among the classes as the nominal patients are. Prices and limits are scenario x supply x day.
         """
         if not hasattr(patients, "__len__"):
             raise InputError("patients must hold one hospital x day table for each scenario.")
@@ -79,9 +90,13 @@ class Scenarios:
 
         def stack(name: str, tables: Any, *over: str) -> Array:
             axes = instance.axes(*over, "day")
+            check = partial(check_values, is_limit=RANDOM_DATA[name].is_limit)
             if isinstance(tables, list | tuple):
-                tables = [check_values(f"{name}[{k}]", table, axes) for k, table in enumerate(tables)]
-            return check_values(name, tables, {"scenario": labels, **axes})
+                tables = [check(f"{name}[{k}]", table, axes) for k, table in enumerate(tables)]
+            return check(name, tables, {"scenario": labels, **axes})
+
+        def by_supply(name: str, tables: Any) -> Array | None:
+            return None if tables is None else stack(name, tables, "supply")
 
         if not instance.classes and isinstance(patients, np.ndarray) and patients.shape[1:-2] == (1,):
             patients = patients[:, 0]
@@ -96,11 +111,13 @@ class Scenarios:
             labels,
             normalise_probability(check_values("probability", probability, {"scenario": labels})),
             total,
-            None if prices is None else stack("prices", prices, "supply"),
+            by_supply("prices", prices),
             (instance.hospitals, instance.supplies, instance.days),
             class_patients=by_class,
             classes=instance.classes,
             origin=origin,
+            purchase_limits=by_supply("purchase_limits", purchase_limits),
+            donation_limits=by_supply("donation_limits", donation_limits),
         )
 
     @classmethod
@@ -122,10 +139,13 @@ class Scenarios:
         stream, nominal = np.random.Generator(np.random.PCG64(seed)), instance.nominal
         order = np.argsort(np.argsort(instance.hospitals))  # by label, whatever the row order
         recipe: dict[str, Any] = {"count": count, "seed": seed}
+        limits = None
         if wave := parse_uncertainty(uncertainty):
-            patients = wave.draw(
+            patients, for_sale = wave.draw(
                 lambda days: delayed(nominal, days / instance.period_days), count, stream, order
             )
+            if wave.squeeze:
+                limits = instance.purchase_limits * for_sale[:, None, None]
             recipe["uncertainty"] = str(wave)
             origin = f"epidemic waves drawn around the nominal patients ({wave}; seed {seed})"
         else:
@@ -133,7 +153,7 @@ class Scenarios:
             uniform = stream.random((count, 1, *instance.patients.shape))[:, :, order]
             patients = nominal * (1 + band * (2 * uniform - 1))
             origin = f"independent noise within {band * 100:g}% of the nominal patients (seed {seed})"
-        return replace(cls.of(instance, patients, origin=origin), recipe=recipe)
+        return replace(cls.of(instance, patients, origin=origin, purchase_limits=limits), recipe=recipe)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -143,10 +163,10 @@ class Scenarios:
 
     def recipe_for(self, instance: Instance) -> dict[str, Any] | None:
         """`recipe`, if it gives these scenarios back. They may have been drawn from another version of the case."""
-        if not self.recipe or self.prices is not None:
+        if not self.recipe:
             return None
         again = self.sample(instance, **self.recipe)
-        fields = "patients", "class_patients", "probability"
+        fields = *RANDOM_DATA, "probability"
         is_same = all(np.array_equal(getattr(again, field), getattr(self, field)) for field in fields)
         return self.recipe if is_same else None
 
@@ -162,6 +182,12 @@ class Scenarios:
                 f"{', '.join(instance.classes)}. Make them again from this case."
             )
         return self.class_patients
+
+    @property
+    def supply_data(self) -> dict[str, Array]:
+        """The prices and limits that these scenarios vary, by field: scenario x supply x day."""
+        fields = (field for field, data in RANDOM_DATA.items() if "supply" in data.axes)
+        return {field: values for field in fields if (values := getattr(self, field)) is not None}
 
     def values_of(self, instance: Instance, field: str) -> Array:
         """One table of `RANDOM_DATA` in every scenario. Where they do not vary it, it is the case's."""
@@ -198,7 +224,7 @@ class Scenarios:
         )
 
     def mean(self) -> "Scenarios":
-        """The one scenario of expected patients and prices."""
+        """The one scenario of expected patients, prices and limits."""
         return self._mapped(
             lambda values: np.average(values, axis=0, weights=self.probability)[None],
             names=("mean",),

@@ -16,10 +16,9 @@ from epistock.model.two_stage.labelling import set_over
 Cell = tuple[str, str, str]
 
 
-def add_shelves(
-    m: Any, given: Given, terms: Terms, delivered: dict[Cell, Any]
-) -> tuple[dict[Cell, Any], dict[str, ShortageRule]]:
-    """Put the `delivered` amounts through shelves. Returns what then serves the demand, and by which rule."""
+def add_shelves(m: Any, given: Given, terms: Terms) -> tuple[dict[Cell, Any], dict[str, ShortageRule]]:
+    """Put the deliveries through shelves. Returns what then serves the demand, and by which rule."""
+    delivered = terms.delivered
     case = given.case
     rule = dict(zip(case.supplies, case.rules, strict=True))
     shelved = [j for j in case.supplies if rule[j].is_stored or j in terms.passed_on]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from epistock.model.arrays import Array, long_table
-from epistock.model.medical.accounts import PAPER_FLOWS, PENALTY, SHIPPED, Delivered, Flow
+from epistock.model.medical.accounts import PAPER_FLOWS, PENALTY, SHIPPED, TRANSFERRED, Delivered, Flow
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.ledger import Ledger
@@ -99,6 +99,15 @@ class MedicalSolution(Solution):
             columns = ["scenario", "warehouse", "hospital", "supply", "day"]
             return pd.DataFrame(columns=columns).assign(amount=np.zeros(0))
         return self.ledger.shipments.table(self.scenario_names)
+
+    @cached_property
+    def transfers(self) -> pd.DataFrame:
+        """One row for each scenario, sender, receiver, supply and day on which something is lent."""
+        if not self.case.has_lending:
+            return pd.DataFrame(columns=["scenario", "from", "to", "supply", "day"]).assign(
+                amount=np.zeros(0)
+            )
+        return self._listing(TRANSFERRED)
 
     def demand(self, supply: int) -> Array:
         """d_ijt of one supply: scenario x hospital x day."""

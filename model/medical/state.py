@@ -39,7 +39,7 @@ class State:
     @classmethod
     def before(cls, case: Instance) -> "State":
         """The state before the epidemic, in which there is only the stock on hand."""
-        stock = np.pad(case.stock_on_hand, ((0, len(case.warehouses)), (0, 0)))
+        stock = np.vstack([case.stock_on_hand, case.warehouse_stock_on_hand])
         by_hospital = case.shape[:2]
         return cls(stock, np.zeros(by_hospital), np.zeros(by_hospital), np.zeros((*by_hospital, 0)))
 
@@ -47,6 +47,14 @@ class State:
     def is_empty(self) -> bool:
         """Whether nothing is there, owed or on its way."""
         return not any(table.any() for table in (self.stock, self.shelf, self.backlog, self.on_order))
+
+    def warehouses_in_use(self, case: Instance) -> Array:
+        """Whether each warehouse holds anything. One that does is open."""
+        return np.asarray(self.stock[len(case.hospitals) :].any(axis=1))
+
+    def warehouse_room(self, case: Instance) -> Array:
+        """The volume that each warehouse has room for, beside what it holds."""
+        return np.maximum(case.warehouse_capacities - self.stock[len(case.hospitals) :] @ case.volume, 0)
 
     def with_stock(self, bought: Array) -> "State":
         """The state once a plan's stock (hospital or warehouse x supply) has been added."""

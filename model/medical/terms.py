@@ -29,6 +29,8 @@ class Given:
     budget: float | None
     most_useful: Array
     """The most that each warehouse could need of each supply."""
+    random_limits: frozenset[str] = frozenset()
+    """The limits of `RANDOM_DATA` that differ between the scenarios. The others are the case's numbers."""
 
 
 class Terms:
@@ -46,6 +48,8 @@ class Terms:
         """By hospital and supply, the backlog with which the first day begins."""
         self.passed_on: set[str] = set()
         """The supplies of which something can leave a hospital's deliveries."""
+        self.delivered: dict[tuple[str, str, str], Any] = {}
+        """u_ijt, once all components have contributed."""
         self._joining: dict[tuple[str, ...], list[Any]] = defaultdict(list)
         self._leaving: dict[tuple[str, ...], list[Any]] = defaultdict(list)
 

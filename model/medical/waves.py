@@ -29,15 +29,25 @@ class Wave:
     """The standard deviation of the logarithm of each hospital's own factor."""
     noise: float = 0.1
     """The standard deviation of the logarithm of the daily noise."""
+    squeeze: float = 0.0
+    """How the market shrinks in a large epidemic: a wave n times the nominal size divides it by n to this power."""
 
     def __post_init__(self) -> None:
-        for name, most in {"size": 3, "timing": 1e4, "chance": 1, "local": 3, "noise": 3}.items():
+        for name, most in {
+            "size": 3,
+            "timing": 1e4,
+            "chance": 1,
+            "local": 3,
+            "noise": 3,
+            "squeeze": 10,
+        }.items():
             check_number(f"The wave's {name}", getattr(self, name), 0, most)
 
     def __str__(self) -> str:
-        return "wave:" + ",".join(
-            f"{name}={value!r}".removesuffix(".0") for name, value in asdict(self).items()
-        )
+        values = asdict(self)
+        if not self.squeeze:  # so that releases without it can read the text
+            del values["squeeze"]
+        return "wave:" + ",".join(f"{name}={value!r}".removesuffix(".0") for name, value in values.items())
 
     def draw(
         self,
@@ -45,8 +55,10 @@ class Wave:
         count: int,
         stream: np.random.Generator,
         order: Sequence[int] | Array,
-    ) -> Array:
-        """Draw patients as scenario x class x hospital x day. Scenario k does not depend on `count`.
+    ) -> tuple[Array, Array]:
+        """Draw patients as scenario x class x hospital x day, and the share of the market that each scenario has.
+
+        Scenario k does not depend on `count`.
 
         Args:
             curve: Gives the nominal patients, in that shape, for one delay in each scenario.
@@ -61,8 +73,10 @@ class Wave:
                 PERSISTENCE * noise[..., day - 1] + np.sqrt(1 - PERSISTENCE**2) * noise[..., day]
             )
         factor = np.exp(self.size * size + self.local * local + self.noise * noise)
-        factor[stream.spawn(1)[0].random(count) >= self.chance] = 0
-        return curve(self.timing * delay) * factor[:, None]
+        comes = stream.spawn(1)[0].random(count) < self.chance
+        factor[~comes] = 0
+        excess = np.maximum(self.size * size.ravel(), 0) * comes
+        return curve(self.timing * delay) * factor[:, None], np.exp(-self.squeeze * excess)
 
 
 def delayed(patients: Array, delays: Array) -> Array:

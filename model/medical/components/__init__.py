@@ -5,12 +5,22 @@ With all of them a supply's second stage is still a flow network, and no solver 
 
 from epistock.model.medical.components.budget import Budget
 from epistock.model.medical.components.lead_times import LeadTimes
+from epistock.model.medical.components.lending import Lending
 from epistock.model.medical.components.packs import Packs
+from epistock.model.medical.components.salvage import Salvage
 from epistock.model.medical.components.starting_state import StartingState
 from epistock.model.medical.components.warehouses import Warehouses
 from epistock.model.medical.terms import Component, Given
 
-COMPONENTS: list[Component] = [StartingState(), LeadTimes(), Warehouses(), Packs(), Budget()]
+COMPONENTS: list[Component] = [
+    StartingState(),
+    LeadTimes(),
+    Warehouses(),
+    Lending(),
+    Salvage(),
+    Packs(),
+    Budget(),
+]
 
 
 def components_of(given: Given) -> list[Component]:

@@ -38,6 +38,9 @@ class Warehouses(Component):
         m.is_open = o = pyo.Var(m.warehouses, within=pyo.Binary, doc="o_w")
         m.from_warehouse = r = pyo.Var(m.routes, m.supplies, within=pyo.NonNegativeReals, doc="r_wij")
         m.first_stage += [v, o]
+        for w, is_in_use in zip(case.warehouses, given.start.warehouses_in_use(case), strict=True):
+            if is_in_use:
+                o[w].setlb(1)
 
         terms.stocks.append(v)
         terms.add_flow(SHIPPED)
@@ -47,7 +50,7 @@ class Warehouses(Component):
 
     def complete(self, m: Any, given: Given, terms: Terms) -> None:
         case = given.case
-        capacity = case.by_label("warehouse_capacities")
+        capacity = dict(zip(case.warehouses, given.start.warehouse_room(case).tolist(), strict=True))
         volume = case.by_label("volume")
         stocks = product(case.warehouses, case.supplies)
         most = dict(zip(stocks, given.most_useful.ravel().tolist(), strict=True))
