@@ -18,11 +18,14 @@ from epistock.model.two_stage.program import Program
 from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.highs.outcome import Outcome
 from epistock.solvers.highs.refinement import solve_by_refinement
-from epistock.solvers.highs.scaling import equilibrate, magnitudes, objective_scale
+from epistock.solvers.highs.scaling import magnitudes, natural_units, objective_scale, rescaled
 from epistock.solvers.highs.session import Status, load_linear_part, new_highs, run_highs
 
 _FEW_INTEGERS, _MOST_NODES = 12, 100
 """A badly scaled program this small is searched with LP bounds, which unlike those of HiGHS can be proved."""
+
+_TYPICAL_AMOUNTS = 2.0**6, 2.0**11
+"""The sizes of amounts in two runs of a badly scaled program. Both lie far above the tolerance of 1e-6."""
 
 _COMPLETION_SECONDS = 0.2
 """The time for completing the last point after the deadline."""
@@ -99,14 +102,15 @@ class Mip:
         return solve_by_refinement(replace(node, integer=np.zeros_like(node.integer)), self.deadline)
 
     def _ask_highs(self, node: Program) -> Outcome:
-        claim = self._run(node, 0)
+        claim = self._run(node, np.ones(len(node.row_lower)), np.ones(len(node.cost)))
         return self._relax(node) if claim.stop == "residual_test" else claim
 
     def _ask_highs_twice(self, node: Program) -> Outcome:
         """The weaker claim of two differently scaled runs, or the LP bound if a known point refutes either."""
         claims = []
-        for passes in (6, 0 if magnitudes(node.matrix.data).min() > 1e-9 else 1):
-            claims.append(claim := self._run(_cheaper_than(node, self.best.cost), passes))
+        for amount in _TYPICAL_AMOUNTS:
+            claim = self._run(_cheaper_than(node, self.best.cost), *natural_units(node, amount))
+            claims.append(claim)
             if claim.stop not in (None, "infeasible", "residual_test"):
                 break
             if claim.point is not None:
@@ -118,8 +122,8 @@ class Mip:
             return self._relax(node)
         return replace(claims[-1], bound=weaker.bound) if self.deadline and self.deadline() else weaker
 
-    def _run(self, node: Program, passes: int) -> Outcome:
-        scaled, _, columns = equilibrate(node, passes)
+    def _run(self, node: Program, rows: Array, columns: Array) -> Outcome:
+        scaled = rescaled(node, rows, columns)
         scale = objective_scale(scaled)
         gaps = {"mip_rel_gap": self.gaps[0], "mip_abs_gap": min(scale * self.gaps[1], 1e15)}
         highs = new_highs(**{**self.options, **gaps})

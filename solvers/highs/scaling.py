@@ -4,9 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
 from epistock.model.arrays import Array
 from epistock.model.two_stage.program import Program
+
+_MOST_SWEEPS = 200
+"""Factors are rounded to powers of two, so their least-squares problem need not be solved closely."""
 
 
 def power_of_two(values: Array | float) -> Array:
@@ -44,8 +48,46 @@ def equilibrate(program: Program, passes: int) -> tuple[Program, Array, Array]:
     for _ in range(passes):
         by_row = -means(row, logs + by_column[column], height)
         by_column = np.where(program.integer, 0, -means(column, logs + by_row[row], width))
-    rows, columns = 2.0 ** np.round(by_row), 2.0 ** np.round(by_column)
-    scaled = replace(
+    rows = 2.0 ** np.round(by_row)
+    columns = 2.0 ** np.round(by_column)
+    return rescaled(program, rows, columns), rows, columns
+
+
+def natural_units(program: Program, amount: float) -> tuple[Array, Array]:
+    """Row and column factors that bring the entries near 1, and the sides and bounds near `amount`.
+
+    They solve Curtis and Reid's least-squares problem in the logarithms, so the scaled program is the same in
+    whatever units it was stated. Entries alone cannot tell that a whole block counts in millionths, which is
+    below the tolerances of HiGHS. Integer columns keep their unit.
+    """
+    entries = program.matrix.tocoo()
+    height, width = entries.shape
+    of_row = sparse.eye_array(height, height + width, format="csr")
+    of_column = sparse.eye_array(width, height + width, k=height, format="csr")
+    of_column = sparse.csr_array(sparse.diags_array(1.0 * ~program.integer) @ of_column)
+    # Each kind of number: its values, the logarithms of the factors that multiply it, and its ideal size.
+    kinds = [
+        (entries.data, of_row[entries.row] + of_column[entries.col], 1.0),
+        (program.row_lower, of_row, amount),
+        (program.row_upper, of_row, amount),
+        (program.lower, -of_column, amount),
+        (program.upper, -of_column, amount),
+    ]
+    equations = []
+    misses = []
+    for values, factors, ideal in kinds:
+        at = np.flatnonzero(np.isfinite(values) & (values != 0))
+        equations.append(factors[at])
+        misses.append(np.log2(ideal) - np.log2(np.abs(values[at])))
+    logs = lsqr(sparse.vstack(equations), np.concatenate(misses), iter_lim=_MOST_SWEEPS)[0]
+    return 2.0 ** np.round(logs[:height]), 2.0 ** np.round(logs[height:])
+
+
+def rescaled(program: Program, rows: Array, columns: Array) -> Program:
+    """A linear program with its rows multiplied by `rows`, and its columns counted in units of `columns`."""
+    entries = program.matrix.tocoo()
+    row, column, value = (part[entries.data != 0] for part in (entries.row, entries.col, entries.data))
+    return replace(
         program,
         cost=program.cost * columns,
         lower=program.lower / columns,
@@ -54,4 +96,3 @@ def equilibrate(program: Program, passes: int) -> tuple[Program, Array, Array]:
         row_lower=program.row_lower * rows,
         row_upper=program.row_upper * rows,
     )
-    return scaled, rows, columns
