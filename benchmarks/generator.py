@@ -29,6 +29,8 @@ def epidemic(
     noise that persists. So patients are correlated across hospitals and days, and do not average out.
     Supplies and prices repeat Wuhan's seven, and limits grow with the patients, so all sizes are alike.
     The case and scenario k do not depend on how many scenarios are drawn, or on the sites for `warehouses`.
+    A supply may be stored up to 1.2 times its nominal need. Each site can hold a tenth to a quarter of that, at
+    prices about a tenth lower, and costs about 3% of its full value to open.
     """
     sizes = {"hospitals": hospitals, "supplies": supplies, "days": days, "scenarios": scenarios}
     hospitals, supplies, days, scenarios = (check_count(name, size) for name, size in sizes.items())

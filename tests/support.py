@@ -17,7 +17,7 @@ MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.wh
 needs_mpi = pytest.mark.skipif(not (MPIEXEC and importlib.util.find_spec("mpi4py")), reason="MPI is missing")
 
 # name: (case, changes to it, arguments of solve, optimum in CNY on scenarios-20.csv).
-# The optima come from separate implementations of the model; docs/model.md says which.
+# The linear optima come from a separate LP implementation. The nonlinear ones are bracketed to 1e-8 by tangent cuts.
 LINEAR = {
     "wuhan": ("wuhan", {}, {}, 3_666_087_946.6),
     "case2": ("wuhan-case2", {}, {}, 3_666_089_395.6),

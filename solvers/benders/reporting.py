@@ -58,7 +58,7 @@ def _candidate(method: Decomposition, form: MatrixForm, is_last: bool) -> Candid
 
 
 def _watched(method: Decomposition, plan: Array) -> dict[str, Any]:
-    """The keys of `Step.state`, which docs/benders.md describes."""
+    """The keys of `Step.state`, which docs/watching.md describes."""
     iterate, cuts = plan.copy(), []
     for n, block in enumerate(method.blocks):
         if not (found := method.passes.get(block)):

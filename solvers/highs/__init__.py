@@ -1,4 +1,15 @@
-"""The `highs` backend, and the verified LP solver that the other backends use."""
+"""The `highs` backend, and the verified LP solver that the other backends use.
+
+HiGHS works to fixed tolerances, so nobody takes its word for a continuous LP:
+
+- A point must meet the unscaled rows, and a bound is recomputed from the multipliers. `infeasible` needs a Farkas
+  certificate, and `unbounded` a feasible point and a ray along which the cost falls.
+- An answer that fails is solved again, scaled and by iterative refinement. That also covers coefficients so small
+  that HiGHS would drop them.
+- An integer point is rounded and verified. The bound of HiGHS's branch and bound cannot be proved. So on badly scaled
+  data, small problems are searched with proved LP bounds, and larger ones take the weaker answer of two differently
+  scaled runs.
+"""
 
 from dataclasses import dataclass
 from typing import Literal

@@ -11,7 +11,8 @@ class Reformulation:
     """The same optimum in variables that Newton's method handles well.
 
     The argument of each softplus is split into t - w, as `Term.split_derivatives` explains. Columns that a
-    limit of zero fixes are left out, since they would leave the program no interior.
+    limit of zero fixes are left out, since they would leave the program no interior. The split needs fewer iterations
+    than continuation in mu, which is kept for when the direct attempt fails.
     """
 
     def __init__(self, program: Program, diagonal: Array) -> None:

@@ -7,4 +7,8 @@ barrier.py      its compiled passes
 laplacian.py    its Newton system, which `phm` shares
 elimination.py  the order in which that system's nodes are eliminated
 lanes.py        scenarios side by side, for vector instructions
+
+In the medical model the hospital-days are eliminated first, so the work for one scenario is linear in the hospitals.
+Only the Schur complement is quadratic. Limits are cut to the largest possible need, so that
+inf and 1e12 behave like any other limit.
 """
