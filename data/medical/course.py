@@ -50,13 +50,7 @@ def read_paths(
     days = Axis("day", case.days)
     is_named = table.axis_column("scenario") is not None and not is_forecast(table)
     in_header = days.positions(table.header)
-    # Days along the header are those of a scenario file, unless a reading says that there is more to do.
-    is_plain = (
-        stored.column.get("hospital", "hospital") == "hospital" and not stored.stay and not stored.where
-    )
-    has_reading = replace(reading, sheet=None) != PatientReading()
-    has_reading |= not is_plain and stored.fitted_to(table) is not None
-    if not is_named and (max(in_header) == MISSING or has_reading):
+    if not is_named and (max(in_header) == MISSING or _needs_reading(table, reading, stored)):
         published = read_published(source, column, stay, options, case=case, **selection)
         span = _span(days.positions(published.days), range(min(len(published.days), len(case.days))))
         return published.placed_in(_on_days(case, span))[1], span
@@ -74,6 +68,14 @@ def read_paths(
     span = _span(found, range(len(case.days)))
     paths = read_scenarios(replace(sheet, cells=cells), _on_days(case, span), options)
     return replace(paths, origin=f"from {sheet.source}"), span
+
+
+def _needs_reading(table: Table, given: PatientReading, stored: PatientReading) -> bool:
+    """Whether flags or settings make more of a table with days along its header than a scenario file."""
+    if replace(given, sheet=None) != PatientReading():
+        return True
+    is_plain = table.axis_column("hospital") is not None and not stored.stay and not stored.where
+    return bool(stored.settings()) and not is_plain and stored.fitted_to(table) is not None
 
 
 def _span(positions: Any, otherwise: range) -> range:

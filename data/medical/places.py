@@ -86,6 +86,8 @@ def _described(totals: dict[int, Total], names: Sequence[str]) -> str:
         text = quoted(names[at])
         if parts and number < _DESCRIBED:
             text += f" (about {' + '.join(parts) if len(parts) <= _DESCRIBED else f'{len(parts):,} others together'})"
+        if total.times > 1:
+            text += f" (the others hold it {total.times} times, so leave out the totals among them too)"
         texts.append(text)
     return ", ".join(texts)
 

@@ -14,7 +14,7 @@ from epistock.data.medical.column_roles import Roles, find_roles
 from epistock.data.medical.patient_counts import Published
 from epistock.data.medical.patient_reading import PatientReading
 from epistock.data.tabular.days import is_day
-from epistock.data.tabular.extras import without_extras
+from epistock.data.tabular.extras import without_extras, without_total_rows
 from epistock.data.tabular.faults import Problems, listed, notice, quoted
 from epistock.data.tabular.joining import MISSING, define_axis, define_days, locate, match_axis
 from epistock.data.tabular.labels import is_total, label_key, name_key
@@ -120,13 +120,14 @@ def occupancy(admissions: Array, stay: float, period: int) -> Array:
 
 
 def _tidied(table: Table, roles: Roles) -> Table:
-    """The table with empty cells for "NA", and with days or weeks for what numbers them."""
+    """The table with empty cells for "NA", no totals over time, and days or weeks for what numbers them."""
     columns = list(roles.values.values())
     cells = table.cells.copy()
     cells[:, columns] = np.where(pd.DataFrame(cells[:, columns]).isin(_NOT_AVAILABLE), "", cells[:, columns])
     table = replace(table, cells=cells)
     if roles.day is None:
         return table
+    table = without_total_rows(table, roles.day)
     if name_key(table.header[roles.day]).startswith("horizon"):
         return forecasts.with_dated_horizons(table, roles.day)
     return with_named_weeks(table, roles.day)

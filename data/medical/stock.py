@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from epistock.data.tabular.days import calendar_dates
-from epistock.data.tabular.extras import without_extras
+from epistock.data.tabular.extras import without_total_rows
 from epistock.data.tabular.faults import listed, notice, quoted
 from epistock.data.tabular.joining import MISSING, match_axes
 from epistock.data.tabular.labels import cell_text, label_key, name_key
@@ -48,8 +48,9 @@ def read_lots(table: Table, places: Axis, supplies: Axis, pack_size: Array, days
     if table.axis_column("hospital") is None:
         raise table.error("a table of packs needs a column 'hospital'. Add it.", HEADER)
     _check_one_count(table)
-    layout = without_extras(_layout(table), (places, supplies))
-    table = layout.table
+    for column in _label_columns(table):
+        table = without_total_rows(table, column, [*places.labels, *supplies.labels])
+    layout = _layout(table)
     place_at, supply_at = (at[:, 0] for at in match_axes(layout, (places, supplies)))
     is_known = (place_at != MISSING) & (supply_at != MISSING)
     table = table.with_rows(is_known)
@@ -71,6 +72,10 @@ def read_lots(table: Table, places: Axis, supplies: Axis, pack_size: Array, days
     return np.where(is_listed, stock, np.nan)
 
 
+def _label_columns(table: Table) -> list[int]:
+    return [at for axis in ("hospital", "supply") if (at := table.axis_column(axis)) is not None]
+
+
 def _column(table: Table, name: re.Pattern[str]) -> int | None:
     return table.column(*filter(name.fullmatch, map(name_key, table.header)))
 
@@ -80,8 +85,7 @@ def _check_one_count(table: Table) -> None:
     column = table.column("date", "day", "as_of", "count_date", "stock_date", "week")
     if column is None:
         return
-    keys = [table.axis_column("hospital"), table.axis_column("supply")]
-    keys += [_column(table, _LOT), _column(table, _EXPIRY)]
+    keys = [*_label_columns(table), _column(table, _LOT), _column(table, _EXPIRY)]
     frame = pd.DataFrame(table.cells)
     counts = frame.groupby([at for at in keys if at is not None])[column].transform("nunique")
     if counts.max() > 1:
@@ -95,7 +99,7 @@ def _check_one_count(table: Table) -> None:
 
 def _layout(table: Table) -> Layout:
     """The layout whose values are the column of units, that of packs, or both in this order."""
-    labels = [at for axis in ("hospital", "supply") if (at := table.axis_column(axis)) is not None]
+    labels = _label_columns(table)
     packs = _column(table, _PACKS)
     if packs is not None:
         amounts = [at for at in (table.column(*_UNITS), packs) if at is not None]
@@ -154,12 +158,10 @@ def _has_expired(table: Table, units: Array, days: Sequence[str]) -> Array:
         table.report(f"{fault} Say which with --date-order dmy or --date-order mdy.", row, column)
 
     def named(rows: Array) -> str:
-        labels = np.array([table.axis_column("hospital"), table.axis_column("supply")])
-        lots = [
-            f"row {table.row_number(row)}: {units[row]:,.10g} {supply} at {place}"
-            for row in np.flatnonzero(rows).tolist()
-            for place, supply in [map(cell_text, table.cells[row, labels])]
-        ]
+        lots = []
+        for row in np.flatnonzero(rows).tolist():
+            place, supply = map(cell_text, table.cells[row, _label_columns(table)])
+            lots.append(f"row {table.row_number(row)}: {units[row]:,.10g} {supply} at {place}")
         return listed(lots)
 
     if expired.any():

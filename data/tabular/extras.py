@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from epistock.data.tabular.days import is_day
 from epistock.data.tabular.error_cells import UNSAVED
@@ -10,7 +11,7 @@ from epistock.data.tabular.faults import listed, notice
 from epistock.data.tabular.labels import is_total, looks_like
 from epistock.data.tabular.layouts import Axis, Labelling, Layout, column_labelling, header_labelling
 from epistock.data.tabular.numerals import read_numbers
-from epistock.data.tabular.tables import has_numbers
+from epistock.data.tabular.tables import Table, has_numbers
 from epistock.model.arrays import Array
 
 _MOST_TOTALS = 3
@@ -60,6 +61,27 @@ def without_extras(layout: Layout, axes: Sequence[Axis], lenient: bool = True) -
         return old if is_unchanged else header_labelling(table, columns)
 
     return Layout(table, columns, tuple(map(relabelled, labellings)))
+
+
+def without_total_rows(table: Table, column: int, known: Sequence[str] = ()) -> Table:
+    """Drop the rows of a long table that add up over `column`: it says "Total", or is empty beside that word.
+
+    `known` labels are never totals.
+    """
+
+    def says_total(cells: Array) -> Array:
+        codes, distinct = pd.factorize(cells.ravel())
+        flags = [isinstance(cell, str) and cell not in known and is_total(cell) for cell in distinct]
+        return np.array(flags, bool)[codes].reshape(cells.shape)
+
+    is_sum = says_total(table.cells[:, column])
+    is_blank = table.cells[:, column] == ""
+    is_sum[is_blank] = says_total(table.cells[is_blank]).any(axis=1)
+    if is_sum.all() or not is_sum.any():
+        return table
+    rows = [str(table.row_number(row)) for row in np.flatnonzero(is_sum).tolist()]
+    notice(f"{table.source}: skipped the totals in row {listed(rows)}.")
+    return table.with_rows(~is_sum)
 
 
 def _known(axis: Axis, labelling: Labelling, date_order: str | None) -> Array:

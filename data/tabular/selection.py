@@ -34,7 +34,8 @@ class Condition(NamedTuple):
     @property
     def flag(self) -> str:
         """The condition as it is typed in a shell."""
-        return f"--where {shlex.quote(str(self))}"
+        text = "".join(char if char.isprintable() else " " for char in str(self))
+        return f"--where {shlex.quote(text)}"
 
 
 def as_conditions(where: Any) -> tuple[Condition, ...]:
@@ -105,7 +106,9 @@ def _has_value(keys: Array, value: str) -> Array:
     """Which cells have a value. "inc hosp" also stands for an older hub's "2 wk ahead inc hosp"."""
     wanted = label_key(value)
     codes, distinct = pd.factorize(keys)
-    return np.array([value == ANY or wanted in (key, without_horizon(key)) for key in distinct])[codes]
+    return np.array(
+        [value == ANY or wanted in (key, key.removesuffix(".0"), without_horizon(key)) for key in distinct]
+    )[codes]
 
 
 def without_horizon(target: str) -> str:

@@ -47,8 +47,14 @@ class Series:
     def match(self, totals: Array, parts: Array, bits: float = 0, times: int = 1) -> Match | None:
         """Whether `parts` add up to `times` the sum of `totals`. `bits` is the evidence from elsewhere."""
         days = self.is_known[totals].any(axis=0)
-        total = self.values[totals].sum(axis=0)[days]
-        miss = total - self.values[parts].sum(axis=0)[days] / times
+        total = self.values[totals].sum(axis=0)
+        miss = total - self.values[parts].sum(axis=0) / times
+        # A part without a number may explain why the total is higher, but only on a few days.
+        is_excused = ~self.is_known[parts].all(axis=0) & (miss >= self.grain / 2)
+        if 2 * is_excused.sum() < days.sum():
+            days &= ~is_excused
+        total = total[days]
+        miss = miss[days]
         if not total.any() or not len(parts) or np.abs(miss).sum() > NEAR * total.sum():
             return None
         is_exact = bool(np.abs(miss).max() < self.grain / (2 * times))
@@ -64,17 +70,24 @@ class Series:
         Places that rise and fall in proportion, or in straight lines, thus give no more evidence than one day.
         """
 
-        def bits(surprise: Array, error: Array) -> Array:
-            return np.log2((2 * np.abs(surprise) + self.grain) / (2 * np.abs(error) + self.grain))
+        def bits(unforeseen: Array, error: Array) -> Array:
+            return np.log2((2 * np.abs(unforeseen) + self.grain) / (2 * np.abs(error) + self.grain))
 
         def growth(series: Array) -> Array:
             return np.divide(series[1:], series[:-1], out=np.ones(len(series) - 1), where=series[:-1] > 0)
 
+        def surprise(guess: Array, leverage: Array | float) -> Array:
+            """What rounding cannot explain. A guess from a small part magnifies that part's rounding."""
+            return np.maximum(np.abs(total[1:] - guess) - self.grain * (1 + leverage) / 2, 0)
+
+        surprises = [
+            surprise(total[:-1] * growth(rival), total[:-1] / np.maximum(rival[:-1], self.grain))
+            for rival in rivals
+        ]
+        surprises.append(surprise(total[:-1] + np.diff(total, prepend=total[0])[:-1], 0))
         error = miss[1:] - miss[:-1] * growth(total)
-        guesses = [total[:-1] * growth(rival) for rival in rivals]
-        guesses.append(total[:-1] + np.diff(total, prepend=total[0])[:-1])
         level = min(LEVEL_BITS, float(bits(total[0], miss[0])))
-        return level + min(float(bits(total[1:] - guess, error).sum()) for guess in guesses)
+        return level + min(float(bits(each, error).sum()) for each in surprises)
 
     def best_match(
         self, row: int, others: Array, groupings: Sequence[Array], bits: float = 0

@@ -30,6 +30,8 @@ class Total:
     parts: Array
     """The rows that add up to it, perhaps together with other totals. It is empty if they are not known."""
     certainty: Certainty
+    times: int = 1
+    """Above 1, the other rows hold this one that often, so there are more totals among them."""
 
 
 _NAMED_TOTAL = re.compile(
@@ -59,19 +61,40 @@ def find_totals(
     texts = [np.array([label_key(text) for text in attribute]) for attribute in attributes]
     is_named = np.array([_is_named_total(key) or bool(_NATION.fullmatch(key)) for key in keys])
     rows = np.flatnonzero(series.sizes > 0)
-    totals: dict[int, Total] = {}
-    if len(rows) > 1:
-        layers = _layers(series, rows, _families(keys, texts))
-        totals = _judge_layers(series, layers, is_named)
-        is_settled = [total.certainty == Certainty.CERTAIN for total in totals.values()]
-        if not (totals and all(is_settled) and layers[-1].match.is_exact):
-            rest = np.setdiff1d(rows, list(totals)) if all(is_settled) else rows
-            for row, total in _subtotals(series, rest, keys, texts, is_named).items():
-                if row not in totals or total.certainty > totals[row].certainty:
-                    totals[row] = total
+    totals = _by_numbers(series, rows, keys, texts, is_named) if len(rows) > 1 else {}
     if len(keys) > 1:
         totals |= _by_name(series, keys, totals)
-    return {row: total for row, total in sorted(totals.items()) if total.certainty}
+    # On a single day, many rows are the sum of others by chance.
+    least = Certainty.POSSIBLE if values.shape[1] > 1 else Certainty.LIKELY
+    return {row: total for row, total in sorted(totals.items()) if total.certainty >= least}
+
+
+def _by_numbers(
+    series: Series, rows: Array, keys: Sequence[str], attributes: Sequence[Array], is_named: Array
+) -> dict[int, Total]:
+    """Look for whole layers first, which is quick and rarely fooled, and then for single subtotals."""
+    families = _families(keys, attributes)
+    layers = _layers(series, rows, families)
+    totals = _judge_layers(series, layers, is_named)
+    if totals and len(_certain(totals)) == len(totals):
+        if layers[-1].match.is_exact:
+            return totals
+        return totals | _subtotals(series, np.setdiff1d(rows, list(totals)), keys, attributes, is_named)
+
+    found = _subtotals(series, rows, keys, attributes, is_named)
+    top = int(rows[series.sizes[rows].argmax()])
+    if top in found:  # Its parts may be a layer of regions that their names did not give away.
+        families = [found[top].parts, *families]
+    rest = np.setdiff1d(rows, [row for row in _certain(found) if row != top])
+    for row, total in _judge_layers(series, _layers(series, rest, families), is_named).items():
+        is_unresolved = total.times > 1 and total.certainty == Certainty.LIKELY
+        if row not in found or total.certainty > found[row].certainty or is_unresolved:
+            found[row] = total
+    return found
+
+
+def _certain(totals: dict[int, Total]) -> list[int]:
+    return [row for row, total in totals.items() if total.certainty == Certainty.CERTAIN]
 
 
 def _is_named_total(key: str) -> bool:
@@ -137,15 +160,17 @@ def _judge_layers(series: Series, layers: Sequence[_Layer], is_named: Array) -> 
     has_name = len(first.rows) == 1 and is_named[first.rows[0]]
     if last.times > 1:  # Something is counted twice, but it is not known what.
         certainty = min(_certainty(first.match.bits + has_name * Certainty.LIKELY), Certainty.LIKELY)
-        return dict.fromkeys(first.rows.tolist(), Total(np.array([], int), certainty))
+        return dict.fromkeys(first.rows.tolist(), Total(np.array([], int), certainty, first.times))
     bits = first.match.bits + sum(max(layer.match.bits - LEVEL_BITS, 0) for layer in layers[1:])
     certainty = _certainty(bits)
     # Hardly any real place is as large as three or more others together, day after day.
     is_grand_total = len(first.rows) == 1 and len(last.match.parts) > 2
     is_exact = all(layer.match.is_exact for layer in layers)
-    if has_name or (is_grand_total and is_exact and (len(layers) == 1 or certainty >= Certainty.LIKELY)):
+    has_days = series.values.shape[1] > 1
+    is_evident = is_exact and has_days and (len(layers) == 1 or certainty >= Certainty.LIKELY)
+    if has_name or (is_grand_total and is_evident):
         certainty = Certainty.CERTAIN
-    elif is_grand_total and series.values.shape[1] > 1:
+    elif is_grand_total and len(layers) == 1 and (has_days or is_exact):
         certainty = max(certainty, Certainty.LIKELY)
     totals: dict[int, Total] = {}
     for layer in layers:
@@ -189,7 +214,7 @@ def _confirmed(
     if not closings:
         return {}
     subtotals, match = max(closings, key=lambda closing: closing[1].is_exact)
-    if not is_named[top] and match.bits < Certainty.LIKELY:
+    if not is_named[top] and match.bits - math.log2(len(ranked)) < Certainty.LIKELY:
         return {}
     totals = {top: Total(match.parts, Certainty.CERTAIN)}
     for row in subtotals:
@@ -200,13 +225,14 @@ def _confirmed(
 
 def _by_name(series: Series, keys: Sequence[str], found: dict[int, Total]) -> dict[int, Total]:
     """Rows that are named like a total, although the numbers have not shown it. Some parts may be unlisted."""
-    settled = [row for row, total in found.items() if total.certainty == Certainty.CERTAIN]
-    rows = np.setdiff1d(np.arange(len(keys)), settled)
+    rows = np.setdiff1d(np.arange(len(keys)), _certain(found))
     totals = {}
     for row in rows.tolist():
         others = rows[rows != row]
         size = series.sizes[row]
         certainty = Certainty.NONE
+        if row in found and found[row].times > 1 and found[row].certainty == Certainty.LIKELY:
+            continue
         if _is_named_total(keys[row]):
             certainty = Certainty.LIKELY if size else Certainty.CERTAIN
         elif keys[row] and _NATION.fullmatch(keys[row]) and len(others) > 2:

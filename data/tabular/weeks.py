@@ -2,7 +2,7 @@
 
 import re
 
-from epistock.data.tabular.labels import cell_text, name_key
+from epistock.data.tabular.labels import cell_text, label_key, name_key
 from epistock.data.tabular.tables import Table
 
 WEEK_HEADER = re.compile(
@@ -31,8 +31,10 @@ def with_named_weeks(table: Table, column: int) -> Table:
 
     def label(cell: object, year: object = "") -> str:
         text = cell_text(cell)
+        if (digits := label_key(text).removesuffix(".0")).isdecimal() and (is_week or len(digits) == 6):
+            text = digits
         if is_week and text.isdecimal() and len(text) <= 2:
-            dated = f"{cell_text(year)}-W{int(text):02}"
+            dated = f"{cell_text(year).removesuffix('.0')}-W{int(text):02}"
             return dated if re.fullmatch(r"\d{4}-W\d\d", dated) else f"W{int(text)}"
         if is_month and (found := _YEAR_AND_NUMBER.fullmatch(text)):
             return f"{found[1]}-{found[2]}-01"

@@ -88,6 +88,15 @@ def test_a_doubtful_total_is_asked_about():
     assert len(read_published(table, where={"location": "*"}).hospitals) == 5
 
 
+def test_a_gap_under_a_total_is_the_only_fault():
+    assert "'Fort' has no number for '2031-03-02'" in refusal(long(WARDS | {"Total": ALL}).drop(index=9))
+
+
+def test_a_last_row_of_totals_over_time():
+    footer = pd.DataFrame({"location": ["Total"], "patients": [sum(ALL)]})
+    assert by_place(read_published(stacked(long(WARDS), footer))) == WARDS
+
+
 def test_a_total_among_the_classes():
     parts = {"all": ALL, "young": WEST, "old": EAST}
     table = stacked(*(long({"Quay": counts}, age=age) for age, counts in parts.items()))
@@ -179,6 +188,7 @@ def test_nested_classes_are_said_to_overlap(caplog):
         {"week": [203109, 203110, 203111]},
         {"epiweek": ["2031-9", "2031-10", "2031-11"]},
         {"week": [9, 10, 11]},
+        {"week": ["203109.0", "203110.0", "203111.0"]},
         {"MMWR week": [52, 1, 2], "year": [2030, 2031, 2031]},
         {"week": ["2014-W52", "2014-W53", "2015-W01"]},  # Only the CDC's 2014 has 53 weeks,
         {"week": [201552, 201601, 201602]},  # and only ISO's 2015.
@@ -310,6 +320,26 @@ def random_wave(random, places, days):
     peaks = random.uniform(0.3, 0.7, (places, 1)) * days
     shape = np.exp(-(((np.arange(days) - peaks) / (0.5 * days)) ** 2))
     return random.poisson(random.lognormal(4.5, 0.8, (places, 1)) * shape)
+
+
+@pytest.mark.parametrize(("places", "days"), [(56, 3), (56, 40), (90, 8)])
+def test_many_places_under_regions_without_telling_names(places, days):
+    counts = random_wave(np.random.default_rng(days), places, days)
+    regions = [counts[start::7].sum(axis=0) for start in range(7)]
+    rows = np.vstack([counts, regions, counts.sum(axis=0)])
+    table = long({f"P{n + 100}": row for n, row in enumerate(rows)})
+    if days == 3:  # Too few to find the regions by.
+        assert "the others hold it 2 times" in refusal(table)
+    else:
+        assert list(by_place(read_published(table)).values()) == counts.tolist()
+
+
+def test_small_hospitals_on_one_curve_are_never_dropped():
+    random = np.random.default_rng(0)
+    for _ in range(30):
+        counts = (random.lognormal(1.5, 0.9, (12, 1)) * [0.5, 0.8, 1, 1, 0.8]).round()
+        table = long({f"P{n}": row for n, row in enumerate(counts)})
+        assert len(read_published(table, where={"location": "*"}).hospitals) == 12
 
 
 def random_table(random):

@@ -24,7 +24,7 @@ def stock(columns, *rows, options=None, **others):
 
 
 def test_lots_are_added_up(caplog):
-    rows = "East,gloves,701,30", "East,gloves,702,12", "West,gowns,701,5"
+    rows = "East,gloves,701,30", "East,gloves,702,12", "West,gowns,701,5", "Total,,,47"
     assert stock("Lot no.,count", *rows) == [[42, 0], [0, 5]]
     assert "added up" in caplog.text
     assert stock("units", "East,gloves,3", "East,gloves,4") == [[7, 0], [0, 0]]
