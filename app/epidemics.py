@@ -65,7 +65,8 @@ def write_new_case(
         return published.summary()
     instance, paths = published.placed_in(instance)
     settings = {name: value for name, value in instance.settings.items() if name not in STORED}
-    settings |= published.reading.settings()
+    if any(how.values()) or settings != instance.settings:  # Otherwise the headers tell all.
+        settings |= published.reading.settings()
     if published.is_forecast:
         settings["scenarios"] = "scenarios"
     elif instance.own_scenarios is not None:  # They were made for the patients that have been replaced.

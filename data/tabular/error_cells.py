@@ -23,7 +23,7 @@ def describe_error(cell: object) -> str | None:
             "Open the workbook and save it again."
         )
     if isinstance(cell, str) and _ERROR.fullmatch(cell):
-        return f"the cell holds the error '{cell}', which is not a number or a name. Mend its formula."
+        return f"'{cell}' is not a number or a name, but a spreadsheet's error. Mend the cell's formula."
     return None
 
 

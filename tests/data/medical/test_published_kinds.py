@@ -309,6 +309,19 @@ def test_init_sums_up_and_remembers_how_it_read(tmp_path, capsys, name):
     assert epistock.problem(case, patients=long(WARDS)).scenarios.patients[0, 0].tolist() == [13, 17, 26]
 
 
+def test_today_reads_observations_like_the_first_file(tmp_path):
+    def table(counts):
+        return stacked(
+            long({"Quay": counts}, "n", kind="flu"), long({"Quay": counts}, "n", kind="rsv").assign(n=1)
+        )
+
+    epistock.init(tmp_path / "case", patients=table([9, 9, 9]), where={"kind": "flu"}, stay=2)
+    case = epistock.load(tmp_path / "case")
+    seen, days = read_paths(table([4, 7]), case)
+    assert seen.patients.tolist() == [[[4, 11]]]
+    assert days == range(2)
+
+
 def test_flags_without_a_table_and_unknown_sheets(tmp_path):
     with pytest.raises(InputError, match="where says how to read patients"):
         epistock.problem(where={"a": "b"})
