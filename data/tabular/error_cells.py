@@ -7,7 +7,9 @@ import zipfile
 UNSAVED = "#FORMULA!"
 """Stands for a formula that no spreadsheet has computed yet."""
 
-_ERROR = re.compile(r"#(?:[A-Z/0_]+[!?]|N/A)|Err:\d{3}")
+_ERROR = re.compile(r"#[A-Z/0_]+[!?]|Err:\d{3}")
+_XLSX_NOT_AVAILABLE = re.compile(rb""" t=["']e["'][^<>]*>(?:<[^<>]*f\b[^<>]*>[^<]*)*<[^<>]*v>#N/A""")
+"""This error gets a "!" like the others, since the plain text #N/A is allowed as a label."""
 _XLSX_ERROR = re.compile(rb""" t=["']e["']""")
 _XLSX_UNSAVED = re.compile(
     rb"<((?:\w+:)?)c\b([^<>]*)>\s*<\1f\b(?:[^<>]*/>|[^<>]*>[^<]*</\1f>)\s*(?:<\1v ?/>|<\1v></\1v>)?\s*</\1c>"
@@ -49,6 +51,7 @@ def _visible(part: bytes) -> bytes:
     part = _ODS_ERROR.sub(b"", part)
     if b"<f" in part or b":f" in part:  # The search is slow, and most sheets have no formulas.
         part = _XLSX_UNSAVED.sub(_marked_as_unsaved, part)
+    part = _XLSX_NOT_AVAILABLE.sub(rb"\g<0>!", part)
     return _XLSX_ERROR.sub(b' t="str"', part)
 
 

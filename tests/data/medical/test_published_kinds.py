@@ -315,7 +315,7 @@ def test_today_reads_observations_like_the_first_file(tmp_path):
             long({"Quay": counts}, "n", kind="flu"), long({"Quay": counts}, "n", kind="rsv").assign(n=1)
         )
 
-    epistock.init(tmp_path / "case", patients=table([9, 9, 9]), where={"kind": "flu"}, stay=2)
+    epistock.init(tmp_path / "case", patients=table([9, 8, 9]), where={"kind": "flu"}, stay=2)
     case = epistock.load(tmp_path / "case")
     seen, days = read_paths(table([4, 7]), case)
     assert seen.patients.tolist() == [[[4, 11]]]

@@ -8,6 +8,7 @@ import pytest
 import epistock
 from epistock.data.tabular.workbook_reading import Workbook
 from epistock.model.errors import InputError
+from support import small_case
 
 
 def with_lead_time(path, cell):
@@ -20,10 +21,19 @@ def with_lead_time(path, cell):
     return path
 
 
-@pytest.mark.parametrize(("cell", "fault"), [("#REF!", "#REF!"), ("#N/A", "#N/A"), ("=1+2", "has no value")])
+@pytest.mark.parametrize(
+    ("cell", "fault"), [("#REF!", "#REF!"), ("#N/A", "#N/A.*error"), ("=1+2", "has no value")]
+)
 def test_an_error_in_an_optional_column_is_refused(tmp_path, cell, fault):
     with pytest.raises(InputError, match=f"sheet 'supplies', row 3, column 'lead_days': .*{fault}"):
         epistock.load(with_lead_time(tmp_path / "case.xlsx", cell))
+
+
+def test_a_label_may_read_like_an_error(tmp_path):
+    case = small_case(hospitals=1).replace(hospitals=["#N/A"])
+    for name in ("case", "case.xlsx"):
+        epistock.data.write_case(case, tmp_path / name)
+        assert epistock.load(tmp_path / name).hospitals == ("#N/A",)
 
 
 def test_a_formula_that_gave_the_empty_text_is_empty(tmp_path):
