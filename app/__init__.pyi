@@ -15,7 +15,7 @@ from .model.errors import (
     NotInstalledError as NotInstalledError,
     SolverError as SolverError,
 )
-from .model.medical.daily_model import Decision as Decision
+from .model.medical.decision import Decision as Decision
 from .model.medical.instance import Instance as Instance
 from .model.medical.scenarios import Scenarios as Scenarios
 from .model.penalties.penalty import Penalty as Penalty

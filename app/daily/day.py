@@ -1,45 +1,47 @@
 """What a policy knows on one day, the problem that it may solve, and the course that its decisions take."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
 
-from epistock.daily.solving import cheapest_and_fairest
+from epistock.daily.solving import SupplyPlanner
 from epistock.model import interrupts
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, check_count
-from epistock.model.medical.daily_model import DailyModel, Decision, random_data
-from epistock.model.medical.day_problem import DayProblem
+from epistock.model.medical.decision import Decision, check_limits, demand_of
 from epistock.model.medical.instance import Instance
-from epistock.model.medical.scenarios import Scenarios
+from epistock.model.medical.problem import MedicalProblem
+from epistock.model.medical.scenarios import RANDOM_DATA, Scenarios
+from epistock.model.medical.state import Movements, State
+from epistock.model.medical.window import Outlook
 from epistock.solvers.core.run import Run
 
-_MOST_KEPT_COLUMNS = 20_000_000
-"""A day's problem holds some 25 bytes for each column of the model, so this keeps about 500 MB of them."""
+MARKET = tuple(field for field, data in RANDOM_DATA.items() if "supply" in data.axes)
+"""The prices and limits, each of which is learnt on its day."""
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Setting:
     """What all days and paths of one run share."""
 
-    model: DailyModel
-    plan: Array
+    case: Instance
     believed: Scenarios
     run: Run
-    _kept: dict[tuple[int, int], list[DayProblem]] = field(default_factory=dict)
+    planners: list[SupplyPlanner]
+    is_smoothed: bool
 
-    def problems(self, today: int, horizon: int) -> list[DayProblem]:
-        """One for each supply. They are kept for the next path, as far as memory allows."""
-        if (today, horizon) not in self._kept:
-            supplies = range(len(self.model.case.supplies))
-            if len(self._kept) * len(supplies) * len(self.model.day) > _MOST_KEPT_COLUMNS:
-                self._kept.popitem()
-            self._kept[today, horizon] = [
-                DayProblem(self.model, self.plan, j, today, horizon) for j in supplies
-            ]
-        return self._kept[today, horizon]
+    @classmethod
+    def of(cls, problem: MedicalProblem, run: Run) -> "Setting":
+        """The setting in which the problem's scenarios are believed."""
+        if problem.customize:
+            raise InputError(
+                "A changed model cannot be run day by day, since nothing says on which day its own variables "
+                "are decided. Leave customize out."
+            )
+        planners = [SupplyPlanner(problem, j) for j in range(len(problem.instance.supplies))]
+        return cls(problem.instance, problem.scenarios, run, planners, problem.is_smoothed)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,13 +52,20 @@ class Day:
     """Class x hospital x day, up to today. A case without classes has one."""
     prices: Array
     """Supply x day, up to today."""
+    _limits: dict[str, Array]
+    _state: State
     _setting: Setting
-    _point: Array
+
+    @classmethod
+    def of(cls, setting: Setting, state: State, patients: Array, market: dict[str, Array]) -> "Day":
+        """The last day of `patients`. Of the `market` it keeps copies, so that later days are out of reach."""
+        known = {field: market[field][:, : patients.shape[-1]].copy() for field in MARKET}
+        return cls(patients.copy(), known.pop("prices"), known, state, setting)
 
     @property
     def case(self) -> Instance:
         """The case."""
-        return self._setting.model.case
+        return self._setting.case
 
     @property
     def believed(self) -> Scenarios:
@@ -69,9 +78,19 @@ class Day:
         return int(self.patients.shape[-1] - 1)
 
     @property
+    def market(self) -> dict[str, Array]:
+        """The `prices`, `purchase_limits` and `donation_limits`: supply x day, up to today."""
+        return {"prices": self.prices, **self._limits}
+
+    @property
+    def state(self) -> State:
+        """The stock, the shelves, the backlog and the orders on their way."""
+        return State(*(getattr(self._state, field.name).copy() for field in fields(State)))
+
+    @property
     def demand(self) -> pd.DataFrame:
         """Today's: hospital x supply."""
-        demand = self._setting.model.demand(data_on(self)).reshape(self.case.shape)[..., self.index]
+        demand = demand_of(self.case, self.patients[..., -1])
         return pd.DataFrame(self.case.labelled(demand, "hospital", "supply"))
 
     @property
@@ -79,81 +98,86 @@ class Day:
         """What has not been drawn yet, laid out like a plan."""
         places = pd.Index(self.case.places, name="hospital")
         supplies = pd.Index(self.case.supplies, name="supply")
-        return pd.DataFrame(self._setting.model.stock(self._point), places, supplies)
+        return pd.DataFrame(np.maximum(self._state.stock, 0), places, supplies)
 
     def cheapest(self, forecast: Scenarios, horizon: int | None = None) -> Decision:
         """Today's decisions with the least expected cost over the scenarios of `forecast`.
 
         Of the forecast only the days after today count. `horizon` is the number of days that count after the
-        arrival of today's orders, by default all.
+        arrival of today's orders, by default all. Orders are in whole packs, and reusable supplies move whole.
         """
-        case, setting, model = self.case, self._setting, self._setting.model
-        horizon = len(case.days) if horizon is None else check_count("horizon", horizon, 0)
-        data, amounts = data_on(self, forecast), np.zeros(len(self._point))
-
-        def solve(problem: DayProblem) -> None:
-            point = cheapest_and_fairest(*problem.pose(self._point, data, forecast.probability))
-            amounts[problem.today] = point[: len(problem.today)]
-
-        setting.run.map(solve, setting.problems(self.index, horizon))
-        amounts[amounts < 1e-9] = 0
-        shipped, used = np.zeros((len(case.warehouses), *case.shape[:2])), np.full(case.shape[:2], np.inf)
-        shipped[model.routes] = amounts[model.shipments]
-        if model.is_storable.any():
-            from_shelf = amounts[model.on_day("from_shelf", self.index)]
-            used[:, model.is_storable] = from_shelf.reshape(len(used), -1)
-        ordered, donated, drawn = amounts[model.deliveries].sum(axis=3)
-        own = drawn - shipped.sum(axis=0)
-        return Decision(ordered, donated, np.where(own > 1e-9 * (1 + drawn), own, 0), shipped, used)
-
-
-def data_on(day: Day, forecast: Scenarios | None = None) -> Array:
-    """The model's random data: the days so far, and then the forecast's or else the nominal ones."""
-    case, patients, prices = day.case, day.case.nominal[None], day.case.prices
-    if forecast is not None:
-        labels = case.hospitals, case.supplies, case.days
-        if not isinstance(forecast, Scenarios) or forecast.labels != labels:
+        case = self.case
+        if not isinstance(forecast, Scenarios) or forecast.labels != (
+            case.hospitals,
+            case.supplies,
+            case.days,
+        ):
             raise InputError("A forecast must be scenarios for this case. Make it with Scenarios.of.")
-        patients, prices = forecast.by_class(case), prices if forecast.prices is None else forecast.prices
-    patients, prices = patients.copy(), np.broadcast_to(prices, (len(patients), *case.prices.shape)).copy()
-    patients[..., : day.index + 1], prices[..., : day.index + 1] = day.patients, day.prices
-    return random_data(patients, prices)
+        horizon = len(case.days) if horizon is None else check_count("horizon", horizon, 0)
 
+        def decide(supply: int) -> Decision:
+            outlook = self._outlook(forecast, supply, case.lead_periods[supply] + horizon)
+            return self._setting.planners[supply].decide(self._state, outlook)
 
-class Course:
-    """One path of `patients` and `prices` as it unfolds, with all that has been decided on it."""
+        parts = self._setting.run.map(decide, range(len(case.supplies)))
+        by_field = ([getattr(part, field.name) for part in parts] for field in fields(Decision))
+        return Decision(*(np.stack(amounts, axis=-1) for amounts in by_field))
 
-    def __init__(self, setting: Setting, patients: Array, prices: Array, label: str = "") -> None:
-        self.label = label
-        self.setting, self.model, self.patients, self.prices = setting, setting.model, patients, prices
-        self.point = self.model.start(setting.plan)
-        self.shipped = np.zeros((len(self.model.case.warehouses), *self.model.case.shape))
-
-    def morning(self, t: int) -> Day:
-        """What is known on day `t`. The copies keep later days out of a policy's reach."""
-        interrupts.check()
-        self.setting.run.activity = f"{self.label}day {t + 1} of {self.patients.shape[-1]}"
-        return Day(
-            self.patients[..., : t + 1].copy(), self.prices[:, : t + 1].copy(), self.setting, self.point
-        )
-
-    def carry_out(self, day: Day, decision: Decision) -> None:
-        """Go on to the evening of `day`."""
-        self.point = self.model.carry_out(self.point, day.index, decision, data_on(day))
-        self.shipped[..., day.index] = decision.shipped
-
-    def follow(self, policy: Callable[[Day], Decision], day: Day) -> Decision:
-        """Carry out the policy's decision, and return it. One that breaks a limit is refused."""
-        decision, label = policy(day), day.case.days[day.index]
+    def decide(self, policy: Callable[["Day"], Decision]) -> Decision:
+        """The policy's decision as arrays. One that breaks a limit is refused."""
+        decision = policy(self)
         if not isinstance(decision, Decision):
+            label = self.case.days[self.index]
             raise InputError(
                 f"A policy must return a Decision. On {label} it gave {type(decision).__name__}."
             )
-        decision, before = decision.checked(day.case), dict(self.model.broken_limits(self.point))
-        self.carry_out(day, decision)
-        for limit, excess in self.model.broken_limits(self.point):
-            if limit not in before:  # what really came may have been more than the case allows
-                raise InputError(
-                    f"On {label} the policy exceeds {limit} by {excess:,.6g}. It must keep to the limits."
-                )
+        decision = decision.checked(self.case)
+        for_sale = self._limits["purchase_limits"][:, -1]
+        on_offer = self._limits["donation_limits"][:, -1]
+        check_limits(self.case, self._state, self.index, decision, for_sale, on_offer)
         return decision
+
+    def movements(self, decision: Decision) -> Movements:
+        """What a decision from `decide` moves today."""
+        demand = demand_of(self.case, self.patients[..., -1])
+        return decision.movements(self.case, self._state, demand, self._setting.is_smoothed)
+
+    def _outlook(self, forecast: Scenarios, supply: int, horizon: int) -> Outlook:
+        """Today as it is, and the `horizon` days after it as forecast."""
+        case = self.case
+        days = slice(self.index, self.index + horizon + 1)
+        likely = forecast.probability > 0
+        demand = forecast.demand(case, supply)[likely, :, days]
+        demand[..., 0] = demand_of(case, self.patients[..., -1])[:, supply]
+        market = {}
+        for field, known in self.market.items():
+            market[field] = forecast.values_of(case, field)[likely, supply, days]
+            market[field][:, 0] = known[supply, -1]
+        weights = case.penalty_weights[supply, days]
+        return Outlook(forecast.probability[likely], demand, penalty_weights=weights, **market)
+
+
+class Course:
+    """One path of `patients` and of the `market` as it unfolds from a first `state`."""
+
+    def __init__(
+        self, setting: Setting, state: State, patients: Array, market: dict[str, Array], label: str = ""
+    ) -> None:
+        self.state = state
+        self.decisions: list[Decision] = []
+        """Those of the days so far, with what was really used."""
+        self._setting = setting
+        self._patients = patients
+        self._market = market
+        self._label = label
+
+    def follow(self, policy: Callable[[Day], Decision]) -> None:
+        """Carry out the policy's decision for one more day."""
+        interrupts.check()
+        known = len(self.decisions) + 1
+        self._setting.run.activity = f"{self._label}day {known} of {self._patients.shape[-1]}"
+        day = Day.of(self._setting, self.state, self._patients[..., :known], self._market)
+        decision = day.decide(policy)
+        movements = day.movements(decision)
+        self.decisions.append(replace(decision, used=movements.used))
+        self.state = self.state.after(day.case, movements)

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from epistock import cases
-from epistock.daily.day import Course, Day, data_on
-from epistock.daily.forecasting import RidgeForecaster
-from epistock.daily.policies import Policy, as_policy
+from epistock.daily.day import MARKET, Day
+from epistock.daily.policies import Policy, as_policy, forecast_of
 from epistock.daily.simulation import posed, running
 from epistock.data.medical.course import read_delivered, read_paths
 from epistock.data.tabular.faults import notice
 from epistock.model.arrays import Array, long_table, nonzero_rows
 from epistock.model.errors import InputError
-from epistock.model.medical.daily_model import TOLERANCE, Decision
+from epistock.model.medical.decision import TOLERANCE, Decision
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.scenarios import Scenarios
+from epistock.model.medical.state import State
 from epistock.solvers.summary import Summarised, Summary
 
 FILES = "orders.csv", "send.csv", "cover.csv", "deliveries.csv"
@@ -123,15 +123,23 @@ def today(
     if record:
         _notice_gaps(record, patients, instance)
 
-    with running(problem, first_stage, workers, progress) as setting:
-        course = Course(setting, patients, prices)
-        for day in map(course.morning, days):
-            if record and day.index < days[-1]:
-                course.carry_out(day, _recorded(record, day))
-            else:
-                decision = course.follow(policy, day)
-        forecast = getattr(policy, "forecaster", RidgeForecaster())(day)
-    return _instructions(course, day, decision, forecast, name)
+    market = {field: getattr(instance, field) for field in MARKET} | {"prices": prices}
+    state = problem.start.with_stock(problem.plans.stock(first_stage))
+    decisions, demands, shortages = [], [], []
+    with running(problem, workers, progress) as setting:
+        for t in days:
+            day = Day.of(setting, state, patients[..., : t + 1], market)
+            is_recorded = record and t < days[-1]
+            decision = (
+                _recorded(record, day).checked(instance) if record and is_recorded else day.decide(policy)
+            )
+            movements = day.movements(decision)
+            decisions.append(decision)
+            demands.append(movements.demand)
+            shortages.append(state.shortage(instance, movements))
+            state = state.after(instance, movements)
+        forecast = forecast_of(policy, day)
+    return _instructions(day, decisions, demands, shortages, state, forecast, name)
 
 
 def _after(
@@ -203,60 +211,57 @@ def _recorded(record: dict[str, Array], day: Day) -> Decision:
 
 
 def _instructions(
-    course: Course, day: Day, decision: Decision, forecast: Scenarios, policy: str
+    day: Day,
+    decisions: list[Decision],
+    demands: list[Array],
+    shortages: list[Array],
+    tomorrow: State,
+    forecast: Scenarios,
+    policy: str,
 ) -> Instructions:
-    case, t, model = day.case, day.index, course.model
-    demand = model.demand(data_on(day, forecast)).T.reshape(-1, *case.shape)
-    balance = np.stack([model.balance(course.point, demand[0], j) for j in range(len(case.supplies))], axis=1)
-    shortage = np.where(balance > 1e-9 * (1 + demand[0]), balance, 0)
+    case, t, decision = day.case, day.index, decisions[-1]
+
+    def daily(tables: list[Array], later: float = 0.0) -> Array:
+        return np.stack([*tables, *[np.full(tables[0].shape, later)] * (len(case.days) - t - 1)], axis=-1)
+
+    ordered = daily([each.ordered for each in decisions])
+    purchased = np.stack([np.roll(ordered[:, j], n, 1) for j, n in enumerate(case.lead_periods)], axis=1)
+    shortages = [np.where(s > 1e-9 * (1 + d), s, 0) for s, d in zip(shortages, demands, strict=True)]
 
     orders = nonzero_rows(decision.ordered.T, **case.axes("supply", "hospital"))
     supply = np.nonzero(decision.ordered.T)[0]
     orders["cost"] = orders["amount"] * day.prices[supply, t]
     orders["arrives"] = np.array(case.days, object)[t + case.lead_periods[supply]]
-    purchased = course.point[model.deliveries[0]]
     sources = np.array([purchased[..., t], decision.donated, decision.from_stock, *decision.shipped]).T
     names = "purchase", "donation", "own stock", *case.warehouses
     send = nonzero_rows(sources, **case.axes("supply", "hospital"), source=names)
 
+    is_reused = np.array([rule.is_reused for rule in case.rules])
+    idle = np.maximum(tomorrow.shelf - is_reused * demands[-1], 0) + np.maximum(-tomorrow.backlog, 0)
     cover = {
-        "demand": demand[0, ..., t].sum(axis=0),
-        "shortage": shortage[..., t].sum(axis=0),
-        "in_stock": _held(course, t, balance),
-        "on_order": purchased[..., t + 1 :].sum(axis=(0, 2)),
+        "demand": demands[-1].sum(axis=0),
+        "shortage": shortages[-1].sum(axis=0),
+        "in_stock": np.maximum(tomorrow.stock, 0).sum(axis=0) + idle.sum(axis=0),
+        "on_order": tomorrow.on_order.sum(axis=(0, 2)),
     }
-    later = np.tensordot(forecast.probability, demand, 1).sum(axis=0)[:, t + 1 :]
+    totals = [forecast.demand(case, j).sum(axis=1) for j in range(len(case.supplies))]
+    later = (forecast.probability @ np.array(totals))[:, t + 1 :]
     table = pd.DataFrame(cover, pd.Index(case.supplies, name="supply"))
     periods = np.array(list(map(_periods_of_cover, case.kinds, table.to_numpy(), later)))
     table = table.assign(days_of_cover=periods * case.period_days, lasts_to_the_end=periods == later.shape[1])
-    deliveries = _deliveries(course, t, demand[0], shortage)
-    return Instructions(case, case.days[t], policy, orders, send, table, deliveries)
 
-
-def _deliveries(course: Course, t: int, demand: Array, shortage: Array) -> pd.DataFrame:
-    """The days up to `t`, and the later ones on which an order arrives."""
-    case, shipped = course.model.case, course.shipped
-    purchased, donated, drawn = course.point[course.model.deliveries]
-    is_past = np.arange(len(case.days)) <= t
-    columns = {"demand": np.where(is_past, demand, np.nan), "purchased": purchased, "donated": donated}
-    columns["from_stock"] = np.maximum(drawn - shipped.sum(axis=0), 0)
+    columns = {"demand": daily(demands, np.nan), "purchased": purchased}
+    columns |= {
+        name: daily([getattr(each, name) for each in decisions]) for name in ("donated", "from_stock")
+    }
     if case.warehouses:
+        shipped = daily([each.shipped for each in decisions])
         columns["from_warehouse"] = shipped.sum(axis=0)
         columns |= {f"from_{name}": shipped[w] for w, name in enumerate(case.warehouses) if shipped[w].any()}
-    columns["shortage"] = np.where(is_past, shortage, np.nan)
-    table = long_table(columns, case.axes("hospital", "supply", "day"))
-    return table[(is_past | (purchased > 0)).ravel()].reset_index(drop=True)
-
-
-def _held(course: Course, t: int, balance: Array) -> Array:
-    """By supply, the stock on the evening of day `t`. Idle equipment counts, and so does any surplus."""
-    model, case = course.model, course.model.case
-    held = model.stock(course.point).sum(axis=0)
-    if model.is_storable.any():
-        on_shelf = course.point[model.on_day("on_shelf", t)]
-        held[model.is_storable] += on_shelf.reshape(len(case.hospitals), -1).sum(axis=0)
-    lasts = np.array([rule.deliveries_accumulate for rule in case.rules])
-    return np.asarray(held + lasts * np.maximum(-balance[..., t], 0).sum(axis=0))
+    columns["shortage"] = daily(shortages, np.nan)
+    deliveries = long_table(columns, case.axes("hospital", "supply", "day"))
+    deliveries = deliveries[((np.arange(len(case.days)) <= t) | (purchased > 0)).ravel()]
+    return Instructions(case, case.days[t], policy, orders, send, table, deliveries.reset_index(drop=True))
 
 
 def _periods_of_cover(kind: str, row: Array, later: Array) -> float:

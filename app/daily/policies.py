@@ -2,23 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from epistock.daily.day import Day
 from epistock.daily.forecasting import RidgeForecaster
 from epistock.model.errors import InputError, unknown
-from epistock.model.medical.daily_model import Decision
+from epistock.model.medical.decision import Decision
 from epistock.model.medical.scenarios import Scenarios
 
 Policy = Callable[[Day], Decision]
+
+_SCENARIOS = 5
+"""More forecast scenarios take longer, and save little."""
 
 
 @dataclass(frozen=True)
 class Lookahead:
     """Plan all remaining days for a few forecast scenarios that share today's decisions, and carry those out."""
 
-    forecaster: Callable[[Day], Scenarios] = field(default_factory=RidgeForecaster)
+    forecaster: Callable[[Day], Scenarios] = field(default_factory=partial(RidgeForecaster, _SCENARIOS))
 
     def __post_init__(self) -> None:
         if not callable(self.forecaster):
@@ -35,6 +39,12 @@ def myopic(day: Day) -> Decision:
 
 
 POLICIES: dict[str, Policy] = {"lookahead": Lookahead(), "myopic": myopic}
+
+
+def forecast_of(policy: Policy, day: Day) -> Scenarios:
+    """The forecast that a policy plans for. For one without a forecaster, it is that of `lookahead`."""
+    forecaster: Callable[[Day], Scenarios] = getattr(policy, "forecaster", Lookahead().forecaster)
+    return forecaster(day)
 
 
 def as_policy(policy: str | Policy) -> tuple[str, Policy]:

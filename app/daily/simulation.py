@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from epistock import api, cases
-from epistock.daily.day import Course, Setting
+from epistock.daily.day import MARKET, Course, Setting
 from epistock.daily.policies import Policy, as_policy
 from epistock.data.medical.course import read_paths
 from epistock.model import interrupts
 from epistock.model.arrays import Array, nonzero_rows
 from epistock.model.errors import InputError, SolverError, check_count
-from epistock.model.medical.daily_model import DailyModel
+from epistock.model.medical.decision import as_second_stage, check_decidable
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.medical.solution import MedicalSolution
@@ -89,10 +89,10 @@ def simulate(
         policy: "lookahead", "myopic", or a function that takes a `Day` and returns a `Decision`.
         **model: The arguments of `problem`. Its scenarios are those that the planner believes.
     """
-    (name, policy), reading = as_policy(policy), model.get("reading")
+    name, policy = as_policy(policy)
     believed, first_stage, published = posed(case, plan, model, simulate)
     instance = believed.instance
-    paths, days = read_paths(actual, instance, reading, **published)
+    paths, days = read_paths(actual, instance, model.get("reading"), **published)
     if len(days) < len(instance.days):
         raise InputError(
             f"actual runs from {instance.days[days[0]]} to {instance.days[days[-1]]}. Give all the days from "
@@ -101,13 +101,16 @@ def simulate(
     problem = replace(believed, scenarios=paths, risk=None).admitting(first_stage)
     assert isinstance(problem, MedicalProblem)
     problem.check_penalties()
+    check_decidable(problem.form)
+    first_morning = believed.start.with_stock(believed.plans.stock(first_stage))
     courses: list[Course] = []
     with interrupts.until_interrupted() as stop:
-        with running(believed, first_stage, workers, progress) as setting:
-            for patients, prices in zip(paths.by_class(instance), problem.prices, strict=True):
-                course = Course(setting, patients, prices, f"path {len(courses) + 1} of {len(paths)}, ")
-                for t in days:
-                    course.follow(policy, course.morning(t))
+        with running(believed, workers, progress) as setting:
+            for k, patients in enumerate(paths.by_class(instance)):
+                market = {field: paths.values_of(instance, field)[k] for field in MARKET}
+                course = Course(setting, first_morning, patients, market, f"path {k + 1} of {len(paths)}, ")
+                for _ in days:
+                    course.follow(policy)
                 courses.append(course)
         foresight = solving.evaluate(problem, first_stage, workers=workers, fair=False, progress=progress)
     if stop.has_heard:
@@ -152,12 +155,12 @@ def posed(
 
 
 @contextmanager
-def running(problem: MedicalProblem, plan: Array, workers: int | None, progress: bool) -> Iterator[Setting]:
+def running(problem: MedicalProblem, workers: int | None, progress: bool) -> Iterator[Setting]:
     """The setting of a run, with its threads and its progress line."""
     workers = usable_cores() if workers is None else check_count("workers", workers)
     run = Run(workers=workers, activity="build")
     with run.active(is_orderly=False), showing_progress(run, ()) if progress else nullcontext():
-        yield Setting(DailyModel(problem), plan, problem.scenarios, run)
+        yield Setting.of(problem, run)
 
 
 def _verified(
@@ -168,10 +171,15 @@ def _verified(
     if foresight.objective is not None:
         first_stage = foresight.first_stage.to_numpy()  # without its rounding errors
     plan = pd.Series(first_stage, pd.Index(problem.plan_names, name="variable"), name="value")
-    form, recourse = problem.form, np.array([course.point[len(plan) :] for course in courses])
+    assert isinstance(problem, MedicalProblem)
+    form = problem.form
+    recourse = np.array(
+        [as_second_stage(problem.instance, form, each.decisions, each.state) for each in courses]
+    )
     recourse, holds = problem.verify(form, plan.to_numpy(), recourse)
-    for k in np.flatnonzero(~holds):
-        raise SolverError(f"The deliveries on the path '{problem.scenario_names[k]}' break a constraint.")
+    if not holds.all():
+        path = problem.scenario_names[holds.argmin()]
+        raise SolverError(f"The deliveries on the path '{path}' break a constraint.")
     costs = {
         name: float(problem.probability @ cost.objective(plan.to_numpy(), recourse))
         for name, cost in problem.named_costs.items()
@@ -188,7 +196,7 @@ def _verified(
         _bound=foresight.lower_bound,
         _plan=plan,
         _recourse=(Recourse(recourse.shape, [tile]), form.column_names[form.plan_size :]),
-        _shipped=np.array([course.shipped for course in courses]),
+        _shipped=np.array([np.stack([day.shipped for day in each.decisions], axis=-1) for each in courses]),
     )
 
 

@@ -66,6 +66,16 @@ class State:
         deliveries[..., 0] += self.shelf
         return deliveries
 
+    def within_reach(self, case: Instance, delivered: Array, ordered: Array | float) -> Array:
+        """What each hospital can use or pass on today: its shelf, what is `delivered`, and the orders that arrive."""
+        return np.asarray(self.certain_deliveries(1)[..., 0] + delivered + ordered * (case.lead_periods == 0))
+
+    def shortage(self, case: Instance, movements: Movements) -> Array:
+        """What is lacking today: hospital x supply. Under a backlog it is all that still waits."""
+        is_stored = np.array([rule.is_stored for rule in case.rules])
+        there = self.within_reach(case, movements.delivered, movements.ordered)
+        return np.maximum(self.backlog + movements.demand - np.where(is_stored, movements.used, there), 0)
+
     def after(self, case: Instance, movements: Movements) -> "State":
         """The next morning. The rule is linear, so expected movements lead to the expected state."""
         lead = case.lead_periods

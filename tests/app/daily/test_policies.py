@@ -1,13 +1,14 @@
 """Policies against foresight, against hand-solved cases, and against what they may know."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from planner_model import random_combination
 
 import epistock
 from epistock import Decision, InputError, Scenarios
+from epistock.daily.policies import POLICIES
+from epistock.daily.rolling import Forecast, rolling_morning
+from epistock.daily.simulation import running
 from support import small_case, solve
 
 PENALTIES = "linear", "piecewise:1,2,4:0.1,0.3", "quadratic"
@@ -28,7 +29,16 @@ def planned(seed):
 @pytest.mark.parametrize("seed", range(9))
 def test_a_perfect_forecast_costs_what_foresight_does(seed):
     case, scenarios, plan = planned(seed)
-    path = replace(scenarios.select([0]), probability=np.ones(1))
+    # Foresight may order any amount. So there are no packs, and machines are needed and had in whole numbers.
+    whole = {
+        name: getattr(case, name).round() for name in ("purchase_limits", "donation_limits", "stock_on_hand")
+    }
+    whole["warehouse_stock_on_hand"] = case.warehouse_stock_on_hand.round()
+    case = case.replace(pack_size=0, capacities=np.inf, **whole, **{"usage": 2} if case.classes else {})
+    if seed % 3:  # only a linear penalty has its optimum at whole numbers
+        case = case.replace(kinds=[kind.replace("reusable", "storable") for kind in case.kinds])
+    plan = np.floor(plan)
+    path = Scenarios.of(case, scenarios.by_class(case)[:1].round(), prices=scenarios.prices[:1])
     run = simulate(case, plan, path, scenarios=path, penalty=PENALTIES[seed % 3])
     assert run.cost == pytest.approx(run.foresight_cost, rel=1e-4)
 
@@ -100,7 +110,8 @@ def test_a_shortage_is_shared_in_proportion_to_demand(kind, lead):
     patients = np.array([[0] * lead + [n] for n in (10.0, 30, 60)])
     case = small_case(3, 1 + lead, kinds=[kind], patients=patients, purchase_limits=37, lead_days=lead)
     run = simulate(case, np.zeros((3, 1)), [patients])
-    assert run.result.delivery_arrays.purchased[0, :, 0, -1] == pytest.approx([3.7, 11.1, 22.2], rel=5e-3)
+    shares = [4, 11, 22] if kind == "reusable" else [3.7, 11.1, 22.2]
+    assert run.result.delivery_arrays.purchased[0, :, 0, -1] == pytest.approx(shares, rel=5e-3)
 
 
 @pytest.mark.parametrize("scenarios", ["nominal", 20])
@@ -146,6 +157,37 @@ def test_the_forecast_follows_each_hospitals_own_level():
 
     simulate(case, np.zeros((30, 1)), [actual], scenarios=Scenarios.of(case, levels), policy=watching)
     assert forecasts[0].mean(axis=0) == pytest.approx(actual, rel=0.02)
+
+
+@pytest.mark.parametrize("seed", [0, 3, 12])
+def test_a_fresh_start_from_each_mornings_state_repeats_simulate(seed):
+    case, believed, plan = planned(seed)
+    # Free transport and equal penalties make many decisions equally cheap.
+    case = case.replace(transport_per_km=0, penalties=30, transfer_distances=np.inf if seed else 1)
+    mornings = []
+
+    def recording(day):
+        mornings.append((day, POLICIES["lookahead"](day)))
+        return mornings[-1][1]
+
+    simulate(case, plan, 1.5 * believed.by_class(case)[:2].repeat(2, 0), scenarios=believed, policy=recording)
+    problem = epistock.problem(case, scenarios=believed)
+    for day, decision in mornings[-len(case.days) :]:
+        with running(problem, 1, False) as setting:
+            horizon = len(case.days) - 1 - day.index
+            alone = rolling_morning(setting, day.state, day.patients, day.index, horizon=horizon)
+            for name, amounts in vars(alone.decide(POLICIES["lookahead"])).items():
+                assert amounts == pytest.approx(getattr(decision, name), abs=1e-6)
+
+
+@pytest.mark.parametrize("today", [-5, 2, 40])
+def test_the_horizon_rolls_past_the_case_with_a_short_forecast(today):
+    case = small_case(days=3, lead_days=2, purchase_limits=[[60, 0, 65]])
+    problem = epistock.problem(case, scenarios="nominal")
+    tomorrow = Forecast(np.full((1, 1, 1, 1), 70.0), np.ones(1))
+    with running(problem, 1, False) as setting:
+        day = rolling_morning(setting, problem.start, np.full((1, 1, 3), 50.0), today, forecast=tomorrow)
+        assert day.decide(POLICIES["lookahead"]).ordered.item() == pytest.approx(60 if today < 0 else 65)
 
 
 def test_a_policy_of_ones_own_is_costed_and_its_shipments_keep_their_days():
