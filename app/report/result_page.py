@@ -88,7 +88,7 @@ def _prices(result: Result) -> dict[str, Any]:
         "These are rates: a whole unit saves this much, or less if it is not all needed. "
         "The command “epistock explain --exact” gives the saving of a whole unit."
     )
-    if "limits" in study.tables:
+    if "by_supply" not in study.tables:
         lead = (
             "What the objective gains as each binding limit is loosened by one unit (raised, if an equality)."
         )
@@ -116,11 +116,15 @@ def _medical_prices(case: Instance, study: Study) -> dict[str, pd.DataFrame]:
         "capacities": "Room for one more unit, by hospital",
         "stock": "One more unit in stock, net of its price, by hospital",
     }
-    return {"": study.by_supply.rename(columns=headings)} | {
-        summary: study.tables[name] if name.endswith("limits") else by_hospital(case, study.tables[name])
-        for name, summary in summaries.items()
-        if name in study.tables
-    }
+    return (
+        {"": study.by_supply.rename(columns=headings)}
+        | {
+            summary: study.tables[name] if name.endswith("limits") else by_hospital(case, study.tables[name])
+            for name, summary in summaries.items()
+            if name in study.tables
+        }
+        | ({"The model's other limits": study.limits} if "limits" in study.tables else {})
+    )
 
 
 def _convergence(result: Result) -> dict[str, Any]:

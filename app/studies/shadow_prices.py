@@ -1,24 +1,15 @@
 """What one more unit of each limit is worth."""
 
-from dataclasses import replace
-
 import numpy as np
-import pandas as pd
 
-from epistock.model.arrays import Array
 from epistock.model.errors import InputError
-from epistock.model.medical.instance import Instance
-from epistock.model.medical.problem import MedicalProblem
+from epistock.model.two_stage.priced_limits import PricedLimits
 from epistock.model.two_stage.problem import Feature, Problem
-from epistock.model.two_stage.reductions import holding, with_cvar
 from epistock.model.two_stage.risk import CVaR
-from epistock.solvers.core.evaluation import KERNEL_FROM, suits_kernel
-from epistock.solvers.core.run import Run
-from epistock.solvers.phm.paper_model import difference_from_paper
+from epistock.solvers.core.evaluation import KERNEL_FROM, network_obstacle, suits_kernel
+from epistock.solvers.core.prices import prices_of
 from epistock.solvers.result import Result
-from epistock.studies import supply_prices
 from epistock.studies.runner import new_run, risk_weights, scenario_costs, solved
-from epistock.studies.sensitivity import limit_prices, tail_weights
 from epistock.studies.study import Study
 from epistock.studies.wording import amount, described
 
@@ -27,10 +18,18 @@ _RATE = (
     "has a kink, or meets one within the next unit, a whole unit gains less: `exact` solves again to tell."
 )
 _EXACT = "Each figure is what the objective gained when the problem was solved again with one unit more."
+_APPROXIMATE = (
+    "Each scenario keeps the weight that it has at this plan, so where the worst scenarios tie or change "
+    "places they are approximate."
+)
 _HELD_FROM = 2e8
 """Above this estimate of `schur`'s work, solving again would take far longer than the rest of a report."""
 _COUPLED_FROM = 20_000
-"""The same for the second-stage variables of one LP in which risk, a budget or warehouses join all supplies."""
+"""One LP that risk, a budget or warehouses hold together is too slow for a report above this many variables."""
+_CURVED_FROM = 10_000
+"""HiGHS's tangents of a curved penalty are too slow for a report above this many variables."""
+_LINEAR_FROM = 100_000
+"""Any other LP is too slow for a report above this many variables."""
 
 
 def shadow_prices(result: Result, exact: bool = False, *, progress: bool = True) -> Study:
@@ -51,39 +50,60 @@ def shadow_prices(result: Result, exact: bool = False, *, progress: bool = True)
 def quick_prices(result: Result) -> Study | None:
     """The shadow prices that can be had without solving a large problem again, if any."""
     problem = result.problem.possible()
-    form, size = problem.form, len(problem.probability) * problem.form.recourse_size
+    limits = problem.priced_limits(result._solution, holds_plan=False)
+    size = problem.recourse_count
     is_averse = not problem.is_risk_neutral
-    if isinstance(problem, MedicalProblem) and _has_own_limits(problem):
+    holds_plan = result.is_evaluation
+    if limits.is_by_case:
         is_quick = suits_kernel(problem) or size <= KERNEL_FROM
-        is_coupled = is_averse or problem.budget is not None or bool(problem.instance.warehouses)
-        is_held = size * min(problem.instance.patients.shape) > _HELD_FROM
-        is_held |= is_coupled and size > _COUPLED_FROM
+        holds_plan |= size * min(problem.sizes["hospitals"], problem.sizes["days"]) > _HELD_FROM
+        holds_plan |= (is_averse or limits.is_coupled) and size > _COUPLED_FROM
+    elif problem.form.convex:
+        is_quick = size <= _CURVED_FROM
     else:
-        most = 10_000 if form.convex else _COUPLED_FROM if is_averse else 100_000
-        is_quick, is_held = Feature.INTEGER_RECOURSE not in problem.features and size <= most, False
-    return _study(result, result.is_evaluation or is_held, exact=False, progress=False) if is_quick else None
+        is_quick = size <= (_COUPLED_FROM if is_averse else _LINEAR_FROM)
+    if not is_quick or Feature.INTEGER_RECOURSE in problem.features:
+        return None
+    return _study(result, holds_plan, exact=False, progress=False)
 
 
-def _study(result: Result, is_held: bool, exact: bool, progress: bool) -> Study:
-    problem, notes = result.problem.possible(), [_EXACT if exact else _RATE]
-    if is_held:
-        notes.append("The given plan is held fixed." if result.is_evaluation else "The plan is held fixed.")
-    elif problem.form.integer.any():
-        notes.append(_held_integers(problem))
-    elif result.status != "optimal":
-        notes.append(f"These are the prices at the optimum, which this run ({result.status}) did not reach.")
+def _study(result: Result, holds_plan: bool, exact: bool, progress: bool) -> Study:
+    problem = result.problem.possible()
+    is_by_case = problem.priced_limits(result._solution, holds_plan).is_by_case
+    on_network = is_by_case and _takes_kernel(result, problem)
+    # Rows that state the risk join all scenarios in one LP, which is too slow for the quick ways.
+    is_quick = is_by_case and not exact and (on_network or holds_plan)
+    risk = None if is_quick else _linear_risk(problem)
+
+    priced = _as_expectation(result, problem, keeps_all=not is_by_case) if risk is None else problem
+    limits = priced.priced_limits(result._solution, holds_plan)
     with new_run(result, "finding shadow prices", progress) as run:
-        if isinstance(problem, MedicalProblem) and _has_own_limits(problem):
-            study = _medical(result, problem, is_held, exact, run)
-        else:
-            study = _general(result, problem, is_held, exact, run)
-    title = f"Shadow prices: {described(result.problem)}"
-    return replace(study, title=title, notes=(*notes, *study.notes), status=result.status)
+        prices = prices_of(priced, limits, run, risk=risk, on_network=on_network, exact=exact)
+    tables, captions, numbers = limits.tables(prices)
+
+    notes = [_EXACT if exact else _RATE, *_plan_notes(result, limits)]
+    if "money" in numbers:
+        notes.append(f"One more unit of money in the budget saves {amount(numbers['money'])}, net of itself.")
+    if problem.risk and not problem.is_risk_neutral:
+        note = f"These are savings in the objective under {problem.risk.name}."
+        notes.append(note if risk else f"{note} {_APPROXIMATE}")
+    return Study(
+        title=f"Shadow prices: {described(result.problem)}",
+        numbers=numbers,
+        tables=tables,
+        notes=tuple(notes),
+        status=result.status,
+        _captions=captions,
+    )
 
 
-def _has_own_limits(problem: MedicalProblem) -> bool:
-    """Whether its limits are just those of the case's tables, by which the prices can then be labelled."""
-    return problem.customize is None and (problem.is_extended or difference_from_paper(problem) is None)
+def _takes_kernel(result: Result, problem: Problem) -> bool:
+    """Whether the compiled kernels pay or are loaded already, and can give every row its multiplier."""
+    if result.solver != "schur" and not suits_kernel(problem):
+        return False
+    if network_obstacle(problem):
+        return False
+    return all(part.network.has_every_row for part in problem.second_stages)
 
 
 def _linear_risk(problem: Problem) -> CVaR | None:
@@ -92,102 +112,25 @@ def _linear_risk(problem: Problem) -> CVaR | None:
     return risk if type(risk) is CVaR and not (problem.is_risk_neutral or problem.form.convex) else None
 
 
-def _general(result: Result, problem: Problem, is_held: bool, exact: bool, run: Run) -> Study:
-    form, risk = problem.form, _linear_risk(problem)
-    fixed = form.integer[: form.plan_size] | is_held
-    held = holding(form, result.first_stage.to_numpy(), fixed).form
-    if not problem.is_risk_neutral and not risk:
-        held = replace(held, probability=risk_weights(problem, scenario_costs(result)))
-    return Study(
-        title="",
-        tables={"limits": limit_prices(held, form.column_names[: form.plan_size][fixed], risk, exact, run)},
-        notes=_risk_notes(problem, is_approximate=not risk),
-        _captions={"limits": "The gain from loosening each limit by one unit (raising it, if an equality)"},
-    )
+def _as_expectation(result: Result, problem: Problem, keeps_all: bool) -> Problem:
+    """A plain expected cost with the optimum and the prices of `problem`.
+
+    Whatever joins the scenarios is folded into their costs here, by its multipliers at the result's plan. Those of a
+    risk measure are weights. A scenario without weight is dropped unless `keeps_all`, for its constraints' sake.
+    """
+    if problem.is_risk_neutral:
+        return problem
+    weights = risk_weights(problem, scenario_costs(result))
+    counted = np.flatnonzero((weights > 0) | keeps_all)
+    return problem.reweighted(counted, weights[counted]).with_risk(None)
 
 
-def _medical(result: Result, problem: MedicalProblem, is_held: bool, exact: bool, run: Run) -> Study:
-    plan, risk = result.first_stage.to_numpy(), _linear_risk(problem)
-    in_kernel = result.solver == "schur" or suits_kernel(problem)
-    if is_held:
-        form = holding(problem.form, plan, np.ones(len(plan), bool)).form
-    else:
-        form = supply_prices.holding_integers(problem, plan)
-    # Under the right weights, the measure has the prices of an expectation.
-    weighted, weighted_form = problem, form
-    has_multipliers = risk is not None and (exact or not (is_held or in_kernel))
-    if not problem.is_risk_neutral:
-        if risk and has_multipliers:
-            weights = tail_weights(form, risk)
-        else:
-            weights = risk_weights(problem, scenario_costs(result))
-        counted = np.flatnonzero(weights)
-        weighted = problem.reweighted(counted, weights[counted])
-        weighted_form = replace(form.select(counted), probability=weights[counted])
-    values = supply_prices.delivery_values(weighted, weighted_form, plan if is_held else None, run, in_kernel)
-    prices = supply_prices.prices_from(weighted, weighted_form, values, plan, is_held)
-    if exact:
-        supply_prices.solve_again(problem, with_cvar(form, risk).form if risk else weighted_form, prices, run)
-
-    tables, captions = _labelled(problem.instance, prices, result.open_warehouses)
-    numbers, notes = {}, _risk_notes(problem, is_approximate=not has_multipliers)
-    if problem.budget is not None and not is_held:
-        numbers["money"] = float(prices["money"][0])
-        saving = amount(numbers["money"])
-        notes = (f"One more unit of money in the budget saves {saving}, net of itself.", *notes)
-    return Study(title="", numbers=numbers, tables=tables, notes=notes, _captions=captions)
-
-
-def _held_integers(problem: Problem) -> str:
-    if not isinstance(problem, MedicalProblem) or problem.customize:
-        return "The integer variables are held at the plan. Other whole numbers may gain more."
-    case = problem.instance
-    packed = [supply for supply, size in zip(case.supplies, case.pack_size, strict=True) if size]
-    held = ["which warehouses are open"] * bool(case.warehouses)
-    held += [f"the packs in stock ({', '.join(packed)})"] * bool(packed)
-    return (
-        f"Whole numbers are held at the plan: {' and '.join(held)}. "
-        "A larger change, which can alter those, may save more for each unit: `sweep` shows that."
-    )
-
-
-def _risk_notes(problem: Problem, is_approximate: bool) -> tuple[str, ...]:
-    if problem.risk is None or problem.is_risk_neutral:
-        return ()
-    caveat = (
-        " Each scenario keeps the weight that it has at this plan, so where the worst scenarios tie or change "
-        "places they are approximate."
-    )
-    return (f"These are savings in the objective under {problem.risk.name}.{caveat * is_approximate}",)
-
-
-def _labelled(
-    case: Instance, prices: dict[str, Array], opened: list[str]
-) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
-    by_day = {}
-    columns = {"storage_limit": prices["storage_limit"]} if "storage_limit" in prices else {}
-    for name in ("purchase", "donation"):
-        daily = prices[f"{name}_limits"]
-        by_day[f"{name}_limits"] = case.labelled(daily, "supply", "day")
-        columns[f"{name}_limit"] = daily.max(axis=1)
-        days = np.array(case.days)[(daily >= daily.max(axis=1, keepdims=True) * (1 - 1e-6)).argmax(axis=1)]
-        columns[f"{name}_day"] = np.where(daily.any(axis=1), days, "")
-    tables = {"by_supply": pd.DataFrame(columns, pd.Index(case.supplies, name="supply")), **by_day}
-    captions = {"by_supply": "The saving from one more unit of a limit (for a daily limit, on its best day)"}
-    if "stock" in prices:
-        own, pooled = np.split(prices["stock"], [len(case.hospitals)])
-        tables["stock"] = case.labelled(own, "hospital", "supply")
-        captions["stock"] = "The saving from one more unit in stock, net of its price"
-        if opened:
-            tables["warehouse_stock"] = case.labelled(pooled, "warehouse", "supply").loc[opened]
-            captions["warehouse_stock"] = "The same in each open warehouse"
-        return tables, captions
-    tables["capacities"] = case.labelled(prices["capacities"], "hospital", "supply")
-    captions["capacities"] = "The saving from room for one more unit at a hospital"
-    if opened:
-        by_site = case.labelled(prices["warehouse_capacities"], "warehouse")
-        tables["warehouse_capacities"] = by_site[opened].to_frame("capacity")
-        captions["warehouse_capacities"] = (
-            "The saving from room for one more unit of volume in an open warehouse"
-        )
-    return tables, captions
+def _plan_notes(result: Result, limits: PricedLimits) -> list[str]:
+    """A note if the prices are not simply those at the result's own plan."""
+    if limits.holds_plan:
+        return ["The given plan is held fixed." if result.is_evaluation else "The plan is held fixed."]
+    if limits.original.integer.any():
+        return [limits.held_integers]
+    if result.status != "optimal":
+        return [f"These are the prices at the optimum, which this run ({result.status}) did not reach."]
+    return []

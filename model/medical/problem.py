@@ -16,6 +16,7 @@ from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.fingerprint import data_digests, restate_as_inequalities
 from epistock.model.medical.instance import CLASS_PARAMETERS, PARAMETERS, Instance
 from epistock.model.medical.plans import Plans, most_useful_stock
+from epistock.model.medical.priced_limits import DEFINITIONS, CaseLimits
 from epistock.model.medical.repair import Repair, has_least_theta, repaired_plan
 from epistock.model.medical.salvage_check import salvage_fault
 from epistock.model.medical.scenarios import RANDOM_DATA, Scenarios
@@ -27,9 +28,10 @@ from epistock.model.penalties.term import SMOOTHING_REACH
 from epistock.model.two_stage.batched import is_feasible
 from epistock.model.two_stage.fingerprint import form_digests
 from epistock.model.two_stage.matrix_form import MatrixForm, distinct
+from epistock.model.two_stage.priced_limits import PricedLimits
 from epistock.model.two_stage.problem import Feature, Problem, Shortfalls
 from epistock.model.two_stage.risk import RiskMeasure
-from epistock.model.two_stage.solution import Recourse
+from epistock.model.two_stage.solution import Recourse, Solution
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
@@ -165,8 +167,12 @@ class MedicalProblem(Problem):
         stock = self.plans.stock(plan)[len(self.instance.hospitals) :]
         if not (stock > self.most_useful).any():
             return self
+        return self.allowing(np.maximum(self.most_useful, self._within_limits(stock)))
+
+    def allowing(self, most_useful: Array) -> "MedicalProblem":
+        """The problem with other bounds on each warehouse's stock. It is compiled anew."""
         wider = replace(self)
-        vars(wider)["most_useful"] = np.maximum(self.most_useful, self._within_limits(stock))
+        vars(wider)["most_useful"] = most_useful
         return wider
 
     @cached_property
@@ -350,6 +356,12 @@ class MedicalProblem(Problem):
 
     def solution(self, plan: pd.Series, recourse: Recourse, recourse_names: Array) -> MedicalSolution:
         return MedicalSolution(plan, recourse, self.scenario_names, recourse_names, self)
+
+    def priced_limits(self, solution: Solution, holds_plan: bool) -> PricedLimits:
+        if self.customize:  # it may have changed what any of the case's limits means
+            return replace(super().priced_limits(solution, holds_plan), definitions=DEFINITIONS)
+        assert isinstance(solution, MedicalSolution)
+        return CaseLimits(original=self.form, solution=solution, holds_plan=holds_plan, problem=self)
 
     @property
     def details(self) -> list[str]:

@@ -197,11 +197,12 @@ class MatrixForm:
         blocks = []
         for n, part in enumerate(dict.fromkeys(label[:width].tolist())):
             columns = np.flatnonzero(label[:width] == part)
-            form = self.restrict(np.flatnonzero(is_kept & (label[width:] == part)), columns)
+            own_rows = np.flatnonzero(is_kept & (label[width:] == part))
+            form = self.restrict(own_rows, columns)
             if n:  # the constant counts once
                 form = replace(form, constant=np.zeros_like(self.constant))
             plan, recourse = columns[: form.plan_size], columns[form.plan_size :] - self.plan_size
-            blocks.append(Block(form, plan, recourse))
+            blocks.append(Block(form, plan, recourse, own_rows))
         return blocks
 
     def second_stage_blocks(self) -> list["Block"]:
@@ -212,7 +213,9 @@ class MatrixForm:
 
     def whole(self) -> "Block":
         """This problem as one block."""
-        return Block(self, np.arange(self.plan_size), np.arange(self.recourse_size))
+        return Block(
+            self, np.arange(self.plan_size), np.arange(self.recourse_size), np.arange(len(self.row_names))
+        )
 
     def first_stage(self) -> Program:
         """The plan alone: its expected cost, its bounds and its own rows."""
@@ -275,11 +278,12 @@ class MatrixForm:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """An independent part of a problem, and where its columns lie in the whole plan and recourse."""
+    """An independent part of a problem, and where it lies in the whole plan, recourse and rows."""
 
     form: MatrixForm
     plan_columns: Array
     recourse_columns: Array
+    rows: Array
 
     def is_within(self, other: "Block") -> bool:
         """Whether this is a part of `other`, which is a coarser block of the same problem."""

@@ -17,6 +17,7 @@ from epistock.model.two_stage.batched import is_feasible
 from epistock.model.two_stage.fingerprint import form_digests
 from epistock.model.two_stage.matrix_form import Block, MatrixForm
 from epistock.model.two_stage.network import SecondStage
+from epistock.model.two_stage.priced_limits import PricedLimits
 from epistock.model.two_stage.risk import RiskMeasure
 from epistock.model.two_stage.solution import Recourse, Solution
 
@@ -102,6 +103,11 @@ class Problem(ABC):
     def plan_names(self) -> list[str]:
         """The names of the first-stage variables."""
         return list(self.form.column_names[: self.form.plan_size])
+
+    @property
+    def recourse_count(self) -> int:
+        """The number of second-stage variables in all scenarios together."""
+        return len(self.probability) * self.form.recourse_size
 
     def prepare(self, share: Iterable[int], gather: Callable[[Any], list[Any]]) -> None:  # noqa: B027
         """Where probabilities come with the models, build this rank's `share` and `gather` the others'."""
@@ -203,6 +209,10 @@ class Problem(ABC):
     def solution(self, plan: pd.Series, recourse: Recourse, recourse_names: Array) -> Solution:
         """The tables of a solution."""
         return Solution(plan, recourse, self.scenario_names, recourse_names)
+
+    def priced_limits(self, solution: Solution, holds_plan: bool) -> PricedLimits:
+        """The limits that get a shadow price at the plan of `solution`."""
+        return PricedLimits(original=self.form, solution=solution, holds_plan=holds_plan)
 
     @property
     def details(self) -> list[str]:

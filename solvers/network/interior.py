@@ -51,8 +51,7 @@ class Flows:
         self.cost, self.demand = network.costs(form), network.demands(form)
         self.plan_supply = network.plan_supplies(form)
         ground = network.node_count - 1
-        self.is_source = np.bincount(network.heads, minlength=ground + 1) == 0
-        self.is_source[ground] = False
+        self.is_source = network.is_source
         is_free = ~self.cost.any(axis=0)
         self.drains = np.flatnonzero(self.is_source[network.tails] & (network.heads == ground) & is_free)
         """The arcs that take what a source has left over."""

@@ -17,7 +17,7 @@ from epistock.model import interrupts
 from epistock.report import result_page
 from epistock.reproduce import paper
 from epistock.solvers import solve as solving
-from epistock.studies import sensitivity
+from epistock.solvers.highs import sensitivity
 from support import small_case, solve
 
 either_signal = pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])

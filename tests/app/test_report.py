@@ -15,7 +15,8 @@ import epistock
 from epistock.report import page as pages
 from epistock.report.outlook import outlooks
 from epistock.report.result_page import Simulated, report_of
-from epistock.studies import shadow_prices, supply_prices
+from epistock.solvers.core import prices
+from epistock.studies import shadow_prices
 from support import random_problem, small_case, solve
 
 NAMES = ["<b>St. Mary's</b> $x$", "武汉协和医院", '"><script>alert(1)</script>']
@@ -268,7 +269,7 @@ def test_a_result_without_a_plan():
 
 def test_a_large_problem_is_not_solved_again(undrawn, monkeypatch):
     result = solve(small_case(days=30), scenarios=700, solver="schur")
-    monkeypatch.setattr(supply_prices, "Sensitivity", None)
+    monkeypatch.setattr(prices, "_highs_multipliers", None)
     assert "storage limit" in Page(result).texts
 
 

@@ -1,13 +1,15 @@
 import json
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from planner_model import arguments_of, random_combination
+from planner_model import arguments_of, optimum, random_season
 
 import epistock
+from epistock.model.medical import scenario_model
 from epistock.studies.shadow_prices import quick_prices
 from support import small_case, solve, with_warehouse
 
@@ -22,14 +24,14 @@ def prices_of(study):
 def differences(case, step, **arguments):
     """The saving per unit from raising each limit by `step`, each by a solve of its own."""
 
-    def optimum(**changes):
+    def cost(**changes):
         return solve(case.replace(**changes), solver="highs", gap=1e-10, **arguments).objective
 
-    base, found = optimum(), {}
+    base, found = cost(), {}
     for name in LIMITS:
         limits = getattr(case, name)
         raised = limits + step * np.eye(limits.size).reshape(-1, *limits.shape)
-        found[name] = np.reshape([(base - optimum(**{name: each})) / step for each in raised], limits.shape)
+        found[name] = np.reshape([(base - cost(**{name: each})) / step for each in raised], limits.shape)
     return found
 
 
@@ -93,7 +95,8 @@ def test_two_limits_that_bind_together_are_worth_nothing_alone():
 def test_at_a_kink_the_rate_is_an_upper_bound_and_exact_is_right(solver):
     # Exactly the demand can be bought. One less would cost 15 more, and one more saves nothing.
     result = solve(small_case(storage_limit=0, purchase_limits=10), scenarios="nominal", solver=solver)
-    assert 0 <= epistock.shadow_prices(result).purchase_limits.iloc[0, 0] <= 15 + 1e-6
+    most = 0 if solver == "highs" else 15 + 1e-6
+    assert 0 <= epistock.shadow_prices(result).purchase_limits.iloc[0, 0] <= most
     assert epistock.shadow_prices(result, exact=True).purchase_limits.iloc[0, 0] == pytest.approx(0, abs=1e-9)
 
 
@@ -174,22 +177,77 @@ def test_scenarios_that_tie_share_the_tail():
     assert study.by_supply["storage_limit"]["masks"] == pytest.approx(5 / 2 - 2)
 
 
-@pytest.mark.parametrize("seed", [5, 12, 19])
-def test_every_addition_against_finite_differences(seed, monkeypatch):
-    case, scenarios, settings = random_combination(seed)
+def with_zeros(case, rng):
+    """`case` with a third of its limits at zero, where any multiplier is optimal if it is high enough."""
+    limits = {name: getattr(case, name) for name in (*LIMITS, "stock_on_hand")}
+    return case.replace(
+        **{name: np.where(rng.random(old.shape) < 1 / 3, 0, old) for name, old in limits.items()}
+    )
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_any_combination_against_finite_differences(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    case, scenarios, settings = random_season(seed)
+    case = with_zeros(case, rng) if seed % 2 else case
     result = solve(case, scenarios=scenarios, gap=1e-9, **arguments_of(**settings))
     studies = [epistock.shadow_prices(result)]
-    monkeypatch.setattr(sys.modules[quick_prices.__module__], "suits_kernel", lambda problem: True)
-    studies.append(epistock.shadow_prices(result))
+    if "alpha" not in settings:  # the kernels' prices under risk say that they are approximate
+        monkeypatch.setattr(sys.modules[quick_prices.__module__], "suits_kernel", lambda problem: True)
+        studies.append(epistock.shadow_prices(result))
+    base = optimum(case, scenarios, **settings)
+    step = 1e-3
 
-    def saving(case, **changes):
-        other = solve(case, scenarios=scenarios, gap=1e-9, **arguments_of(**settings | changes))
-        return (result.objective - other.objective) / 0.01
+    def check(prices, case, scenarios=scenarios, **changes):
+        saving = (base - optimum(case, scenarios, **settings | changes)) / step
+        assert prices == pytest.approx([saving] * len(prices), abs=0.01)
 
-    money = saving(case, budget=settings["budget"] + 0.01)
-    bought = saving(case.replace(purchase_limits=case.purchase_limits + 0.01))
-    for study in studies:
-        assert (study.money, study.purchase_limits.sum(axis=None)) == pytest.approx((money, bought), rel=1e-3)
+    for name in LIMITS:
+        tables = [prices_of(study)[name] for study in studies]
+        for cell in {tables[0].argmax(), tables[-1].argmax(), rng.integers(tables[0].size)}:
+            more = step * (np.arange(tables[0].size) == cell).reshape(tables[0].shape)
+            prices = [table.flat[cell] for table in tables]
+            if name in scenarios.supply_data:
+                check(prices, case, replace(scenarios, **{name: getattr(scenarios, name) + more}))
+            else:
+                check(prices, case.replace(**{name: getattr(case, name) + more}))
+    if "budget" in settings:
+        check([study.money for study in studies], case, budget=settings["budget"] + step)
+    for site in result.open_warehouses:
+        raised = case.warehouse_capacities + step * np.equal(case.warehouses, site)
+        prices = [study.warehouse_capacities["capacity"][site] for study in studies]
+        check(prices, case.replace(warehouse_capacities=raised))
+
+
+def charge_a_fee(m):
+    m.total_cost.expr += 10 * sum(m.purchased.values())
+
+
+@pytest.mark.parametrize("on_hand", [0, 2])
+def test_a_fee_by_customize_or_by_an_edit_of_the_model(on_hand, monkeypatch):
+    # One more mask for sale costs 5 + 10, and saves a penalty of 20.
+    case = small_case(stock_on_hand=on_hand, storage_limit=0, purchase_limits=4)
+    changed = epistock.shadow_prices(solve(case, scenarios="nominal", customize=charge_a_fee))
+    assert changed.limits["gain"]["purchase_limit[masks,D1]"] == pytest.approx(5)
+    assert changed.limits["gain"]["storage_limit[masks]"] == pytest.approx(18)
+
+    build = scenario_model.build_scenario_model
+
+    def edited(given):
+        m = build(given)
+        charge_a_fee(m)
+        m.rationing = pyo.Constraint(expr=m.donated["H1", "masks", "D1"] <= 1)
+        return m
+
+    monkeypatch.setattr(scenario_model, "build_scenario_model", edited)
+    study = epistock.shadow_prices(solve(case.replace(donation_limits=3), scenarios="nominal"))
+    assert study.purchase_limits.iloc[0, 0] == pytest.approx(5)
+    assert study.limits["gain"].to_dict() == pytest.approx({"rationing": 20})
+
+
+def test_a_given_plan_that_just_suffices_gains_nothing_from_more():
+    result = epistock.evaluate(small_case(), [[10]], scenarios="nominal", fair=False)
+    assert epistock.shadow_prices(result).stock.iloc[0, 0] == pytest.approx(-2)
 
 
 def test_the_farmers_land_under_risk():

@@ -102,6 +102,18 @@ def test_the_tables_follow_a_new_flow(add, tmp_path):
         assert words in page
 
 
+@pytest.mark.parametrize("solver", ["highs", "schur"])
+@pytest.mark.parametrize("exact", [False, True])
+def test_the_prices_follow_a_new_flow(solver, exact, add):
+    add(Courier())
+    # Only H1 has room, and H2 has the dearer penalty. A mask stored for 2 goes there for 1, and saves 30.
+    case = small_case(2, 2, penalties=[[20], [30]], capacities=[[5], [0]], purchase_limits=0)
+    study = epistock.shadow_prices(solve(case, scenarios="nominal", solver=solver), exact)
+    assert study.capacities["masks"].tolist() == pytest.approx([30 - 2 - 1, 30 - 2], abs=1e-4)
+    assert study.purchase_limits.loc["masks"].tolist() == pytest.approx([30 - 5] * 2, abs=1e-4)
+    assert "limits" not in study.tables
+
+
 def test_the_tables_follow_a_new_cost(add):
     add(Fee())
     result = solve(short_market(), scenarios="nominal")
@@ -110,6 +122,8 @@ def test_the_tables_follow_a_new_cost(add):
     )
     assert epistock.fairness(result).by_hospital["cost_per_patient"].item() == pytest.approx(14)
     assert "Fees on purchases" in report_of(result)
+    # One more mask for sale costs 5 + 10, and saves a penalty of 20.
+    assert epistock.shadow_prices(result).purchase_limits.iloc[0, 0] == pytest.approx(5)
 
 
 def test_simulate_honours_a_new_cost(add):
