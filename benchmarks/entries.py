@@ -16,7 +16,7 @@ from epistock.solvers.backend import Backend
 Pose = Callable[..., Problem]
 """`epistock.problem`, which the front door hands in so that a suite takes any case that `solve` takes."""
 Save = Callable[[Any, Path], None]
-"""`epistock.save`, handed in likewise."""
+"""`epistock.save`, which the front door hands in so that a suite can keep a run's result."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Task:
         return f"{self.label}, {self.size:,} {self.axis}" if self.size else self.label
 
     def problem(self, pose: Pose) -> Problem:
-        """The same numbers in every process that asks."""
+        """The problem at this size. It has the same numbers in every process that asks."""
         settings = dict(self.settings)
         case = settings.pop("case")
         if isinstance(settings.get("customize"), str):

@@ -12,7 +12,7 @@ from epistock.model.medical.scenarios import Scenarios, check_memory
 from epistock.model.medical.waves import Wave
 
 _WAVE = Wave(size=0.25, timing=0.1, local=0.1, noise=0.05)
-"""Its timing is a share of the horizon, so that cases of all lengths are alike."""
+"""The wave's timing is a share of the horizon, so that cases of all lengths are alike."""
 
 
 def epidemic(

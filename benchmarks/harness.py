@@ -61,10 +61,10 @@ class Harness:
         posed = [self._identify(task) for task in suite.tasks]
         problems = list(dict.fromkeys(task.label for task in suite.tasks))
         solvers = [each.label for each in suite.contestants]
-        for label in {*only, *redo} - {*solvers, *problems}:
-            raise unknown("label", label, [*solvers, *problems])
-        for size in set(sizes) - {task.size for task, _ in posed}:
-            raise unknown("size", size, dict.fromkeys(str(task.size) for task, _ in posed))
+        if unknown_labels := {*only, *redo} - {*solvers, *problems}:
+            raise unknown("label", unknown_labels.pop(), [*solvers, *problems])
+        if unknown_sizes := set(sizes) - {task.size for task, _ in posed}:
+            raise unknown("size", unknown_sizes.pop(), dict.fromkeys(str(task.size) for task, _ in posed))
         chosen_solvers = set(only) & set(solvers) or solvers
         chosen_problems = set(only) & set(problems) or problems
         entries = [self._check(each) for each in suite.contestants if each.label in chosen_solvers]
@@ -133,7 +133,8 @@ class Harness:
         is_unsettled = rows["verdict"].isin(["skipped", "not_installed", "memory_limit", *_OUT_OF_TIME])
         stale = (is_unsettled & ~self._hits_limit(rows)) | is_redone
         for name, value in cell.conditions.items():
-            for saved in set(rows.loc[~stale, name]) - {value}:
+            if other_values := set(rows.loc[~stale, name]) - {value}:
+                saved = other_values.pop()
                 raise InputError(
                     f"The saved runs of '{cell.contestant.label}' on {cell.task.title} have {name} {saved}, not "
                     f"{value}. Replace them with --redo '{cell.contestant.label}', or choose another --out."
@@ -209,4 +210,5 @@ class Harness:
 
     def _say(self, line: str) -> None:
         if self.progress:
-            print("\r\x1b[K" * sys.stderr.isatty() + line, file=sys.stderr, flush=True)
+            erase_line = "\r\x1b[K" if sys.stderr.isatty() else ""
+            print(erase_line + line, file=sys.stderr, flush=True)

@@ -68,7 +68,7 @@ def _cpu() -> str:
 
 
 def _commit() -> str:
-    """In a git checkout, +COMMIT, followed by .modified if the measured code has uncommitted changes."""
+    """The version's suffix in a git checkout: +COMMIT, and .modified if the measured code has changed since."""
     root = Path(__file__).resolve().parents[1]
     if not (root / ".git").exists():
         return ""

@@ -18,6 +18,8 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _MARKERS = "osD^vPX<>p"
 _DASHES = ("-", "--", "-.")
 _PLAIN = FuncFormatter(lambda value, _: f"{value:,g}")
+_LEAST_GAP = 1e-12
+"""Stands in for an asked gap of zero, which has no place on a log scale."""
 
 
 def time_against_size(store: Store, summary: pd.DataFrame) -> Figure:
@@ -68,7 +70,7 @@ def gap_against_time(store: Store, summary: pd.DataFrame) -> Figure:
     tasks = list(summary.groupby(["problem", "size"], sort=False))
     figure, panels = _figure(store, len(tasks))
     styles, asked = _styles(store), store.runs["gap_asked"].min()
-    floor = max(asked, 1e-12) / 1000
+    floor = max(asked, _LEAST_GAP) / 1000
     for ((problem, size), rows), axes in zip(tasks, panels, strict=True):
         history = store.history[(store.history["problem"] == problem) & (store.history["size"] == size)]
         for solver in rows.loc[rows["verdict"] != "wrong", "solver"]:

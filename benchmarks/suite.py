@@ -50,7 +50,7 @@ class Rules:
     grace: float | None = None
     """How long after the time limit a run may take to evaluate its last plan, before it is killed."""
     setup_limit: float = 300.0
-    """For the imports, the warm-up and any compilation."""
+    """The seconds allowed for the imports, the warm-up and any compilation."""
     memory_gb: float = field(default_factory=lambda: round(0.75 * memory_gb(), 1))
     cores: int = field(default_factory=usable_cores)
     repeats: int = 3
@@ -147,8 +147,8 @@ def _suite(
     _check_unique("problems", [task.title for task in tasks])
     labels = [each.label for each in contestants]
     _check_unique("solvers", labels)
-    for label in {label for task in tasks for label in task.solvers} - set(labels):
-        raise unknown("solver label", label, labels)
+    if unknown_labels := {label for task in tasks for label in task.solvers} - set(labels):
+        raise unknown("solver label", unknown_labels.pop(), labels)
     published = map(_published, _entries(table, "published", "label") if table.get("published") else ())
     title = _label(table.get("title", f"Benchmark {name}"))
     return Suite(name, title, rules, tuple(tasks), tuple(contestants), tuple(published))
@@ -245,11 +245,12 @@ def _label(text: object) -> str:
 def _check_keys(what: str, table: Any, keys: Iterable[str]) -> Mapping[str, Any]:
     if not isinstance(table, Mapping):
         raise InputError(f"{what} must be a table of keys and values.")
-    for key in set(table) - set(keys):
-        raise unknown(f"key of {what},", key, keys)
+    if unknown_keys := set(table) - set(keys):
+        raise unknown(f"key of {what},", unknown_keys.pop(), keys)
     return table
 
 
 def _check_unique(what: str, names: list[str]) -> None:
-    for name in (name for name in names if names.count(name) > 1):
-        raise InputError(f"Two {what} are called '{name}'. Give each its own label.")
+    repeated = [name for name in names if names.count(name) > 1]
+    if repeated:
+        raise InputError(f"Two {what} are called '{repeated[0]}'. Give each its own label.")

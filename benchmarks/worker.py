@@ -27,6 +27,8 @@ JOB, STARTED, REPORT = "job.pickle", "started", "report.pickle"
 """The files through which a worker and its supervisor talk."""
 
 _WARM_UP_ITERATIONS = 3
+_WARM_UP_GAP = 1e-6
+"""Any gap will do: the warm-up only loads the kernels, and its result is thrown away."""
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ def _load_kernels(tiny: Problem) -> None:
     """The certificate evaluates a large problem's plans on the compiled kernels, but not a tiny one's."""
     if network_obstacle(tiny) is None:
         with Run().active() as run:
-            expected_cost(tiny, np.zeros(tiny.form.plan_size), tiny.second_stages, run, 1e-6)
+            expected_cost(tiny, np.zeros(tiny.form.plan_size), tiny.second_stages, run, _WARM_UP_GAP)
 
 
 def _status_of(error: Exception) -> str:

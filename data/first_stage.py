@@ -41,8 +41,9 @@ def read_first_stage(
             )
     numbers = read_numbers(table, header.index("value"), may_be_negative=True)
     table.problems.raise_if_any()
-    for name in (name for name in names if name not in given):
+    missing = [name for name in names if name not in given]
+    if missing:
         raise InputError(
-            f"{sheet.source}: there is no row for {name}. Give each first-stage variable a value."
+            f"{sheet.source}: there is no row for {missing[0]}. Give each first-stage variable a value."
         )
     return dict(zip(given, numbers.tolist(), strict=True))

@@ -96,10 +96,9 @@ class Backend:
     def refusal(self, reason: str, able: Iterable["Backend"]) -> CannotSolveError:
         """The error that says why this backend refuses a problem, and which ones are `able` to solve it."""
         names = ", ".join(other.name for other in able)
-        return CannotSolveError(
-            f"The solver '{self.name}' {reason}" + f" Choose one that does: {names}." * bool(names)
-        )
+        advice = f" Choose one that does: {names}." if names else ""
+        return CannotSolveError(f"The solver '{self.name}' {reason}{advice}")
 
     def read_options(self, given: Mapping[str, Any]) -> Options:
-        """Its options, from values or from their text on the command line."""
+        """This backend's options, from values or from their text on the command line."""
         return read_options(self.options, given, self.name)

@@ -54,8 +54,7 @@ def _convert(name: str, value: Any, kind: Any, limits: Mapping[str, Any]) -> Any
     except ValueError:
         number = math.nan
     if not (math.isfinite(number) and low <= number <= high) or (kind is int and not number.is_integer()):
+        noun = "whole number" if kind is int else "number"
         wanted = f"of at least {low:g}" + (f" and at most {high:g}" if math.isfinite(high) else "")
-        raise InputError(
-            f"The option {name} must be a {'whole ' * (kind is int)}number {wanted}, not '{value}'."
-        )
+        raise InputError(f"The option {name} must be a {noun} {wanted}, not '{value}'.")
     return kind(number)

@@ -149,8 +149,9 @@ def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _keys_and_values(flag: str, texts: list[str], advice: str = "") -> dict[str, str]:
-    for text in (text for text in texts if "=" not in text):
-        raise InputError(f"{flag} takes KEY=VALUE, not '{text}'.{advice}")
+    malformed = [text for text in texts if "=" not in text]
+    if malformed:
+        raise InputError(f"{flag} takes KEY=VALUE, not '{malformed[0]}'.{advice}")
     return {key.strip(): value for key, value in (text.split("=", 1) for text in texts)}
 
 

@@ -23,7 +23,8 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"{name}: {about['summary']}")
         if not about["installed"]:
             print(f"  not installed. {about['install']}")
-        print(f"  handles the medical LP, {', '.join(about['handles'])}{'; runs under MPI' * about['mpi']}")
+        mpi = "; runs under MPI" if about["mpi"] else ""
+        print(f"  handles the medical LP, {', '.join(about['handles'])}{mpi}")
         if about["may_handle"]:
             print(f"  handles some {', '.join(about['may_handle'])}, and says why if it cannot")
         for key, option in about["options"].items():

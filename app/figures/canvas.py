@@ -28,7 +28,7 @@ from epistock.model.medical.instance import Instance
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#000000", "#8C8C8C")
 """Okabe and Ito's palette for colour-blind readers, with grey for its faint yellow."""
 MARKERS = "os^Dv<>P"
-"""So that colour is never the only difference between lines."""
+"""Each line has its own marker, so that colour is never the only difference between lines."""
 
 _FORMATS = (".png", ".svg", ".pdf")
 _is_for_browser: ContextVar[bool] = ContextVar("is_for_browser", default=False)
@@ -81,8 +81,12 @@ def panels(
     """A figure of `count` panels of `size` inches each, with `margin` inches more for names on the left."""
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)
-    width, height = margin + columns * size[0], rows * size[1] + 0.5 * bool(title)
-    figure = _NotebookFigure((max(width, 6.5 * bool(title)), height), layout="constrained", facecolor="white")
+    width = margin + columns * size[0]
+    height = rows * size[1]
+    if title:
+        height += 0.5
+        width = max(width, 6.5)
+    figure = _NotebookFigure((width, height), layout="constrained", facecolor="white")
     if title:
         figure.suptitle(title, fontsize=12, x=0.01, ha="left", fontweight="bold")
     axes = [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
@@ -127,9 +131,10 @@ def category_axis(ax: Axes, labels: Sequence[str], room: int = 34) -> None:
     places = range(0, len(labels), math.ceil(len(labels) / max(4, fitting)))
     if are_dates:  # day above month, and the year where it changes
         years = {dates[n].year: n for n in reversed(places)}.values()
-        ax.set_xticks(
-            places, [f"{dates[n].day}\n{dates[n]:%b}" + f"\n{dates[n].year}" * (n in years) for n in places]
-        )
+        texts = {n: f"{dates[n].day}\n{dates[n]:%b}" for n in places}
+        for n in years:
+            texts[n] += f"\n{dates[n].year}"
+        ax.set_xticks(places, list(texts.values()))
     elif len(places) > fitting:
         ax.set_xticks(places, [wrapped(labels[n], 14, 1) for n in places], rotation=30, ha="right")
     else:

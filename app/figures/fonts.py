@@ -11,7 +11,7 @@ from matplotlib.ft2font import FT2Font
 from epistock.data.tabular.faults import notice
 
 BASE_FAMILY = "DejaVu Sans"
-"""It comes with matplotlib, and has Latin, Greek and Cyrillic."""
+"""This font comes with matplotlib, and has Latin, Greek and Cyrillic."""
 
 
 @cache
@@ -70,7 +70,8 @@ def drawable(names: Sequence[str], labels: Sequence[str], axis: str) -> list[str
 
 @cache
 def _tell(name: str, substitute: str, others: int) -> None:
+    more = f" and {others} more" if others else ""
     notice(
-        f"No installed font can draw '{name}'{f' and {others} more' * bool(others)}, so figures say "
+        f"No installed font can draw '{name}'{more}, so figures say "
         f"'{substitute}' instead. Install one that can, such as Noto Sans CJK for Chinese."
     )

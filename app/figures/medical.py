@@ -170,7 +170,9 @@ def shortages(result: Result, scenario: object = None) -> Figure:
     """The share of its need that each hospital lacks on each day, for the supplies that run short."""
     amounts = daily(result, scenario)
     short = np.flatnonzero(amounts.shortage.any(axis=(0, 2))).tolist()
-    title = f"Shortages, {_when(scenario)}" + ": none" * (not short)
+    title = f"Shortages, {_when(scenario)}"
+    if not short:
+        title += ": none"
     return draw_shortages(amounts, short or list(range(len(amounts.case.supplies))), title)
 
 

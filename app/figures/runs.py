@@ -18,6 +18,12 @@ from epistock.studies.wording import currency
 
 _LEAST_GAP = 1e-16
 """A gap of zero has no place on a log scale."""
+_SAME_SHARE = 1e-4
+"""The points span at least this share of their size, so that costs that are all but equal share a label."""
+_SAME_AMOUNT = 1e-9
+"""The points span at least this amount, for costs that are all about zero."""
+_LABEL_SIZE = np.array([0.15, 0.06])
+"""The width and height of a label, as shares of what the points span."""
 
 
 def convergence(result: Result) -> Figure:
@@ -109,10 +115,11 @@ def sweep(study: Study) -> Figure:
 def _draw_trade_off(ax: Axes, points: Array, names: Sequence[str], joining: dict[str, Any]) -> None:
     """Each plan's expected and worst-case result. Neighbours that are too close to tell apart share a label."""
     ax.plot(*points.T, **{**_line(0, len(points)), **joining})
-    span = np.maximum(np.nanmax(points, 0) - np.nanmin(points, 0), 1e-4 * np.nanmax(np.abs(points), 0) + 1e-9)
+    least_span = _SAME_SHARE * np.nanmax(np.abs(points), 0) + _SAME_AMOUNT
+    span = np.maximum(np.nanmax(points, 0) - np.nanmin(points, 0), least_span)
     groups: list[list[int]] = []
     for n in np.flatnonzero(np.isfinite(points).all(axis=1)).tolist():
-        if groups and (np.abs(points[n] - points[groups[-1][0]]) <= [0.15, 0.06] * span).all():
+        if groups and (np.abs(points[n] - points[groups[-1][0]]) <= _LABEL_SIZE * span).all():
             groups[-1].append(n)
         else:
             groups.append([n])

@@ -132,7 +132,7 @@ def figure_15(solves: Solves) -> Exhibit:
         ),
         Finding(
             "With 10,000 a day, no delivery exceeds the day's demand",
-            f"{above} of {tight.patients.size} do in Case 1" + f" (on {days})" * bool(above),
+            f"{above} of {tight.patients.size} do in Case 1" + (f" (on {days})" if above else ""),
             above == 0,
         ),
     ]

@@ -26,6 +26,8 @@ ALGORITHM_1: dict[str, Any] = {"preset": "paper"}
 
 SMALL_SAMPLE = 20
 """The scenarios of sections 6.4 and 6.5."""
+_TIGHT_GAP = 1e-9
+"""A gap this tight settles the stocks as well as their cost."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Solves:
 
     runner: Runner
     scenarios: int
-    """For Tables 8 and 9."""
+    """The number of scenarios for Tables 8 and 9."""
     seed: int
     _kept: dict[Hashable, Any] = field(default_factory=dict)
 
@@ -116,8 +118,8 @@ class Solves:
             case, results = self.case(name).replace(capacities=np.inf), {}
             for level, limits in TABLE_10.iterrows():
                 problem = self._problem(case.replace(storage_limit=limits), self.few)
-                # The kernel is loaded anyway. The tight gap settles the stocks as well as their cost.
-                results[level] = self.runner.solve(problem, solver="schur", gap=1e-9)
+                # The kernel is loaded anyway.
+                results[level] = self.runner.solve(problem, solver="schur", gap=_TIGHT_GAP)
             return results
 
         return self._once((name, "budgets"), run)

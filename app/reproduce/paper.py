@@ -58,8 +58,9 @@ def reproduce_paper(
         scenarios: How many for Tables 8 and 9. The others use 20, or this many if that is fewer.
     """
     wanted = list(EXHIBITS) if only is None else [only] if isinstance(only, str) else list(only)
-    for name in (name for name in wanted if name not in EXHIBITS):
-        raise unknown("table or figure", name, EXHIBITS)
+    unknown_names = [name for name in wanted if name not in EXHIBITS]
+    if unknown_names:
+        raise unknown("table or figure", unknown_names[0], EXHIBITS)
     if Path(out).suffix.lower() == ".xlsx" or Path(out).is_file():
         raise InputError(f"Cannot write to {out}: the figures need a folder. Name one.")
     data.check_destination(out)

@@ -8,7 +8,7 @@ TABLE_6 = {
     "SP nonnegativity constraints": (49, 2058),
     "SVI variables": (105, 2303),
 }
-"""In the first stage, and in each scenario."""
+"""The size of the model in the first stage, and in each scenario."""
 
 TABLE_8 = {"VI": (16.8, 33.6, 29.9), "SVI": (618.2, 1166.4, 1224.2)}
 """Seconds, by case."""

@@ -10,6 +10,9 @@ from epistock.reproduce.exhibit import CLOSE, OTHER_DRAW, Exhibit, Finding, Solv
 from epistock.reproduce.published import CASES
 from epistock.studies.wording import amount, percent
 
+_NO_SAVING = 2e-6
+"""Two budgets whose costs differ by no more than this share count as equally good."""
+
 
 def figure_2(solves: Solves) -> Exhibit:
     """The data of Table 3."""
@@ -49,7 +52,7 @@ def figure_3(solves: Solves) -> Exhibit:
         for level, claim in (("u1", "Without storage: about 3.76e9"), ("u7", "At u7: about 5.92e8"))
     ]
     measured = f"u10 differs from u7 by {further:.1e} of the cost"
-    findings.append(Finding("Budgets beyond u7 save nothing", measured, further <= 2e-6))
+    findings.append(Finding("Budgets beyond u7 save nothing", measured, further <= _NO_SAVING))
     return Exhibit("Total cost by storage budget", findings, table, canvas.finished(figure))
 
 

@@ -14,6 +14,11 @@ from epistock.solvers.result import Result
 from epistock.studies.value import frozen_costs
 from epistock.studies.wording import amount, percent
 
+_SAME_DATA = 1e-4
+"""A cost that rests on no random draw agrees with the paper's if it is within this share."""
+_NEARLY_OPTIMAL = 1e-3
+"""The paper's plan, rounded and made for other scenarios, counts as optimal if it is dearer by this share."""
+
 
 def table_6(solves: Solves) -> Exhibit:
     """The size of the model, counted in its matrix form."""
@@ -97,7 +102,7 @@ def table_9(solves: Solves) -> Exhibit:
             Finding(
                 f"{name}, VI: {amount(vi[0])} CNY",
                 _against(*vi),
-                abs(vi[1] / vi[0] - 1) <= 1e-4,
+                abs(vi[1] / vi[0] - 1) <= _SAME_DATA,
                 why="The data are the same and our figure is a proven optimum, so the paper's is not optimal.",
             ),
             Finding(
@@ -178,7 +183,7 @@ def _plans(
             Finding(
                 f"{name}: the plan is optimal",
                 f"on our scenarios it costs {percent(excess)} more than the optimum",
-                excess <= 1e-3,
+                excess <= _NEARLY_OPTIMAL,
                 f"It is printed in whole units. {OTHER_DRAW}",
             ),
         ]
@@ -194,7 +199,8 @@ def _excess(result: Result, best: Result) -> float:
 
 
 def _against(paper: float, ours: float) -> str:
-    return f"{amount(ours)} ({'+' * (ours >= paper)}{percent(ours / paper - 1)})"
+    sign = "+" if ours >= paper else ""
+    return f"{amount(ours)} ({sign}{percent(ours / paper - 1)})"
 
 
 def _span(values: pd.Series) -> str:

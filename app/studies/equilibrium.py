@@ -23,6 +23,13 @@ from epistock.studies.wording import at_most, described
 
 _AMOUNTS = ("purchased", "donated", "from_stock")
 _LEAST_TOLERANCE = 1e-9
+"""A gain counts only above this share of the cost, even if the gap that was asked for is smaller."""
+_ROUNDING = 1e-12
+"""A gain below this share of a hospital's cost is rounding."""
+_WRITTEN = 1e-6
+"""Deliveries that were written to a file and read again may exceed a limit by this share."""
+_NEAR_ZERO = 1e-9
+"""An amount that was read from a file counts as zero if it is this close to it."""
 
 
 def equilibrium(
@@ -44,7 +51,7 @@ def equilibrium(
         responses, bound = _best_responses(problem, storage, given, run)
     cost = problem.compiled.hospital_costs(problem.recourse_of(storage.ravel(), given))
     best = problem.compiled.hospital_costs(responses)
-    gains = np.where(cost - best > 1e-12 * cost, cost - best, 0)  # anything less is rounding
+    gains = np.where(cost - best > _ROUNDING * cost, cost - best, 0)
     expected, gain = problem.probability @ cost, problem.probability @ gains
     margin = max(0.0, problem.probability @ best.sum(axis=1) - bound)
     assert result.objective is not None
@@ -116,8 +123,9 @@ def _best_responses(
     found = run.map(
         lambda at: by_highs(apart.select(at), storage.ravel(), run), even_slices(count, run.workers)
     )
-    for each in (each for each in found if each.recourse is None):
-        raise SolverError(f"HiGHS finds the best responses {each.stop}. Check the scale of the data.")
+    failed = [each for each in found if each.recourse is None]
+    if failed:
+        raise SolverError(f"HiGHS finds the best responses {failed[0].stop}. Check the scale of the data.")
     return np.concatenate([each.recourse for each in found]), sum(each.bound for each in found)
 
 
@@ -132,21 +140,27 @@ def _read(
         except (OSError, ValueError, TypeError) as error:
             raise InputError(f"Cannot read the deliveries '{source}' as UTF-8 CSV: {error}.") from None
     axes = {"scenario": problem.scenario_names, **case.axes("hospital", "supply", "day")}
-    for name in (name for name in (*axes, *_AMOUNTS) if name not in table):
-        raise InputError(f"deliveries has no column '{name}'. It needs those of deliveries.csv.")
+    missing = [name for name in (*axes, *_AMOUNTS) if name not in table]
+    if missing:
+        raise InputError(f"deliveries has no column '{missing[0]}'. It needs those of deliveries.csv.")
     places = []
     for axis, labels in axes.items():
         position = {text: n for n, label in enumerate(labels) for text in (escape_formula(label), label)}
         found = table[axis].astype(str).map(position)
-        for label in table[axis][found.isna()][:1]:
+        if found.isna().any():
+            label = table[axis][found.isna()].tolist()[0]
             raise InputError(f"deliveries: {unknown(axis, label, labels)}")
         places.append(found.to_numpy(int))
-    for row in np.flatnonzero(table.duplicated(list(axes)))[:1]:
+    is_repeated = table.duplicated(list(axes)).to_numpy()
+    if is_repeated.any():
+        row = is_repeated.argmax()
         raise InputError(f"deliveries, data row {row + 1}: this delivery is listed twice. Keep one row.")
     amounts = np.zeros((3, len(problem.scenarios), *case.shape))
     for n, name in enumerate(_AMOUNTS):
         values = pd.to_numeric(table[name], errors="coerce").to_numpy(float)
-        for row in np.flatnonzero(~(np.isfinite(values) & (values >= -1e-9)))[:1]:
+        is_bad = ~np.isfinite(values) | (values < -_NEAR_ZERO)
+        if is_bad.any():
+            row = is_bad.argmax()
             raise InputError(f"deliveries, data row {row + 1}, {name}: give a number of at least 0.")
         amounts[n][tuple(places)] = np.maximum(values, 0)
     limits = (
@@ -155,7 +169,9 @@ def _read(
         ("withdrawals from stock", amounts[2].sum(axis=3), storage, case.hospitals, case.supplies),
     )
     for what, totals, limit, rows, columns in limits:
-        for k, r, c in np.argwhere(totals > limit * (1 + 1e-6) + 1e-9)[:1]:
+        is_over = totals > limit * (1 + _WRITTEN) + _NEAR_ZERO
+        if is_over.any():
+            k, r, c = np.argwhere(is_over)[0]
             raise InputError(
                 f"The deliveries are not feasible: in scenario {problem.scenario_names[k]} the {what} for "
                 f"{rows[r]}, {columns[c]} come to {totals[k, r, c]:,.10g}, above {limit[r, c]:,.10g}. Lower them."

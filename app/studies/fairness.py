@@ -11,6 +11,9 @@ from epistock.studies.runner import medical_problem
 from epistock.studies.study import Study
 from epistock.studies.wording import described, percent
 
+_NOTABLE_SPREAD = 1e-3
+"""If the hospitals' unmet shares differ by less than this, no supply is named as the most uneven."""
+
 
 def fairness(result: Result, scenario: object = None) -> Study:
     """Each hospital's supplies and cost per patient-day, unmet share of demand, and worst day.
@@ -54,7 +57,7 @@ def fairness_of(result: Result, amounts: Daily, scenario: object = None) -> Stud
     spread = unmet.max(axis=0) - np.where(is_needed, unmet, unmet.max(axis=0)).min(axis=0)
     notes = [
         f"The best and the worst served hospital differ by at most {percent(spread.max())} of their demand"
-        + (f" ({case.supplies[spread.argmax()]})." if spread.max() >= 1e-3 else "."),
+        + (f" ({case.supplies[spread.argmax()]})." if spread.max() >= _NOTABLE_SPREAD else "."),
         "A hospital's unmet_share is the mean over its supplies. worst_day_share is the expected share of need "
         "that it lacks on its worst day, and worst_case_share the most in any scenario.",
     ]

@@ -119,8 +119,8 @@ def new_run(like: Result, activity: str, progress: bool) -> Iterator[Run]:
 def split_arguments(arguments: Mapping[str, Any]) -> tuple[Runner, dict[str, Any]]:
     """A study's keywords as a runner, and those that `epistock.problem` takes."""
     model = [name for name in inspect.signature(cases.problem).parameters if name != "case"]
-    for name in set(arguments) - {*model, *_SETTINGS}:
-        raise unknown("argument", name, [*model, *_SETTINGS])
+    if unknown_names := set(arguments) - {*model, *_SETTINGS}:
+        raise unknown("argument", unknown_names.pop(), [*model, *_SETTINGS])
     settings = {name: value for name, value in arguments.items() if name in _SETTINGS}
     return Runner(**settings), {name: arguments[name] for name in model if name in arguments}
 

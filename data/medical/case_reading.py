@@ -124,7 +124,8 @@ def _load(
                 sheets[table] = open_sheet(held)
     kept = own or next((each for each in names if table_name(each, kind) in ("scenarios", "scenario")), None)
     fields = {"name": name, "settings": settings, "scenario_table": kept or ""}
-    instance = build_instance(source, sheets, options, problems, ".csv" * (kind == "file"), **fields)
+    suffix = ".csv" if kind == "file" else ""
+    instance = build_instance(source, sheets, options, problems, suffix, **fields)
     if own is None:
         return instance
     scenarios = read_scenarios(Path(source, own) if kind == "file" else open_sheet(own), instance, options)

@@ -36,7 +36,7 @@ _HEADERS = {
 """The headers that tell a role, best first."""
 _CLASS_HEADER = re.compile(r"(?:census|patients)_(.+)")
 MEASURE_HEADER = re.compile(r"(target|indicator|metric|measure|variable|signal|outcome)(_name|_variable)?")
-"""Of a column that says what its row counts."""
+"""The header of a column that says what its row counts."""
 _STRATUM_HEADER = re.compile(
     r"sexe?|gender|age(_?(group|band|class))?|(model|scenario)(_id|_name)?|statistic"
 )

@@ -21,7 +21,7 @@ from epistock.model.errors import InputError, check_count
 from epistock.model.medical.scenarios import check_memory
 
 CORRELATION = 0.6
-"""Of a scenario's normal scores in two places. It is that of the default wave: 0.5² / (0.5² + 0.4²)."""
+"""The correlation of a scenario's normal scores in two places, as in the default wave: 0.5² / (0.5² + 0.4²)."""
 
 DEFAULT_COUNT = 100
 """How many scenarios are drawn from quantiles."""
@@ -176,7 +176,9 @@ def paths(
     joined = f"with a correlation of {CORRELATION:g} between places (seed {seed})"
     if members.name == "quantile":
         check_memory(count := count or DEFAULT_COUNT, 100 * values[0].size)
-        for _, i, _ in np.argwhere(np.diff(values, axis=0) < 0)[:1]:
+        falls = np.argwhere(np.diff(values, axis=0) < 0)
+        if len(falls):
+            i = falls[0, 1]
             notice(f"{table.source}: sorted quantiles that fall, as for {quoted(hospitals.labels[i])}.")
         scores = _normal_scores(stream, count, hospitals)
         drawn = _from_quantiles(np.array(members.labels, float), np.sort(values, axis=0), scores)

@@ -34,6 +34,8 @@ _PROBABILITY = ("probability", "probabilities", "prob")
 _AXES = ("scenario", "day", "hospital", "supply", "class")
 QUANTITIES = {"price": "prices", "purchase_limit": "purchase_limits", "donation_limit": "donation_limits"}
 """What the column `quantity` may say of a supply's row, and the field of `Scenarios` that the row then fills."""
+_SAME_PROBABILITY = 1e-12
+"""Two rows of a scenario whose probabilities differ by no more than this differ only by rounding."""
 
 
 def read_scenarios(
@@ -202,7 +204,7 @@ def _probabilities(table: Table, column: int, given: Array, scenarios: Axis, sce
         return f"scenario {quoted(scenarios.labels[k])} has no probability. {mend}", row, column
 
     rows = rows[np.isfinite(given[rows])]  # The others have been reported.
-    conflicts = rows[np.abs(given[rows] - probability[scenario_at[rows]]) > 1e-12]
+    conflicts = rows[np.abs(given[rows] - probability[scenario_at[rows]]) > _SAME_PROBABILITY]
     conflicts = conflicts[np.unique(scenario_at[conflicts], return_index=True)[1]]
     table.report_each(about_conflict, conflicts)
     table.report_each(about_blank, np.flatnonzero(first_row == MISSING))

@@ -106,7 +106,10 @@ class Core:
         for line in lines:
             kind = line.known("bound type", line.words[0].upper(), BOUND_SIDES)
             has_value = kind not in _WITHOUT_VALUE or len(line.words) == 4
-            line.expect([2 + has_value, 3 + has_value], "type, bounds name, column" + ", value" * has_value)
+            if has_value:
+                line.expect([3, 4], "type, bounds name, column, value")
+            else:
+                line.expect([2, 3], "type, bounds name, column")
             *named, column = line.words[1 : len(line.words) - has_value]
             self._check_set(line, "BOUNDS", "".join(named))
             line.known("column", column, self.columns)

@@ -67,6 +67,7 @@ def _listed(
         line.expect([2], f"{what}, period")
         name, period = line.known(what, line.words[0], known), line.known("period", line.words[1], periods)
         line.assign(period_of, name, period, f"the {what} '{name}'")
-    for name in (name for name in wanted if name not in period_of):
-        raise (lines[-1] if lines else place).error(f"the {what} '{name}' has no period. List it too.")
+    missing = [name for name in wanted if name not in period_of]
+    if missing:
+        raise (lines[-1] if lines else place).error(f"the {what} '{missing[0]}' has no period. List it too.")
     return np.array([period_of[name] == periods[0] for name in wanted], bool)

@@ -9,7 +9,7 @@ UNSAVED = "#FORMULA!"
 
 _ERROR = re.compile(r"#[A-Z/0_]+[!?]|Err:\d{3}")
 _XLSX_NOT_AVAILABLE = re.compile(rb""" t=["']e["'][^<>]*>(?:<[^<>]*f\b[^<>]*>[^<]*)*<[^<>]*v>#N/A""")
-"""This error gets a "!" like the others, since the plain text #N/A is allowed as a label."""
+"""The error #N/A gets a "!" as other errors have, since the plain text #N/A is allowed as a label."""
 _XLSX_ERROR = re.compile(rb""" t=["']e["']""")
 _XLSX_UNSAVED = re.compile(
     rb"<((?:\w+:)?)c\b([^<>]*)>\s*<\1f\b(?:[^<>]*/>|[^<>]*>[^<]*</\1f>)\s*(?:<\1v ?/>|<\1v></\1v>)?\s*</\1c>"

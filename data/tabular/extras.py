@@ -16,6 +16,10 @@ from epistock.model.arrays import Array
 
 _MOST_TOTALS = 3
 """With more unknown labels than this on an axis, only those that are called totals are added up."""
+_EXACT_SUM = 1e-9
+"""Whole numbers add up exactly, so their total may be off by no more than this share."""
+_ROUNDED_SUM = 1e-3
+"""Decimals may have been rounded one by one, so their total may be off by this share."""
 
 
 def without_extras(layout: Layout, axes: Sequence[Axis], lenient: bool = True) -> Layout:
@@ -102,4 +106,5 @@ def _is_sum(layout: Layout, axis: int, code: int, is_known: Array) -> bool:
     if not filled.any():
         return is_total(layout.labellings[axis].texts[code])
     are_whole = (values == values.round())[np.isfinite(values)].all()
-    return np.allclose(values[filled], sums[group[filled]], rtol=1e-9 if are_whole else 1e-3, atol=0)
+    tolerance = _EXACT_SUM if are_whole else _ROUNDED_SUM
+    return np.allclose(values[filled], sums[group[filled]], rtol=tolerance, atol=0)

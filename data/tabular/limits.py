@@ -6,10 +6,10 @@ from pathlib import Path
 from epistock.model.errors import InputError
 
 MAX_BYTES = 500_000_000
-"""Of one text file, or of one workbook once unpacked."""
+"""The largest size of one text file, or of one workbook once unpacked."""
 
 MAX_CELLS = 30_000_000
-"""Of one table, empty cells included."""
+"""The most cells that one table may have, empty ones included."""
 
 
 def read_bytes(path: Path) -> bytes:

@@ -19,6 +19,10 @@ _TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {  # full-
     ord(char): ord(plain)
     for char, plain in zip("\u00a0\u202f\u2009\u2212\u2019\uffe5", "   -'¥", strict=True)
 }
+_SOLVER_TOLERANCE = 1e-6
+"""An amount that a solver wrote may lie this far below zero."""
+_ROUNDING = 1e-12
+"""Among large amounts, rounding may put one below zero by this share of the largest."""
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -115,7 +119,7 @@ def read_numbers(
 
 def without_rounding_errors(values: Array) -> Array:
     """Set to 0 the values that are negative only within a solver's tolerance."""
-    tolerance = max(1e-6, 1e-12 * values[np.isfinite(values)].max(initial=0))
+    tolerance = max(_SOLVER_TOLERANCE, _ROUNDING * values[np.isfinite(values)].max(initial=0))
     return np.where((values < 0) & (values >= -tolerance), 0.0, values)
 
 

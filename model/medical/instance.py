@@ -68,6 +68,8 @@ LIMITS = frozenset(
     | {"warehouse_capacities", "warehouse_distances", "transfer_distances"}
 )
 """The fields in which inf means "no limit", or "no route"."""
+_ROUNDING = 1e-9
+"""A lead time that exceeds a whole number of periods only by rounding must not take one period more."""
 
 
 def _missing() -> Array:
@@ -143,15 +145,15 @@ class Instance:
     """The sites at which a warehouse may be opened."""
     opening_costs: Array = dataclasses.field(default_factory=_missing)
     warehouse_capacities: Array = dataclasses.field(default_factory=_missing)
-    """In the units of `volume`."""
+    """The room in each warehouse, in the units of `volume`."""
     warehouse_prices: Array = dataclasses.field(default_factory=_missing)
-    """What it costs to stock a unit there: warehouse x supply."""
+    """What it costs to stock a unit in a warehouse: warehouse x supply."""
     warehouse_distances: Array = dataclasses.field(default_factory=_missing)
-    """In km: warehouse x hospital. inf means that there is no route."""
+    """The distances in km: warehouse x hospital. inf means that there is no route."""
     warehouse_stock_on_hand: Array = dataclasses.field(default_factory=_missing)
     """What the warehouses hold already. It may also be given as their rows of `stock_on_hand`."""
     transfer_distances: Array = dataclasses.field(default_factory=_missing)
-    """In km, from the hospital that lends to the one that borrows. The default, inf, means no route."""
+    """The km from the hospital that lends to the one that borrows. The default, inf, means no route."""
     service_level: Array = dataclasses.field(default_factory=_missing)
     """The share of a supply's expected need that must be met. 0 by default."""
     salvage_value: Array = dataclasses.field(default_factory=_missing)
@@ -278,7 +280,7 @@ class Instance:
     @property
     def lead_periods(self) -> Array:
         """The lead times as a number of `days`, which may be weeks."""
-        return np.ceil(self.lead_days / self.period_days - 1e-9).astype(int)
+        return np.ceil(self.lead_days / self.period_days - _ROUNDING).astype(int)
 
     @property
     def additions(self) -> dict[str, Any]:

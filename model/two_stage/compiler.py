@@ -205,9 +205,10 @@ def stack(forms: Sequence[MatrixForm]) -> MatrixForm:
 
     integer = gather("integer", column_at, len(columns), np.nan)
     is_free = gather("lower", column_at, len(columns)) < gather("upper", column_at, len(columns))
-    for at in np.flatnonzero((integer == 1).any(axis=0) & ((integer == 0) & is_free).any(axis=0)):
+    is_mixed = (integer == 1).any(axis=0) & ((integer == 0) & is_free).any(axis=0)
+    if is_mixed.any():
         raise InputError(
-            f"{columns[at]} is integer in some scenarios only. Give it one domain, or two names."
+            f"{columns[is_mixed.argmax()]} is integer in some scenarios only. Give it one domain, or two names."
         )
     days = np.empty(len(columns), int)
     for form, places in zip(forms, column_at, strict=True):

@@ -8,6 +8,11 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, check_number
 
+_SUM_TOLERANCE = 1e-7
+"""How far the sum of a risk measure's weights may be from 1."""
+_ROUNDING = 1e-9
+"""Rounding may put the weighted cost below the expected one by this share of the largest cost."""
+
 
 class RiskMeasure(ABC):
     """A coherent risk measure, as the expected cost under the worst of a set of distributions.
@@ -38,9 +43,9 @@ class RiskMeasure(ABC):
         """`weights`, refused if they are not what bounds rest on."""
         weights = np.asarray(self.weights(costs.copy(), probability.copy()), float)
         is_distribution = (
-            weights.shape == costs.shape and (weights >= 0).all() and abs(weights.sum() - 1) < 1e-7
+            weights.shape == costs.shape and (weights >= 0).all() and abs(weights.sum() - 1) < _SUM_TOLERANCE
         )
-        if not is_distribution or (weights - probability) @ costs < -1e-9 * np.abs(costs).max():
+        if not is_distribution or (weights - probability) @ costs < -_ROUNDING * np.abs(costs).max():
             raise InputError(
                 f"risk: {self.name}.weights must return one weight for each scenario. They must be at least 0, "
                 "add up to 1, and give a mean of at least the expected cost."

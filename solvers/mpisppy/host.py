@@ -75,8 +75,9 @@ class Host(PH):
         return np.array([[x.value for x in _plan_of(model)] for model in self.models], float)
 
     def _check_limits(self) -> None:
-        for reason in filter(None, self.run.comm.gather(self.run.must_stop())):
-            raise DeadlineError(reason)
+        reasons = [reason for reason in self.run.comm.gather(self.run.must_stop()) if reason]
+        if reasons:
+            raise DeadlineError(reasons[0])
 
 
 def _model_of(problem: Problem, bundle: Bundle, origin: Array) -> Any:

@@ -26,6 +26,8 @@ _SUBPROBLEM_GAP_SHARE = 0.4
 
 _HIGHS_FEASIBILITY = 1e-9
 """With its default of 1e-7, HiGHS takes the finest cuts of the proximal terms as met."""
+_PROXIMAL_TOLERANCE = 1e-10
+"""mpi-sppy adds cuts to a linearised proximal term until it is this close to the quadratic one."""
 
 
 def ph_arguments(problem: Problem, run: Run) -> dict[str, Any]:
@@ -46,7 +48,7 @@ def ph_arguments(problem: Problem, run: Run) -> dict[str, Any]:
         "solver_name": solver,
         "solver_options_layers": [solver_options_layer("default", _solver_options(solver, run.gap))],
         "linearize_proximal_terms": is_linear,  # the QP solver of HiGHS stalls on these subproblems
-        "proximal_linearization_tolerance": 1e-10,
+        "proximal_linearization_tolerance": _PROXIMAL_TOLERANCE,
         "defaultPHrho": given.rho or 1.0,
         "sep_rho_options": {"cfg": None},
         "PHIterLimit": 10**9,

@@ -38,6 +38,8 @@ _FAILURE_TAG = 32_000
 
 _FAILURE_WAIT = 2.0
 """Seconds that a failed rank waits to learn whether all the others fail too."""
+_BUSY_WAIT = 1e-3
+"""Seconds for which a rank polls without a pause. After that it sleeps between polls, to free its core."""
 
 
 class Communicator:
@@ -227,6 +229,6 @@ def _wait_for(is_done: Callable[[], bool], seconds: float = float("inf")) -> boo
         waited = time.perf_counter() - start
         if waited > seconds:
             return False
-        if waited > 1e-3:
+        if waited > _BUSY_WAIT:
             time.sleep(min(waited / 50, 0.02))
     return True
