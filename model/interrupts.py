@@ -27,7 +27,7 @@ class Listener:
 
 
 _listeners: list[Listener] = []
-"""Those of the main thread, the outermost first."""
+"""The listeners of the main thread, the outermost first."""
 
 
 @contextmanager

@@ -47,7 +47,7 @@ def hand_over(
 
 
 def hand_over_result(arguments: argparse.Namespace, function: Callable[..., "epistock.Result"]) -> int:
-    """The same for `solve` and `evaluate`, which save the plan whatever happens and the rest as time allows."""
+    """Run `solve` or `evaluate` and print its result. Save the plan whatever happens, and the rest as time allows."""
     from epistock.output import FILES, holds_result, save_parts
     from epistock.solvers.core.deadline import Deadline
 

@@ -98,7 +98,7 @@ def solution_of(result: Result) -> MedicalSolution:
 
 
 def need_and_shortage(result: Result, supply: int) -> tuple[Array, Array]:
-    """Those of one supply, without rounding errors: scenario x hospital x day."""
+    """The need and the shortage of one supply, without rounding errors: scenario x hospital x day."""
     problem = medical_problem(result, "This figure")
     need = problem.instance.rules[supply].need(problem.compiled.demand[:, :, supply])
     shortage = problem.compiled.shortage(supply, result._solution.recourse.take)

@@ -29,7 +29,7 @@ _COUPLED_FROM = 20_000
 _CURVED_FROM = 10_000
 """HiGHS's tangents of a curved penalty are too slow for a report above this many variables."""
 _LINEAR_FROM = 100_000
-"""Any other LP is too slow for a report above this many variables."""
+"""An LP of expected cost is too slow for HiGHS in a report above this many variables."""
 
 
 def shadow_prices(result: Result, exact: bool = False, *, progress: bool = True) -> Study:

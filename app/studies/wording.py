@@ -16,6 +16,10 @@ from epistock.model.two_stage.problem import Problem
 
 _OF_NEAR_EQUALS = ("values", "intervals")
 """These tables compare nearly equal numbers, so they get four more digits."""
+_ROUNDING = 1e-8
+"""A smaller share is the solver's tolerance, and is shown as zero."""
+_CERTAIN = 1 - 1e-9
+"""Probabilities that should add up to 1 reach at least this."""
 
 
 def amount(value: float, scale: float | None = None) -> str:
@@ -38,7 +42,7 @@ def percent(share: float) -> str:
     """A share as a percentage. A small one above rounding error keeps two significant digits."""
     if not math.isfinite(share):
         return amount(share)
-    if 1e-8 <= abs(share) < 1e-2:
+    if _ROUNDING <= abs(share) < 1e-2:
         return f"{share:.{-1 - math.floor(math.log10(abs(share)))}%}"
     return f"{share:z.1%}"
 
@@ -48,12 +52,12 @@ def chance(probability: float) -> str:
     if 0 < probability < 0.01:
         return "<1%"
     digits = 0 if 0.1 <= probability <= 0.9 else 1
-    return ">99%" if 0.99 < probability < 1 - 1e-9 else f"{round(100 * probability, digits):g}%"
+    return ">99%" if 0.99 < probability < _CERTAIN else f"{round(100 * probability, digits):g}%"
 
 
 def counted(count: float, noun: str) -> str:
     """Such as "1 day" or "3 days"."""
-    return f"{amount(count)} {noun}{'s' * bool(count != 1)}"
+    return f"{amount(count)} {noun}" if count == 1 else f"{amount(count)} {noun}s"
 
 
 def listed(words: Sequence[str]) -> str:

@@ -45,7 +45,7 @@ class Cost:
 
     name: str
     words: str
-    """Its row in the report."""
+    """The heading of this cost's row in the report."""
     paid: Literal["now", "later", "never"] = "later"
     """When it is cash. A budget limits what is paid now, and a penalty is never paid."""
 

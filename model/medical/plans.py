@@ -11,7 +11,7 @@ from epistock.model.two_stage.layout import NOWHERE, Labels
 _WRITTEN = 1e-6
 """A plan that was written to a file and read again may be off by this share."""
 _NEAR_ZERO = 1e-9
-"""The same as an amount, for limits of zero."""
+"""Against a limit of zero, a plan read from a file may be off by this amount."""
 
 
 class Plans:

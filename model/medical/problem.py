@@ -52,7 +52,7 @@ class MedicalProblem(Problem):
     instance: Instance
     scenarios: Scenarios
     penalties: tuple[Penalty, ...]
-    """One for each supply."""
+    """The penalty of each supply."""
     mu: float = 0.0
     """The smoothing parameter of (14), or 0 for the exact problem."""
     customize: Callable[[Any], object] | None = None

@@ -18,7 +18,7 @@ from epistock.model.arrays import Array
 from epistock.model.medical.instance import Instance
 from epistock.model.two_stage.layout import NOWHERE
 from epistock.model.two_stage.matrix_form import MatrixForm, distinct
-from epistock.model.two_stage.repair import Limits, Pairs
+from epistock.model.two_stage.repair import Pairs, SumLimits
 
 _ROUNDING = 1e-14
 """A hospital that passes on all that it has may seem to lack this share of it."""
@@ -75,7 +75,7 @@ def repaired_plan(form: MatrixForm, plan: Array) -> Array:
         is_free[stocks.col] = False
 
     if (matrix @ plan > first.row_upper[0]).any():
-        Limits(first, np.arange(len(first.row_names)), is_free).scale_down(first, plan[:, None])
+        SumLimits(first, np.arange(len(first.row_names)), is_free).scale_down(first, plan[:, None])
     return plan
 
 
@@ -96,7 +96,7 @@ def _points(plan: Array, recourse: Array) -> Array:
 # Step 1.
 
 
-def _delivery_limits(form: MatrixForm) -> list[Limits]:
+def _delivery_limits(form: MatrixForm) -> list[SumLimits]:
     """First the limits on what stocks send out, since what a hospital may draw depends on what it has received."""
     is_recourse = np.arange(len(form.integer)) >= form.plan_size
     is_movable = is_recourse & (form.lower[0] == 0) & ~form.integer
@@ -105,8 +105,8 @@ def _delivery_limits(form: MatrixForm) -> list[Limits]:
     is_received = np.zeros(len(is_movable), bool)
     is_received[form.entry_columns[in_stock_row & (form.entry_values[0] < 0)]] = True
 
-    sending = Limits(form, rows, is_movable)
-    receiving = Limits(form, np.setdiff1d(rows, sending.rows), is_movable & ~is_received)
+    sending = SumLimits(form, rows, is_movable)
+    receiving = SumLimits(form, np.setdiff1d(rows, sending.rows), is_movable & ~is_received)
     return [each for each in (sending, receiving) if len(each.rows)]
 
 

@@ -54,7 +54,7 @@ class MedicalSolution(Solution):
 
     @cached_property
     def open_warehouses(self) -> list[str]:
-        """Those that hold something or are paid for."""
+        """The open warehouses that hold something or are paid for."""
         case = self.case
         holds = self.ledger.start.stock[len(case.hospitals) :].any(axis=1) if case.warehouses else False
         is_open = self.problem.plans.is_open(self.first_stage.to_numpy()) & (holds | (case.opening_costs > 0))

@@ -17,6 +17,7 @@ from epistock.model.penalties.term import LEAST_DEMAND, LEAST_SHORTAGE, Curve, T
 _TYPICAL_DEMANDS = np.array([1.0, 30.0, 1000.0])
 
 _RELATIVE_NOISE = 1e-9
+"""A smaller share of a value or slope may be rounding that a long formula has piled up."""
 _ABSOLUTE_NOISE = 1e-12
 """Smaller differences may be rounding in a formula that cancels, such as exp(x) - 1."""
 

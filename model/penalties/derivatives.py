@@ -75,7 +75,9 @@ class Jet(_Tracer):
     """A value with its first and second derivative along one variable."""
 
     def __init__(self, value: Any, slope: Any = 0.0, curvature: Any = 0.0, branches: Any = None) -> None:
-        self.value, self.slope, self.curvature = value, slope, curvature
+        self.value = value
+        self.slope = slope
+        self.curvature = curvature
         self.branches: list[Any] | None = branches
         """If given, this list collects a - b for each comparison of a with b. Kinks lie where one is zero."""
 
@@ -92,7 +94,8 @@ class Jet(_Tracer):
                 raise TypeError("the condition of numpy.where must be a comparison")
             parts = (np.where(condition.value, *pair) for pair in zip(a.parts, b.parts, strict=True))
             return Jet(next(parts), next(parts), next(parts), self.branches)
-        a, b = _as_jet(arguments[0]), _as_jet(arguments[-1])
+        a = _as_jet(arguments[0])
+        b = _as_jet(arguments[-1])
         if function in _COMPARISONS:
             if self.branches is not None:
                 self.branches.append(a.value - b.value)
@@ -107,7 +110,8 @@ class Jet(_Tracer):
         if function is np.power and isinstance(arguments[1], Jet):
             return np.exp(b * np.log(arguments[0]))
         if function is np.power:
-            x, n = a.value, b.value
+            x = a.value
+            n = b.value
             return a.chain(x**n, n * x ** (n - 1), n * (n - 1) * x ** (n - 2))
         if function is np.exp:
             grown = np.exp(a.value)

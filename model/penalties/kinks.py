@@ -17,7 +17,7 @@ _SHORTAGES = np.geomspace(1e-9, 1e12, 500)
 """The split is made before the case is known, so it must hold for all of these."""
 
 _BISECTIONS = 52
-"""One for each bit of a float."""
+"""Each bisection gains one bit, and a float has this many."""
 _HAIR = 1e-13
 """A relative step that is sure to cross a point found by bisection."""
 _KINK_TOLERANCE = 1e-10

@@ -129,7 +129,8 @@ def penalty_by_supply(
 ) -> tuple[Penalty, ...]:
     """One penalty for each supply. In a mapping, "*" stands for the supplies not named (else linear)."""
     chosen = dict(penalty) if isinstance(penalty, Mapping) else {"*": penalty}
-    for supply in set(chosen) - {*supplies, "*"}:
-        raise InputError(f"penalty: {unknown('supply', supply, supplies)}")
+    strange = [supply for supply in chosen if supply not in (*supplies, "*")]
+    if strange:
+        raise InputError(f"penalty: {unknown('supply', strange[0], supplies)}")
     others = as_penalty(chosen.get("*", "linear"))
     return tuple(as_penalty(chosen[supply]) if supply in chosen else others for supply in supplies)

@@ -21,6 +21,14 @@ LEAST_DEMAND = 1e-6
 LEAST_SHORTAGE = 1e-100
 """A curve sees at least this shortage, since formulas such as x * sqrt(x) have no derivative at zero."""
 
+_MOST_NEWTON_STEPS = 100
+_BISECTION_EVERY = 4
+"""Every so many steps are a bisection, so that the bracket shrinks even where Newton's steps creep."""
+_RESPONSE_ERROR = 1e-12
+"""A best response may miss its minimum by this share, far below any gap that the bound has to prove."""
+_SMALL_SHORTAGE = 1e-3
+"""That share is taken of at least what this shortage is worth, or a minimum of zero could never be accepted."""
+
 
 def softplus(excess: Array, mu: float) -> Array:
     """The smoothing function (14), in a form that cannot overflow. At mu = 0 it is max(excess, 0)."""
@@ -80,11 +88,14 @@ class Term:
         Returns the value, the derivatives by t and w, and the second derivatives by tt, tw and ww.
         """
         if not mu:
-            (value, slope, curvature), zero = self.outer(t, demand).parts, np.zeros_like(t)
+            value, slope, curvature = self.outer(t, demand).parts
+            zero = np.zeros_like(t)
             return value, slope, zero, curvature, zero, zero
         sigmoid = expit((-t - w) / mu)
         value, slope, curvature = self.outer(t + softplus(-t - w, mu), demand).parts
-        by_t, by_w = 1 - sigmoid, -sigmoid  # the derivatives of the outer function's argument
+        # The derivatives of the outer function's argument.
+        by_t = 1 - sigmoid
+        by_w = -sigmoid
         inner = slope * sigmoid * by_t / mu
         second = inner + curvature * by_t**2, inner + curvature * by_t * by_w, inner + curvature * by_w**2
         return value, slope * by_t, slope * by_w, *second
@@ -110,18 +121,23 @@ class Term:
         """Newton's method, safeguarded by bisection. The tangent at any iterate gives a valid bound."""
         shape = dual.shape
         dual, demand, low, high = (a.flatten() for a in np.broadcast_arrays(dual, demand, low, high))
-        best, bound = np.empty(dual.size), np.empty(dual.size)
-        todo, point = np.arange(dual.size), low.copy()
-        for iteration in range(100):
+        best = np.empty(dual.size)
+        bound = np.empty(dual.size)
+        todo = np.arange(dual.size)
+        point = low.copy()
+        for iteration in range(1, _MOST_NEWTON_STEPS + 1):
             jet = self.derivatives(point, demand, mu)
             gradient = jet.slope - dual
-            low, high = np.where(gradient <= 0, point, low), np.where(gradient >= 0, point, high)
+            low = np.where(gradient <= 0, point, low)
+            high = np.where(gradient >= 0, point, high)
             error = np.abs(gradient) * (high - low)
-            best[todo], bound[todo] = point, jet.value - dual * point - error
+            best[todo] = point
+            bound[todo] = jet.value - dual * point - error
             with np.errstate(all="ignore"):
                 newton = point - gradient / jet.curvature
-            takes_newton = (newton > low) & (newton < high) & (iteration % 4 != 3)
-            active = error > 1e-12 * (np.abs(jet.value) + np.abs(dual) * (np.abs(point) + 1e-3))
+            takes_newton = (newton > low) & (newton < high) & (iteration % _BISECTION_EVERY != 0)
+            size = np.abs(jet.value) + np.abs(dual) * (np.abs(point) + _SMALL_SHORTAGE)
+            active = error > _RESPONSE_ERROR * size
             if not active.any():
                 break
             point = np.where(takes_newton, newton, (low + high) / 2)

@@ -13,13 +13,16 @@ _CELLS_IN_CACHE = 140_000
 
 def is_feasible(form: MatrixForm, plan: Array, recourse: Array) -> Array:
     """For each scenario, whether the plan and its recourse (scenario x column) meet every constraint."""
-    count, floor = len(recourse), max(noise_floor(plan), noise_floor(recourse))
-    matrices, step = form.derived(_Matrices), max(1, _CELLS_IN_CACHE // max(1, len(form.column_names)))
+    count = len(recourse)
+    floor = max(noise_floor(plan), noise_floor(recourse))
+    matrices = form.derived(_Matrices)
+    step = max(1, _CELLS_IN_CACHE // max(1, len(form.column_names)))
     verdicts = np.empty(count, bool)
     for start in range(0, count, step):
         at = slice(start, start + step)
         points = np.empty((len(recourse[at]), len(form.column_names)), order="F")
-        points[:, : len(plan)], points[:, len(plan) :] = plan, recourse[at]
+        points[:, : len(plan)] = plan
+        points[:, len(plan) :] = recourse[at]
         limits = form.lower[at], form.upper[at], form.row_lower[at], form.row_upper[at]
         verdicts[at] = meets_constraints(points, form.integer, limits, matrices.times(at), floor)
     return verdicts
@@ -33,9 +36,8 @@ def lagrangian_cuts(form: MatrixForm, duals: Array, points: Array) -> tuple[Arra
     """
 
     def implied_bounds() -> tuple[Array, Array]:
-        bounds = np.array(
-            [form.select(np.array([k])).extensive().implied_bounds() for k in range(len(duals))]
-        )
+        programs = (form.select(np.array([k])).extensive() for k in range(len(duals)))
+        bounds = np.array([program.implied_bounds() for program in programs])
         return bounds[:, 0], bounds[:, 1]
 
     times = _Matrices(form, transposed=True).times(slice(None))
@@ -46,11 +48,13 @@ class _Matrices:
     """Products with each scenario's matrix. They are fastest if the scenarios share it."""
 
     def __init__(self, form: MatrixForm, transposed: bool = False) -> None:
-        self.values, self.is_shared = form.entry_values, len(distinct(form.entry_values)) == 1
-        rows, self.columns = form.entry_rows, form.entry_columns
+        self.values = form.entry_values
+        self.is_shared = len(distinct(form.entry_values)) == 1
+        rows = form.entry_columns if transposed else form.entry_rows
+        self.columns = form.entry_rows if transposed else form.entry_columns
         shape = len(form.row_names), len(form.column_names)
         if transposed:
-            rows, self.columns, shape = self.columns, rows, shape[::-1]
+            shape = shape[::-1]
         if self.is_shared:
             self.matrix = sparse.csr_array((self.values[0], (rows, self.columns)), shape)
             self.sizes = abs(self.matrix)

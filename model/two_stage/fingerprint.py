@@ -19,7 +19,7 @@ def digest(*parts: object) -> bytes:
 
 
 def form_digests(form: MatrixForm) -> Iterator[bytes]:
-    """One for each scenario. Numbers go by name without blanks, since ranks may have other rows and columns."""
+    """A digest of each scenario. Numbers go by name without blanks, since ranks may differ in rows and columns."""
     columns, rows = (
         np.array([zlib.crc32(str(name).encode()) for name in names], np.uint64)
         for names in (form.column_names, form.row_names)

@@ -40,16 +40,16 @@ class SecondStage:
 
     block: Block
     costs: dict[str, MatrixForm]
-    """Its form with each named part of the objective in place of the whole."""
+    """The block's form with each named part of the objective in place of the whole."""
 
     @cached_property
     def network(self) -> "Network":
-        """Its flow network. This raises `NotANetworkError` if there is none."""
+        """The block as a flow network. This raises `NotANetworkError` if there is none."""
         return Network(self.block.form)
 
     @cached_property
     def obstacle(self) -> str | None:
-        """Why it is not a network, or None if it is one."""
+        """Why the block is not a network, or None if it is one."""
         try:
             _ = self.network
         except NotANetworkError as error:
@@ -122,7 +122,7 @@ class Network:
         return is_open, is_open & has_lower & has_upper
 
     def _take_rows_as_nodes(self, form: MatrixForm) -> None:
-        """The other rows that limit anything are nodes. The first `_tops` take their demand from the upper side."""
+        """Each row with a finite side is a node, unless it is a bound. The first `_tops` demand their upper side."""
         has_top = _is_finite(form.row_upper)
         is_node = has_top | _is_finite(form.row_lower)
         is_node[self._bound_rows] = False
@@ -194,7 +194,7 @@ class Network:
         arc_of[self.columns] = np.arange(len(self.columns))
         own = arc_of[self._convex]
         is_free = np.abs(self.costs(form)).max(axis=0) == 0
-        starts_at_zero = np.append(~self._start(form).any(axis=0), False)
+        starts_at_zero = np.append(~self.at_rest(form).any(axis=0), False)
         can_pair = is_free & (self.directions > 0) & starts_at_zero[self.columns]
         can_pair[own] = False
         reversed_arcs = {(self.heads[a], self.tails[a]): a for a in np.flatnonzero(can_pair).tolist()}
@@ -243,7 +243,7 @@ class Network:
         demands[: self._tops] = form.row_upper.T[self._rows[: self._tops]]
         demands[self._tops : nodes] = form.row_lower.T[self._rows[self._tops :]]
         demands[:nodes] *= self._factors[:, None]
-        if (start := self._start(form)).any():
+        if (start := self.at_rest(form)).any():
             demands[:nodes] -= self._matrix @ start.T
         if len(
             self._capped_tails
@@ -260,7 +260,7 @@ class Network:
 
     def fixed_costs(self, form: MatrixForm) -> Array:
         """Each scenario's second-stage cost when nothing flows, apart from its convex terms."""
-        return form.constant + (distinct(form.cost)[:, form.plan_size :] * self._start(form)).sum(axis=1)
+        return form.constant + (distinct(form.cost)[:, form.plan_size :] * self.at_rest(form)).sum(axis=1)
 
     def _capacities(self, form: MatrixForm) -> Array:
         """holder x scenario: the ranges of the columns with two bounds, and then of the rows with two sides."""
@@ -291,7 +291,7 @@ class Network:
             np.minimum.at(upper.T, self._bound_matrix.indices, high.T)
         return lower, upper
 
-    def _start(self, form: MatrixForm) -> Array:
+    def at_rest(self, form: MatrixForm) -> Array:
         """The columns' values when nothing flows."""
         lower, upper = self._bounds(form)
         return np.where(self._start_side > 0, lower, np.where(self._start_side < 0, upper, 0))
@@ -306,7 +306,7 @@ class Network:
         values = np.bincount(places.ravel(), (flows * self.directions[arcs]).ravel(), count * width)
         values = values.astype(float, copy=False)  # without any arc, bincount gives integers
         values = values.reshape(width, count)[:-1].T  # a matrix form's tables are stored by column too
-        if (start := self._start(form)).any():
+        if (start := self.at_rest(form)).any():
             values += start
         if self.pairs:  # a smoothed term's column may be negative, and takes over the flow against it
             own = self._convex

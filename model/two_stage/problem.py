@@ -50,7 +50,7 @@ class Shortfalls(NamedTuple):
     """scenario x cell."""
 
     def within(self, block: Block) -> "Shortfalls":
-        """Those of a block, by their places among its own columns."""
+        """The shortfalls of a block, by their places among its own columns."""
         own = block.recourse_columns
 
         def kept(columns: Array, cells: Array) -> tuple[Array, Array]:
@@ -201,7 +201,7 @@ class Problem(ABC):
 
     @property
     def shortfalls(self) -> Shortfalls | None:
-        """None for a model that knows no demand."""
+        """The columns that measure unmet demand, or None for a model that knows no demand."""
         return None
 
     # What results and files ask.
@@ -235,7 +235,7 @@ class Problem(ABC):
         return self.recipe
 
     def digests(self) -> Iterator[bytes]:
-        """One for each scenario. A checkpoint knows its problem by them."""
+        """A digest of each scenario. A checkpoint knows its problem by them."""
         return form_digests(self.form)
 
     def scenario_creator(self, scenario_name: str, **ignored: Any) -> "pyo.ConcreteModel":

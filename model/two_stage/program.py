@@ -1,6 +1,6 @@
 """One convex program in matrix form, and the two things that certify it: a point's cost and a dual bound."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -25,8 +25,26 @@ FEASIBILITY = 1e-9
 _PROOF = 1e-13
 """The relative margin by which a proof of infeasibility or unboundedness must beat rounding."""
 
-_ROUNDING, _CANCELLATION = 1e-14, 1e-11
-"""A reduced cost counts as zero below this share of its terms, on a bounded and on an unbounded column."""
+_ROUNDING = 1e-14
+"""What a sum of floats may be off by, as a share of its terms. A reduced cost below it counts as zero."""
+
+_CANCELLATION = 1e-11
+"""The wider share that counts as zero on an unbounded column, where any other value would void the bound."""
+
+_LEAST_FLOOR = 1e-11
+"""A solver's zero may be off by this much, however small the numbers around it."""
+
+_MOST_FLOOR = 1e-6
+"""A larger amount never passes for a zero, however large the numbers around it."""
+
+_INTEGRALITY = 1e-5
+"""How far from a whole number an integer may be before it is rounded. It is ten times HiGHS's own tolerance."""
+
+_MULTIPLIER_NOISE = 1e-15, 1e-12, 1e-9
+"""Multipliers below these shares of the largest are dropped in turn, until a bound is finite."""
+
+_BOUND_PASSES = 2
+"""The second pass hands a bound that was found for the plan on to the recourse."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,23 +87,21 @@ class Program:
     def is_feasible(self, point: Array, tolerance: float = FEASIBILITY) -> bool:
         """Whether `point` meets every row, bound and integrality, up to rounding."""
         limits = self.lower, self.upper, self.row_lower, self.row_upper
-        return bool(
-            meets_constraints(
-                point, self.integer, limits, _product(self.matrix), noise_floor(point), tolerance
-            )
-        )
+        times = _product(self.matrix)
+        return bool(meets_constraints(point, self.integer, limits, times, noise_floor(point), tolerance))
 
     def meets_rows_exactly(self, point: Array) -> bool:
         """Whether no row is violated by more than the rounding of its own terms."""
-        activity, room = self.matrix @ point, _PROOF * (abs(self.matrix) @ np.abs(point))
+        activity = self.matrix @ point
+        room = _PROOF * (abs(self.matrix) @ np.abs(point))
         return bool(((activity >= self.row_lower - room) & (activity <= self.row_upper + room)).all())
 
     def dual_bound(self, duals: Array, point: Array) -> float:
         """The Lagrangian lower bound of any row multipliers, which are positive on a row's lower side."""
-        cost, times = self.value(point), _product(self.matrix.T)
-        return float(
-            lagrangian(self, times, self.implied_bounds, duals, point, 0, cost - _PROOF * abs(cost))[0]
-        )
+        cost = self.value(point)
+        enough = cost - _PROOF * abs(cost)
+        bound, _ = lagrangian(self, _product(self.matrix.T), self.implied_bounds, duals, point, enough=enough)
+        return float(bound)
 
     def is_refuted_by(self, multipliers: Array) -> bool:
         """Whether these row multipliers prove that no point is feasible, by Farkas's lemma."""
@@ -100,9 +116,8 @@ class Program:
         """Whether a feasible point can move along `ray` without end, and gets cheaper all the way."""
         cone = recession(self)
         ray = np.clip(ray, cone.lower, cone.upper)
-        return cone.meets_rows_exactly(ray) and bool(
-            self.cost @ ray < -_PROOF * (np.abs(self.cost) @ np.abs(ray))
-        )
+        rounding = _PROOF * (np.abs(self.cost) @ np.abs(ray))
+        return cone.meets_rows_exactly(ray) and bool(self.cost @ ray < -rounding)
 
     def with_cost_at_most(self, limit: float) -> "Program":
         """This linear program with one more row, which limits the objective."""
@@ -116,17 +131,19 @@ class Program:
     def implied_bounds(self) -> tuple[Array, Array]:
         """The column bounds, with upper bounds tightened by what single rows allow."""
         entries = self.matrix.tocoo()
-        rows, columns, values = (a[entries.data != 0] for a in (entries.row, entries.col, entries.data))
+        is_entry = entries.data != 0
         upper = self.upper.copy()
-        for _ in range(2):  # twice, so that a bound found for the plan passes on to the recourse
+        for _ in range(_BOUND_PASSES):
             for sign, limit in ((1, self.row_upper), (-1, -self.row_lower)):
-                used = np.isfinite(limit)[rows]
-                row, column, value = rows[used], columns[used], sign * values[used]
+                used = is_entry & np.isfinite(limit)[entries.row]
+                row = entries.row[used]
+                column = entries.col[used]
+                value = sign * entries.data[used]
                 least = value * np.where(value > 0, self.lower[column], upper[column])
                 room = limit - np.bincount(row, least, len(limit))
                 binds = (value > 0) & np.isfinite(room)[row]
-                row, column = row[binds], column[binds]
-                np.minimum.at(upper, column, self.lower[column] + room[row] / value[binds])
+                bounded = column[binds]
+                np.minimum.at(upper, bounded, self.lower[bounded] + room[row[binds]] / value[binds])
         return self.lower, upper
 
 
@@ -148,7 +165,8 @@ def recession(model: Model) -> Model:
 
 def noise_floor(values: Array) -> float:
     """The rounding error that computing with `values` may leave in a number that should be zero."""
-    return float(min(1e-11 + 1e-14 * max(values.max(initial=0), -values.min(initial=0)), 1e-6))
+    largest = max(values.max(initial=0), -values.min(initial=0))
+    return float(min(_LEAST_FLOOR + _ROUNDING * largest, _MOST_FLOOR))
 
 
 def meets_constraints(
@@ -164,15 +182,15 @@ def meets_constraints(
     holds = np.isfinite(points).all(axis=-1)
     if integer.any():  # a big coefficient would turn a tiny fraction into a real amount
         rounded = np.where(integer, np.round(points), points)
-        holds, points = holds & (np.abs(points - rounded) <= 1e-5).all(axis=-1), rounded
+        holds &= (np.abs(points - rounded) <= _INTEGRALITY).all(axis=-1)
+        points = rounded
     activity = times(points, False)
     excess = np.maximum(row_lower - activity, activity - row_upper)
     if (excess > tolerance * np.abs(activity)).any():
         excess -= tolerance * times(np.abs(points), True)
         if (excess > 0).any():  # a zero carries no noise, and a tiny coefficient passes on little
-            holds &= (excess <= np.minimum(floor, times(np.minimum(np.abs(points), floor), True))).all(
-                axis=-1
-            )
+            noise = times(np.minimum(np.abs(points), floor), True)
+            holds &= (excess <= np.minimum(floor, noise)).all(axis=-1)
     if (points < lower).any() or (points > upper).any():
         excess = np.maximum(lower - points, points - upper)
         holds &= (excess <= floor + tolerance * np.abs(points)).all(axis=-1)
@@ -204,7 +222,8 @@ def lagrangian(
         is_zero = np.abs(reduced) <= np.where(np.isinf(best), _CANCELLATION, _ROUNDING) * size
         least = reduced * np.where(is_zero, points, best)
         for term in model.convex:
-            at, weight = (..., term.columns), term.weight
+            at = ..., term.columns
+            weight = term.weight
             price = np.divide(-reduced[at], weight, out=np.zeros(weight.shape), where=weight > 0)
             _, response = term.piece.best_response(
                 price, term.demand, term.mu, model.lower[at], model.upper[at]
@@ -213,16 +232,26 @@ def lagrangian(
         rows = (duals * np.where(duals != 0, side, 0)).sum(axis=-1)
         return model.constant + rows + least[..., plan_size:].sum(axis=-1), reduced[..., :plan_size]
 
-    value, slope = minimum(duals, *(bounds := (model.lower, model.upper)))
+    bounds = model.lower, model.upper
+    value, slope = minimum(duals, *bounds)
     if not plan_size and (value < enough).any():
-        value, slope = minimum(duals, *(bounds := implied_bounds()))
-    # Noise in a multiplier that should be zero can reward an unbounded column. Any multipliers give a bound.
-    for noise in (1e-15, 1e-12, 1e-9, 0):
-        if not (failed := np.isinf(value)).any():
-            break
-        is_noise = np.abs(duals) < noise * np.abs(duals).max(axis=-1, keepdims=True, initial=0)
-        again = minimum(np.where(is_noise, 0, duals), *(bounds if noise else implied_bounds()))
-        value, slope = np.where(failed, again[0], value), np.where(failed[..., None], again[1], slope)
+        bounds = implied_bounds()
+        value, slope = minimum(duals, *bounds)
+
+    def attempts() -> Iterator[tuple[Array, Array]]:
+        """Noise in a multiplier that should be zero can reward an unbounded column. Any multipliers give a bound."""
+        largest = np.abs(duals).max(axis=-1, keepdims=True, initial=0)
+        for noise in _MULTIPLIER_NOISE:
+            yield minimum(np.where(np.abs(duals) < noise * largest, 0, duals), *bounds)
+        yield minimum(duals, *implied_bounds())
+
+    if np.isinf(value).any():
+        for other_value, other_slope in attempts():
+            failed = np.isinf(value)
+            value = np.where(failed, other_value, value)
+            slope = np.where(failed[..., None], other_slope, slope)
+            if not np.isinf(value).any():
+                break
     return value, slope
 
 

@@ -16,7 +16,9 @@ class Packed:
 
     def __init__(self, table: Array) -> None:
         is_kept = table.T != 0
-        self._shape, self._bits, self._values = is_kept.shape, np.packbits(is_kept), table.T[is_kept]
+        self._shape = is_kept.shape
+        self._bits = np.packbits(is_kept)
+        self._values = table.T[is_kept]
 
     def __getitem__(self, rows: slice) -> Array:
         table = np.zeros(self._shape)
@@ -44,7 +46,8 @@ class Recourse:
         count, width = self.shape
         columns = np.arange(width) if columns is None else columns
         start, stop, _ = scenarios.indices(count)
-        table, place = np.zeros((stop - start, len(columns))), np.full(width, -1)
+        table = np.zeros((stop - start, len(columns)))
+        place = np.full(width, -1)
         place[columns] = np.arange(len(columns))
         for tile in self.tiles:
             rows = slice(*np.searchsorted(tile.scenarios, [start, stop]))
@@ -77,7 +80,7 @@ class Solution:
         return {"first_stage": self.first_stage.to_frame()}
 
     def recourse_tables(self) -> dict[str, pd.DataFrame]:
-        """The second stage likewise."""
+        """The second stage as it is saved, by the name of its file."""
         return {"second_stage": self.second_stage}
 
     def json_items(self) -> dict[str, Any]:
