@@ -26,6 +26,7 @@ from .record import rerun as rerun
 from .reproduce.paper import reproduce_paper as reproduce_paper
 from .solvers.backend import Backend as Backend, Candidate as Candidate, Options as Options, Step as Step
 from .solvers.phm.svi import SVI as SVI
+from .solvers.recourse import Recourse as Recourse
 from .solvers.registry import backends as backends, register as register
 from .solvers.result import Result as Result
 from .studies.equilibrium import equilibrium as equilibrium

@@ -17,7 +17,8 @@ from epistock.model.errors import CannotSolveError, NotInstalledError, WrongBoun
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.medical.scenarios import Scenarios
 from epistock.model.two_stage.problem import Problem
-from epistock.solvers.core.evaluation import expected_cost, network_obstacle
+from epistock.solvers.core.batching import expected_cost
+from epistock.solvers.core.evaluation import network_obstacle
 from epistock.solvers.core.run import Run
 from epistock.solvers.parallel.communicator import world
 from epistock.solvers.result import Result

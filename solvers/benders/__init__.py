@@ -11,8 +11,6 @@ master.py, cuts.py    the cutting-plane model of the expected cost
 interior_point.py     the compiled method that minimises it
 branching.py          branch and bound on its binary variables
 subproblems.py        a pass over the scenarios, which gives a cost and cuts
-network_subsolver.py  the scenario problems as flows
-highs_subsolver.py    the scenario problems in HiGHS
 reporting.py          steps for the driver, and checkpoints
 """
 

@@ -2,13 +2,12 @@
 
 A block is a part of the problem that shares no row with the rest, such as one supply. Each has its own master problem,
 which one MPI rank owns. A trial is the plan that a master proposes, or a ray if that master is unbounded.
-Integers in the plan are the master's business alone: `solve_master` in block.py relaxes them or branches on them.
+Integers in the plan are relaxed at first and then branched on, both by `solve_master` in block.py.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -28,10 +27,19 @@ from epistock.solvers.core.checkpoint import Checkpoint
 from epistock.solvers.core.evaluation import network_obstacle
 from epistock.solvers.core.run import Run
 
-_WIDE_RADIUS, _NARROW_RADIUS = 10.0, 1.0
-"""The trust region's first radius, around a plan of zero and around a better one."""
-_SAMPLE_SIZES, _LEAST_GROWTH = [40 * 10**power for power in range(9)], 4
-_MOST_SAMPLE_PASSES, _SAMPLE_GAP = 50, 1e-6
+_WIDE_RADIUS = 10.0
+"""The trust region's first radius around a plan of zero, which says nothing about the optimum."""
+_NARROW_RADIUS = 1.0
+"""Its first radius around the best plan for a sample or a scenario."""
+_SAMPLE_SIZES = [40 * 10**power for power in range(9)]
+_LEAST_GROWTH = 4
+"""A sample saves time only if there are at least this many times as many scenarios."""
+_MOST_SAMPLE_PASSES = 50
+_SAMPLE_GAP = 1e-6
+"""A sample's optimum is further than this from the true one, so a smaller gap would gain nothing."""
+_SMALLEST_GAP = 1e-16
+"""Double precision cannot tell a smaller gap from zero."""
+_GOLDEN_RATIO = 0.618034
 
 
 def l_shaped(method: Decomposition) -> Iterator[Stop | None]:
@@ -69,7 +77,8 @@ def solve(problem: Problem, run: Run) -> Iterator[Step]:
         form = problem.form
         stages = take_apart(problem, run.comm, run.options.split)
         if run.options.subsolver == "network":
-            for obstacle in filter(None, run.comm.gather(network_obstacle(problem))):
+            obstacle = next(filter(None, run.comm.gather(network_obstacle(problem))), None)
+            if obstacle:
                 raise CannotSolveError(
                     f"The subsolver 'network' cannot take this problem: {obstacle}. Choose subsolver=auto."
                 )
@@ -86,23 +95,29 @@ def solve(problem: Problem, run: Run) -> Iterator[Step]:
             if stop:
                 break
             while method.gap and not method.open_blocks():  # the certificate found a wider gap, so aim lower
-                method.gap = method.gap / 10 if method.gap > 1e-16 else 0.0
+                method.gap = method.gap / 10 if method.gap > _SMALLEST_GAP else 0.0
     checkpoint.save(reporting.state(method))
 
 
 def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decomposition:
     """Begin at a rough plan, improved by the method itself on ever larger samples."""
-    comm, choice, activity, probability = run.comm, run.options.start, run.activity, problem.form.probability
+    comm = run.comm
+    choice = run.options.start
+    activity = run.activity
+    probability = problem.form.probability
     shares = comm.gather(probability)
-    offset, everyone = sum(map(len, shares[: comm.rank])), np.concatenate(shares)
+    offset = sum(map(len, shares[: comm.rank]))
+    everyone = np.concatenate(shares)
     sizes = [size for size in _SAMPLE_SIZES if choice == "sample" and size * _LEAST_GROWTH <= len(everyone)]
     starts: list[Trial | None] = [None] * len(stages)
-    radius, counts = _NARROW_RADIUS, np.zeros(2, int)
+    radius = _NARROW_RADIUS
+    counts = np.zeros(2, int)
     is_cheap = run.options.subsolver != "highs" and not problem.form.convex and not network_obstacle(problem)
     has_integers = any(block.first.integer.any() for block in stages)
     if (sizes or (has_integers and choice == "sample")) and all(comm.gather(is_cheap)):
         # A few more passes then take less time than one LP.
-        starts, radius = [Trial(np.zeros(len(block.columns))) for block in stages], _WIDE_RADIUS
+        starts = [Trial(np.zeros(len(block.columns))) for block in stages]
+        radius = _WIDE_RADIUS
     elif choice != "master":
         starts = comm.broadcast(_plans_for_one(problem.form, stages, run) if comm.rank == 0 else starts)
     sample_gap = RELAXATION_GAP if has_integers else _SAMPLE_GAP
@@ -110,13 +125,15 @@ def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decompositio
         run.activity = f"finding a start on {size} scenarios"
         weights = _sample(everyone, size)[offset : offset + len(probability)]
         sample = Decomposition(problem, [block.relaxed for block in stages], weights, starts, radius, run)
-        sample.gap, sample.counts = max(run.gap, sample_gap), counts
+        sample.gap = max(run.gap, sample_gap)
+        sample.counts = counts
         for stop in islice(l_shaped(sample), _MOST_SAMPLE_PASSES):
             if stop or not sample.open_blocks():
                 break
         counts = sample.counts
         if math.isfinite(sample.cost):
-            accuracy, radius = run.gap * max(1.0, abs(sample.cost)) / len(stages) / 3, _NARROW_RADIUS
+            accuracy = run.gap * max(1.0, abs(sample.cost)) / len(stages) / 3
+            radius = _NARROW_RADIUS
             starts = [Trial(block.best.plan, accuracy, block.cost) for block in sample.blocks]
     run.activity = activity
     method = Decomposition(problem, stages, probability, starts, radius, run)
@@ -127,8 +144,9 @@ def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decompositio
 def _plans_for_one(form: MatrixForm, stages: Sequence[Stages], run: Run) -> list[Trial | None]:
     """The best plan for the likeliest scenario with integers relaxed, in each block that has one."""
     # One scenario is taken out first, since splitting them all into blocks would copy their tables.
-    likeliest, plan = form.select(np.array([form.probability.argmax()])), np.zeros(form.plan_size)
-    blocks = replace(likeliest, integer=np.zeros_like(form.integer)).blocks()
+    likeliest = form.select(np.array([form.probability.argmax()]))
+    plan = np.zeros(form.plan_size)
+    blocks = likeliest.blocks()
     found = run.map(lambda block: plan_for_likeliest(block.form, run.must_stop, math.nan), blocks)
     for block, own in zip(blocks, found, strict=True):
         plan[block.plan_columns] = own
@@ -138,6 +156,6 @@ def _plans_for_one(form: MatrixForm, stages: Sequence[Stages], run: Run) -> list
 def _sample(probability: Array, size: int) -> Array:
     """The weights of `size` draws, one from each equally likely stretch of the scenarios."""
     # The golden ratio keeps the draws from falling in step with scenarios that are listed in a pattern.
-    draws = (np.arange(size) + np.arange(size) * 0.618034 % 1) / size
+    draws = (np.arange(size) + np.arange(size) * _GOLDEN_RATIO % 1) / size
     drawn = np.searchsorted(np.cumsum(probability)[:-1], draws * probability.sum(), side="right")
     return np.bincount(drawn, minlength=len(probability)) / size

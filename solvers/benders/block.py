@@ -1,4 +1,9 @@
-"""The search in one independent block: its best plan, and the choice of the next one to evaluate."""
+"""The search in one independent block: what each pass teaches its master, and the choice of the next trial.
+
+The search has up to two phases. In the first, integers are relaxed, and each trial is a step of the trust region.
+In the second, branch and bound chooses the integers, and the trust region improves the other variables around them.
+A `tolerance` is the absolute gap that this block may have in the end.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,7 +12,7 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.solvers.backend import Stop
-from epistock.solvers.benders.branching import BranchAndBound
+from epistock.solvers.benders.branching import BranchAndBound, Goal
 from epistock.solvers.benders.incumbent import Incumbent
 from epistock.solvers.benders.master import Master, Minimum
 from epistock.solvers.benders.polishing import polished
@@ -15,17 +20,38 @@ from epistock.solvers.benders.subproblems import Evaluation, PartScenarios, Tria
 from epistock.solvers.benders.trust_region import TrustRegion
 from epistock.solvers.core.run import Run
 
-_MOST_STALLS = 3
-"""After this many passes in a row with no new cut and no better plan, rounding errors prevent progress."""
-_BOUND_EVERY = 8
-"""The master is solved without the box at least this often, so that a stopped run has a good bound."""
 RELAXATION_GAP = 1e-3
 """Integers are relaxed until this gap, since those masters are cheap (McDaniel and Devine, 1977)."""
+
+_MOST_STALLS = 3
+"""After this many passes in a row with no new cut and no better plan, rounding errors prevent progress."""
+_TIGHTENING = 100
+"""Each such pass makes the next one this many times as accurate, in case its own error was to blame."""
+_BOUND_EVERY = 8
+"""The master is solved without the box at least this often, so that a stopped run has a good bound."""
 _RADIUS_AFTER_MIP = 1.0
+"""The cuts know little around a new choice of integers, so each variable may at most double."""
+
+_MASTER_ERROR = 1 / 50
+"""The master's own error, as a share of the tolerance. It has to be small beside the gains that are told apart."""
+_STEP_ERROR = 1 / 1000
+"""Far from the optimum, a step may be off by this share of what the step before promised."""
+_PASS_ERROR = 1 / 10
+"""A pass may be off by this share of what its step promises. Rough cuts are good enough far from the optimum."""
+_NEGLIGIBLE = 1 / 10
+"""A gain or an error below this share of the tolerance does not matter."""
+_WORTH_A_PASS = 1 / 4
+"""The box is widened until its step promises this share of the tolerance, or of the gap if that is less."""
 _LEAST_GAIN = 1 / 30
 """A step with the integers held must promise this share of the gap. Otherwise other integers are tried."""
+_CUTOFF_SHARE = 0.95
+"""Branch and bound drops nodes within this share of the tolerance of the best plan. The rest is room for rounding."""
+
 _RAY_MARGIN = 1e-8
 """The cost along a ray must fall by this share of its terms to prove the problem unbounded."""
+_MOST_RAYS = 100
+_RAYS_PER_VARIABLE = 20
+"""A ray's cuts always look new, so only a count can tell that they go in circles."""
 
 
 class Proposal(NamedTuple):
@@ -49,8 +75,9 @@ class Pass(NamedTuple):
     @classmethod
     def of(cls, block: "BlockSearch", trial: Trial, parts: list[Evaluation]) -> "Pass":
         """From the evaluations of the parts."""
-        plan_cost, weigh = float(block.first.cost @ trial.plan), block.master.weigh
+        plan_cost = float(block.first.cost @ trial.plan)
         expected = total([plan_cost, *(part.cost for part in parts)])
+        weigh = block.master.weigh
         if weigh is None or not math.isfinite(expected):
             return cls(trial, expected, parts)
         shares = np.sum([part.by_group for part in parts], axis=0)
@@ -64,18 +91,32 @@ class BlockSearch:
     def __init__(
         self, master: Master, parts: list[PartScenarios], start: Trial | None, radius: float, run: Run
     ) -> None:
-        self.stages, self.parts, self.is_stabilised = master.stages, parts, run.options.trust_region
-        first = self.first = master.first
+        self.master = master
+        self.parts = parts
+        self.stages = master.stages
+        self.first = first = master.first
         plan = np.clip(start.plan if start else np.zeros(len(first.cost)), first.lower, first.upper)
-        self.best = Incumbent(plan, first.integer)
         is_usable = start and self.stages.relaxed.first.is_feasible(plan)
         self.proposal = Proposal(start._replace(plan=plan) if start and is_usable else None)
-        self.master, self.region = master, TrustRegion(plan, radius)
+        self.best = Incumbent(plan, first.integer)
+        self.region = TrustRegion(plan, radius)
+
         self._tree = BranchAndBound(master)
-        self._bound, self._is_relaxed = -math.inf, self.is_stabilised or not first.integer.any()
-        self._is_unbounded, self._least_cost = False, math.inf
-        self._passes = self._stalls = self._rays = 0
-        self._scaled_at, self._latest_reduction = math.nan, 0.0
+        self._is_stabilised = run.options.trust_region
+        self._is_relaxed = self._is_stabilised or not first.integer.any()
+        """Whether this is the first phase. A block without integers has no other."""
+        self._bound = -math.inf
+        self._is_unbounded = False
+        """Whether the cost falls without end, provided that any plan is feasible."""
+        self._passes = 0
+        self._rays = 0
+        self._stalls = 0
+        """How many passes in a row have brought nothing."""
+        self._cost_to_beat = math.inf
+        """In the second phase, the best plan's cost before the latest pass."""
+        self._scaled_at = math.nan
+        """The cost at the centre for which the scales were last set."""
+        self._latest_reduction = 0.0
 
     @property
     def cost(self) -> float:
@@ -87,11 +128,59 @@ class BlockSearch:
         """The absolute gap, or 0 once the block is known to be unbounded."""
         return 0.0 if self.proposal.stop == "unbounded" else self.cost - self.proposal.bound
 
+    # Learning from a pass.
+
     def update_incumbent(self, found: Pass) -> None:
         """Offer the plan that was just evaluated as the best one."""
         if not found.trial.is_ray:
             recourse = [tile for part in self.parts for tile in part.recourse]
             self.best.offer(found.trial.plan, found.cost, recourse)
+
+    def extend_master(self, found: Pass) -> int:
+        """Give the master the cuts and the density of a pass. Returns how many of them were new."""
+        plan = None if found.trial.is_ray else found.trial.plan
+        added = sum(self.master.add(n, part, plan) for n, part in enumerate(found.parts))
+        if found.density is not None and self.master.add_density(found.density):
+            added += 1
+        return added
+
+    def add_cuts(self, found: Pass) -> None:
+        """Extend the master by the pass at its own trial, and note whether that made progress."""
+        self._passes += 1
+        added = self.extend_master(found)
+        if self._proves_unbounded(found):
+            self._is_unbounded = True
+        if found.trial.is_ray:
+            self._rays += 1
+            is_progress = self._rays < _MOST_RAYS + _RAYS_PER_VARIABLE * len(found.trial.plan)
+        else:
+            is_progress = added > 0 or found.cost < min(self.region.cost, self._cost_to_beat)
+            if not self._is_relaxed:
+                self._cost_to_beat = self.cost
+        self._stalls = 0 if is_progress else self._stalls + 1
+
+    def _proves_unbounded(self, found: Pass) -> bool:
+        """Whether a scenario's cost has no floor, or the whole cost falls along the ray."""
+        if found.cost == -math.inf or not found.trial.is_ray:
+            return found.cost == -math.inf
+        size = np.abs(self.first.cost) @ np.abs(found.trial.plan) + sum(part.size for part in found.parts)
+        return bool(found.cost < -_RAY_MARGIN * size)
+
+    # Choosing the next trial.
+
+    def solve_master(self, tolerance: float, total_tolerance: float) -> Proposal:
+        """The next trial and the lower bound. `total_tolerance` is the gap allowed to all blocks together."""
+        if self._is_unbounded and self.cost < math.inf:
+            return Proposal(None, stop="unbounded")
+        if self._stalls >= _MOST_STALLS:
+            return Proposal(None, self._bound, "residual_test")
+        if self._is_unbounded:  # a feasible plan would complete the proof
+            return self._propose(self.master.feasible_plan(), tolerance)
+        self._rescale()
+        if self._is_relaxed or self._bound == -math.inf:  # branch and bound needs a bounded master
+            return self._propose_from_relaxation(tolerance, total_tolerance)
+        found = self._step_with_integers_held(tolerance) or self._choose_integers(tolerance)
+        return self._propose(found, tolerance)
 
     def rounded_trial(self, accuracy: float) -> Trial | None:
         """The best fractional plan rounded, or else the best plan polished. None if that gives no new plan."""
@@ -103,122 +192,111 @@ class BlockSearch:
         plan = None if near is None else self.master.rounded(near)
         return None if plan is None else Trial(plan, accuracy, self.master.estimate(plan))
 
-    def extend_master(self, found: Pass) -> int:
-        """Give the master the cuts and the density of a pass. Returns how many of them were new."""
-        plan = None if found.trial.is_ray else found.trial.plan
-        added = sum(self.master.add(n, part, plan) for n, part in enumerate(found.parts))
-        if found.density is not None and self.master.add_density(found.density):
-            added += 1
-        return added
+    @property
+    def _uses_box(self) -> bool:
+        """After a stall the box is left out, in case it was to blame."""
+        return self._is_stabilised and not self._stalls
 
-    def add_cuts(self, found: Pass) -> None:
-        """Give the master the cuts that are new, and note whether the pass made progress."""
-        trial, self._passes = found.trial, self._passes + 1
-        added = self.extend_master(found)
-        is_progress = added > 0 or found.cost < min(self.region.cost, self._least_cost)
-        if not trial.is_ray and not self._is_relaxed:
-            self._least_cost = self.cost
-        self._is_unbounded |= found.cost == -math.inf
-        if trial.is_ray:
-            size = np.abs(self.first.cost) @ np.abs(trial.plan) + sum(part.size for part in found.parts)
-            self._is_unbounded |= found.cost < -_RAY_MARGIN * size
-            self._rays += 1
-            is_progress = self._rays < 100 + 20 * len(trial.plan)
-        self._stalls = 0 if is_progress else self._stalls + 1
+    def _rescale(self) -> None:
+        """Fit the scales of the box and the master to the centre, whenever that has moved."""
+        region = self.region
+        if region.cost == self._scaled_at and region.cost < math.inf:
+            return
+        marginal_cost, size = self.master.sensitivity(region.centre)
+        lower, upper = self.stages.implied_bounds
+        region.rescale(marginal_cost, size, upper - lower, [part.columns for part in self.parts[::-1]])
+        self.master.plan_scale = region.scale
+        self.master.cost_scale = max(size, 1.0)
+        self._scaled_at = region.cost
 
-    def solve_master(self, tolerance: float, total_tolerance: float) -> Proposal:
-        """The next trial and the lower bound. The tolerances are the gaps allowed to this block and to all."""
-        master, region = self.master, self.region
-        if self._is_unbounded and self.cost < math.inf:
-            return Proposal(None, stop="unbounded")
-        if self._stalls >= _MOST_STALLS:
-            return Proposal(None, self._bound, "residual_test")
-        if self._is_unbounded:  # unless no plan is feasible
-            return self._propose(master.feasible_plan(), tolerance)
-        if region.cost != self._scaled_at or region.cost == math.inf:
-            marginal_cost, size = master.sensitivity(region.centre)
-            span = -np.subtract(*self.stages.implied_bounds)
-            region.rescale(marginal_cost, size, span, [part.columns for part in self.parts[::-1]])
-            master.plan_scale, master.cost_scale, self._scaled_at = region.scale, max(size, 1.0), region.cost
+    def _propose(self, found: Minimum, tolerance: float) -> Proposal:
+        """The master's solution as a trial, with the accuracy that its pass needs."""
+        if found.plan is None:  # an unbounded master without a ray proves nothing
+            return Proposal(None, self._bound, "residual_test" if found.stop == "unbounded" else found.stop)
+        predicted_cost = self.master.estimate(found.plan)
+        rough = _PASS_ERROR * (self.region.cost - predicted_cost) if self._is_relaxed else 0
+        accuracy = max(tolerance / 2, rough) / _TIGHTENING**self._stalls
+        return Proposal(Trial(found.plan, accuracy, predicted_cost), self._bound)
 
-        is_boxed = self.is_stabilised and not self._stalls
-        if not self._is_relaxed and self._bound > -math.inf:
-            near = self._solve_for_continuous(tolerance) if is_boxed else None
-            return self._propose(near or self._solve_for_integers(tolerance), tolerance)
-        if is_boxed and self._is_relaxed:
-            found = self._solve_in_region(tolerance, total_tolerance)
+    def _noting_bound(self, found: Minimum) -> Minimum:
+        self._bound = max(self._bound, found.bound)
+        return found
+
+    # The first phase: integers are relaxed.
+
+    def _propose_from_relaxation(self, tolerance: float, total_tolerance: float) -> Proposal:
+        """The relaxation's next plan or its ray. Once it is solved, the first choice of the integers."""
+        if self._uses_box and self._is_relaxed:
+            found = self._step_in_box(tolerance, total_tolerance)
         else:
-            found = self._noted(master.solve())
-        if found.stop == "unbounded" and (ray := master.ray()) is not None:
+            found = self._noting_bound(self.master.solve())
+        if found.stop == "unbounded" and (ray := self.master.ray()) is not None:
             return Proposal(Trial(ray, is_ray=True), self._bound)
-        if self.first.integer.any() and found.plan is not None:
-            enough = max(tolerance, RELAXATION_GAP * abs(self._bound))
-            self._is_relaxed &= not (region.cost - self._bound <= enough < math.inf or self._stalls)
-            found = found if self._is_relaxed else self._solve_for_integers(tolerance)
+        if found.plan is not None and self.first.integer.any() and self._is_relaxation_over(tolerance):
+            self._is_relaxed = False
+            found = self._choose_integers(tolerance)
         return self._propose(found, tolerance)
 
-    def _solve_for_integers(self, tolerance: float) -> Minimum:
-        """The master with its integers. A new trust region begins at its plan, and holds the integers there."""
-        error = 0.0 if self._stalls or tolerance == math.inf else tolerance / 2
-        found = self._noted(self._tree.search(self.region, self.cost - 1.9 * error, error))
+    def _is_relaxation_over(self, tolerance: float) -> bool:
+        enough = max(tolerance, RELAXATION_GAP * abs(self._bound))
+        return not self._is_relaxed or self._stalls > 0 or self.region.cost - self._bound <= enough < math.inf
+
+    def _step_in_box(self, tolerance: float, total_tolerance: float) -> Minimum:
+        """The trust region's step. The box is widened until the step promises enough to be worth a pass."""
+        region = self.region
+        unboxed = self._solve_quickly(tolerance) if self._passes % _BOUND_EVERY == 1 else None
+        while region.is_limiting and region.cost - self._bound > tolerance:
+            error = max(_MASTER_ERROR * tolerance, _STEP_ERROR * self._latest_reduction)
+            near = self.master.solve_near(region, error)
+            reduction = -math.inf if near.plan is None else region.cost - self.master.estimate(near.plan)
+            self._latest_reduction = reduction
+            if near.stop not in (None, "infeasible", "residual_test"):  # such as the time limit
+                return near
+            if reduction > total_tolerance:  # the gap is at least as large, so no bound could end the search
+                return near
+            unboxed = unboxed or self._solve_unboxed(tolerance)
+            if reduction >= _WORTH_A_PASS * min(tolerance, region.cost - self._bound):
+                return near
+            if unboxed.plan is None and unboxed.stop != "unbounded":  # no box, however wide, has a plan
+                break
+            region.expand()
+        return unboxed or self._solve_unboxed(tolerance)
+
+    def _solve_unboxed(self, tolerance: float) -> Minimum:
+        """The master without box or integers, which gives the lower bound."""
+        return self._solve_quickly(tolerance) or self._noting_bound(self.master.solve())
+
+    def _solve_quickly(self, tolerance: float) -> Minimum | None:
+        """The unboxed master by the interior-point method, if that finds the minimum or shows the gap to be open."""
+        found = self._noting_bound(self.master.solve_roughly(self.region, _MASTER_ERROR * tolerance))
+        if found.plan is None or found.bound == -math.inf:
+            return None
+        estimate = self.master.estimate(found.plan)
+        is_minimum = estimate <= found.bound + _NEGLIGIBLE * tolerance
+        is_gap_open = estimate <= self.region.cost - 2 * tolerance
+        return found if is_minimum or is_gap_open else None
+
+    # The second phase: integers are chosen, and then held.
+
+    def _choose_integers(self, tolerance: float) -> Minimum:
+        """The master with its integers. A new trust region begins at its plan."""
+        allowed = 0.0 if self._stalls or tolerance == math.inf else tolerance
+        goal = Goal(cutoff=self.cost - _CUTOFF_SHARE * allowed, error=allowed / 2, region=self.region)
+        found = self._noting_bound(self._tree.search(goal))
         if found.plan is not None:
             self.region = TrustRegion(found.plan, _RADIUS_AFTER_MIP)
         return found
 
-    def _solve_for_continuous(self, tolerance: float) -> Minimum | None:
-        """A step with the integers held, while that promises a better plan. Such passes save many searches."""
-        region, first = self.region, self.first
-        if region.cost == math.inf or first.integer.all():
+    def _step_with_integers_held(self, tolerance: float) -> Minimum | None:
+        """The trust region's step, while that promises a better plan. Such passes save many searches."""
+        region = self.region
+        integer = self.first.integer
+        if not self._uses_box or region.cost == math.inf or integer.all():
             return None
-        is_whole = (region.centre == np.round(region.centre))[first.integer].all()
-        is_held = first.integer if is_whole else self._tree.is_binary  # a leaf's relaxation is being refined
-        near = self.master.holding(is_held, region.centre).solve_near(region, tolerance / 50)
+        is_whole = (region.centre == np.round(region.centre))[integer].all()
+        is_held = integer if is_whole else self.master.is_binary  # else a leaf's relaxation is being refined
+        near = self.master.holding(is_held, region.centre).solve_near(region, _MASTER_ERROR * tolerance)
         if near.plan is None:
             return None
         gain = min(region.cost, self.cost) - self.master.estimate(near.plan)
-        return near if gain > max(tolerance / 10, _LEAST_GAIN * (self.cost - self._bound)) else None
-
-    def _solve_in_region(self, tolerance: float, total_tolerance: float) -> Minimum:
-        """The trust region's step. The region is expanded until it predicts a reduction that is worth a pass."""
-        master, region, overall = self.master, self.region, None
-        if self._passes % _BOUND_EVERY == 1:
-            overall = self._solve_roughly(tolerance)
-        while region.is_limiting and region.cost - self._bound > tolerance:
-            near = master.solve_near(region, max(tolerance / 50, self._latest_reduction / 1000))
-            predicted_reduction = -math.inf if near.plan is None else region.cost - master.estimate(near.plan)
-            self._latest_reduction = predicted_reduction
-            is_ended = near.stop not in (None, "infeasible", "residual_test")
-            if predicted_reduction > total_tolerance or is_ended:
-                return near  # the gap is at least as large, so no bound could end the search
-            overall = overall or self._solve_relaxation(tolerance)
-            if predicted_reduction >= min(tolerance, region.cost - self._bound) / 4:
-                return near
-            if overall.plan is None and overall.stop != "unbounded":
-                break
-            region.expand()
-        return overall or self._solve_relaxation(tolerance)
-
-    def _solve_relaxation(self, tolerance: float) -> Minimum:
-        """The master without box or integers."""
-        return self._solve_roughly(tolerance) or self._noted(self.master.solve())
-
-    def _solve_roughly(self, tolerance: float) -> Minimum | None:
-        """The same by the quick method alone, if that finds the minimum or shows that the gap is still open."""
-        found = self._noted(self.master.solve_roughly(self.region, tolerance / 50))
-        if found.plan is None or found.bound == -math.inf:
-            return None
-        enough = max(found.bound + tolerance / 10, self.region.cost - 2 * tolerance)
-        return found if self.master.estimate(found.plan) <= enough else None
-
-    def _noted(self, found: Minimum) -> Minimum:
-        self._bound = max(self._bound, found.bound)
-        return found
-
-    def _propose(self, found: Minimum, tolerance: float) -> Proposal:
-        if found.plan is None:  # an unbounded master without a ray proves nothing
-            return Proposal(None, self._bound, "residual_test" if found.stop == "unbounded" else found.stop)
-        # Far from the optimum, rough subproblems give cuts that are good enough.
-        predicted_cost = self.master.estimate(found.plan)
-        rough = (self.region.cost - predicted_cost) / 10 if self._is_relaxed else 0
-        accuracy = max(tolerance / 2, rough) / 100**self._stalls
-        return Proposal(Trial(found.plan, accuracy, predicted_cost), self._bound)
+        return near if gain > max(_NEGLIGIBLE * tolerance, _LEAST_GAIN * (self.cost - self._bound)) else None

@@ -11,6 +11,9 @@ from epistock.model.arrays import Array
 FEASIBILITY_CUT = -1
 """The group of a cut that says  intercept + slope . plan <= 0."""
 ROUNDING = 1e-15
+"""The rounding error of a sum, as a share of its terms."""
+_NOTICEABLE = 10 * ROUNDING
+"""A cut that is higher by less than this share of its terms may be an old one, summed in another order."""
 
 
 class Cuts(NamedTuple):
@@ -52,7 +55,8 @@ class CutModel:
     """
 
     def __init__(self, columns: Array, group_count: int) -> None:
-        self.columns, self.group_count = columns, group_count
+        self.columns = columns
+        self.group_count = group_count
         self.cuts = Cuts.none(len(columns))
 
     @property
@@ -62,7 +66,8 @@ class CutModel:
 
     def theta(self, plan: Array) -> tuple[Array, Array]:
         """Each group's highest cut at `plan` or -inf, and the value of each cut."""
-        theta, values = np.full(self.group_count, -math.inf), self.cuts.at(plan[self.columns])
+        theta = np.full(self.group_count, -math.inf)
+        values = self.cuts.at(plan[self.columns])
         np.maximum.at(theta, self.cuts.group, values)
         return theta, values
 
@@ -76,16 +81,5 @@ class CutModel:
 
 def exceeds(cuts: Cuts, plan: Array, limit: Array | float) -> Array:
     """Whether each cut is above its `limit` at `plan`, by more than rounding."""
-    noise = 10 * ROUNDING * (np.abs(cuts.intercept) + np.abs(cuts.slope) @ np.abs(plan))
+    noise = _NOTICEABLE * (np.abs(cuts.intercept) + np.abs(cuts.slope) @ np.abs(plan))
     return cuts.at(plan) - noise > limit
-
-
-class Solutions(NamedTuple):
-    """What a subsolver finds at one plan. Each array has a row for each scenario."""
-
-    cost: Array
-    """The second-stage cost: inf if no recourse was found, and -inf if it is proved unbounded."""
-    intercept: Array
-    """That of the optimality cut, or of the feasibility cut where the cost is inf. It is -inf for no cut."""
-    slope: Array
-    recourse: Array | None = None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from epistock.solvers.benders.block import BlockSearch, Pass
 from epistock.solvers.benders.master import Master
 from epistock.solvers.benders.stages import Stages
 from epistock.solvers.benders.subproblems import Evaluation, PartScenarios, Trial, total
+from epistock.solvers.core.batching import is_worth_a_thread
 from epistock.solvers.core.run import Run
 
 _GAP_SHARE = 0.8
@@ -34,9 +36,12 @@ class Decomposition:
         run: Run,
     ) -> None:
         """`weights` take the place of the probabilities of this rank's scenarios. Zero leaves one out."""
-        self.run, self.gap, comm = run, run.gap, run.comm
+        self.run = run
+        self.gap = run.gap
+        comm = run.comm
         shares = comm.gather(weights[weights > 0])
-        counts, risk = list(map(len, shares)), problem.risk if Feature.RISK in problem.features else None
+        counts = list(map(len, shares))
+        risk = problem.risk if Feature.RISK in problem.features else None
         # A risk measure weighs each scenario on its own, so each needs its own cuts.
         self.group_count = sum(counts) if risk else run.options.group_count(sum(counts))
         weigh = partial(_densities, risk, np.concatenate(shares)) if risk else None
@@ -48,8 +53,8 @@ class Decomposition:
             self.blocks.append(BlockSearch(master, parts, start, radius, run))
         self.own_blocks = self.blocks[comm.rank :: comm.size]
         """Those whose masters this rank solves."""
-        batches = [batch for block in self.blocks for part in block.parts for batch in part.batches]
-        self._map: Any = run.map if any(batch.is_worth_a_thread for batch in batches) else map
+        batches = [job.batch for block in self.blocks for part in block.parts for job in part.jobs]
+        self._map: Any = run.map if any(map(is_worth_a_thread, batches)) else map
         self.passes: dict[BlockSearch, Pass] = {}
         """Those of the latest iteration."""
         self.counts = np.zeros(2, int)
@@ -105,14 +110,19 @@ class Decomposition:
                 block.best.note_attempt(found.cost if found else math.inf, is_polish)
 
     def _evaluate(self, trials: dict[BlockSearch, Trial]) -> dict[BlockSearch, Pass]:
-        todo = {part: trial for b, trial in trials.items() for part in b.parts if not part.knows(trial)}
-        jobs = {batch: trial for part, trial in todo.items() for batch in part.batches}
-        solutions = dict(zip(jobs, self._map(lambda batch: batch.solve(jobs[batch]), jobs), strict=True))
+        """One pass over the scenarios of these blocks. Parts whose share of the plan is the same are skipped."""
+        todo = {
+            part: trial for block, trial in trials.items() for part in block.parts if not part.knows(trial)
+        }
+        jobs = [(job, trial) for part, trial in todo.items() for job in part.jobs]
+        solutions = list(self._map(lambda pair: pair[0].solve(pair[1]), jobs))
+        in_order = iter(solutions)
         for part, trial in todo.items():
-            part.evaluate(trial, [solutions[batch] for batch in part.batches])
+            part.evaluate(trial, list(islice(in_order, len(part.jobs))))
 
+        solved = sum(np.array([len(found.cost), found.highs_count]) for found in solutions if found)
         mine = [[part.evaluation for part in block.parts] for block in trials]
-        counts, shares = zip(*self.run.comm.gather((sum(batch.counts for batch in jobs), mine)), strict=True)
+        counts, shares = zip(*self.run.comm.gather((solved, mine)), strict=True)
         self.counts += sum(counts)
         return {
             block: Pass.of(block, trial, list(map(Evaluation.join, zip(*by_rank, strict=True))))
@@ -122,7 +132,8 @@ class Decomposition:
 
     def solve_masters(self, blocks: Sequence[BlockSearch]) -> None:
         """Give each block its next proposal, on all ranks."""
-        total, each = self.tolerance, self.tolerance / len(self.blocks)
+        total = self.tolerance
+        each = self.tolerance / len(self.blocks)
         mine = [block for block in blocks if block in self.own_blocks]
         proposals = self._map(lambda block: (blocks.index(block), block.solve_master(each, total)), mine)
         for share in self.run.comm.gather(list(proposals)):

@@ -26,15 +26,28 @@ Weigh = Callable[[float, Array], Array]
 
 _LARGEST_DENSE_PLAN = 1500
 """The interior-point method factors a dense matrix as wide as the plan."""
-_GAP, _ROUGHEST = 1e-11, 1e-6
-"""The least and the greatest relative error of a solution."""
+_GAP = 1e-11
+"""The least relative error of a solution, which is about what double precision allows."""
+_ROUGHEST = 1e-6
+"""The greatest: the default gap, which a rougher bound could not close."""
 _DUAL_RESIDUAL = 1e-9
+"""The error left in the reduced costs. The bound multiplies it by the width of the plan's bounds."""
+_ROUGH_DUAL_SHARE = 1 / 100
+"""For a bound that is only meant to be rough, that error is this share of the bound's."""
+_SAME_DENSITY = 1e-12
+"""Two densities that differ by no more than this differ by rounding."""
+_ROW_ROUNDING = 1e-12
+"""A plan may miss a row by this share of its terms, which is well within what the certificate allows."""
+_WHOLE = 1e-7
+"""HiGHS takes this for a whole number. Its default lets a closed warehouse hold real stock."""
 _FEW_CUTS = 300
 """With no more than these, the last digits of the plan take next to no time."""
 _SAME = 1e-8
 """A variable this close to a bound or to the centre, in its own scale, is put there."""
-_TYPICAL_VALUE, _LARGEST_VALUE = 1e3, 1e18
-"""The sizes that HiGHS sees. The first makes its absolute tolerances relative ones."""
+_TYPICAL_VALUE = 1e3
+"""HiGHS sees values of this size, which makes its absolute tolerances relative ones."""
+_LARGEST_VALUE = 1e18
+"""HiGHS would take a limit from 1e20 up for infinite."""
 
 
 class Minimum(NamedTuple):
@@ -52,11 +65,16 @@ class Master:
     """
 
     def __init__(self, stages: Stages, group_count: int, weigh: Weigh | None, must_stop: Deadline) -> None:
-        self.stages, self.first, self.weigh, self.must_stop = stages, stages.first, weigh, must_stop
+        self.stages = stages
+        self.first = stages.first
+        self.weigh = weigh
+        self.must_stop = must_stop
+        self.is_binary = self.first.integer & (self.first.lower == 0) & (self.first.upper == 1)
         self.models = [CutModel(part.columns, group_count) for part in stages.parts]
         self.feasibility_cuts = Cuts.none(len(self.first.cost))
         self.densities = np.ones((1, group_count))
-        self.plan_scale, self.cost_scale = np.ones(len(self.first.cost)), 1.0
+        self.plan_scale = np.ones(len(self.first.cost))
+        self.cost_scale = 1.0
         """The sizes of the plans and of the costs for which it is accurate."""
 
     def within(self, lower: Array, upper: Array) -> "Master":
@@ -78,7 +96,9 @@ class Master:
 
     def sensitivity(self, plan: Array) -> tuple[Array, float]:
         """The absolute marginal costs of each variable at `plan`, and the size of the terms of its cost."""
-        marginal, size, found = np.abs(self.first.cost), 0.0, [model.theta(plan) for model in self.models]
+        marginal = np.abs(self.first.cost)
+        size = 0.0
+        found = [model.theta(plan) for model in self.models]
         shares = self._shares(np.where(theta > -math.inf, theta, 0) for theta, _ in found)
         density = self.densities[(self.densities @ shares).argmax()]
         for model, (theta, values) in zip(self.models, found, strict=True):
@@ -90,7 +110,7 @@ class Master:
 
     def add_density(self, density: Array) -> bool:
         """Add one of the risk measure's. Returns whether it is new."""
-        is_new = bool((np.abs(self.densities - density).max(axis=1) > 1e-12).all())
+        is_new = bool((np.abs(self.densities - density).max(axis=1) > _SAME_DENSITY).all())
         self.densities = np.vstack([self.densities, density]) if is_new else self.densities
         return is_new
 
@@ -99,7 +119,8 @@ class Master:
 
     def add(self, part: int, found: Evaluation, plan: Array | None) -> int:
         """Add one part's cuts, except those that are already met at `plan`. Returns how many were added."""
-        model, feasibility = self.models[part], found.feasibility_cuts
+        model = self.models[part]
+        feasibility = found.feasibility_cuts
         if len(feasibility.group):
             feasibility = feasibility.widened(model.columns, len(self.first.cost))
             feasibility = feasibility if plan is None else feasibility.pick(exceeds(feasibility, plan, 0.0))
@@ -124,13 +145,14 @@ class Master:
             return self._minimum(Lp(self._program(), self.must_stop).solve_to(_GAP))
         program = self._program()
         program.integer[: len(self.first.cost)] = self.first.integer
-        lp = Lp(program, self.must_stop, mip_feasibility_tolerance=1e-7)
+        lp = Lp(program, self.must_stop, mip_feasibility_tolerance=_WHOLE)
         lp.set_gap(absolute=integer_error / self._theta_scale)
         return self._minimum(lp.solve())
 
     def ray(self) -> Array | None:
         """A direction in which the master is unbounded."""
-        cone, size = recession(self._program()), len(self.first.cost)
+        cone = recession(self._program())
+        size = len(self.first.cost)
         cone.lower[:size] = np.maximum(cone.lower[:size], -_TYPICAL_VALUE)
         cone.upper[:size] = np.minimum(cone.upper[:size], _TYPICAL_VALUE)
         found = Lp(cone, self.must_stop).solve()
@@ -163,7 +185,8 @@ class Master:
         """The variables of the method are the steps from the centre, in units that make them about 1."""
         from epistock.solvers.benders.interior_point import Mixtures, Rows, minimise
 
-        (lower, upper), size = self.stages.implied_bounds, len(region.centre)
+        lower, upper = self.stages.implied_bounds
+        size = len(region.centre)
         if not 0 < size <= _LARGEST_DENSE_PLAN or (lower > upper).any():
             return Minimum()
         centre = np.clip(region.centre, lower, upper)
@@ -171,13 +194,19 @@ class Master:
         room = np.minimum([upper - centre, centre - lower], radius * region.scale) / unit
         is_fixed = lower == upper
         is_fixed[self.stages.multiples.number] = True
-        unit[is_fixed], room[:, is_fixed] = 0, 1
+        unit[is_fixed] = 0
+        room[:, is_fixed] = 1
         money = float(region.marginal_cost @ unit) / size or 1.0
 
-        panels, limits, groups, group_count, thetas = [], [], [], 0, []
+        panels = []
+        limits = []
+        groups = []
+        group_count = 0
+        thetas = []
         for model in self.models:
             if len(model.cuts.group):
-                (theta, values), cuts = model.theta(centre), model.cuts
+                theta, values = model.theta(centre)
+                cuts = model.cuts
                 panels.append((cuts.slope * (unit[model.columns] / money), model.columns))
                 limits.append((theta[cuts.group] - values) / money)
                 thetas.append(np.where(theta > -math.inf, theta, 0))
@@ -185,12 +214,15 @@ class Master:
                 group_count += model.group_count
         constraints = Cuts.join([self._own_rows, self.feasibility_cuts])
         norm = np.sqrt(constraints.slope**2 @ unit**2)
-        rows, norm = constraints.pick(norm > 0), norm[norm > 0]
+        rows = constraints.pick(norm > 0)
+        norm = norm[norm > 0]
         panels.append((rows.slope * unit / norm[:, None], np.arange(size)))
         totals = self.densities @ self._shares(thetas)
-        error = min(max(error / self.cost_scale * (sum(map(len, limits)) > _FEW_CUTS), _GAP), roughest)
+        has_few_cuts = sum(map(len, limits)) <= _FEW_CUTS
+        error = _GAP if has_few_cuts else min(max(error / self.cost_scale, _GAP), roughest)
         # A tilt towards the infinite bounds keeps the true reduced costs on the side where the bound is finite.
-        tilt = (not is_damped) * error / 4 * region.marginal_cost * (1.0 * np.isinf(lower) - np.isinf(upper))
+        open_side = 1.0 * np.isinf(lower) - np.isinf(upper)
+        tilt = 0.0 if is_damped else error / 4 * region.marginal_cost * open_side
         step, duals, mixture = minimise(
             (self.first.cost + tilt) * unit / money,
             region.curvature * unit**2 * (is_damped / money),
@@ -200,7 +232,7 @@ class Master:
             group_count,
             Mixtures(self.densities, (totals.max() - totals) / money),
             error * self.cost_scale / money,
-            _DUAL_RESIDUAL if error <= _ROUGHEST else error / 100,
+            _DUAL_RESIDUAL if error <= _ROUGHEST else _ROUGH_DUAL_SHARE * error,
         )
         plan = self._tidied(centre + unit * step, centre, region, constraints)
         if plan is None or is_damped:
@@ -212,7 +244,8 @@ class Master:
     @cached_property
     def _own_rows(self) -> Cuts:
         """The rows of the first stage, in the form of feasibility cuts."""
-        first, matrix = self.first, self.first.matrix.toarray()
+        first = self.first
+        matrix = self.first.matrix.toarray()
         intercept = np.append(-first.row_upper, first.row_lower)
         rows = Cuts(np.zeros(len(intercept), int), intercept, np.vstack([matrix, -matrix]))
         is_multiple = np.isin(np.arange(len(matrix)), self.stages.multiples.rows)
@@ -226,7 +259,7 @@ class Master:
             tidy = np.where(np.abs(plan - target) <= _SAME * region.scale, target, tidy)
         for each in (tidy, plan):
             each[number] = np.clip(each[amount] / size, self.first.lower[number], self.first.upper[number])
-            if (constraints.at(each) <= 1e-12 * (np.abs(constraints.slope) @ np.abs(each))).all():
+            if (constraints.at(each) <= _ROW_ROUNDING * (np.abs(constraints.slope) @ np.abs(each))).all():
                 return each if np.isfinite(each).all() else None
         return None
 
@@ -234,16 +267,19 @@ class Master:
         self, duals: Array, density: Array, constraints: Cuts, row_duals: Array, plan: Array
     ) -> float:
         """The least cost of any plan under the mean of each group's cuts, weighted by their multipliers."""
-        intercept, size = row_duals @ constraints.intercept, row_duals @ np.abs(constraints.intercept)
-        slope, absolute = row_duals @ constraints.slope, row_duals @ np.abs(constraints.slope)
+        intercept = row_duals @ constraints.intercept
+        size = row_duals @ np.abs(constraints.intercept)
+        slope = row_duals @ constraints.slope
+        absolute = row_duals @ np.abs(constraints.slope)
         for model in self.models:
             cuts = model.cuts
-            weight, duals = duals[: len(cuts.group)], duals[len(cuts.group) :]
+            weight, duals = np.split(duals, [len(cuts.group)])
             total = np.bincount(cuts.group, weight, model.group_count)
             if not (total > 0).all():
                 return -math.inf
             weight = weight * (density / total)[cuts.group]  # so that theta cancels
-            intercept, size = intercept + weight @ cuts.intercept, size + weight @ np.abs(cuts.intercept)
+            intercept = intercept + weight @ cuts.intercept
+            size = size + weight @ np.abs(cuts.intercept)
             slope[model.columns] += weight @ cuts.slope
             absolute[model.columns] += weight @ np.abs(cuts.slope)
         mean = replace(self.first, row_lower=np.array([intercept]), row_upper=np.array([np.inf]))
@@ -276,15 +312,19 @@ class Master:
 
     def _program(self, lower: Array | float = -math.inf, upper: Array | float = math.inf) -> Program:
         """The master in a box, scaled. Each cut is a row  theta - slope . plan >= intercept."""
-        first, size, join = self.first, len(self.first.cost), np.concatenate
+        first = self.first
+        size = len(self.first.cost)
+        join = np.concatenate
         # A group's theta is fixed at zero until its first cut.
         free = join([np.zeros(0), *(np.where(model.has_cut, np.inf, 0.0) for model in self.models)])
-        width, start = size + len(free), size
+        width = size + len(free)
+        start = size
         rows = [first.matrix.copy(), sparse.csr_array(-self.feasibility_cuts.slope)]
         for matrix in rows:
             matrix.resize((matrix.shape[0], width))
         for model in self.models:
-            count, cuts = len(model.cuts.group), model.cuts
+            count = len(model.cuts.group)
+            cuts = model.cuts
             values = np.column_stack([-cuts.slope, np.ones(count)])
             columns = np.column_stack([np.tile(model.columns, (count, 1)), start + cuts.group])
             starts = np.arange(count + 1) * values.shape[1]
@@ -313,7 +353,8 @@ class Master:
 
 def _with_highest(program: Program, weights: Array) -> Program:
     """`program`, in which a new column takes over the cost of the last ones: the highest of their weighted sums."""
-    count, size = len(weights), len(program.cost) - weights.shape[1]
+    count = len(weights)
+    size = len(program.cost) - weights.shape[1]
     rows = sparse.csr_array(np.hstack([np.zeros((count, size)), -weights]))
     return Program(
         cost=np.concatenate([program.cost[:size], np.zeros(weights.shape[1]), [1.0]]),

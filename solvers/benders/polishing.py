@@ -19,11 +19,10 @@ _ERROR = 1e-4
 def polished(master: Master, region: TrustRegion, plan: Array, relaxed: Array) -> Array | None:
     """`plan` with those binary variables flipped for which the cuts predict a gain, or None if there is none.
 
-    Other integers are relaxed.
     The candidates are those that the `relaxed` plan would rather have the other way, the clearest first.
+    Other integers are relaxed.
     """
-    first = master.first
-    is_binary = first.integer & (first.lower == 0) & (first.upper == 1)
+    is_binary = master.is_binary
     doubt = np.where(is_binary, np.abs(plan - relaxed), 0)
     region = copy(region)
     region.radius = _RADIUS

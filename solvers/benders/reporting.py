@@ -59,7 +59,8 @@ def _candidate(method: Decomposition, form: MatrixForm, is_last: bool) -> Candid
 
 def _watched(method: Decomposition, plan: Array) -> dict[str, Any]:
     """The keys of `Step.state`, which docs/watching.md describes."""
-    iterate, cuts = plan.copy(), []
+    iterate = plan.copy()
+    cuts = []
     for n, block in enumerate(method.blocks):
         if not (found := method.passes.get(block)):
             continue
@@ -84,7 +85,8 @@ def state(method: Decomposition) -> dict[str, Array]:
     mine["parts"] = np.array([len(block.parts) for block in method.blocks])
     for n, block in enumerate(method.blocks):
         if block in method.own_blocks:
-            master, size = block.master, len(block.best.plan)
+            master = block.master
+            size = len(block.best.plan)
             cuts = [master.feasibility_cuts, *(m.cuts.widened(m.columns, size) for m in master.models)]
             part = np.repeat(np.arange(-1, len(master.models)), [len(each.group) for each in cuts])
             own = {"plan": block.best.plan, "radius": block.region.radius, "part": part}
@@ -95,7 +97,8 @@ def state(method: Decomposition) -> dict[str, Array]:
 
 def resume(problem: Problem, stages: Sequence[Stages], saved: dict[str, Array], run: Run) -> Decomposition:
     """The method as `state` saved it."""
-    accuracy, method = float(saved["accuracy"]), None
+    accuracy = float(saved["accuracy"])
+    method = None
     starts = [Trial(saved.get(f"{n}.plan", np.zeros(0)), accuracy) for n in range(len(stages))]
     if [len(start.plan) for start in starts] == [len(block.columns) for block in stages]:
         counts = saved.get("parts", np.ones(len(stages)))  # in older files each block is one part
@@ -107,7 +110,8 @@ def resume(problem: Problem, stages: Sequence[Stages], saved: dict[str, Array], 
             "the options preset, cuts, groups and split that it was saved with, or give checkpoint another path."
         )
     for n, block in enumerate(method.blocks):
-        master, cuts = block.master, Cuts(*(saved[f"{n}.{name}"] for name in Cuts._fields))
+        master = block.master
+        cuts = Cuts(*(saved[f"{n}.{name}"] for name in Cuts._fields))
         block.region.radius = float(saved[f"{n}.radius"])
         master.feasibility_cuts = cuts.pick(cuts.group == FEASIBILITY_CUT)
         # The cuts of an older file's first block hold the objective's constant, which now needs a part.

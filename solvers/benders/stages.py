@@ -15,8 +15,11 @@ from epistock.model.two_stage.problem import Feature, Problem
 from epistock.model.two_stage.program import Program
 from epistock.solvers.parallel.communicator import Communicator
 
+_SAME_COST = 1e-11
+"""A cost that is relatively this close to its mean over the scenarios differs by rounding."""
 
-class Part(NamedTuple):
+
+class BlockPart(NamedTuple):
     """Second stages that share their cuts. Mostly that is one, such as the deliveries of one supply."""
 
     columns: Array
@@ -43,12 +46,13 @@ class Stages:
     columns: Array
     """Its variables in the whole plan."""
     first: Program
-    parts: list[Part]
+    parts: list[BlockPart]
 
     @cached_property
     def implied_bounds(self) -> tuple[Array, Array]:
         """Those of the first stage."""
-        lower, upper = self.first.lower.copy(), self.first.upper.copy()
+        lower = self.first.lower.copy()
+        upper = self.first.upper.copy()
         _, amount, count, size = self.multiples
         lower[amount] = np.maximum(lower[amount], size * lower[count])
         upper[amount] = np.minimum(upper[amount], size * upper[count])
@@ -57,10 +61,12 @@ class Stages:
     @cached_property
     def multiples(self) -> Multiples:
         """The rows  amount = size x count,  in which the count has no other use."""
-        first, matrix = self.first, self.first.matrix.sorted_indices()
+        first = self.first
+        matrix = self.first.matrix.sorted_indices()
         rows = np.flatnonzero((np.diff(matrix.indptr) == 2) & (first.row_lower == 0) & (first.row_upper == 0))
         entries = matrix.indptr[rows] + [[0], [1]]
-        (amount, count), (one, other) = matrix.indices[entries], matrix.data[entries]
+        amount, count = matrix.indices[entries]
+        one, other = matrix.data[entries]
         is_idle = (np.bincount(matrix.indices, minlength=len(first.cost)) == 1) & (first.cost == 0)
         for part in self.parts:
             is_idle[part.columns] = False
@@ -81,32 +87,39 @@ class Stages:
 
     def merged(self) -> "Stages":
         """This block with its parts as one."""
-        whole = Part(np.arange(len(self.columns)), [s for part in self.parts for s in part.second_stages])
+        whole = BlockPart(
+            np.arange(len(self.columns)), [s for part in self.parts for s in part.second_stages]
+        )
         return replace(self, parts=[whole]) if self.parts else self
 
 
 def take_apart(problem: Problem, comm: Communicator, split: bool) -> list[Stages]:
     """The blocks, which are the same on all ranks. This is collective."""
-    first, size = _first_stage(problem.form, comm), problem.form.plan_size
+    first = _first_stage(problem.form, comm)
+    size = problem.form.plan_size
     is_averse = Feature.RISK in problem.features
     # A risk measure sees each scenario's own cost of the plan. The difference from the mean is then a part.
-    own_cost, extra = problem.form.cost[:, :size], []
-    if is_averse and not all(comm.gather(np.allclose(own_cost, first.cost, 1e-11, 0))):
-        extra = [Part(np.arange(size), [], own_cost - first.cost)]
+    own_cost = problem.form.cost[:, :size]
+    extra = []
+    if is_averse and not all(comm.gather(np.allclose(own_cost, first.cost, _SAME_COST, 0))):
+        extra = [BlockPart(np.arange(size), [], own_cost - first.cost)]
     if not split:
-        return [Stages(np.arange(size), first, [Part(np.arange(size), problem.second_stages), *extra])]
+        return [Stages(np.arange(size), first, [BlockPart(np.arange(size), problem.second_stages), *extra])]
 
     # One more column stands for the second stages that depend on no plan.
     mine = {s: s.block.plan_columns if s.block.form.plan_size else [size] for s in problem.second_stages}
     second_stages = [columns for share in comm.gather(list(mine.values())) for columns in share]
     rows = [row if len(row) else [0] for row in np.split(first.matrix.indices, first.matrix.indptr[1:])[:-1]]
-    part_of, block_of = _linked(second_stages, size + 1), _linked(second_stages + rows, size + 1)
-    block_of *= not is_averse  # a risk measure ties all parts together
+    part_of = _linked(second_stages, size + 1)
+    block_of = _linked(second_stages + rows, size + 1)
+    if is_averse:  # a risk measure ties all parts together
+        block_of[:] = 0
     parts = np.unique(np.array([part_of[columns[0]] for columns in second_stages], int))
     block_of_row = block_of[[row[0] for row in rows]]
     blocks = []
     for block in np.unique([*block_of[:size], *block_of[parts], *block_of_row]):
-        columns, kept = np.flatnonzero(block_of[:size] == block), np.flatnonzero(block_of_row == block)
+        columns = np.flatnonzero(block_of[:size] == block)
+        kept = np.flatnonzero(block_of_row == block)
         own = Program(
             **{name: getattr(first, name)[columns] for name in ("cost", "lower", "upper", "integer")},
             matrix=first.matrix[kept][:, columns],
@@ -116,7 +129,7 @@ def take_apart(problem: Problem, comm: Communicator, split: bool) -> list[Stages
         members = []
         for part in parts[block_of[parts] == block]:
             inside = [stage for stage, at in mine.items() if part_of[at[0]] == part]
-            members.append(Part(np.flatnonzero(part_of[columns] == part), inside))
+            members.append(BlockPart(np.flatnonzero(part_of[columns] == part), inside))
         blocks.append(Stages(columns, own, members + extra))
     return blocks
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,17 +10,23 @@ from epistock.model.arrays import Array
 from epistock.model.two_stage.network import SecondStage
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.model.two_stage.solution import Tile
-from epistock.solvers.benders.cuts import FEASIBILITY_CUT, Cuts, Solutions
-from epistock.solvers.benders.highs_subsolver import HighsSubsolver
-from epistock.solvers.benders.stages import Part
+from epistock.solvers.benders.cuts import FEASIBILITY_CUT, Cuts
+from epistock.solvers.benders.stages import BlockPart
+from epistock.solvers.core.batch import Accuracy, Batch
+from epistock.solvers.core.batching import batches_for_many_plans
 from epistock.solvers.core.deadline import DeadlineError
 from epistock.solvers.core.evaluation import subproblems_of
-from epistock.solvers.core.run import Run, even_slices
+from epistock.solvers.core.run import Run
+from epistock.solvers.core.solutions import Solutions
 
 _MOST_FEASIBILITY_CUTS = 20
 """How many one pass may add for a part."""
-_NODES_PER_BATCH, _LEAST_BATCH = 70_000, 100
-_LINEAR_BATCH, _CURVED_BATCH, _BARRIER_BATCH = 64, 8, 64
+_FINEST_GAP = 1e-11
+"""The barrier method's cuts get no better below this relative gap."""
+_ROUGHEST_GAP = 1e-4
+"""Above this relative gap, cuts are too low to guide the master."""
+_TINY_SLOPE = 1e-100
+"""It stands in for the length of a cut without a slope, which then counts as the most violated."""
 
 
 class Trial(NamedTuple):
@@ -32,6 +38,13 @@ class Trial(NamedTuple):
     predicted_cost: float = math.inf
     """What the plan costs according to the cuts."""
     is_ray: bool = False
+
+    @property
+    def gap(self) -> float:
+        """The accuracy as a share of the cost."""
+        if self.accuracy == math.inf:
+            return _ROUGHEST_GAP
+        return min(max(self.accuracy / max(1.0, abs(self.predicted_cost)), _FINEST_GAP), _ROUGHEST_GAP)
 
 
 class Evaluation(NamedTuple):
@@ -58,44 +71,30 @@ class Evaluation(NamedTuple):
         return cls(total(costs), sum(sizes), _summed(cuts), Cuts.join(feasibility), summed)
 
 
-class Batch:
-    """Some scenarios of one second stage: the unit of work for a thread."""
+class Job(NamedTuple):
+    """A batch, and where it lies in its block."""
 
-    def __init__(
-        self, problem: Problem, stage: SecondStage, columns: Array, used: Array, rows: slice, run: Run
-    ) -> None:
-        """It has these `rows` of the `used` scenarios, and depends on these `columns` of the block's plan."""
-        self.stage, self.columns, self.rows, self.run, chosen = stage, columns, rows, run, used[rows]
-        is_stretch = chosen[-1] - chosen[0] == len(chosen) - 1
-        self.scenarios = slice(chosen[0], chosen[-1] + 1) if is_stretch else chosen
-        self.network = subproblems_of(problem, stage, run) if _is_for_network(problem, stage, run) else None
-        self.highs = None if self.network else HighsSubsolver(stage.block.form.select(self.scenarios))
-        is_quick = self.network and not stage.block.form.convex
-        self.is_worth_a_thread = not is_quick or len(chosen) * stage.network.node_count > _NODES_PER_BATCH / 5
-        """Threads would spend more time on waiting for the interpreter than a short kernel saves."""
-        self.counts = np.zeros(2, int)
-        """How many scenarios the latest pass solved, and how many of those by HiGHS."""
+    batch: Batch
+    rows: slice
+    """Its scenarios among those that the pass uses."""
+    columns: Array
+    """The variables of the block's plan that are its state."""
 
     def solve(self, trial: Trial) -> Solutions | None:
         """The solutions at `trial`, or None if the run had to stop."""
-        must_stop, plan, self.counts[:] = self.run.must_stop, trial.plan[self.columns], 0
+        must_stop = self.batch.run.must_stop
         if must_stop():
             return None
-        if self.network and not trial.is_ray:
-            from epistock.solvers.benders.network_subsolver import solve_on_network
-
-            gap = 1e-4 if trial.accuracy == math.inf else trial.accuracy / max(1.0, abs(trial.predicted_cost))
-            gap = min(max(gap, 1e-11), 1e-4)
-            try:
-                found, count = solve_on_network(self.network, self.scenarios, plan, gap, must_stop)
-            except DeadlineError:
-                return None
-        else:
-            highs = self.highs
-            if trial.is_ray or highs is None:
-                highs = HighsSubsolver(self.stage.block.form.select(self.scenarios), along_ray=True)
-            found, count = highs.solve(plan, trial.accuracy, must_stop), self.rows.stop - self.rows.start
-        self.counts[:] = len(found.cost), count
+        state = trial.plan[self.columns]
+        try:
+            if trial.is_ray:
+                found = self.batch.solve_along(state, must_stop)
+            else:
+                found = self.batch.solve(state, Accuracy(trial.gap, trial.accuracy), must_stop)
+        except DeadlineError:
+            return None
+        if self.batch.on_network:  # let go of the flows, which for all scenarios could take gigabytes
+            found = found._replace(decisions=lambda: np.empty(0))
         return None if must_stop() else found
 
 
@@ -103,20 +102,21 @@ class PartScenarios:
     """This rank's scenarios of one part, and what they said last."""
 
     def __init__(
-        self, problem: Problem, part: Part, block_columns: Array, weights: Array, groups: Array, run: Run
+        self, problem: Problem, part: BlockPart, block_columns: Array, weights: Array, groups: Array, run: Run
     ) -> None:
         """`groups` are those of the scenarios whose `weights` are not zero."""
-        used = np.flatnonzero(weights)
-        self.columns, self.weights, self.groups, self._used = part.columns, weights[used], groups, used
-        self.batches: list[Batch] = []
-        self._plan_cost = None if part.plan_cost is None else part.plan_cost[used]
+        self._used = used = np.flatnonzero(weights)
+        self.columns = part.columns
+        self.weights = weights[used]
+        self.groups = groups
+        self.jobs: list[Job] = []
         for stage in part.second_stages:
             columns = np.searchsorted(block_columns, stage.block.plan_columns)
-            shared = math.ceil(run.workers / len(problem.second_stages))
-            shares = even_slices(
-                len(used), max(math.ceil(len(used) / _batch_size(problem, stage, run)), shared)
-            )
-            self.batches += [Batch(problem, stage, columns, used, rows, run) for rows in shares]
+            batches = batches_for_many_plans(problem, stage, used, run.options.subsolver != "highs", run)
+            self.jobs += [Job(batch, rows, columns) for rows, batch in batches]
+            if any(batch.on_network for _, batch in batches):
+                subproblems_of(problem, stage, run)  # now, or each thread would build its own
+        self._plan_cost = None if part.plan_cost is None else part.plan_cost[used]
         self._is_exact = Feature.NONLINEAR not in problem.features
         self._latest: Trial | None = None
         self.evaluation: Evaluation | None = None
@@ -132,60 +132,64 @@ class PartScenarios:
         return is_accurate and bool((latest.plan[self.columns] == trial.plan[self.columns]).all())
 
     def evaluate(self, trial: Trial, solutions: Sequence[Solutions | None]) -> None:
-        """Add up the solutions of all batches: each scenario's cost and cut, and then their weighted sums."""
-        self._latest, self.evaluation = trial, None
-        weights, size = self.weights, len(self.columns)
-        (cost, intercept), slope = np.zeros((2, len(weights))), np.zeros((len(weights), size))
-        if self._plan_cost is not None:
-            cost, slope = self._plan_cost @ trial.plan[self.columns], self._plan_cost.copy()
-        feasibility = [Cuts.none(size)]
-        recourse: dict[SecondStage, list[Any]] = {}
-        for batch, found in zip(self.batches, solutions, strict=True):
-            if found is None:
-                return
-            rows, places = batch.rows, np.searchsorted(self.columns, batch.columns)
-            if (is_infeasible := found.cost == math.inf).any():
-                cuts = Cuts(np.full(len(found.cost), FEASIBILITY_CUT), found.intercept, found.slope)
-                cuts = cuts.pick(is_infeasible & np.isfinite(cuts.intercept))
-                feasibility.append(cuts.widened(places, size))
-                intercept[rows][is_infeasible] = -math.inf
-            with np.errstate(invalid="ignore"):  # infeasible in one second stage, and unbounded in another
-                cost[rows] += found.cost
-            intercept[rows] += found.intercept
-            slope[rows, places if len(places) < size else slice(None)] += found.slope
-            recourse.setdefault(batch.stage, []).append(found.recourse)
-        self.recourse = []
-        for stage, tables in recourse.items():
-            columns = stage.block.recourse_columns
-            unknown = np.broadcast_to(np.nan, (len(weights), len(columns)))
-            self.recourse.append(
-                Tile(self._used, columns, unknown if tables[0] is None else np.concatenate(tables))
-            )
+        """Add up the solutions of all jobs: each scenario's cost and cut, and then their weighted sums."""
+        self._latest = trial
+        self.evaluation = None
+        solved = [(job, found) for job, found in zip(self.jobs, solutions, strict=True) if found is not None]
+        if len(solved) < len(self.jobs):
+            return
+        weights = self.weights
+        plan = trial.plan[self.columns]
+        cost, intercept, slope = self._by_scenario(plan, solved)
+        self.recourse = self._tiles(solved)
         self.evaluation = Evaluation(
             float(weights @ cost) if (cost < math.inf).all() else math.inf,
             float(weights @ np.abs(cost)),
             _summed(Cuts(self.groups, weights * intercept, weights[:, None] * slope)),
-            _most_violated(Cuts.join(feasibility), trial.plan[self.columns], trial.is_ray),
+            _most_violated(self._feasibility_cuts(solved), plan, trial.is_ray),
             np.bincount(self.groups - self.groups[:1], weights * cost),
         )
 
+    def _by_scenario(self, plan: Array, solved: list[tuple[Job, Solutions]]) -> tuple[Array, Array, Array]:
+        """The cost, and the intercept and slope of the optimality cut, summed over the part's second stages."""
+        size = len(self.columns)
+        slope = np.zeros((len(self.weights), size)) if self._plan_cost is None else self._plan_cost.copy()
+        cost = slope @ plan
+        intercept = np.zeros(len(self.weights))
+        for job, found in solved:
+            with np.errstate(invalid="ignore"):  # infeasible in one second stage, and unbounded in another
+                cost[job.rows] += found.cost
+            intercept[job.rows] += np.where(found.cost == math.inf, -math.inf, found.intercept)
+            places = np.searchsorted(self.columns, job.columns) if len(job.columns) < size else slice(None)
+            slope[job.rows, places] += found.slope
+        return cost, intercept, slope
 
-def _is_for_network(problem: Problem, stage: SecondStage, run: Run) -> bool:
-    """Whether the network kernels solve this second stage."""
-    is_kinked = stage.block.form.convex and Feature.KINKED in problem.features
-    return run.options.subsolver != "highs" and not is_kinked and stage.obstacle is None
+    def _feasibility_cuts(self, solved: list[tuple[Job, Solutions]]) -> Cuts:
+        every = [Cuts.none(len(self.columns))]
+        for job, found in solved:
+            if (is_infeasible := found.cost == math.inf).any():
+                cuts = Cuts(np.full(len(found.cost), FEASIBILITY_CUT), found.intercept, found.slope)
+                cuts = cuts.pick(is_infeasible & np.isfinite(cuts.intercept))
+                every.append(cuts.widened(np.searchsorted(self.columns, job.columns), len(self.columns)))
+        return Cuts.join(every)
+
+    def _tiles(self, solved: list[tuple[Job, Solutions]]) -> list[Tile]:
+        """One for each second stage."""
+        tables: dict[SecondStage, list[Array]] = {job.batch.stage: [] for job, _ in solved}
+        for job, found in solved:
+            if not job.batch.on_network:
+                tables[job.batch.stage].append(found.decisions())
+        tiles = []
+        for stage, own in tables.items():
+            columns = stage.block.recourse_columns
+            values = np.concatenate(own) if own else np.broadcast_to(np.nan, (len(self._used), len(columns)))
+            tiles.append(Tile(self._used, columns, values))
+        return tiles
 
 
 def total(costs: Sequence[float]) -> float:
     """Their sum. An infeasible share outranks an unbounded one."""
     return math.inf if math.inf in costs else math.fsum(costs)
-
-
-def _batch_size(problem: Problem, stage: SecondStage, run: Run) -> float:
-    is_network = _is_for_network(problem, stage, run)
-    if stage.block.form.convex:
-        return _BARRIER_BATCH if is_network else _CURVED_BATCH
-    return max(_NODES_PER_BATCH / stage.network.node_count, _LEAST_BATCH) if is_network else _LINEAR_BATCH
 
 
 def _summed(cuts: Cuts) -> Cuts:
@@ -200,5 +204,5 @@ def _most_violated(cuts: Cuts, plan: Array, is_ray: bool) -> Cuts:
     if len(cuts.group) <= _MOST_FEASIBILITY_CUTS:
         return cuts
     violation = cuts.slope @ plan if is_ray else cuts.at(plan)
-    violation /= np.maximum(np.abs(cuts.slope).max(axis=1, initial=0), 1e-100)
+    violation /= np.maximum(np.abs(cuts.slope).max(axis=1, initial=0), _TINY_SLOPE)
     return cuts.pick(np.argsort(-violation, kind="stable")[:_MOST_FEASIBILITY_CUTS])

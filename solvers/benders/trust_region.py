@@ -11,20 +11,28 @@ import numpy as np
 
 from epistock.model.arrays import Array
 
-_MOST_EXPANSION, _MOST_CONTRACTION = 6.0, 2.0
+_MOST_EXPANSION = 6.0
+_MOST_CONTRACTION = 2.0
+"""The radius shrinks more slowly than it grows, since a bad step at least leaves good cuts."""
 _SMALLEST_RADIUS = 1e-12
+"""A smaller step would be lost in the rounding of the centre."""
+_LEAST_WORTH = 1e-9
+"""A variable that is worth less than this share of the total cost counts as zero."""
 
 
 class TrustRegion:
     """Each variable may move from the centre by the radius times its own scale."""
 
     LARGEST_RADIUS = 1e3
+    """A box this wide holds nothing back, and still keeps the master bounded."""
 
     def __init__(self, centre: Array, radius: float) -> None:
-        self.centre, self.radius = centre, radius
+        self.centre = centre
+        self.radius = radius
         self.cost = math.inf
         """The expected cost at the centre, which need not have whole numbers."""
-        self.scale, self.marginal_cost = np.maximum(np.abs(centre), 1.0), np.zeros(len(centre))
+        self.scale = np.maximum(np.abs(centre), 1.0)
+        self.marginal_cost = np.zeros(len(centre))
 
     @property
     def is_limiting(self) -> bool:
@@ -56,7 +64,8 @@ class TrustRegion:
             reduction_ratio = (self.cost - cost) / predicted_reduction
             self.expand(1 / min(max(2 * (1 - reduction_ratio), 1 / _MOST_EXPANSION), _MOST_CONTRACTION))
         if cost < self.cost:
-            self.centre, self.cost = plan, cost
+            self.centre = plan
+            self.cost = cost
 
     def rescale(self, marginal_cost: Array, total_cost: float, span: Array, parts: Sequence[Array]) -> None:
         """Scale each variable by its value, so that its unit does not matter.
@@ -67,7 +76,7 @@ class TrustRegion:
         worth = marginal_cost * np.abs(self.centre)
         typical = np.full(len(span), worth.max(initial=0) or total_cost / max(1, len(span)))
         for columns in parts:
-            held = worth[columns][worth[columns] > 1e-9 * total_cost]
+            held = worth[columns][worth[columns] > _LEAST_WORTH * total_cost]
             typical[columns] = held.mean() if len(held) else typical[columns]
         is_known = (marginal_cost > 0) & (typical > 0)
         amount = np.divide(typical / 2, marginal_cost, out=np.ones(len(span)), where=is_known)

@@ -14,13 +14,14 @@ from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.parallel.communicator import Communicator
 
 _STOPGAP_SECONDS = 0.25
+"""The time for giving a plan to the blocks that a stopped run did not reach. It must fit into the overtime."""
 _STOPGAP_GAP = 1e-4
 """The plan for one scenario only stands in for a better one, so it need not be exact."""
 _FRACTION = 1e-9
 """A number this close to a whole one is left to the certificate to round."""
 
 
-class Part:
+class BlockProgress:
     """The best point and bound known for one block's extensive form."""
 
     def __init__(self, block: Block) -> None:
@@ -28,14 +29,17 @@ class Part:
         self.point: Array | None = None
         self.plan: Array | None = None
         """The method's latest first stage, which serves until it has a feasible point."""
-        self.cost, self.bound = math.inf, -math.inf
+        self.cost = math.inf
+        self.bound = -math.inf
         self.stop: Stop | None = None
 
     def record(self, point: Array | None, cost: float, bound: float, stop: Stop | None = None) -> None:
         """Keep whichever of these improve on what is known."""
         if cost < self.cost:
-            self.point, self.cost = point, cost
-        self.bound, self.stop = max(self.bound, bound), stop
+            self.point = point
+            self.cost = cost
+        self.bound = max(self.bound, bound)
+        self.stop = stop
 
 
 def common_blocks(form: MatrixForm, comm: Communicator) -> list[Block]:
@@ -45,39 +49,42 @@ def common_blocks(form: MatrixForm, comm: Communicator) -> list[Block]:
     return blocks if all(layout == layouts[0] for layout in layouts) else [form.whole()]
 
 
-def gap_share(parts: Sequence[Part], gap: float) -> float:
+def gap_share(progress: Sequence[BlockProgress], gap: float) -> float:
     """An absolute error that every block may have, and leave the whole well within the relative `gap`."""
-    total = sum(part.cost for part in parts if math.isfinite(part.cost))
-    return gap * max(1.0, abs(total)) / (2 * len(parts))
+    total = sum(each.cost for each in progress if math.isfinite(each.cost))
+    return gap * max(1.0, abs(total)) / (2 * len(progress))
 
 
-def assemble(form: MatrixForm, parts: Sequence[Part], residuals: Mapping[str, float] | None = None) -> Step:
+def assemble(
+    form: MatrixForm, progress: Sequence[BlockProgress], residuals: Mapping[str, float] | None = None
+) -> Step:
     """The step that the blocks add up to."""
-    stops = [part.stop for part in parts]
+    stops = [each.stop for each in progress]
     if "infeasible" in stops:
         return Step(stop="infeasible")
     if "unbounded" in stops:  # that holds for the whole only if every block is feasible
-        is_feasible = all(part.point is not None or part.stop == "unbounded" for part in parts)
+        is_feasible = all(each.point is not None or each.stop == "unbounded" for each in progress)
         return Step(stop="unbounded" if is_feasible else None)
-    plan, scenarios, tiles = np.zeros(form.plan_size), np.arange(len(form.probability)), []
+    plan = np.zeros(form.plan_size)
+    scenarios = np.arange(len(form.probability))
+    tiles = []
     deadline = Deadline(_STOPGAP_SECONDS)
-    for part in parts:
-        block = part.block
-        recourse = np.broadcast_to(
-            np.nan, (len(scenarios), block.form.recourse_size)
-        )  # for the certificate to find
-        if part.point is not None:
-            plan[block.plan_columns], recourse = block.form.split(part.point)
-        elif part.plan is not None:
-            plan[block.plan_columns] = part.plan
-        elif part.stop and not deadline():
+    for each in progress:
+        block = each.block
+        # NaN leaves it to the certificate.
+        recourse = np.broadcast_to(np.nan, (len(scenarios), block.form.recourse_size))
+        if each.point is not None:
+            plan[block.plan_columns], recourse = block.form.split(each.point)
+        elif each.plan is not None:
+            plan[block.plan_columns] = each.plan
+        elif each.stop and not deadline():
             plan[block.plan_columns] = plan_for_likeliest(block.form, deadline)
         tiles.append(Tile(scenarios, block.recourse_columns, recourse))
     return Step(
         Candidate(
-            plan, sum(part.cost for part in parts), Recourse((len(scenarios), form.recourse_size), tiles)
+            plan, sum(each.cost for each in progress), Recourse((len(scenarios), form.recourse_size), tiles)
         ),
-        sum(part.bound for part in parts),
+        sum(each.bound for each in progress),
         residuals or {},
         state={"plan": plan},
     )

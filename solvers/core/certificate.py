@@ -14,8 +14,10 @@ from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.model.two_stage.problem import Problem
 from epistock.model.two_stage.solution import Packed, Recourse, Tile
 from epistock.solvers.backend import Candidate, Stop
+from epistock.solvers.core.batch import Batch
+from epistock.solvers.core.batching import batches_for_one_plan
 from epistock.solvers.core.deadline import Deadline, DeadlineError
-from epistock.solvers.core.evaluation import Batch, Solved, batches
+from epistock.solvers.core.evaluation import Solved
 from epistock.solvers.core.run import Run
 from epistock.solvers.core.tie_breaking import fairest, trimmed
 
@@ -70,8 +72,8 @@ def certify(
         return "infeasible"
 
     given = _recourse_of(candidate, problem)
-    work = batches(problem, plan, run, for_barrier=fair)
-    answers = run.map(lambda batch: _check(batch, given, candidate.is_priced, fair, run, deadline), work)
+    work = batches_for_one_plan(problem, run, for_barrier=fair)
+    answers = run.map(lambda batch: _check(batch, plan, given, candidate.is_priced, fair, deadline), work)
     stops = {stop for each in run.comm.gather([a for a in answers if isinstance(a, str)]) for stop in each}
     if stops:  # a plan is unbounded only if nothing else is wrong with it
         return "infeasible" if "infeasible" in stops else min(stops - {"unbounded"} or stops)
@@ -87,7 +89,8 @@ def certify(
         named.update(costs)
     second_stage = named.pop("")
     costs = problem.name_costs(run.comm.sum(plan_cost), second_stage, {k: float(v) for k, v in named.items()})
-    cost, bound = sum(costs.values()), run.comm.sum(plan_cost + sum(each.bound for each in checked))
+    cost = sum(costs.values())
+    bound = run.comm.sum(plan_cost + sum(each.bound for each in checked))
     risk, bound = _under_risk(problem, plan, checked, cost - bound, run) if problem.risk else ({}, bound)
     return Certified(
         plan,
@@ -103,13 +106,14 @@ def certify(
 
 def seconds_to_certify(problem: Problem, candidate: Candidate, run: Run) -> float:
     """About how long `certify` would take on this rank, from a rehearsal on a few batches."""
-    work = batches(problem, _plan_of(candidate, problem.form), run)
+    plan = _plan_of(candidate, problem.form)
+    work = batches_for_one_plan(problem, run)
     given = _recourse_of(candidate, problem)
     rehearsed = work[:: max(1, len(work) // _REHEARSED_BATCHES)]
     seconds = []
     for batch in rehearsed:
         start = run.elapsed
-        _check(batch, given, candidate.is_priced, False, run, run.must_stop)
+        _check(batch, plan, given, candidate.is_priced, False, run.must_stop)
         seconds.append(run.elapsed - start)
     return float(np.median(seconds)) * len(work)  # the median leaves out the loading of a kernel
 
@@ -146,57 +150,63 @@ def _under_risk(
 
 
 def _check(
-    batch: Batch, given: Recourse | None, is_priced: bool, fair: bool, run: Run, deadline: Deadline
+    batch: Batch, plan: Array, given: Recourse | None, is_priced: bool, fair: bool, deadline: Deadline
 ) -> _Checked | Stop:
     """Get a feasible recourse, break its ties, and add up its costs."""
-    columns, form = batch.part.block.recourse_columns, batch.form
+    form = batch.form
+    columns = batch.stage.block.recourse_columns
+    state = batch.state_of(plan)
+    assert isinstance(batch.scenarios, slice)
     # The network simplex finds exact and trimmed deliveries in less time than it takes to trim others.
     prefers_own = batch.on_network and batch.shortfalls and not (form.convex or fair)
-    solved = _cheapest(batch, run, deadline) if prefers_own else None
+    solved = _cheapest(batch, state, deadline) if prefers_own else None
     if solved and solved.recourse is not None:
         is_priced = True
-    elif given and (verified := _verified(batch, given.take(columns, batch.scenarios))):
+    elif given and (verified := _verified(batch, state, given.take(columns, batch.scenarios))):
         solved = verified
     else:
-        solved, is_priced = solved or _cheapest(batch, run, deadline), True
+        solved = solved or _cheapest(batch, state, deadline)
+        is_priced = True
     if solved.stop in ("time_limit", "interrupted"):  # to deliver nothing is often feasible
-        solved, is_priced = _verified(batch, np.zeros((len(form.probability), len(columns)))) or solved, False
+        solved = _verified(batch, state, np.zeros((len(form.probability), len(columns)))) or solved
+        is_priced = False
     if solved.recourse is None:
         return solved.stop or "residual_test"
 
-    recourse, is_fair = solved.recourse, False
+    recourse = solved.recourse
+    is_fair = False
     with suppress(DeadlineError):
         if fair:
-            recourse, is_fair = _in_time(run.must_return, fairest, batch, recourse, run), True
+            recourse = _in_time(batch.run.must_return, fairest, batch, state, recourse)
+            is_fair = True
         if batch.shortfalls and not solved.is_trimmed:
-            recourse = _in_time(run.must_return, trimmed, batch, recourse, run)
+            recourse = _in_time(batch.run.must_return, trimmed, batch, state, recourse)
 
     by_scenario = batch.costs(recourse)
-    costs, no_plan = {"": float(form.probability @ by_scenario)}, np.zeros_like(batch.plan)
-    for name, cost in batch.part.costs.items():
+    costs = {"": float(form.probability @ by_scenario)}
+    for name, cost in batch.stage.costs.items():
         cost = cost.select(batch.scenarios)
-        costs[name] = form.probability @ (cost.objective(no_plan, recourse) - cost.constant)
+        costs[name] = form.probability @ (cost.objective(np.zeros_like(state), recourse) - cost.constant)
     is_huge = len(batch.problem.probability) * batch.problem.form.recourse_size > _PACKED_FROM
     scenarios = np.arange(batch.scenarios.start, batch.scenarios.stop)
     tile = Tile(scenarios, columns, Packed(recourse) if is_huge else recourse)
     return _Checked(tile, costs, by_scenario, solved.bound, is_priced, is_fair)
 
 
-def _cheapest(batch: Batch, run: Run, deadline: Deadline) -> Solved:
-    subproblems = run.subproblems.get(batch.part)
+def _cheapest(batch: Batch, state: Array, deadline: Deadline) -> Solved:
     try:
-        if subproblems and subproblems.is_warm and batch.on_network:  # watching it would take a third as long
+        if batch.is_warm:  # watching it would take a third as long
             deadline.check()
-            return batch.solve(run, deadline)
-        return _in_time(deadline, batch.solve, run, deadline)
+            return batch.decide(state, deadline)
+        return _in_time(deadline, batch.decide, state, deadline)
     except DeadlineError as error:
         return Solved(None, stop=error.reason)
 
 
-def _verified(batch: Batch, recourse: Array) -> Solved | None:
+def _verified(batch: Batch, state: Array, recourse: Array) -> Solved | None:
     if np.isnan(recourse).any():
         return None
-    recourse, holds = batch.verify(recourse)
+    recourse, holds = batch.verify(state, recourse)
     return Solved(recourse) if holds.all() else None
 
 

@@ -41,7 +41,9 @@ class Checkpoint:
     """
 
     def __init__(self, problem: Problem, run: Run, solver: str) -> None:
-        self.run, self.solver, self.count = run, solver, len(problem.probability)
+        self.run = run
+        self.solver = solver
+        self.count = len(problem.probability)
         given = run.options.checkpoint
         self.path = None if given is None else Path(given).expanduser()
         self.fingerprint = fingerprint(problem, run.comm) if self.path else ""
@@ -79,7 +81,8 @@ class Checkpoint:
         """Replace the file. `arrays` are the same on all ranks; the first axis of the others is the scenario."""
         if self.path is None:
             return
-        comm, everything = self.run.comm, dict(arrays)
+        comm = self.run.comm
+        everything = dict(arrays)
         for name, mine in (by_scenario or {}).items():
             everything[_BY_SCENARIO + name] = np.concatenate(comm.gather(mine))
         if comm.rank == 0:

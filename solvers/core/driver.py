@@ -65,7 +65,8 @@ class Search:
 
     def follow(self, steps: Iterable[Step], watch: Watch | None = None) -> None:
         """Take steps until the certified gap is small enough, a limit is reached or the backend ends."""
-        run, iterator = self.run, iter(steps)
+        run = self.run
+        iterator = iter(steps)
         try:
             for step in iterator:
                 cost = self._take(step)
@@ -104,7 +105,8 @@ class Search:
 
     def make_fair(self) -> None:
         """Take the fairest of the best plan's cheapest deliveries, where the second stage is a network."""
-        run, best = self.run, self.best
+        run = self.run
+        best = self.best
         is_possible = best and self.problem.shortfalls and not network_obstacle(self.problem)
         if best is None or not all(run.comm.gather(bool(is_possible) and not run.must_return())):
             return
@@ -207,7 +209,8 @@ class Search:
     def _settle(self) -> None:
         """Bring the bound, the status and the history's last row in line with the best solution."""
         if self.gap < -_ROUNDING:
-            bound, self.lower_bound = self.lower_bound, -math.inf
+            bound = self.lower_bound
+            self.lower_bound = -math.inf
             raise WrongBoundError(
                 f"The backend's lower bound {bound:,.6f} is wrong: a feasible plan costs {self.cost:,.6f}."
             )

@@ -19,11 +19,14 @@ _HISTORY = ["iteration", "seconds", "objective", "lower_bound", "gap"]
 
 def result_fields(problem: Problem, search: Search) -> dict[str, Any]:
     """What the search adds to a `Result`. This is collective."""
-    run, best, sign = search.run, search.best, -1 if search.run.maximise else 1
+    run = search.run
+    best = search.best
+    sign = -1 if search.run.maximise else 1
     history = pd.DataFrame(search.history, columns=None if search.history else _HISTORY)
     history = history.replace([math.inf, -math.inf], math.nan)
     if run.maximise:
-        history["upper_bound"], history["objective"] = -history["lower_bound"], -history["objective"]
+        history["upper_bound"] = -history["lower_bound"]
+        history["objective"] = -history["objective"]
         history["lower_bound"] = history["objective"]
     fields: dict[str, Any] = {
         "status": search.status,
@@ -36,7 +39,8 @@ def result_fields(problem: Problem, search: Search) -> dict[str, Any]:
             with run.timing("certificate"):
                 fields["_recourse"] = _all_scenarios(problem, search.problem, best, run)
             names = pd.Index(search.problem.plan_names, name="variable")
-            fields["_plan"], fields["is_fair"] = pd.Series(best.plan, names, name="value"), best.is_fair
+            fields["_plan"] = pd.Series(best.plan, names, name="value")
+            fields["is_fair"] = best.is_fair
             fields["costs"] = {name: sign * value for name, value in best.costs.items()}
             fields["_risk"] = {name: sign * value for name, value in best.risk.items()}
     phases = {"build": 0.0, "solve": 0.0, "certificate": 0.0, **run.seconds}
@@ -53,7 +57,8 @@ def _all_scenarios(problem: Problem, local: Problem, best: Certified, run: Run) 
     if local is problem:
         return best.recourse, local.form.column_names[local.form.plan_size :]
     likely = np.flatnonzero(problem.probability > 0)
-    shares, unsolved = run.comm.gather(share(local, likely[run.comm.share(len(likely))], best.recourse)), []
+    shares = run.comm.gather(share(local, likely[run.comm.share(len(likely))], best.recourse))
+    unsolved = []
     impossible = np.flatnonzero(problem.probability == 0)
     is_wanted = len(impossible) and problem.solves_impossible_scenarios
     if others := is_wanted and not any(run.comm.gather(run.must_return())) and problem.select(impossible):

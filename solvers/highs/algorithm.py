@@ -12,7 +12,7 @@ from typing import Any
 from epistock.model.two_stage.matrix_form import Block, MatrixForm
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers.backend import Step
-from epistock.solvers.core.blocks import Part, assemble, gap_share
+from epistock.solvers.core.blocks import BlockProgress, assemble, gap_share
 from epistock.solvers.core.evaluation import network_obstacle
 from epistock.solvers.core.run import Run
 from epistock.solvers.highs.lp import Lp, Outcome
@@ -20,18 +20,20 @@ from epistock.solvers.highs.risk_averse import solve_with_risk
 from epistock.solvers.highs.session import DEVEX
 
 
-class _Block(Part):
+class _Block(BlockProgress):
     """A block and its LP, which is kept only while it is being refined."""
 
     def __init__(self, block: Block, run: Run, choices: dict[str, Any]) -> None:
         super().__init__(block)
-        self.run, self.choices = run, choices
+        self.run = run
+        self.choices = choices
         self.lp: Lp | None = None
         self.last: Outcome | None = None
 
     def improve(self, tolerance: float) -> None:
         """Solve for the first time, or again with more tangents or tighter tolerances."""
-        run, form = self.run, self.block.form
+        run = self.run
+        form = self.block.form
         if stop := run.must_stop():
             self.stop = stop
             return

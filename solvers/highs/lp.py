@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
+import highspy
 import numpy as np
 from scipy import sparse
 
@@ -15,6 +16,7 @@ from epistock.solvers.highs.outcome import Outcome as Outcome
 from epistock.solvers.highs.refinement import ACCURACY, solve_by_refinement
 from epistock.solvers.highs.scaling import objective_scale
 from epistock.solvers.highs.session import (
+    DEVEX as DEVEX,
     SMALLEST_ENTRY,
     Answer,
     Status,
@@ -25,22 +27,33 @@ from epistock.solvers.highs.session import (
 )
 from epistock.solvers.highs.tangents import Tangents
 
+Basis: TypeAlias = highspy.HighsBasis
+
 _STEEPEST = 1e15
 """HiGHS takes costs from 1e20 up for infinite. Lowering a slope keeps the envelope below the curve."""
+_LARGEST_GAP = 1e15
+"""HiGHS rejects an infinite absolute gap."""
+_SAME_POINT = 1e-9
+"""A tangent relatively this close to an earlier one would add a segment of no length."""
+_STRICT = 1e-10
+"""The smallest tolerance that HiGHS accepts."""
 
 
 class Lp:
     """A program that can be solved, refined and solved again from where it was.
 
-    `highs` holds it in its own units, with the objective multiplied by `scale`. Whoever changes its rows or
-    bounds there must change `program` too, since answers are verified against that.
+    `highs` holds it in its own units, with the objective multiplied by `scale`. Only this package may touch it,
+    and whatever changes its rows or bounds must change `program` too, since answers are verified against that.
     """
 
     def __init__(self, program: Program, deadline: Deadline | None = None, **options: Any) -> None:
-        self.program, self.deadline, self.options = program, deadline, options
+        self.program = program
+        self.deadline = deadline
+        self.options = options
         self.scale = objective_scale(program)
         self.highs = new_highs(**options)
-        self.is_strict, self.tolerance = False, FEASIBILITY
+        self.is_strict = False
+        self.tolerance = FEASIBILITY
         """A point of HiGHS that violates a row by more than this `tolerance` is refined."""
         load_linear_part(self.highs, program, self.scale)
         self.envelopes = [Tangents(term, program.lower, program.upper) for term in program.convex]
@@ -51,9 +64,62 @@ class Lp:
         floor = program.constant + sum(envelope.floor() for envelope in self.envelopes)
         self.highs.changeObjectiveOffset(self.scale * floor)
 
+    def basis(self) -> Basis:
+        """That of the last solve, for `start_from`."""
+        return self.highs.getBasis()
+
+    def repeated_basis(self, shared_columns: int, shared_rows: int, count: int) -> Basis:
+        """The basis with all but its first columns and rows `count` times over, as a start for that many scenarios."""
+        basis = self.basis()
+        columns = basis.col_status
+        rows = basis.row_status
+        basis.col_status = columns[:shared_columns] + count * columns[shared_columns:]
+        basis.row_status = rows[:shared_rows] + count * rows[shared_rows:]
+        basis.alien = True  # so that HiGHS makes up the number of basic variables
+        return basis
+
+    def start_from(self, basis: Basis) -> None:
+        """Begin the next solve at the basis of a program of the same shape."""
+        self.highs.setBasis(basis)
+
+    def set_bounds(self, changed: Program) -> None:
+        """Take the bounds of a program that is otherwise the same. The basis stays."""
+        last = self.program
+        rows = np.flatnonzero((changed.row_lower != last.row_lower) | (changed.row_upper != last.row_upper))
+        self.highs.changeRowsBounds(len(rows), rows, changed.row_lower[rows], changed.row_upper[rows])
+        columns = np.flatnonzero((changed.lower != last.lower) | (changed.upper != last.upper))
+        self.highs.changeColsBounds(len(columns), columns, changed.lower[columns], changed.upper[columns])
+        self.program = changed
+
+    def fix(self, columns: Array, values: Array) -> None:
+        """Hold some columns at these values. The basis stays."""
+        lower = self.program.lower.copy()
+        upper = self.program.upper.copy()
+        lower[columns] = upper[columns] = values
+        self.set_bounds(replace(self.program, lower=lower, upper=upper))
+
+    def set_costs(self, cost: Array) -> None:
+        """Take other linear costs. The basis and the tangents stay."""
+        self.highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), self.scale * cost)
+        self.program = replace(self.program, cost=cost)
+
+    def park(self) -> None:
+        """Keep only the model and the basis until `resume`. A live solver takes many times the memory of those."""
+        self._parked = self.highs.getLp(), self.basis()
+        self.highs = new_highs(**self.options)
+        self.is_strict = False
+
+    def resume(self, deadline: Deadline | None) -> None:
+        """Load what `park` kept."""
+        model, basis = self._parked
+        del self._parked
+        self.highs.passModel(model)
+        self.start_from(basis)
+        self.deadline = deadline
+
     def set_gap(self, relative: float = 0.0, absolute: float = 0.0) -> None:
         """Let branch and bound stop once either gap is reached."""
-        absolute = min(self.scale * absolute, 1e15)
+        absolute = min(self.scale * absolute, _LARGEST_GAP)
         set_options(self.highs, mip_rel_gap=float(relative), mip_abs_gap=float(absolute))
 
     def solve(self, with_bound: bool = True) -> Outcome:
@@ -62,7 +128,9 @@ class Lp:
         if (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any():
             return Outcome("infeasible")
         if not len(program.cost):  # HiGHS calls this "empty" whatever the rows say
-            nothing, duals, cost = program.cost, np.zeros(len(program.row_lower)), program.constant
+            nothing = program.cost
+            duals = np.zeros(len(program.row_lower))
+            cost = program.constant
             is_feasible = program.is_feasible(nothing)
             return Outcome(None, nothing, duals, cost, cost) if is_feasible else Outcome("infeasible")
         if program.integer.any():
@@ -111,7 +179,9 @@ class Lp:
         each = tolerance / max(1, sum(len(rows) for rows in self.link_rows))
         for envelope, rows in zip(self.envelopes, self.link_rows, strict=True):
             values = outcome.point[envelope.term.columns]
-            is_new = np.abs(envelope.points - values[:, None]).min(axis=1) > 1e-9 * (1 + np.abs(values))
+            is_new = np.abs(envelope.points - values[:, None]).min(axis=1) > _SAME_POINT * (
+                1 + np.abs(values)
+            )
             cells = np.flatnonzero((envelope.errors(values) > each) & is_new)
             if len(cells):
                 self._add_tangents(envelope, rows, cells, values[cells])
@@ -125,22 +195,26 @@ class Lp:
         while not outcome.stop and not outcome.is_within(gap, gap):
             if not self.refine(outcome, gap * max(1, abs(outcome.cost)) / 2):
                 break
-            before, outcome = outcome, self.solve()
+            before = outcome
+            outcome = self.solve()
             if outcome.stop not in ("infeasible", "unbounded") and outcome.point is None:
                 return replace(before, stop=self.deadline() if self.deadline else None)
         return outcome
 
     def add_links(self, columns: Array, start: Array) -> Array:
         """Add the rows  column = start + its segments, so far without segments. Returns their numbers."""
-        count, first = len(columns), self.highs.getNumRow()
+        count = len(columns)
+        first = self.highs.getNumRow()
         each = np.arange(count, dtype=np.int32)
         self.highs.addRows(count, start, start, count, each, columns.astype(np.int32), np.ones(count))
         return first + each
 
     def add_segments(self, links: Array, slopes: Array, lengths: Array, sign: float = 1.0) -> Array:
         """Add a linear piece of cost to each of these links, upwards or downwards. Returns the new columns."""
-        count, first = len(links), self.highs.getNumCol()
-        each, costs = np.arange(count, dtype=np.int32), np.minimum(self.scale * slopes, _STEEPEST)
+        count = len(links)
+        first = self.highs.getNumCol()
+        each = np.arange(count, dtype=np.int32)
+        costs = np.minimum(self.scale * slopes, _STEEPEST)
         self.highs.addCols(count, costs, np.zeros(count), lengths, count, each, links, np.full(count, -sign))
         return first + each
 
@@ -152,10 +226,12 @@ class Lp:
 
     def _tighten(self) -> None:
         self.is_strict = True
-        set_options(self.highs, primal_feasibility_tolerance=1e-10, dual_feasibility_tolerance=1e-10)
+        set_options(self.highs, primal_feasibility_tolerance=_STRICT, dual_feasibility_tolerance=_STRICT)
 
     def _verified(self, found: Answer | Outcome, scale: float, with_bound: bool, tolerance: float) -> Outcome:
-        program, point, duals = self.program, found.point, found.duals
+        program = self.program
+        point = found.point
+        duals = found.duals
         outcome = Outcome().with_point(program, point, tolerance)
         if point is None or duals is None or not with_bound:
             return outcome
@@ -169,8 +245,10 @@ class Lp:
         if self.highs.getNumCol() == len(program.cost):
             return program
         self.highs.ensureColwise()
-        held, (height, width) = self.highs.getLp(), program.matrix.shape
-        entries, shape = held.a_matrix_, (held.num_row_, held.num_col_)
+        held = self.highs.getLp()
+        height, width = program.matrix.shape
+        entries = held.a_matrix_
+        shape = (held.num_row_, held.num_col_)
         matrix = sparse.csc_array((entries.value_, entries.index_, entries.start_), shape).tocsr()
         kept = program.matrix.multiply(abs(program.matrix) > SMALLEST_ENTRY)
         dropped = sparse.csr_array(program.matrix - kept)

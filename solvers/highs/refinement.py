@@ -30,15 +30,21 @@ _ATTEMPTS: list[Attempt] = [
 """The passes of scaling and the options of HiGHS, tried in turn. Strategy 4 is the primal simplex method."""
 
 _ROUNDS = 8
+"""Each gains several digits, so a program that needs more is not converging."""
 _NOISE = 2e-15
 """A sum below this share of its terms is a rounding error, which must not be magnified."""
-_LARGE, _HUGE = 1e5, 1e9
-"""HiGHS sees the numbers that matter at about the first size, and none beyond the second."""
+_LARGE = 1e5
+"""HiGHS sees the numbers that matter at about this size, far above its tolerances."""
+_HUGE = 1e9
+"""A cost is cut to this size. Its column stays at its bound either way, and HiGHS keeps its precision."""
+_FAR = 1e100
+"""It stands in for an infinite distance, whose product with a cost of zero would be undefined."""
 
 
 def solve_by_refinement(program: Program, deadline: Deadline | None) -> Outcome:
     """Solve a continuous linear program as accurately as floating point allows."""
-    best, nearly = Outcome(), list[Array]()
+    best = Outcome()
+    nearly = list[Array]()
     for attempt in _ATTEMPTS:
         best = _refine(program, best, nearly, attempt, deadline)
         if best.stop == "infeasible" or best.is_within(ACCURACY, ACCURACY):
@@ -70,8 +76,10 @@ def _refine(
     """
     passes, options = attempt
     scaled, rows, columns = equilibrate(program, passes)
-    width, highs = len(columns), new_highs(**options)
-    point, duals = np.clip(0.0, scaled.lower, scaled.upper), np.zeros(len(rows))
+    width = len(columns)
+    highs = new_highs(**options)
+    point = np.clip(0.0, scaled.lower, scaled.upper)
+    duals = np.zeros(len(rows))
     basis = None
     for _ in range(_ROUNDS):
         correction, primal_zoom, dual_zoom = _correction(scaled, point, duals, is_first=basis is None)
@@ -86,8 +94,10 @@ def _refine(
             return Outcome("infeasible", duals=ray) if program.is_refuted_by(ray) else best
         if answer.status == Status.kUnbounded or answer.point is None or answer.duals is None:
             return best
-        step, basis = answer.point[:width], highs.getBasis()
-        point, duals = _add(point, step / primal_zoom), _add(duals, answer.duals / dual_zoom)
+        step = answer.point[:width]
+        basis = highs.getBasis()
+        point = _add(point, step / primal_zoom)
+        duals = _add(duals, answer.duals / dual_zoom)
         point = np.clip(point, scaled.lower, scaled.upper)
         duals[np.isinf(np.where(duals > 0, scaled.row_lower, scaled.row_upper))] = 0
         if scaled.meets_rows_exactly(point):
@@ -106,7 +116,8 @@ def _correction(program: Program, point: Array, duals: Array, is_first: bool) ->
 
     Each row's activity becomes a column, so that its multiplier can be shifted like a reduced cost.
     """
-    matrix, height = program.matrix, len(duals)
+    matrix = program.matrix
+    height = len(duals)
     values = np.concatenate([point, matrix @ point])
     sizes = np.concatenate([np.abs(point), abs(matrix) @ np.abs(point)])
     lower = _add(np.concatenate([program.lower, program.row_lower]), -values, sizes)
@@ -115,16 +126,19 @@ def _correction(program: Program, point: Array, duals: Array, is_first: bool) ->
     cost = np.concatenate([reduced, duals])
 
     # A round repairs feasibility if need be, and else optimality. Doing both at once needs too many digits.
-    amount, price = magnitudes(lower, upper).max(), magnitudes(cost).max()
+    amount = magnitudes(lower, upper).max()
+    price = magnitudes(cost).max()
     violation = np.maximum(lower, -upper).max()
     if violation > 0:
         amount = violation
     elif not is_first:
         distance = np.where(cost > 0, -lower, np.where(cost < 0, upper, 0))
-        gains = np.abs(cost) * np.minimum(distance, 1e100)
+        gains = np.abs(cost) * np.minimum(distance, _FAR)
         if gains.any():
-            price, amount = abs(cost[gains.argmax()]), min(amount, distance[gains.argmax()])
-    primal_zoom, dual_zoom = float(power_of_two(_LARGE / amount)), float(power_of_two(_LARGE / price))
+            price = abs(cost[gains.argmax()])
+            amount = min(amount, distance[gains.argmax()])
+    primal_zoom = float(power_of_two(_LARGE / amount))
+    dual_zoom = float(power_of_two(_LARGE / price))
     correction = Program(
         cost=np.clip(dual_zoom * cost, -_HUGE, _HUGE),
         lower=primal_zoom * lower,

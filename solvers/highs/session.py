@@ -97,7 +97,8 @@ def run_highs(highs: highspy.Highs, deadline: Deadline | None, is_mip: bool = Fa
     else:
         _match_scheduler(highs)
         highs.run()
-    solution, status = highs.getSolution(), highs.getModelStatus()
+    solution = highs.getSolution()
+    status = highs.getModelStatus()
     is_cut_short = status in (Status.kInterrupt, Status.kTimeLimit)
     return Answer(
         status,
@@ -116,7 +117,8 @@ def _run_watched(highs: highspy.Highs, deadline: Deadline, latest: Answer) -> bo
     ended = threading.Event()
 
     def note_point(event: Any) -> None:
-        latest.point, latest.mip_bound = np.array(event.data_out.mip_solution), event.data_out.mip_dual_bound
+        latest.point = np.array(event.data_out.mip_solution)
+        latest.mip_bound = event.data_out.mip_dual_bound
 
     def run() -> None:
         try:

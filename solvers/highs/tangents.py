@@ -17,14 +17,17 @@ class Tangents:
 
     def __init__(self, term: ConvexTerm, lower: Array, upper: Array) -> None:
         """`lower` and `upper` are the bounds of all columns."""
-        self.term, self.lower, self.upper = term, lower[..., term.columns], upper[..., term.columns]
+        self.term = term
+        self.lower = lower[..., term.columns]
+        self.upper = upper[..., term.columns]
         self.points = self.lower[:, None].copy()
         self.segments = np.full(self.points.shape, -1)
         """The LP column of each tangent, or -1 for padding."""
 
     def first_points(self) -> list[Array]:
         """Both ends, the bend at zero, and a few points that get denser towards it."""
-        mu, top = self.term.mu, self.upper
+        mu = self.term.mu
+        top = self.upper
         points = [self.lower, top]
         if mu:
             points += [np.full_like(top, steps * mu) for steps in (-3, 0, 3)]
@@ -34,8 +37,10 @@ class Tangents:
 
     def add(self, cells: Array, points: Array, segments: Array) -> None:
         """Record tangents at `points` for `cells`, which the LP holds in the columns `segments`."""
-        new_points, new_segments = self.lower.copy(), np.full(len(self.lower), -1)
-        new_points[cells], new_segments[cells] = points, segments
+        new_points = self.lower.copy()
+        new_segments = np.full(len(self.lower), -1)
+        new_points[cells] = points
+        new_segments[cells] = segments
         all_points = np.column_stack([self.points, new_points])
         all_segments = np.column_stack([self.segments, new_segments])
         order = np.argsort(np.where(all_segments < 0, -np.inf, all_points), axis=1, kind="stable")
@@ -50,9 +55,11 @@ class Tangents:
 
     def lengths(self, cells: Array) -> tuple[Array, Array]:
         """The LP columns of `cells`, and the stretch over which each one's tangent is the highest."""
-        points, segments = self.points[cells], self.segments[cells]
+        points = self.points[cells]
+        segments = self.segments[cells]
         jet = self.term.piece.derivatives(points, self.term.demand[cells, None], self.term.mu)
-        run, turn = np.diff(points), np.diff(jet.slope)
+        run = np.diff(points)
+        turn = np.diff(jet.slope)
         above = jet.slope[:, 1:] * run - np.diff(jet.value)
         meet = points[:, :-1] + np.clip(np.divide(above, turn, out=run / 2, where=turn > 0), 0, run)
         ends = np.column_stack([self.lower[cells], meet, self.upper[cells]])

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers.backend import Step
-from epistock.solvers.core.blocks import Part, assemble, gap_share
+from epistock.solvers.core.blocks import BlockProgress, assemble, gap_share
 from epistock.solvers.core.run import Run
 from epistock.solvers.ipopt.nlp import Nlp
 
@@ -16,7 +16,7 @@ from epistock.solvers.ipopt.nlp import Nlp
 def solve(problem: Problem, run: Run) -> Iterator[Step]:
     """One step for each tolerance. Blocks take turns, since Ipopt's linear solver cannot run in two threads."""
     with run.timing("build"):
-        parts = [Part(block) for block in problem.form.blocks()]
+        parts = [BlockProgress(block) for block in problem.form.blocks()]
         programs = [Nlp(part.block.form.extensive(), run.must_stop) for part in parts]
     tolerance, share, continuation = min(1e-3, max(run.gap, 1e-10)), 0.0, run.options.continuation
     while tolerance > 3e-15:

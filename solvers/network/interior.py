@@ -103,7 +103,7 @@ class Flows:
         return list(map(slice, ends, ends[1:]))
 
 
-class Iterate:
+class BarrierIterate:
     """Flows, potentials and reduced costs in the scenarios of `flows`. A `plan` has a value for each plan node.
 
     `quadratic` (scenario x arc) adds its weight x flow^2 to the cost of each arc.
@@ -145,7 +145,7 @@ class Iterate:
         self._start(plan)
 
     @classmethod
-    def held_at(cls, flows: Flows, plan: Array, quadratic: Array | None = None) -> "Iterate":
+    def held_at(cls, flows: Flows, plan: Array, quadratic: Array | None = None) -> "BarrierIterate":
         """An iterate for `converge`, with the first-stage columns fixed at `plan`."""
         return cls(flows, np.minimum(plan[flows.network.plan_columns], flows.useful_plan()), quadratic)
 

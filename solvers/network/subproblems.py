@@ -13,7 +13,7 @@ from epistock.model.two_stage.matrix_form import MatrixForm, distinct
 from epistock.model.two_stage.network import Network
 from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.network import simplex
-from epistock.solvers.network.interior import Flows, Iterate
+from epistock.solvers.network.interior import BarrierIterate, Flows
 from epistock.solvers.network.simplex import FAILED, INFEASIBLE, OPTIMAL
 
 Verify = Callable[[MatrixForm, Array, Array], tuple[Array, Array]]
@@ -28,7 +28,7 @@ _MOST_KEPT_NUMBERS = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Solutions:
+class FlowSolutions:
     """Arrays have a row for each scenario. Costs leave out the plan's own, and are not weighted by probability."""
 
     status: Array
@@ -87,7 +87,13 @@ class Subproblems:
         """Whether the simplex method is loaded and has trees to start from, so that a batch takes moments."""
         return not self.form.convex and bool(self._seed[0, 0] >= 0)
 
-    def solve(self, plan: Array, scenarios: Array | slice, gap: float, deadline: Deadline) -> Solutions:
+    def start_from(self, other: "Subproblems") -> None:
+        """Take over the trees of the same scenarios under other costs."""
+        if not self.form.convex:
+            self._trees = other._trees
+            self._seed = other._seed
+
+    def solve(self, plan: Array, scenarios: Array | slice, gap: float, deadline: Deadline) -> FlowSolutions:
         """Solve these scenarios: exactly if costs are linear, and otherwise to the relative `gap`."""
         if self.form.convex:
             return self._by_barrier(self.form.select(scenarios), plan, gap, deadline)
@@ -101,7 +107,7 @@ class Subproblems:
         return found
 
     def break_ties(
-        self, plan: Array, scenarios: Array | slice, best: Solutions, weights: Array
+        self, plan: Array, scenarios: Array | slice, best: FlowSolutions, weights: Array
     ) -> Array | None:
         """Among the `best` solutions, just found, the recourse with the least sum of `weights` x column.
 
@@ -123,7 +129,7 @@ class Subproblems:
 
     def _by_simplex(
         self, scenarios: Array | slice, plan: Array, trees: Array, extra: Array | float = 0.0
-    ) -> Solutions:
+    ) -> FlowSolutions:
         network, (cost, demand, supply, fixed) = self.network, self._numbers(scenarios)
         at_plan = demand - (self._by_node @ (supply * plan[network.plan_columns]).T).T
         (flow, potential), status = np.empty((2, *trees.shape)), np.empty(len(trees), np.int8)
@@ -138,7 +144,7 @@ class Subproblems:
         size = np.abs(fixed) + np.abs(terms, out=terms).sum(axis=1)
         is_noisy = size > _MOST_CANCELLATION * (np.abs(value) + np.abs(slope) @ np.abs(plan) + 1)
         status[is_noisy & (status == OPTIMAL)] = FAILED
-        return Solutions(
+        return FlowSolutions(
             status,
             value,
             intercept,
@@ -147,10 +153,10 @@ class Subproblems:
             lambda: network.recourse(self.form.select(scenarios), flow, arcs),
         )
 
-    def _by_barrier(self, form: MatrixForm, plan: Array, gap: float, deadline: Deadline) -> Solutions:
+    def _by_barrier(self, form: MatrixForm, plan: Array, gap: float, deadline: Deadline) -> FlowSolutions:
         flows, count = Flows(self.network, form), len(form.probability)
         own_cost = form.cost[:, : form.plan_size] @ plan
-        iterate = Iterate.held_at(flows, plan)
+        iterate = BarrierIterate.held_at(flows, plan)
         enough = iterate.lanes.unpack(iterate.products) * gap / 100
         cost, bound = np.full(count, np.inf), np.full(count, -np.inf)
         recourse, potential = np.zeros((count, form.recourse_size)), np.zeros(flows.demand.shape)
@@ -170,7 +176,7 @@ class Subproblems:
         slope = self.by_column(-potential[:, self.network.plan_nodes] * flows.plan_supply)
         status = np.where(cost - bound <= max(gap, 1e-6) * np.abs(cost) + allowed, OPTIMAL, FAILED)
         status[~np.isfinite(cost - bound)] = FAILED
-        return Solutions(status, cost, bound - slope @ plan, slope, potential, lambda: recourse)
+        return FlowSolutions(status, cost, bound - slope @ plan, slope, potential, lambda: recourse)
 
     def by_column(self, by_node: Array) -> Array:
         """Sum scenario x plan node to scenario x first-stage column."""

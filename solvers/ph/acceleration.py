@@ -13,7 +13,7 @@ from epistock.model.arrays import Array
 from epistock.solvers.ph.bundles import Bundles, Proximal
 
 
-class Iterate(NamedTuple):
+class HedgingIterate(NamedTuple):
     """x-bar, and W for each of this rank's bundles."""
 
     average: Array
@@ -34,7 +34,7 @@ class Acceleration:
         self.radius = np.maximum(spread, usual)
         """How far the bundles' next plans are expected to be from x-bar."""
         self._limits, self._least_radius = (1e-8 * self.rho, 1e8 * self.rho), 1e-10 * usual
-        self._anchor: Iterate | None = None
+        self._anchor: HedgingIterate | None = None
         self._residuals: list[float] = []
         self._iterations = 0
 
@@ -48,7 +48,7 @@ class Acceleration:
         if self._options.rho is None and 0 < gap / 2 < charge:
             self.rho = self.rho * max(gap / 2 / charge, 1e-4)
 
-    def next_start(self, start: Iterate, end: Iterate, spread: Array) -> Iterate:
+    def next_start(self, start: HedgingIterate, end: HedgingIterate, spread: Array) -> HedgingIterate:
         """Where to go on from, after an iteration has led from `start` to `end`."""
         self._iterations += 1
         if self._anchor is None:
@@ -66,7 +66,7 @@ class Acceleration:
             return end
         pull = 1 / (len(self._residuals) + 1)
         parts = zip(start, end, self._anchor, strict=True)
-        return Iterate(*((1 - pull) * (2 * new - old) + pull * anchor for old, new, anchor in parts))
+        return HedgingIterate(*((1 - pull) * (2 * new - old) + pull * anchor for old, new, anchor in parts))
 
     def _is_time_to_restart(self) -> bool:
         """When the residual has fallen far, or has fallen and turns up again, or the stretch has grown long."""
@@ -76,7 +76,7 @@ class Acceleration:
         is_long = len(self._residuals) >= max(3, 0.36 * self._iterations)
         return now < 0.2 * first or before < now < 0.8 * first or is_long
 
-    def _balance(self, anchor: Iterate, end: Iterate) -> None:
+    def _balance(self, anchor: HedgingIterate, end: HedgingIterate) -> None:
         """Move rho halfway, in logarithms, to the ratio at which W and x-bar have travelled since the anchor."""
         primal = self.rho * (end.average - anchor.average) ** 2
         dual = self._mean((end.multipliers - anchor.multipliers) ** 2) / self.rho

@@ -17,7 +17,7 @@ from epistock.solvers.backend import Step
 from epistock.solvers.core.blocks import common_blocks, gap_share
 from epistock.solvers.core.run import Run
 from epistock.solvers.ipopt import BACKEND as IPOPT, INSTALL
-from epistock.solvers.ph.acceleration import Acceleration, Iterate
+from epistock.solvers.ph.acceleration import Acceleration, HedgingIterate
 from epistock.solvers.ph.bounds import Bounds, step_of
 from epistock.solvers.ph.bundles import Bundles
 
@@ -30,7 +30,7 @@ class Hedging(Bounds):
     def __init__(self, block: Block, bundles: Bundles) -> None:
         super().__init__(block, bundles)
         self.plans = np.tile(bundles.origin, (len(bundles.mine), 1))
-        self.start = self.latest = Iterate(bundles.origin, np.zeros_like(self.plans))
+        self.start = self.latest = HedgingIterate(bundles.origin, np.zeros_like(self.plans))
         self.spread, self.move = np.zeros((2, block.form.plan_size))
         """The bundles' standard deviation around the average, and the average's last step."""
 
@@ -64,7 +64,7 @@ class Hedging(Bounds):
         multipliers = start.multipliers + self.acceleration.rho * (self.plans - average)
 
         # 4. The textbook goes on from here. Acceleration picks a better start, and adapts rho.
-        self.latest = Iterate(average, multipliers)
+        self.latest = HedgingIterate(average, multipliers)
         self.start = self.acceleration.next_start(start, self.latest, self.spread)
 
         # 5. The average gives an upper bound, and the multipliers a lower one. Only some iterations renew them.

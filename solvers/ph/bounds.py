@@ -9,7 +9,7 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.model.two_stage.matrix_form import Block, MatrixForm
 from epistock.solvers.backend import Step
-from epistock.solvers.core.blocks import Part, assemble
+from epistock.solvers.core.blocks import BlockProgress, assemble
 from epistock.solvers.ph.bundles import Bundle, Bundles, Proximal
 
 _CHECK_EVERY = 3
@@ -21,7 +21,7 @@ _PATIENCE = 100
 _REPAIRS = 10
 
 
-class Bounds(Part):
+class Bounds(BlockProgress):
     """`cost` and `bound` are over all ranks, and `point` is this rank's. Every method is collective."""
 
     def __init__(self, block: Block, bundles: Bundles) -> None:

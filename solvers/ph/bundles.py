@@ -12,8 +12,7 @@ from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.model.two_stage.program import Program, recession
 from epistock.solvers.backend import Stop
 from epistock.solvers.core.run import Run
-from epistock.solvers.highs.lp import Lp, Outcome
-from epistock.solvers.highs.session import DEVEX
+from epistock.solvers.highs.lp import DEVEX, Basis, Lp, Outcome
 
 T = TypeVar("T")
 
@@ -61,7 +60,7 @@ class Bundle:
         self.scenarios, self.run, self.uses_ipopt = scenarios, run, uses_ipopt
         self.size = form.plan_size
         self.probability = float(form.probability[scenarios].sum())
-        self.bases: dict[str, Any] = {}
+        self.bases: dict[str, Basis] = {}
         """The last basis of each kind of solve."""
         self._whole = form
 
@@ -123,11 +122,11 @@ class Bundle:
             lp.tolerance = 1e-12  # the average creeps up on a boundary, beyond which it may be too cheap
         is_warm = kind is not None and not is_integer and not program.convex and len(program.cost) > 0
         if is_warm and kind not in self.bases and (basis := self.bases.get("relax") or self._guess_basis()):
-            lp.highs.setBasis(basis)
+            lp.start_from(basis)
         if proximal:
             proximal.add_chords(lp)
         if is_warm and kind in self.bases:
-            lp.highs.setBasis(self.bases[kind])
+            lp.start_from(self.bases[kind])
         if proximal:  # with chords the bound says nothing about the solve, so only the tangents are refined
             outcome = lp.solve(with_bound=False)
             while not outcome.stop and lp.add_tangents_at(outcome, accuracy * max(1.0, abs(outcome.cost))):
@@ -135,11 +134,11 @@ class Bundle:
         else:
             outcome = lp.solve_to(accuracy) if with_bound or program.convex else lp.solve(with_bound=False)
         if kind and is_warm and not outcome.stop:
-            self.bases[kind] = lp.highs.getBasis()
+            self.bases[kind] = lp.basis()
         return outcome
 
-    def _guess_basis(self) -> Any:
-        """The first scenario's optimal basis, repeated for the others. HiGHS makes up the count."""
+    def _guess_basis(self) -> Basis | None:
+        """The first scenario's optimal basis, repeated for the others."""
         count, form = len(self.scenarios), self._whole.select(self.scenarios)
         if count < 5:
             return None
@@ -147,12 +146,7 @@ class Bundle:
         lp = Lp(alone.extensive())
         if alone.is_plan_row.sum() != (shared := form.is_plan_row.sum()) or lp.solve(with_bound=False).stop:
             return None
-        basis = lp.highs.getBasis()
-        columns, rows = basis.col_status, basis.row_status
-        basis.col_status = columns[: self.size] + count * columns[self.size :]
-        basis.row_status = rows[:shared] + count * rows[shared:]
-        basis.alien = True
-        return basis
+        return lp.repeated_basis(self.size, shared, count)
 
     def solve_by_ipopt(self, program: Program, proximal: Proximal | None) -> Outcome:
         """Ipopt takes the proximal term as it is."""

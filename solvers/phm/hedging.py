@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.solvers.core.evaluation import expected_cost
+from epistock.solvers.core.batching import expected_cost
 from epistock.solvers.phm.anderson import Anderson
 from epistock.solvers.phm.subproblems import Request, Subproblems
 from epistock.solvers.phm.supply import Supply, shrink_to

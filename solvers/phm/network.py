@@ -13,7 +13,7 @@ from epistock.model.arrays import Array
 from epistock.solvers.network.elimination import Graph, eliminate
 
 
-class Network:
+class SupplyNetwork:
     """The graph, and which arcs and nodes stand for what. Only open days and hospitals have a source."""
 
     def __init__(
@@ -73,7 +73,7 @@ class Network:
         self.graph = Graph(tail, head, self.unmet.stop, *eliminate(tail, head, self.node_count), self.stocks)
 
 
-network_of = lru_cache(maxsize=16)(Network)
+network_of = lru_cache(maxsize=16)(SupplyNetwork)
 
 
 def _rank(values: Array) -> Array:

@@ -3,8 +3,9 @@
 Each scenario's Newton system is a network's Laplacian, which the compiled kernel factorises. What is left
 is one dense system, of the size of the plan. Independent blocks, such as supplies, are solved apart.
 
-A block's scenarios are divided into shares, one for each thread, and each share has an `Iterate`. A plan node is a node
-that a first-stage variable supplies, such as a hospital's stock. Its worth is what one more unit there would save.
+A block's scenarios are divided into shares, one for each thread, and each share has a `BarrierIterate`.
+A plan node is a node that a first-stage variable supplies, such as a hospital's stock.
+Its worth is what one more unit there would save.
 """
 
 import math
@@ -21,10 +22,10 @@ from epistock.model.two_stage.matrix_form import Block
 from epistock.model.two_stage.problem import Problem
 from epistock.model.two_stage.program import Program
 from epistock.solvers.backend import Step
-from epistock.solvers.core.blocks import Part, assemble
+from epistock.solvers.core.blocks import BlockProgress, assemble
 from epistock.solvers.core.evaluation import subproblems_of
 from epistock.solvers.core.run import Run, even_slices
-from epistock.solvers.network.interior import MOST_ITERATIONS, TO_BOUNDARY, Flows, Iterate, StepSizes
+from epistock.solvers.network.interior import MOST_ITERATIONS, TO_BOUNDARY, BarrierIterate, Flows, StepSizes
 from epistock.solvers.parallel.prefetch import chain_ahead
 from epistock.solvers.schur.first_stage import FirstStage
 
@@ -41,7 +42,7 @@ def solve(problem: Problem, run: Run) -> Iterator[Step]:
     """One step for each iteration of each block."""
     form = problem.form
     with run.timing("build"):
-        parts = [Part(block) for block in form.blocks()]
+        parts = [BlockProgress(block) for block in form.blocks()]
         for part in problem.second_stages:  # so that the certificate uses the kernels too
             subproblems_of(problem, part, run)
     size = len(form.probability) * form.recourse_size // len(parts)
@@ -91,7 +92,9 @@ class InteriorPoint:
         is_free = np.isin(np.arange(self.form.plan_size), self.first.free)
         # An iterate leaves out the plan nodes that start at exactly zero. That suits fixed variables only.
         start = np.where(is_free & (self.first.plan == 0), 1e-300, self.first.plan)
-        self.iterates = self.map(lambda n: Iterate(flows[n], start[self.columns[n]]), range(len(flows)))
+        self.iterates = self.map(
+            lambda n: BarrierIterate(flows[n], start[self.columns[n]]), range(len(flows))
+        )
         self.arc_count = sum(it.lanes.probability.sum() * len(it.arcs) for it in self.iterates)
         self.first.centre(self.products / self.arc_count if self.arc_count else 1.0)
 
@@ -123,7 +126,7 @@ class InteriorPoint:
         self.first.advance(primal, dual)
         self.map(lambda it: it.advance(primal, dual), self.iterates)
 
-    def converge(self, best: Part, gap: float) -> Iterator[None]:
+    def converge(self, best: BlockProgress, gap: float) -> Iterator[None]:
         """Iterate until the relative gap of `best` is at most `gap`, or stalls. Yields after each iteration."""
         scale, least, stalls = math.inf, math.inf, 0
         for iteration in range(MOST_ITERATIONS, 0, -1):
@@ -181,7 +184,7 @@ class InteriorPoint:
         size = self.form.plan_size
         total = np.zeros(size * size)
         for it, columns, own in zip(
-            self.iterates, self.columns, self.map(Iterate.schur_complement, self.iterates), strict=True
+            self.iterates, self.columns, self.map(BarrierIterate.schur_complement, self.iterates), strict=True
         ):
             at = columns[it.entries]
             total += np.bincount((at[:, None] * size + at).ravel(), own.ravel(), size * size)

@@ -7,8 +7,9 @@ from epistock.model.two_stage.matrix_form import Block, MatrixForm
 from epistock.model.two_stage.network import Network, SecondStage
 from epistock.model.two_stage.priced_limits import Multipliers
 from epistock.model.two_stage.problem import Problem
-from epistock.solvers.core.blocks import Part
-from epistock.solvers.core.evaluation import Batch, batches, subproblems_of
+from epistock.solvers.core.batch import Batch
+from epistock.solvers.core.batching import batches_for_one_plan
+from epistock.solvers.core.blocks import BlockProgress
 from epistock.solvers.core.run import Run
 from epistock.solvers.network.barrier import make_dual_feasible
 from epistock.solvers.schur.algorithm import InteriorPoint
@@ -23,26 +24,25 @@ def network_multipliers(problem: Problem, form: MatrixForm, is_plan_held: bool, 
     row_in_form = np.zeros(len(problem.form.row_names), int)
     row_in_form[~problem.form.is_plan_row] = np.flatnonzero(~form.is_plan_row)
 
-    def note(part: SecondStage, scenarios: slice, potentials: Array) -> None:
+    def note(part: SecondStage, scenarios: Array | slice, potentials: Array) -> None:
         own = part.block.form.select(scenarios)
         duals = part.network.multipliers(own, _least(part.network, own, potentials))
         found.duals[scenarios, row_in_form[part.block.rows]] = own.probability[:, None] * duals
 
     def solve_block(block: Block) -> None:
         method = InteriorPoint(problem, block, run, threads=1)
-        for _ in method.converge(Part(block), _GAP):
+        for _ in method.converge(BlockProgress(block), _GAP):
             pass
         found.plan[block.plan_columns] = method.first.plan
         for share, iterate in zip(method.shares, method.iterates, strict=True):
             note(*share, iterate.potentials())
 
     def solve_batch(batch: Batch) -> None:
-        subproblems = subproblems_of(problem, batch.part, run)
-        solved = subproblems.solve(batch.plan, batch.scenarios, _GAP, run.must_return)
-        note(batch.part, batch.scenarios, solved.potential)
+        solved = batch.kernels.solve(batch.state_of(found.plan), batch.scenarios, _GAP, run.must_return)
+        note(batch.stage, batch.scenarios, solved.potential)
 
     if is_plan_held:
-        run.map(solve_batch, batches(problem, found.plan, run))
+        run.map(solve_batch, batches_for_one_plan(problem, run))
     else:
         run.map(solve_block, form.blocks())
     return found

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 import pytest
 
 import epistock
-from epistock.solvers.benders.highs_subsolver import LinearBatch
+from epistock.solvers.highs.scenarios import InTurn
 from support import assert_certified, random_problem, reference, small_case, solve
 
 
@@ -161,7 +161,7 @@ def test_no_time_at_all_still_gives_a_priced_plan(small):
 
 @pytest.mark.parametrize("batches", [3, 17])
 def test_ctrl_c_inside_a_pass(ample, monkeypatch, batches):
-    original, calls = LinearBatch.solve, []
+    original, calls = InTurn.solve, []
 
     def counted(*arguments):
         calls.append(1)
@@ -171,7 +171,7 @@ def test_ctrl_c_inside_a_pass(ample, monkeypatch, batches):
                 time.sleep(0.01)
         return original(*arguments)
 
-    monkeypatch.setattr(LinearBatch, "solve", counted)
+    monkeypatch.setattr(InTurn, "solve", counted)
     result = benders(ample[0], subsolver="highs")
     assert len(calls) == batches
     assert_honest(result, *ample, "interrupted")

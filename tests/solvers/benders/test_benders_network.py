@@ -8,10 +8,11 @@ import pytest
 
 import epistock
 from epistock.benchmarks.generator import epidemic
-from epistock.solvers.benders.highs_subsolver import HighsSubsolver
 from epistock.solvers.benders.master import Master
-from epistock.solvers.benders.network_subsolver import solve_on_network
+from epistock.solvers.core.batch import Accuracy, Batch
 from epistock.solvers.core.deadline import Deadline
+from epistock.solvers.core.run import Run
+from epistock.solvers.highs.scenarios import HighsSubsolver
 from epistock.solvers.network import subproblems
 from support import assert_certified, random_problem, solve
 
@@ -52,12 +53,12 @@ def test_each_scenario_gets_the_cost_of_highs_and_a_cut_that_touches_it(are_numb
         rng = np.random.default_rng(seed)
         for stage in problem.second_stages:
             form = stage.block.form
-            network = subproblems.Subproblems(stage.network, form, problem.verify)
+            network = Batch(problem, stage, slice(None), True, Run())
             plans = 10 ** rng.uniform(-3, 4, (4, 1)) * rng.integers(0, 4, (4, form.plan_size))
             truths = [HighsSubsolver(form).solve(plan, 0.0, never).cost for plan in plans]
             for plan, truth in zip(plans, truths, strict=True):
-                found, by_highs = solve_on_network(network, slice(None), plan, 1e-9, never)
-                assert by_highs == 0
+                found = network.solve(plan, Accuracy(1e-9, 0.0), never)
+                assert found.highs_count == 0
                 assert found.cost == pytest.approx(truth, rel=1e-8, abs=1e-9), seed
                 is_feasible = np.isfinite(truth)
                 seen.update(is_feasible.tolist())

@@ -15,7 +15,7 @@ import epistock
 from epistock import Step
 from epistock.report import result_page
 from epistock.solvers import registry
-from epistock.solvers.core import certificate, evaluation
+from epistock.solvers.core import batch, certificate
 from epistock.solvers.core.progress import showing_progress
 from epistock.solvers.core.run import Run
 from support import assert_certified, small_case, solve
@@ -70,7 +70,7 @@ def test_a_slow_creator_is_stopped_between_scenarios():
 
 
 def test_an_evaluation_that_does_not_end_leaves_a_verified_plan(endless, monkeypatch):
-    monkeypatch.setattr(evaluation.Batch, "solve", endless)
+    monkeypatch.setattr(batch.Batch, "decide", endless)
     backend = epistock.Backend("mine", lambda problem, run: [Step(epistock.Candidate(np.array([4.0])))])
     result = solve(small_case(), scenarios="nominal", solver=backend, time_limit=0.1)
     assert result.objective == 2 * 4 + 20 * 10
