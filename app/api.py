@@ -137,8 +137,8 @@ def stock_plan(problem: MedicalProblem, plan: Any, reading: data.ReadOptions | N
 
 
 def _plan_values(problem: Problem, plan: Any, reading: data.ReadOptions | None) -> Array:
-    if isinstance(problem, MedicalProblem) and not problem.plans.has_other_decisions:
-        return stock_plan(problem, plan, reading)
+    if problem.plan_is_stock:
+        return stock_plan(problem.medical(), plan, reading)
     names, plan = problem.plan_names, _part_of(plan, "first_stage")
     if isinstance(plan, str | os.PathLike) or hasattr(plan, "columns"):
         plan = read_first_stage(plan, names, reading)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from epistock import cases
 from epistock.model.arrays import Array
+from epistock.model.medical.counts import paper_counts
 from epistock.reproduce import published
 from epistock.reproduce.exhibit import OTHER_DRAW, Exhibit, Finding, Solves, compared
 from epistock.reproduce.published import CASES
@@ -22,19 +23,11 @@ _NEARLY_OPTIMAL = 1e-3
 
 def table_6(solves: Solves) -> Exhibit:
     """The size of the model, counted in its matrix form."""
-    form = cases.problem(solves.case("Case 1"), scenarios=2).form
-    # The paper counts before the penalty is linearised, and has the capacities (5) as rows.
-    is_slack = form.layout.columns.mask("unmet_slack")
-    is_added = form.layout.columns.mask("unmet", "unmet_slack")
-    variables = form.plan_size, form.recourse_size - is_added.sum()
-    capacities = np.isfinite(form.plan_bounds[1]).sum()
-    own_rows = ~form.is_plan_row & ~form.layout.rows.mask("unmet_covers_shortage")
-    rows = form.is_plan_row.sum() + capacities, own_rows.sum()
-    signs = (form.lower[0] == 0) & ~is_added
+    variables, rows, signs, thetas = paper_counts(cases.problem(solves.case("Case 1"), scenarios=2).form)
     ours = {
         "SP variables": variables,
         "SP functional constraints": rows,
-        "SP nonnegativity constraints": (signs[: form.plan_size].sum(), signs[form.plan_size :].sum()),
+        "SP nonnegativity constraints": signs,
         "SVI variables": (variables[0] + rows[0], variables[1] + rows[1]),
     }
     table = compared(
@@ -47,7 +40,7 @@ def table_6(solves: Solves) -> Exhibit:
         "in",
     )
     same = int((table["difference"] == 0).sum())
-    note = f"As an LP, with theta of (30), a scenario has {form.recourse_size - is_slack.sum():,} variables."
+    note = f"As an LP, with theta of (30), a scenario has {variables[1] + thetas:,} variables."
     finding = Finding("The sizes of the SP and the SVI", f"{same} of 8 counts are equal", same == len(table))
     return Exhibit("Problem size", [finding], table, note=note)
 
@@ -159,9 +152,9 @@ def _plans(
         for i, hospital in enumerate(case.hospitals):
             rows |= {(name, hospital, source): np.asarray(plan)[i] + 0.0 for source, plan in versions.items()}
         # Rounding has put some of the paper's totals one unit above their limits.
-        judged = solves.runner.evaluate(
-            best.problem, best.problem.repair_plan(best.problem.form, theirs.ravel())
-        )
+        problem = best.problem.medical()
+        repaired = problem.repair_plan(problem.form, problem.plans.first_stage(theirs))
+        judged = solves.runner.evaluate(problem, repaired)
         excess = _excess(judged, best)
         close = int((np.abs(ours - theirs) <= np.maximum(1, 0.02 * case.storage_limit)).sum())
         totals = zip(case.supplies, run.storage.sum(), case.storage_limit, strict=True)

@@ -101,7 +101,7 @@ def need_and_shortage(result: Result, supply: int) -> tuple[Array, Array]:
     """The need and the shortage of one supply, without rounding errors: scenario x hospital x day."""
     problem = medical_problem(result, "This figure")
     need = problem.instance.rules[supply].need(problem.compiled.demand[:, :, supply])
-    shortage = problem.compiled.shortage(supply, result._solution.recourse.take)
+    shortage = solution_of(result).shortage(supply)
     return need, np.where(shortage > _ROUNDING * need, np.minimum(shortage, need), 0)
 
 

@@ -1,7 +1,6 @@
 """The equilibrium check of (11) and (12): could any hospital do better on its own?"""
 
 import os
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,6 @@ from epistock.model.errors import InputError, SolverError, unknown
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.problem import Problem
-from epistock.model.two_stage.reductions import keeping_rows
 from epistock.solvers.core.evaluation import by_highs
 from epistock.solvers.core.run import Run, even_slices
 from epistock.solvers.result import Result
@@ -47,9 +45,10 @@ def equilibrium(
     given = result.delivery_arrays if deliveries is None else _read(deliveries, posed, storage)
     problem, given = posed.possible(), Deliveries(*(each[posed.probability > 0] for each in given.arrays))
 
+    plan = problem.plans.first_stage(storage)
     with new_run(result, "finding each hospital's best response", progress) as run:
-        responses, bound = _best_responses(problem, storage, given, run)
-    cost = problem.compiled.hospital_costs(problem.recourse_of(storage.ravel(), given))
+        responses, bound = _best_responses(problem, plan, given, run)
+    cost = problem.compiled.hospital_costs(problem.recourse_of(plan, given))
     best = problem.compiled.hospital_costs(responses)
     gains = np.where(cost - best > _ROUNDING * cost, cost - best, 0)
     expected, gain = problem.probability @ cost, problem.probability @ gains
@@ -102,27 +101,11 @@ def obstacle(problem: Problem) -> str | None:
     return None
 
 
-def _best_responses(
-    problem: MedicalProblem, storage: Array, given: Deliveries, run: Run
-) -> tuple[Array, float]:
-    """Every hospital's solution of (12), and a lower bound on the second-stage cost with all of them.
-
-    With the others fixed, (6) and (7) are just bounds: a hospital may take what it has and what nobody
-    took. That leaves nothing to link the hospitals, so one LP finds every response.
-    """
-    case, form = problem.instance, problem.form
-    count, upper = len(problem.scenarios), np.array(form.upper)
-    for variable, amounts, limit in [
-        ("purchased", given.purchased, case.purchase_limits),
-        ("donated", given.donated, case.donation_limits),
-    ]:
-        columns = form.plan_size + problem.compiled.cells(variable)
-        upper[:, columns] = amounts + np.maximum(limit - amounts.sum(axis=1, keepdims=True), 0)
-    is_shared = form.layout.rows.mask("purchase_limit", "donation_limit")
-    apart = keeping_rows(replace(form, upper=upper), ~is_shared & ~form.is_plan_row).form
-    found = run.map(
-        lambda at: by_highs(apart.select(at), storage.ravel(), run), even_slices(count, run.workers)
-    )
+def _best_responses(problem: MedicalProblem, plan: Array, given: Deliveries, run: Run) -> tuple[Array, float]:
+    """Every hospital's solution of (12), and a lower bound on the second-stage cost with all of them."""
+    apart = problem.compiled.with_others_fixed(given)
+    shares = even_slices(len(problem.scenarios), run.workers)
+    found = run.map(lambda at: by_highs(apart.select(at), plan, run), shares)
     failed = [each for each in found if each.recourse is None]
     if failed:
         raise SolverError(f"HiGHS finds the best responses {failed[0].stop}. Check the scale of the data.")

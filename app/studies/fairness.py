@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from epistock.solvers.result import Result
-from epistock.studies.daily import Daily, daily, ratio, scenario_weights
+from epistock.studies.daily import Daily, daily, ratio, scenario_weights, solution_of
 from epistock.studies.runner import medical_problem
 from epistock.studies.study import Study
 from epistock.studies.wording import described, percent
@@ -33,7 +33,7 @@ def fairness_of(result: Result, amounts: Daily, scenario: object = None) -> Stud
     patient_days = case.period_days * amounts.patients.sum(axis=1)
     obtained = amounts.obtained.sum(axis=2) * [rule.days_served(case.period_days) for rule in case.rules]
     per_patient = ratio(obtained, patient_days[:, None], np.nan)
-    cost = weights @ problem.compiled.hospital_costs(result._solution.recourse.take())[chosen]
+    cost = weights @ solution_of(result).hospital_costs()[chosen]
     unmet = ratio(amounts.unmet, amounts.demand.sum(axis=2))
     by_day = ratio(amounts.shortage, amounts.need)
     # Rounded, so that of days that tie the first is named, whatever the solver's last digits.

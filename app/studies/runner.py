@@ -9,9 +9,6 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from epistock import api, cases
 from epistock.data import ReadOptions
 from epistock.model import interrupts
@@ -138,11 +135,7 @@ def solved(result: Result, study: str) -> Result:
 
 def scenario_costs(result: Result) -> Array:
     """The total cost in each scenario that can happen. In a maximisation it is minus the profit."""
-    assert result._recourse is not None
-    form, (recourse, names) = result.problem.possible().form, result._recourse
-    columns = pd.Index(names).get_indexer(pd.Index(form.column_names[form.plan_size :]))
-    likely = np.flatnonzero(result.problem.probability > 0)
-    return form.objective(result.first_stage.to_numpy(), recourse.take(columns)[likely])
+    return result.problem.scenario_costs(result._solution)
 
 
 def risk_weights(problem: Problem, costs: Array) -> Array:
@@ -166,6 +159,4 @@ def cash_now(result: Result) -> float:
 def medical_problem(result: Result, study: str) -> MedicalProblem:
     """The problem of `result`, which must be a solved medical one."""
     problem = solved(result, study).problem
-    if not isinstance(problem, MedicalProblem):
-        raise InputError(f"{study} is about hospitals and supplies, and '{problem.name}' has none.")
-    return problem
+    return problem.medical(f"{study} is about hospitals and supplies, and '{problem.name}' has none.")

@@ -15,7 +15,6 @@ from epistock.model.arrays import Array, overlay
 from epistock.model.errors import InputError, check_number, unknown
 from epistock.model.medical.instance import ADDED_PARAMETERS, PARAMETERS, Instance
 from epistock.model.medical.problem import MedicalProblem
-from epistock.model.medical.scenarios import Scenarios
 from epistock.model.two_stage.problem import Problem
 from epistock.model.two_stage.risk import CVaR
 from epistock.solvers.result import Result
@@ -87,12 +86,12 @@ def sweep(
     elif over == "risk_weight":
         listed = _labelled(over, _RISK_WEIGHTS if values is None else values)
         problems = _by_risk_weight(runner.pose(case, model), listed)
-    elif not isinstance(base := runner.pose(case, model), MedicalProblem):
-        raise InputError(f"'{base.name}' has no {over}. Sweep it over scenarios, seed or risk_weight.")
     elif over == "money":
+        base = _with_case(runner.pose(case, model), over)
         listed = _labelled(over, _MONEY_SHARES if values is None else values)
         problems, whole = _by_money(base, listed, runner)
     else:
+        base = _with_case(runner.pose(case, model), over)
         if values is None and over == "budget":
             values = TABLE_10.index if set(base.instance.supplies) == set(TABLE_10) else _SHARES
         listed = _labelled(over, values)
@@ -156,8 +155,13 @@ def _label(value: Any, number: int) -> str:
 
 
 def _check_effect(over: str, problem: Problem) -> None:
-    if over in ("seed", "band") and isinstance(problem, MedicalProblem) and not problem.scenarios.recipe:
+    if over in ("seed", "band") and problem.ignores_seed:
         raise InputError(f"{over} has no effect on scenarios that are given. Ask for a number of scenarios.")
+
+
+def _with_case(problem: Problem, over: str) -> MedicalProblem:
+    """`problem`, which must have a case with the table or the budget to sweep `over`."""
+    return problem.medical(f"'{problem.name}' has no {over}. Sweep it over scenarios, seed or risk_weight.")
 
 
 def _by_risk_weight(base: Problem, listed: Mapping[str, Any]) -> dict[str, Problem]:
@@ -191,7 +195,7 @@ def _changed(base: MedicalProblem, over: str, value: Any) -> MedicalProblem:
     """`base` with one table of its case changed."""
     case, scenarios = base.instance, base.scenarios
     if over == "budget":
-        return replace(base, instance=_with_budget(case, value))
+        return replace(base, instance=_with_budget(base, value))
     field, _, label = over.partition(":")
     axes, old = case.axes(*_TABLES[field]), getattr(case, field)
     if not old.size:
@@ -225,7 +229,8 @@ def _changed(base: MedicalProblem, over: str, value: Any) -> MedicalProblem:
     return problem
 
 
-def _with_budget(case: Instance, level: Any) -> Instance:
+def _with_budget(base: MedicalProblem, level: Any) -> Instance:
+    case = base.instance
     if isinstance(level, str) and level in TABLE_10.index:
         if set(case.supplies) != set(TABLE_10):
             raise InputError(
@@ -237,8 +242,7 @@ def _with_budget(case: Instance, level: Any) -> Instance:
             f"A budget is u1 to u10 or a share of the need such as 25%, not {level!r}. "
             "For plain amounts, sweep over storage_limit, and for --budget over money."
         )
-    daily = (Scenarios.nominal(case).demand(case, j).sum(axis=(0, 1)) for j in range(len(case.supplies)))
-    need = np.array([rule.stock_for(demand) for rule, demand in zip(case.rules, daily, strict=True)])
+    need = base.nominal_need()
     can_be_stored = (case.storage_limit > 0) | (not case.storage_limit.any())
     return case.replace(storage_limit=need * can_be_stored * _number(level[:-1], "budget") / 100)
 
@@ -264,8 +268,9 @@ class _Point(NamedTuple):
 def _point(result: Result, over: str) -> _Point:
     problem = result.problem
     row = _row(result)
-    if over == "money" and isinstance(problem, MedicalProblem):
-        row = {"money": np.inf if problem.budget is None else problem.budget, **row}
+    if over == "money":
+        budget = problem.medical().budget
+        row = {"money": np.inf if budget is None else budget, **row}
     if result.objective is None or not problem.shortfalls:
         return _Point(row, result.sense)
     return _Point(row, result.sense, result.storage, result.unmet["share"])

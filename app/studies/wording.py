@@ -11,7 +11,6 @@ import pandas as pd
 
 from epistock.data import BUNDLED
 from epistock.model.medical.instance import Instance
-from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.problem import Problem
 
 _OF_NEAR_EQUALS = ("values", "intervals")
@@ -102,8 +101,7 @@ def described(problem: Problem) -> str:
 
 def currency(problem: Problem) -> str:
     """The unit of money: what the case's settings say, or the paper's for its own cases."""
-    settings = problem.instance.settings if isinstance(problem, MedicalProblem) else {}
-    return settings.get("currency", "CNY" if problem.name in BUNDLED else "currency units")
+    return problem.currency or ("CNY" if problem.name in BUNDLED else "currency units")
 
 
 def unit_days(case: Instance, supply: int) -> str:

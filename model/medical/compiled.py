@@ -9,10 +9,12 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.model.medical.accounts import Cost, Flow
+from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.instance import Instance
 from epistock.model.penalties.penalty import Penalty
 from epistock.model.two_stage.layout import NOWHERE
 from epistock.model.two_stage.matrix_form import MatrixForm
+from epistock.model.two_stage.reductions import keeping_rows
 
 Columns = Callable[[Array], Array]
 """Reads some second-stage columns of a solution, as scenario x column."""
@@ -70,6 +72,23 @@ class CompiledModel:
     @cached_property
     def _unmet_cells(self) -> tuple[Array, Array]:
         return self.cells("unmet"), self.cells("unmet_slack")
+
+    def with_others_fixed(self, given: Deliveries) -> MatrixForm:
+        """The second stage in which each hospital may take what it is `given`, and what nobody took.
+
+        (6) and (7) are then just bounds. That leaves nothing to link the hospitals, so one LP holds every
+        hospital's problem (12).
+        """
+        form = self.form
+        upper = np.array(form.upper)
+        for variable, amounts, limit in [
+            ("purchased", given.purchased, self.case.purchase_limits),
+            ("donated", given.donated, self.case.donation_limits),
+        ]:
+            untaken = np.maximum(limit - amounts.sum(axis=1, keepdims=True), 0)
+            upper[:, form.plan_size + self.cells(variable)] = amounts + untaken
+        is_shared = form.layout.rows.mask("purchase_limit", "donation_limit")
+        return keeping_rows(replace(form, upper=upper), ~is_shared & ~form.is_plan_row).form
 
     def hospital_costs(self, recourse: Array) -> Array:
         """F_i of (3): scenario x hospital. A hospital bears the cost of what it receives."""

@@ -215,6 +215,13 @@ class MedicalProblem(Problem):
         """d_ijt of one supply as the data give it: scenario x hospital x day."""
         return self.scenarios.demand(self.instance, supply)
 
+    def nominal_need(self) -> Array:
+        """By supply, the stock that would meet the case's own patients in all hospitals together."""
+        case = self.instance
+        nominal = Scenarios.nominal(case)
+        daily = (nominal.demand(case, j).sum(axis=(0, 1)) for j in range(len(case.supplies)))
+        return np.array([rule.stock_for(demand) for rule, demand in zip(case.rules, daily, strict=True)])
+
     # The Pyomo model, and its compiled form.
 
     def scenario_model(self, scenario: int = 0) -> "pyo.ConcreteModel":
@@ -356,6 +363,21 @@ class MedicalProblem(Problem):
 
     def solution(self, plan: pd.Series, recourse: Recourse, recourse_names: Array) -> MedicalSolution:
         return MedicalSolution(plan, recourse, self.scenario_names, recourse_names, self)
+
+    def medical(self, refusal: str = "") -> "MedicalProblem":
+        return self
+
+    @property
+    def plan_is_stock(self) -> bool:
+        return not self.plans.has_other_decisions
+
+    @property
+    def currency(self) -> str | None:
+        return self.instance.settings.get("currency")
+
+    @property
+    def ignores_seed(self) -> bool:
+        return not self.scenarios.recipe
 
     def priced_limits(self, solution: Solution, holds_plan: bool) -> PricedLimits:
         if self.customize:  # it may have changed what any of the case's limits means

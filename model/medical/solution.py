@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from epistock.model.arrays import Array, long_table
-from epistock.model.medical.accounts import PAPER_FLOWS, PENALTY, SHIPPED, TRANSFERRED, Delivered, Flow
+from epistock.model.medical.accounts import PAPER_FLOWS, PENALTY, SHIPPED, TRANSFERRED, Cost, Delivered, Flow
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.ledger import Ledger
@@ -116,6 +116,20 @@ class MedicalSolution(Solution):
     def shortage(self, supply: int) -> Array:
         """max(M, 0) of one supply: scenario x hospital x day."""
         return np.maximum(self.problem.compiled.shortage(supply, self.recourse.take), 0)
+
+    def hospital_costs(self) -> Array:
+        """F_i of (3): scenario x hospital."""
+        return self.problem.compiled.hospital_costs(self.recourse.take())
+
+    def costs_by_scenario(self) -> dict[Cost, Array]:
+        """Each named part of the objective in each scenario."""
+        point = self.first_stage.to_numpy(), self.recourse.take()
+        return {cost: form.objective(*point) for cost, form in self.problem.compiled.costs.items()}
+
+    @property
+    def other_decisions(self) -> pd.Series:
+        """The first-stage variables that `storage` does not settle."""
+        return self.first_stage.iloc[self.problem.plans.other_columns]
 
     @cached_property
     def deliveries(self) -> pd.DataFrame:

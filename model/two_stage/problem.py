@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from epistock.model.arrays import Array
-from epistock.model.errors import unknown
+from epistock.model.errors import InputError, unknown
 from epistock.model.two_stage.batched import is_feasible
 from epistock.model.two_stage.fingerprint import form_digests
 from epistock.model.two_stage.matrix_form import Block, MatrixForm
@@ -23,6 +23,8 @@ from epistock.model.two_stage.solution import Recourse, Solution
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
+
+    from epistock.model.medical.problem import MedicalProblem
 
 
 class Feature(StrEnum):
@@ -209,6 +211,33 @@ class Problem(ABC):
     def solution(self, plan: pd.Series, recourse: Recourse, recourse_names: Array) -> Solution:
         """The tables of a solution."""
         return Solution(plan, recourse, self.scenario_names, recourse_names)
+
+    def scenario_costs(self, solution: Solution) -> Array:
+        """The total cost of `solution` in each scenario that can happen. In a maximisation it is minus the profit."""
+        form = self.possible().form
+        # A scenario that cannot happen may have variables of its own, so the columns go by name.
+        columns = pd.Index(solution.recourse_names).get_indexer(pd.Index(form.column_names[form.plan_size :]))
+        recourse = solution.recourse.take(columns)[self.probability > 0]
+        return form.objective(solution.first_stage.to_numpy(), recourse)
+
+    def medical(self, refusal: str = "") -> "MedicalProblem":
+        """The problem itself, for work that needs hospitals and supplies. Any other raises the `refusal`."""
+        raise InputError(refusal or f"'{self.name}' has no hospitals or supplies.")
+
+    @property
+    def plan_is_stock(self) -> bool:
+        """Whether a table of stock settles the whole first stage."""
+        return False
+
+    @property
+    def currency(self) -> str | None:
+        """The unit of money, if the problem names one."""
+        return None
+
+    @property
+    def ignores_seed(self) -> bool:
+        """Whether it is known to have the same scenarios whatever the seed."""
+        return False
 
     def priced_limits(self, solution: Solution, holds_plan: bool) -> PricedLimits:
         """The limits that get a shadow price at the plan of `solution`."""
