@@ -37,6 +37,7 @@ def solve(
     workers: int | None = None,
     options: Mapping[str, Any] | None = None,
     fair: bool = True,
+    check: int | bool = 0,
     progress: bool = True,
     watch: Callable[[dict[str, Any], Step], object] | None = None,
     on_plan: Callable[[Result], object] | None = None,
@@ -53,6 +54,8 @@ def solve(
         workers: Threads to use; by default every core, or one for each MPI rank.
         options: The solver's own options, as `epistock solvers` lists them.
         fair: Choose, among the cheapest deliveries for the plan, those that spread shortages most evenly.
+        check: Evaluate the plan on this many fresh scenarios, for the result's `fresh`. True stands for the usual
+            number, or for none if the scenarios are given.
         progress: Report on stderr once a run has taken a few seconds.
         watch: Called as `watch(row, step)` after each iteration, with its row of the history.
         on_plan: Called with a first result as soon as the plan is certified, before the fair deliveries.
@@ -60,19 +63,27 @@ def solve(
     """
     _check_names(model, solve)
     problem, spent = pose(case, model, time_limit)
-    return solving.solve(
-        problem,
-        solver,
-        gap=gap,
-        time_limit=time_limit,
-        workers=workers,
-        options=options,
-        fair=fair,
-        progress=progress,
-        watch=watch,
-        on_plan=on_plan,
-        spent=spent,
-    )
+    settings: dict[str, Any] = {
+        "solver": solver,
+        "gap": gap,
+        "time_limit": time_limit,
+        "workers": workers,
+        "options": options,
+        "fair": fair,
+        "progress": progress,
+        "watch": watch,
+        "on_plan": on_plan,
+    }
+    # These are built on the studies, which are built on this module.
+    from epistock.samples.check import check_request, checked
+    from epistock.samples.growth import solve_growing
+
+    check_request(check, problem)
+    if problem.may_grow:
+        result = solve_growing(problem, spent, settings)
+    else:
+        result = solving.solve(problem, spent=spent, **settings)
+    return checked(result, check, settings) if check else result
 
 
 @together()
@@ -119,7 +130,7 @@ def export(case: cases.Case, path: cases.Source, **model: Any) -> None:
 def problem_for(case: cases.Case, model: dict[str, Any], caller: Callable[..., Any]) -> Problem:
     """The problem that the `model` keywords of `caller` pose. A misspelt one is refused by name."""
     _check_names(model, caller)
-    return cases.problem(case, **model)
+    return cases.as_posed(cases.problem(case, **model))
 
 
 def _check_names(model: dict[str, Any], caller: Callable[..., Any]) -> None:

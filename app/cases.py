@@ -28,6 +28,8 @@ ScenariosLike = int | Source | Scenarios | Sequence[str] | None
 Where = Mapping[str, Any] | Sequence[str] | None
 
 DEFAULT_SCENARIOS = 20
+FIRST_SAMPLE = 40
+"""The number of scenarios that "auto" starts with."""
 
 
 def load(case: Source = "wuhan", reading: data.ReadOptions | None = None) -> Any:
@@ -43,6 +45,7 @@ def problem(
     *,
     scenarios: ScenariosLike = None,
     seed: int | None = None,
+    sampling: str | None = None,
     band: float | None = None,
     uncertainty: str | None = None,
     patients: Any = None,
@@ -66,7 +69,9 @@ def problem(
     Args:
         scenarios: How many to draw (20 by default), "nominal", a scenario file, or `Scenarios`.
             For a `scenario_creator`, how many there are or their names. For SMPS files, how many to draw.
+            "auto" draws 40, and `solve` goes on until more would hardly improve its plan.
         seed: The seed of the draw, 0 by default.
+        sampling: "random" (the default), or "stratified" to spread the draws evenly.
         band: Patients are drawn within this share of the nominal numbers, 0.1 by default.
         uncertainty: "band" (the default), "wave", or a wave's parameters as in "wave:size=0.5,timing=7".
         patients: A published table (file or DataFrame) that replaces the case's patients. It is itself the
@@ -91,7 +96,12 @@ def problem(
     measure = as_risk(risk)
     how = {"column": column, "stay": stay, "where": where, "period": period, "sheet": sheet}
     check_patient_arguments(patients, how)
-    general = _given(scenarios=scenarios, seed=seed, model_settings=model_settings or None)
+    is_auto = _is_auto(scenarios)
+    if is_auto:
+        scenarios = FIRST_SAMPLE
+    if is_python_model(case) and (is_auto or sampling):
+        raise _not_drawn(is_auto)
+    general = _given(scenarios=scenarios, seed=seed, sampling=sampling, model_settings=model_settings or None)
     shaping = _given(band=band, uncertainty=uncertainty)
     medical = _given(
         patients=patients, penalty=penalty, smoothing=smoothing, budget=budget, customize=customize
@@ -106,7 +116,8 @@ def problem(
     if _is_general(case):
         for name in shaping | medical:
             raise InputError(f"{name} belongs to the medical model, and has no meaning here. Leave it out.")
-        return _general(case, reading, **general).with_risk(measure)
+        posed = _general(case, reading, **general).with_risk(measure)
+        return posed.growing() if is_auto else posed
     if isinstance(case, Problem):
         for name in given:
             raise InputError(
@@ -125,7 +136,9 @@ def problem(
         penalty = {"*": instance.settings.get("penalty", "linear"), **(penalty or {})}
     budget = instance.settings.get("budget") if budget is None else budget
     built = MedicalProblem(
-        *_case_and_scenarios(instance, scenarios, _given(seed=seed) | shaping, published, reading),
+        *_case_and_scenarios(
+            instance, scenarios, _given(seed=seed, sampling=sampling) | shaping, published, reading
+        ),
         penalty_by_supply(penalty, instance.supplies),
         0.0 if smoothing is None else check_number("smoothing", smoothing, 0, 1e9, above=True),
         customize,
@@ -134,7 +147,33 @@ def problem(
     )
     built.check_penalties()
     built.check_salvage()
-    return built
+    if not built.scenarios.recipe:
+        if is_auto or sampling:
+            raise _not_drawn(is_auto)
+        return built
+    is_auto |= scenarios is None and _is_auto(instance.settings.get("scenarios"))
+    return built.growing() if is_auto else built
+
+
+def as_posed(posed: Problem) -> Problem:
+    """The problem for a command that keeps its sample, which it says if the scenarios are "auto"."""
+    if posed.may_grow:
+        notice(
+            f"Only solve enlarges an automatic sample, so this uses {len(posed.scenario_names):,} scenarios. "
+            "For another number, give --scenarios N."
+        )
+    return posed
+
+
+def _is_auto(scenarios: object) -> bool:
+    return isinstance(scenarios, str) and scenarios == "auto"
+
+
+def _not_drawn(is_auto: bool) -> InputError:
+    return InputError(
+        f"{'scenarios=auto' if is_auto else 'sampling'} needs a distribution to draw from, and these scenarios "
+        "are given. Leave it out. Bands, waves and SMPS files can be drawn from."
+    )
 
 
 def _given(**arguments: Any) -> dict[str, Any]:
@@ -163,6 +202,7 @@ def _general(
     reading: data.ReadOptions | None,
     scenarios: Any = None,
     seed: int | None = None,
+    sampling: str | None = None,
     model_settings: Any = None,
 ) -> Problem:
     """A problem other than the medical one."""
@@ -177,10 +217,10 @@ def _general(
         return python_models.from_function(case, scenarios)
     if scenarios is not None and not isinstance(scenarios, Integral | float | str | os.PathLike):
         scenarios = list(scenarios) if hasattr(scenarios, "__iter__") else scenarios
-    arguments = _given(scenarios=scenarios, seed=seed, model_settings=model_settings)
+    arguments = _given(scenarios=scenarios, seed=seed, sampling=sampling, model_settings=model_settings)
     recipe = {"source": case if case == "farmer" else str(Path(case).absolute()), "arguments": arguments}
     if not is_python:
-        return smps.read_smps(Path(case), scenarios, seed, reading, recipe)
+        return smps.read_smps(Path(case), scenarios, seed, reading, recipe, sampling)
     if case == "farmer" and smps.is_smps(Path(case)):
         raise InputError(
             "'farmer' is both a bundled problem and a folder of SMPS files here. "
@@ -204,13 +244,16 @@ def _case_and_scenarios(
     published: dict[str, Any],
     reading: data.ReadOptions | None,
 ) -> tuple[Instance, Scenarios]:
-    """Choose the scenarios. `draw` holds those of seed, band and uncertainty that the user gave."""
+    """Choose the scenarios. `draw` holds those of seed, sampling, band and uncertainty that the user gave."""
     is_count = isinstance(wanted, Integral | float)
     shaping = [name for name in ("band", "uncertainty") if name in draw]
     if shaping and not (is_count or wanted is None):
         raise InputError(
             f"{shaping[0]} shapes drawn scenarios, and these are given. Leave it out, or ask for a number."
         )
+    own = instance.settings.get("scenarios")
+    if _is_auto(own):
+        own = FIRST_SAMPLE
     is_random = False
     if published["source"] is not None:
         count = wanted if is_count and not shaping else None
@@ -222,9 +265,8 @@ def _case_and_scenarios(
         if not shaping and (wanted is None or (is_count and table.is_forecast)):
             wanted, is_random = paths, "seed" in paths.origin or is_count
     elif wanted is None and not shaping:
-        wanted = instance.own_scenarios or instance.settings.get("scenarios")
+        wanted = instance.own_scenarios or own
     if wanted is None:
-        own = instance.settings.get("scenarios")
         wanted = own if isinstance(own, Integral) else DEFAULT_SCENARIOS
 
     is_drawn = isinstance(wanted, Integral | float)

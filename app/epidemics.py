@@ -1,22 +1,20 @@
 """Start a case from published patients, and make or reduce a set of scenarios."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from epistock import cases, data
+from epistock.data.export import export_smps, source_files
 from epistock.data.medical.patient_reading import STORED
 from epistock.data.medical.published import read_published
 from epistock.data.medical.starter import write_starter
 from epistock.data.tabular.faults import notice
-from epistock.model.errors import InputError, check_count
+from epistock.model.errors import InputError
 from epistock.model.medical.problem import MedicalProblem
-from epistock.model.medical.reduction import reductions
-from epistock.model.medical.scenarios import Scenarios
-from epistock.studies.runner import Runner, split_arguments
-from epistock.studies.wording import amount, percent
+from epistock.model.two_stage.problem import Problem
+from epistock.samples.reduction import reduced
+from epistock.studies.runner import split_arguments
 
 
 def init(
@@ -70,7 +68,7 @@ def write_new_case(
     if published.is_forecast:
         settings["scenarios"] = "scenarios"
     elif instance.own_scenarios is not None:  # They were made for the patients that have been replaced.
-        settings["scenarios"] = cases.DEFAULT_SCENARIOS
+        settings["scenarios"] = "auto"
     instance = instance.replace(settings=settings, own_scenarios=paths if published.is_forecast else None)
     data.write_case(instance, path)
     return published.summary(instance)
@@ -82,57 +80,43 @@ def scenarios(
     reduce: int | None = None,
     out: cases.Source | None = None,
     **arguments: Any,
-) -> Scenarios:
-    """The scenarios that `solve` would use with these arguments. They are written to `out`, if it is given.
+) -> Any:
+    """The `Scenarios` that `solve` would use with these arguments. They are written to `out`, if it is given.
 
     With `reduce`, only that many are kept, with new probabilities. Both sets are then solved, and a notice says
-    how much more the plan for the kept ones costs on all of them.
+    how much more the plan for the kept ones costs on all of them. Any other problem than the medical one is
+    returned as a `Problem` in those scenarios, and written as SMPS.
     """
     problem, effect = posed_scenarios(case, out, reduce, **arguments)
     if effect:
         notice(effect)
-    return problem.scenarios
+    return problem.scenarios if isinstance(problem, MedicalProblem) else problem
 
 
 def posed_scenarios(
     case: cases.Case, out: cases.Source | None, reduce: int | None = None, **arguments: Any
-) -> tuple[MedicalProblem, str]:
+) -> tuple[Problem, str]:
     """Do the work of `scenarios`. Return the problem that holds them, and what a reduction has cost."""
     runner, model = split_arguments(arguments)
-    problem, effect = cases.problem(case, **model), ""
-    if not isinstance(problem, MedicalProblem):
-        raise InputError(
-            f"'{problem.name}' has no patients, so it has no scenario file. Export it as SMPS instead."
-        )
+    problem = cases.as_posed(cases.problem(case, **model))
     if out is not None:
         named = case, model.get("scenarios"), model.get("patients")
         inputs = [Path(name) for name in named if isinstance(name, str | Path) and Path(name).exists()]
-        if problem.instance.own_scenarios is not None and isinstance(case, str | Path):
+        if not isinstance(problem, MedicalProblem):
+            if Path(out).suffix.lower() not in ("", ".smps"):
+                raise InputError(
+                    f"'{problem.name}' has no patients, so its scenarios are written as SMPS. "
+                    "End the name with .smps, or name a folder."
+                )
+            inputs += source_files(problem)
+        elif problem.instance.own_scenarios is not None and isinstance(case, str | Path):
             inputs.append(Path(case, problem.instance.scenario_table))
         data.check_destination(out, inputs)
-    if reduce is not None:
-        problem, effect = _reduced(problem, reduce, runner)
-    if out is not None:
-        data.write_scenarios(problem.scenarios, problem.instance, out)
-    return problem, effect
-
-
-def _reduced(problem: MedicalProblem, count: int, runner: Runner) -> tuple[MedicalProblem, str]:
-    total = len(problem.scenarios)
-    if check_count("reduce", count) >= total:
-        return problem, f"There are only {total:,} scenarios, so all are kept."
-    costs = {}
-    for kept in reductions(problem.scenarios, problem.instance, count):
-        reduced = replace(problem, scenarios=kept)
-        found = runner.evaluate(problem, runner.plan(reduced).first_stage.to_numpy()).objective
-        costs[reduced] = math.inf if found is None else found
-    reduced, cost = min(costs.items(), key=lambda item: item[1])
-    if cost == math.inf:
-        return reduced, "The plan for these is infeasible in some of the others."
-    best = runner.plan(problem).objective
-    assert best is not None
-    effect = (
-        f"On all {total:,} scenarios, the plan for these {count:,} costs {amount(cost)}, which is "
-        f"{percent(max(0, cost / best - 1) if best else 0)} more than the best plan's {amount(best)}."
-    )
-    return reduced, " ".join([effect, *runner.caveats])
+    kept, effect = (problem, "") if reduce is None else reduced(problem, reduce, runner)
+    if out is None:
+        return kept, effect
+    if isinstance(kept, MedicalProblem):
+        data.write_scenarios(kept.scenarios, kept.instance, out)
+    else:
+        export_smps(kept.with_risk(None), Path(out), source_files(problem))
+    return kept, effect

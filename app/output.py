@@ -140,4 +140,12 @@ def _summary(result: Result, figures: dict[str, Any]) -> pd.DataFrame:
     items = {name: getattr(result, name) for name in ("status", "solver", "objective", "lower_bound", "gap")}
     items |= {"expected_cost": result.expected_cost, **result._risk} if result.problem.risk else {}
     items |= {f"{name} cost": value for name, value in result.costs.items()}
+    if result.fresh:
+        items |= {
+            f"fresh {name}": getattr(result.fresh, name)
+            for name in ("scenarios", "objective", "standard_error")
+        }
+        items |= {
+            f"fresh chance of running out of {name}": each for name, each in result.fresh.runs_out.items()
+        }
     return pd.Series(items | figures, name="value").rename_axis("item").to_frame()

@@ -47,6 +47,8 @@ def record_of(result: Result) -> dict[str, Any]:
         problem |= {"format_version": max(2, problem.get("format_version", 1)), "risk": risk.name}
         if type(risk) is not CVaR:
             problem["not_stored"] = [*problem.get("not_stored", ()), "risk"]
+    if result.problem.draw and result.problem.draw.is_stratified:
+        problem["format_version"] = 3
     return {
         "format_version": problem.pop("format_version", 1),
         **result.to_dict(),
@@ -74,6 +76,10 @@ def rerun(path: Source, **changes: Any) -> Result:
         described, settings = record["problem"], record["settings"]
         case, model = _restore(described)
         model = model | {name: described[name] for name in ("budget", "risk") if name in described}
+        if "growth" in record:
+            model["scenarios"] = "auto"
+        if "fresh" in record:
+            model["check"] = record["fresh"]["asked"]
         settings["options"] = dict(settings.get("options", {}))
         settings["options"].pop("checkpoint", None)
         solver, plan = record["solver"], record.get("first_stage") or record["storage"]
@@ -92,8 +98,9 @@ def rerun(path: Source, **changes: Any) -> Result:
         notice(f"Running the Python model file {case}, which {file} names.")
     case = changes.pop("case", case)
     overruled = {"band", "uncertainty"} if changes.keys() & {"band", "uncertainty"} else set()
-    if not isinstance(changes.get("scenarios", 0), Integral):
-        overruled = {"seed", "band", "uncertainty"}
+    wanted = changes.get("scenarios", 0)
+    if not (isinstance(wanted, Integral) or (isinstance(wanted, str) and wanted == "auto")):
+        overruled = {"seed", "sampling", "band", "uncertainty", "check"}
     model = {name: value for name, value in model.items() if name not in overruled}
     if solver == EVALUATE:
         kept = {name: settings[name] for name in ("gap", "workers", "fair")}
@@ -106,12 +113,13 @@ def rerun(path: Source, **changes: Any) -> Result:
 def _restore(described: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     if "source" in described:
         return described["source"], described["arguments"]
-    case, stored = Instance(**described["case"]), described["scenarios"]
+    case = Instance(**described["case"], made_up=tuple(described.get("made_up", ())))
+    stored = described["scenarios"]
     model = {"penalty": described["penalty"], "smoothing": described["smoothing"], "scenarios": stored}
     if stored == "nominal":
         return case, model
     if "count" in stored:
-        draw = {name: stored[name] for name in ("seed", "band", "uncertainty") if name in stored}
+        draw = {name: stored[name] for name in ("seed", "sampling", "band", "uncertainty") if name in stored}
         return case, model | draw | {"scenarios": stored["count"]}
     origin = described.get("origin", "from a stored result")
     return case, model | {"scenarios": Scenarios.of(case, **stored, origin=origin)}

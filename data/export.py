@@ -45,13 +45,13 @@ def write_extensive_form(problem: Problem, path: Path) -> None:
     write_lines(path, _lp_lines(writer) if is_lp else writer.core("extensive_form"))
 
 
-def export_smps(problem: Problem, path: Path) -> None:
+def export_smps(problem: Problem, path: Path, inputs: Iterable[Path] = ()) -> None:
     """Write the three files into the folder `path`, or beside NAME.smps, which lists them."""
     likely, is_listing = _linear(problem), path.suffix.lower() == ".smps" and not path.is_dir()
     form = _renamed(likely.form, _RESERVED_IN_MPS)
     labels = (f"S{name}" if name[:1].isdigit() or name == "ROOT" else name for name in likely.scenario_names)
     folder, stem = (path.parent, path.stem) if is_listing else (path, path.resolve().name or "problem")
-    with staged_folder(folder, source_files(problem)) as staged:
+    with staged_folder(folder, [*inputs, *source_files(problem)]) as staged:
         names = smps.write_smps(form, list(_portable(labels, _RESERVED_IN_MPS)), staged, stem)
         if is_listing:
             write_lines(staged / path.name, names)

@@ -48,6 +48,10 @@ class Result(Summarised):
     sense: str = "min"
     costs: dict[str, float] = field(default_factory=dict)
     """The parts of the expected cost. For the medical model: storage, opening, transport, purchase and penalty."""
+    fresh: Any = None
+    """After a check: `scenarios`, `objective`, `standard_error` and `runs_out` on those it was not chosen on."""
+    growth: Any = None
+    """With scenarios="auto": the `sizes` of the samples, the estimated `excess` cost, and the `status`."""
     _risk: dict[str, float] = field(default_factory=dict)
     _was_interrupted: bool = False
     _bound: float | None = None
@@ -164,7 +168,12 @@ class Result(Summarised):
         record |= self._solution.json_items() if self.costs else {"storage": None}
         if self.problem.is_smoothed:
             record["unsmoothed_objective"] = self.unsmoothed_objective
+        record |= {name: each.to_dict() for name, each in self._about_the_sample.items()}
         return {**record, "iterations": len(self.history), "seconds": dict(self.seconds)}
+
+    @property
+    def _about_the_sample(self) -> dict[str, Any]:
+        return {name: each for name, each in (("growth", self.growth), ("fresh", self.fresh)) if each}
 
     @cached_property
     def _solution(self) -> Solution:
@@ -206,5 +215,5 @@ class Result(Summarised):
             title,
             self.problem.assumptions,
             self._solution.summary_tables(costs),
-            [f"{verdict} {proof} {self.advice}".rstrip()],
+            [f"{verdict} {proof} {self.advice}".rstrip(), *map(str, self._about_the_sample.values())],
         )

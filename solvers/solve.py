@@ -23,6 +23,7 @@ from epistock.solvers.core.driver import Search, Watch, abandonable
 from epistock.solvers.core.outcome import result_fields
 from epistock.solvers.core.progress import showing_progress
 from epistock.solvers.core.run import Run, checked_time_limit, usable_cores
+from epistock.solvers.core.warm_start import WarmStart
 from epistock.solvers.parallel.communicator import Communicator, together, world
 from epistock.solvers.result import EVALUATE, Result
 
@@ -41,6 +42,7 @@ def solve(
     watch: Watch | None = None,
     on_plan: Callable[[Result], object] | None = None,
     spent: float = 0.0,
+    warm_start: WarmStart | None = None,
 ) -> Result:
     """Solve `problem` to a certified relative `gap`. Under MPI every rank calls this, and gets the result.
 
@@ -68,6 +70,7 @@ def solve(
         is_watched=watch is not None,
         seconds={"build": spent},
         started=time.perf_counter() - spent,
+        warm_start=warm_start,
     )
     backend = None if solver == "auto" else registry.find(solver)
     if backend:

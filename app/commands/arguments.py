@@ -36,7 +36,14 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         "a case folder, a workbook, a folder of SMPS files, or a Python file with a scenario_creator",
     )
     group = parser.add_argument_group("the problem")
-    group.add_argument("--scenarios", metavar="N|FILE|nominal", help="how many to draw (20), or which to use")
+    group.add_argument(
+        "--scenarios",
+        metavar="N|auto|FILE|nominal",
+        help="how many to draw (20), as many as the plan needs, or which to use",
+    )
+    group.add_argument(
+        "--sampling", metavar="HOW", help="random (the default), or stratified to spread the draws evenly"
+    )
     group.add_argument("--seed", type=int, metavar="S", help="the seed of the draw (0)")
     group.add_argument(
         "--band", type=float, metavar="B", help="draw patients within this share of nominal (0.1)"

@@ -7,7 +7,10 @@ from epistock.commands.arguments import add_flags, add_model_arguments, add_solv
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--out", required=True, metavar="FILE", help="the scenario file to write: .csv or .xlsx"
+        "--out",
+        required=True,
+        metavar="FILE",
+        help="the scenario file to write: .csv or .xlsx, or for a model without patients .smps",
     )
     parser.add_argument(
         "--reduce",
@@ -24,6 +27,7 @@ def run(arguments: argparse.Namespace) -> int:
     from epistock.epidemics import posed_scenarios
 
     problem, effect = posed_scenarios(out=arguments.out, **keywords(arguments))
-    print(f"{problem.scenarios.describe(problem.instance)} {effect}".strip())
+    if summary := f"{problem.assumptions} {effect}".strip():
+        print(summary)
     print(f"Written to {arguments.out}")
     return 0

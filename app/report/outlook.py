@@ -1,21 +1,27 @@
 """For each supply: how likely it is to run out, when, how badly, and how much more stock would prevent it."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from epistock.model.arrays import Array
+from epistock.model.medical.accounts import Delivered
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.shortage import ShortageRule
 from epistock.model.two_stage.risk import CVaR
 from epistock.solvers.result import Result
-from epistock.studies.daily import need_and_shortage, ratio, scenario_weights
+from epistock.studies.daily import need_and_shortage, ratio, scenario_weights, solution_of
 from epistock.studies.runner import medical_problem
 
 NOTICEABLE = 1e-3
 """A day counts as short if more than this share of its need is lacking. Less may be a solver's tolerance."""
 WORST_TENTH = CVaR(0.9)
+STANDARD_ERRORS = 1.96
+"""A 95% interval reaches this far to either side."""
 _ROUNDING = 1e-7
 
 
@@ -30,8 +36,25 @@ class Outlook:
     """What the hospitals need together: scenario x day."""
     shortage: Array
     """What the hospitals lack together: scenario x day."""
+    unrationed: Array
+    """What they would lack if each served its demand as it comes, for as long as it has stock: scenario x day."""
     stock_lacking: Array
     """The further stock that would have met all demand, with the same deliveries: scenario x hospital."""
+
+    @classmethod
+    def joined(cls, batches: Sequence["Outlook"]) -> "Outlook":
+        """That of several batches, in all of which the scenarios are equally likely."""
+        names = "need", "shortage", "unrationed", "stock_lacking"
+        tables: dict[str, Any] = {
+            name: np.vstack([getattr(each, name) for each in batches]) for name in names
+        }
+        count = len(tables["need"])
+        return replace(batches[0], probability=np.full(count, 1 / count), **tables)
+
+    @property
+    def name(self) -> str:
+        """The supply's."""
+        return self.case.supplies[self.supply]
 
     @property
     def rule(self) -> ShortageRule:
@@ -40,18 +63,30 @@ class Outlook:
 
     @cached_property
     def is_short(self) -> Array:
-        """Whether the supply is short: scenario x day."""
-        return self.shortage > NOTICEABLE * self.need
+        """Whether the supply is gone, if it is not rationed: scenario x day."""
+        is_worst = self.unrationed == self.unrationed.max(axis=1, keepdims=True)
+        is_noticeable = self.unrationed > NOTICEABLE * self.need
+        is_short = np.where(is_noticeable.any(axis=1, keepdims=True), is_noticeable, is_worst)
+        return np.asarray(is_short & self.runs_out[:, None])
 
     @cached_property
     def runs_out(self) -> Array:
         """Whether it is short on some day, in each scenario."""
-        return np.asarray(self.is_short.any(axis=1))
+        return np.asarray((self.shortage > NOTICEABLE * self.need).any(axis=1))
 
     @cached_property
     def chance(self) -> float:
         """The probability that the supply runs out."""
         return self.mean(self.runs_out)
+
+    @property
+    def chance_range(self) -> tuple[float, float]:
+        """Wilson's 95% interval for `chance`, if the scenarios are independent draws. It is not empty at 0."""
+        pull = STANDARD_ERRORS**2 / len(self.probability)
+        share = min(self.chance, 1)
+        centre = (share + pull / 2) / (1 + pull)
+        half = math.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
+        return (centre - half if share else 0.0), min(centre + half, 1.0)
 
     @property
     def severity(self) -> Array:
@@ -69,15 +104,15 @@ class Outlook:
         return self.case.days[int(quantile(firsts, self.probability[self.runs_out], level))]
 
     @property
-    def days_short(self) -> Array:
-        """The number of days on which the supply is short, in each scenario."""
-        return self.case.period_days * self.is_short.sum(axis=1)
+    def periods_short(self) -> Array:
+        """The number of periods in which the supply is short, in each scenario."""
+        return np.asarray(self.is_short.sum(axis=1))
 
     @property
     def peak_share(self) -> Array:
         """In each scenario, the share of the need that is lacking on the day when most units are."""
-        peak = self.shortage.argmax(axis=1, keepdims=True)
-        return np.take_along_axis(ratio(self.shortage, self.need), peak, axis=1)[:, 0]
+        peak = self.unrationed.argmax(axis=1, keepdims=True)
+        return np.take_along_axis(ratio(self.unrationed, self.need), peak, axis=1)[:, 0]
 
     @property
     def unmet(self) -> Array:
@@ -120,12 +155,41 @@ class Outlook:
 def outlooks(result: Result) -> list[Outlook]:
     """One for each supply."""
     problem = medical_problem(result, "The report")
-    (chosen, weights), case, found = scenario_weights(problem), problem.instance, []
+    chosen, weights = scenario_weights(problem)
+    case = problem.instance
+    held_back = _held_back(result)
+    found = []
     for j, rule in enumerate(case.rules):
         need, short = (each[chosen] for each in need_and_shortage(result, j))
-        lacking = rule.stock_against(short)
-        found.append(Outlook(case, j, weights, need.sum(axis=1), short.sum(axis=1), lacking))
+        # A unit that stays in service, or that clears a backlog, is never worth holding back.
+        unrationed = short if rule.deliveries_accumulate else _postponed(short, held_back[chosen, :, j])
+        need, unrationed = (each.sum(axis=1) for each in (need, np.minimum(unrationed, need)))
+        found.append(
+            Outlook(case, j, weights, need, short.sum(axis=1), unrationed, rule.stock_against(short))
+        )
     return found
+
+
+def _held_back(result: Result) -> Array:
+    """The stock that is kept for a hospital's later days: scenario x hospital x supply x day.
+
+    It is on the shelf, or will come from a stock or from another hospital. What comes from outside is not there yet.
+    """
+    ledger = solution_of(result).ledger
+    held = ledger.model.read("on_shelf", ledger.columns)
+    for entry in ledger.entries(Delivered):
+        if entry.flow.leaves and entry.flow.joins:
+            so_far = ledger.amounts(entry).cumsum(axis=3)
+            held += entry.sign * (so_far[..., -1:] - so_far)
+    return np.asarray(np.maximum(held, 0))
+
+
+def _postponed(shortage: Array, held_back: Array) -> Array:
+    """The shortages if nothing were held back for later days, which are the last axis. Their sum stays."""
+    lacking = shortage.cumsum(axis=-1)
+    postponed = np.maximum.accumulate(np.maximum(lacking - held_back, 0), axis=-1)
+    postponed[..., -1] = lacking[..., -1]  # a shelf that is never used serves nobody
+    return np.diff(postponed, axis=-1, prepend=0)
 
 
 def quantile(values: Array, probability: Array, level: float) -> float:

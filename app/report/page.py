@@ -1,5 +1,6 @@
 """Self-contained pages, from the templates beside this file. Jinja escapes all text that goes into them."""
 
+import re
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -13,7 +14,8 @@ from matplotlib.figure import Figure
 
 import epistock
 from epistock.figures import canvas
-from epistock.studies.wording import amount, counted, listed, percent, readable
+from epistock.report.outlook import STANDARD_ERRORS
+from epistock.studies.wording import amount, counted, listed, percent, readable, rounded
 
 _MOST_ROWS = 500
 
@@ -45,6 +47,11 @@ def panel(description: str, draw: Callable[..., object], *arguments: Any) -> Mar
     return drawing(canvas.finished(figure), description)
 
 
+def plain(assumptions: str) -> str:
+    """A sentence on some scenarios, without the parameters and the seed of their draw."""
+    return re.sub(r" \([^()]*\bseed \d[^()]*\)", "", assumptions)
+
+
 @cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
@@ -55,7 +62,10 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {each.__name__: each for each in (amount, counted, listed, percent)}
+    environment.filters |= {
+        each.__name__: each for each in (amount, counted, listed, percent, plain, rounded)
+    }
+    environment.globals["STANDARD_ERRORS"] = STANDARD_ERRORS
     environment.globals["grid_of"] = _grid_of
     return environment
 

@@ -1,5 +1,6 @@
 """The page about any result: its verdict, its plan, and how the run went."""
 
+import math
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -14,7 +15,10 @@ from epistock.solvers.result import Result
 from epistock.studies.runner import margin_of
 from epistock.studies.shadow_prices import quick_prices
 from epistock.studies.study import Study
-from epistock.studies.wording import at_most, currency
+from epistock.studies.wording import amount, at_most, counted, currency, period
+
+_NEGLIGIBLE_GAP = 1e-3
+"""The summary names no smaller gap. The section on convergence does."""
 
 
 class Simulated(NamedTuple):
@@ -30,8 +34,6 @@ class Simulated(NamedTuple):
 def report_of(result: Result, simulated: Simulated | None = None) -> str:
     """report.html, as text. That of a simulation has no bound, shadow prices or convergence."""
     problem, has_plan = result.problem, result.objective is not None
-    setting = [f"{name}: {count}" for name, count in problem.sizes.items()] + problem.details
-    setting += ["run day by day"] if simulated else ["a given plan, not optimised"] * result.is_evaluation
     with canvas.for_browser():
         if has_plan and isinstance(problem, MedicalProblem):
             template, values = "medical.html", medical_sections.values_of(result, problem, bool(simulated))
@@ -42,12 +44,50 @@ def report_of(result: Result, simulated: Simulated | None = None) -> str:
             result=result,
             simulated=simulated,
             is_medical=isinstance(problem, MedicalProblem),
-            setting=setting,
+            setting=_setting(result, bool(simulated)),
+            fresh=result.fresh if result.fresh and result.fresh.outcomes else None,
+            proof=_proof(result),
             certificate=_certificate(result),
             prices=_prices(result) if has_plan and not simulated else None,
             convergence=None if simulated else _convergence(result),
             **values,
         )
+
+
+def _setting(result: Result, is_simulated: bool) -> list[str]:
+    """The line under the title."""
+    problem = result.problem
+    words = []
+    if isinstance(problem, MedicalProblem):
+        case = problem.instance
+        words.append(counted(len(case.hospitals), "hospital"))
+        if case.warehouses:
+            words.append(counted(len(case.warehouses), "warehouse"))
+        words.append(counted(len(case.days), period(case)))
+    words.append(counted(len(problem.scenario_names), "scenario"))
+    if is_simulated:
+        words.append("run day by day")
+    elif result.is_evaluation:
+        words.append("a given plan, not optimised")
+    if result.fresh and result.fresh.scenarios:
+        words.append(f"checked on {result.fresh.scenarios:,} fresh ones")
+    return words
+
+
+def _proof(result: Result) -> str:
+    """The certificate in round terms."""
+    if result.gap is None:
+        return "There is no bound on how far this is from the best."
+    subject = "The plan is"
+    if result.is_evaluation:
+        subject = (
+            "Its deliveries are" if isinstance(result.problem, MedicalProblem) else "Its second stage is"
+        )
+    step = 10.0 ** math.floor(math.log10(max(result.gap, _NEGLIGIBLE_GAP)))
+    within = math.ceil(max(result.gap, _NEGLIGIBLE_GAP) / step) * step
+    count = len(result.problem.scenario_names)
+    scenarios = "this scenario" if count == 1 else f"these {count:,} scenarios"
+    return f"{subject} proven to be within {amount(100 * within)}% of the best for {scenarios}."
 
 
 def _certificate(result: Result) -> str:
@@ -105,14 +145,14 @@ def _prices(result: Result) -> dict[str, Any]:
 def _medical_prices(case: Instance, study: Study) -> dict[str, pd.DataFrame]:
     headings = {
         "storage_limit": "storage limit",
-        "purchase_limit": "purchase limit, on its best day",
-        "purchase_day": "that day",
-        "donation_limit": "donations, on their best day",
-        "donation_day": "that day",
+        "purchase_limit": f"purchase limit, on its best {period(case)}",
+        "purchase_day": f"that {period(case)}",
+        "donation_limit": f"donations, on their best {period(case)}",
+        "donation_day": f"that {period(case)}",
     }
     summaries = {
-        "purchase_limits": "One more unit to buy, by day",
-        "donation_limits": "One more unit donated, by day",
+        "purchase_limits": f"One more unit to buy, by {period(case)}",
+        "donation_limits": f"One more unit donated, by {period(case)}",
         "capacities": "Room for one more unit, by hospital",
         "stock": "One more unit in stock, net of its price, by hospital",
     }

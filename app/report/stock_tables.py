@@ -85,12 +85,13 @@ class Stock:
     def by_place(self) -> pd.DataFrame:
         """The units for each hospital and open warehouse, and below them the totals."""
         case, table = self.case, self._of_places(self.bought)
-        sums = {"Total": self.bought.sum(axis=0), "On hand already": case.stock_on_hand.sum(axis=0)}
+        on_hand = self.problem.start.stock.sum(axis=0)
+        sums = {"Total": self.bought.sum(axis=0), "On hand already": on_hand}
         sums |= {
             "Expected left over": self.result.left_over.sum().to_numpy(),
             "Storage limit": case.storage_limit,
         }
-        if not case.stock_on_hand.any():
+        if not on_hand.any():
             del sums["On hand already"]
         table = pd.concat([table, pd.DataFrame(list(sums.values()), list(sums), table.columns)])
         for j, total in enumerate(sums["Total"]):
@@ -129,19 +130,28 @@ class Stock:
             served = [i for i in np.argsort(-shares, kind="stable") if shares[i] > 1e-6]
             serves = ", ".join(f"{self.hospitals[i]} ({chance(shares[i])})" for i in served)
             capacity = case.warehouse_capacities[w]
+            volume = (held + case.warehouse_stock_on_hand[w]) @ case.volume
             rows[name] = {
                 f"opening, {self.money}": amount(case.opening_costs[w]),
                 f"stock, {self.money}": amount(held @ prices),
-                "filled": percent(held @ case.volume / capacity) if 0 < capacity < np.inf else "",
+                "filled": percent(volume / capacity) if 0 < capacity < np.inf else "",
                 "serves": serves or "nobody",
             }
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="warehouse"))
 
-    def more(self, outlooks: list[Outlook]) -> pd.DataFrame:
-        """The further stock that would make these supplies' shortages rare, or end those that are rare already."""
+    def more(self, outlooks: list[Outlook], is_fresh: bool) -> pd.DataFrame:
+        """The further stock that would make these supplies' shortages rare, or rarer still.
+
+        No stock ends them in all that can be drawn, so on fresh scenarios the lowest chance aimed at is 1%.
+        """
+        aims = (0.1, 0.01) if is_fresh else (0.1, 0)
         rows: dict[int, dict[str, object]] = {}
         for outlook in outlooks:
-            j, extra = outlook.supply, outlook.top_up(0.9 if outlook.chance > 0.1 + 1e-9 else 1)
+            aim = next((aim for aim in aims if outlook.chance > aim * (1 + 1e-9)), None)
+            if aim is None:
+                continue
+            j = outlook.supply
+            extra = outlook.top_up(1 - aim)
             rows[j] = {
                 "more units": amount(extra.sum()),
                 "cost": amount(float(extra @ self.case.reserve_prices[:, j])),

@@ -58,7 +58,7 @@ class Runner:
                 f"The time limit came while the scenarios of '{problem.name}' were read or drawn. "
                 "Ask for fewer scenarios, or raise the limit."
             )
-        return problem
+        return cases.as_posed(problem)
 
     @interrupts.breaking_off()
     def solve(self, problem: Problem, fair: bool = False, **changes: Any) -> Result:

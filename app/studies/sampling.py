@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,10 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from epistock import cases
-from epistock.data import ReadOptions
 from epistock.model import interrupts
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, check_count, check_number
-from epistock.model.medical.problem import MedicalProblem
-from epistock.model.medical.scenarios import Scenarios
-from epistock.model.two_stage.problem import MatrixProblem, Problem
+from epistock.model.two_stage.problem import Problem
 from epistock.model.two_stage.risk import CVaR, RiskMeasure
 from epistock.solvers.result import Result
 from epistock.studies.runner import scenario_costs, split_arguments
@@ -50,7 +46,7 @@ def sampling_error(
         raise InputError("confidence must be below 1. The usual level is 0.95.")
     runner, model = split_arguments(arguments)
     problem = runner.pose(case, model)
-    draw, source = _sampler(problem, model.get("reading"))
+    draw, source = _sampler(problem)
     judged = runner.plan(problem) if plan is None else runner.judge(problem, plan, model.get("reading"))
     sign = 1 if judged.sense == "min" else -1
 
@@ -189,24 +185,10 @@ def _interval(values: Array, level: float) -> tuple[float, float, float]:
     return mean, mean - half, mean + half
 
 
-def _sampler(problem: Problem, reading: ReadOptions | None) -> tuple[Callable[[int], Problem], str]:
+def _sampler(problem: Problem) -> tuple[Callable[[int], Problem], str]:
     """A function from a seed to a fresh sample of the same size, and where such samples come from."""
-    if isinstance(problem, MedicalProblem) and (drawn := problem.scenarios.recipe_for(problem.instance)):
-
-        def redraw(seed: int) -> Problem:
-            recipe: dict[str, Any] = {**drawn, "seed": seed}
-            return replace(problem, scenarios=Scenarios.sample(problem.instance, **recipe))
-
-        how = f"within {drawn['band'] * 100:g}% of" if "band" in drawn else "as epidemic waves around"
-        return redraw, f"drawn afresh {how} the nominal patients"
-    size = problem.recipe["arguments"].get("scenarios") if isinstance(problem, MatrixProblem) else None
-    if isinstance(size, Integral):
-
-        def repose(seed: int) -> Problem:
-            fresh = cases.problem(problem.recipe["source"], scenarios=int(size), seed=seed, reading=reading)
-            return fresh.with_risk(problem.risk)
-
-        return repose, "drawn afresh from the problem's distribution"
+    if draw := problem.draw:
+        return lambda seed: problem.redrawn(replace(draw, seed=seed)), "drawn afresh in the same way"
     count, probability = len(problem.scenario_names), problem.probability / problem.probability.sum()
     if count == 1:
         raise InputError("One given scenario says nothing about sampling error. Give a number of scenarios.")

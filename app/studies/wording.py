@@ -32,6 +32,11 @@ def amount(value: float, scale: float | None = None) -> str:
     return text.rstrip("0").rstrip(".") if is_trimmed else text
 
 
+def rounded(value: float, digits: int = 3) -> str:
+    """An estimate, with no more significant digits than it deserves."""
+    return amount(float(f"{value:.{digits}g}"))
+
+
 def at_most(bound: float) -> str:
     """An upper bound, rounded up to a hundredth."""
     return f"{max(1, math.ceil(100 * bound)) / 100:,.2f}" if math.isfinite(bound) else "inf"

@@ -11,8 +11,12 @@ from epistock.data.tabular.joining import MISSING, define_axis, locate, match_ax
 from epistock.data.tabular.labels import cell_text, describe_unknown, label_key
 from epistock.data.tabular.layouts import Axis, find_layout
 from epistock.data.tabular.numerals import read_numbers
+from epistock.data.tabular.sheets import Sheet
 from epistock.data.tabular.tables import Table
 from epistock.model.medical.shortage import RULES
+
+MADE_UP = "ASSUMPTION: replace with your own numbers"
+"""The note on a row whose numbers `init` made up."""
 
 _TEXT_COLUMNS = ("name", "kind", "unit")
 
@@ -26,6 +30,12 @@ class Listing:
     """The values of each column, in the order of the labels. An absent number is NaN."""
     places: dict[tuple[str, str], str]
     """The file, row and column of each cell by label and column. The label's own cell has the column ""."""
+
+
+def made_up_labels(sheet: Sheet, labels: Sequence[str]) -> tuple[str, ...]:
+    """The labels whose rows still carry the note `MADE_UP`."""
+    rows = [set(map(cell_text, row)) for row in sheet.cells]
+    return tuple(label for label in labels if any({label, MADE_UP} <= row for row in rows))
 
 
 def read_list(table: Table, axis_name: str, columns: Sequence[str], optional: Sequence[str]) -> Listing:

@@ -110,11 +110,13 @@ def _load(
     own, wanted = None, settings.get("scenarios")
     if isinstance(wanted, str) and name_key(wanted) == "nominal":
         settings["scenarios"] = "nominal"
+    elif isinstance(wanted, str) and name_key(wanted) == "auto" and holding(wanted) is None:
+        settings["scenarios"] = "auto"
     elif isinstance(wanted, str) and (own := holding(wanted)) is None:
         problems.add(
             source,
             f"the setting scenarios is {quoted(wanted)}, but the case has no such {kind}. "
-            "Give a whole number, or the name of a table of scenarios in the case.",
+            "Give a whole number, auto, or the name of a table of scenarios in the case.",
         )
     found = find_tables(source, [each for each in names if each != own], kind, problems)
     sheets: dict[str, Sheet | None] = dict.fromkeys(found)

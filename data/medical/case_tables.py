@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from epistock.data.medical.case_lists import Listing, read_list
+from epistock.data.medical.case_lists import Listing, made_up_labels, read_list
 from epistock.data.medical.stock import lists_lots, read_lots
 from epistock.data.medical.transfer_routes import read_routes
 from epistock.data.tabular.extras import without_extras
@@ -104,6 +104,8 @@ def build_instance(
                 lists[table] = read_list(opened(table, axis), axis, known, may_lack)
                 axes[axis] = lists[table].axis
     columns = lists["hospitals"].columns | lists["supplies"].columns
+    if axes["supply"].labels:
+        fields["made_up"] = made_up_labels(sheets["supplies"], axes["supply"].labels)
     if axes["warehouse"].labels:
         sites, place = lists["warehouses"], sheets["warehouses"].source
         axes["warehouse"] = _check_warehouse_names(sites, axes["hospital"], place, problems)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from epistock.data.medical.case_lists import MADE_UP
 from epistock.data.medical.case_reading import CASES, case_from_tables, same_data
 from epistock.data.medical.case_tables import GRIDS, SHORT_FORMS, SUPPLY_OPTIONS, WAREHOUSE_COLUMNS
 from epistock.data.medical.scenario_files import scenario_table
@@ -48,6 +49,10 @@ def case_to_tables(instance: Instance) -> dict[str, pd.DataFrame]:
                 columns[column] = by_supply.iloc[:, 0]
                 del tables[name]
     columns |= {name: instance.table(name) for name in SUPPLY_OPTIONS if name not in unused}
+    if instance.made_up:
+        columns["notes"] = tuple(
+            MADE_UP if supply in instance.made_up else "" for supply in instance.supplies
+        )
     tables["supplies"] = pd.DataFrame(columns)
     if (instance.penalty_weights == 1).all():
         del tables["penalty_weights"]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from epistock.data.medical.case_lists import MADE_UP
 from epistock.data.medical.case_reading import CASES
 from epistock.data.medical.case_writing import case_to_tables, write_tables
 from epistock.data.medical.patient_counts import Published
@@ -32,6 +33,7 @@ _GUIDE = """# A starter case
 The patients are {origin}. **Everything else is an assumption.** Replace it before you rely on a plan:
 
 - `supplies`: the list itself, its prices, penalties and limits. Money is in no particular currency.
+  The report calls a supply made up until you delete its note.
 - `usage`, or the column `demand_per_patient` of `supplies`: what one patient uses.{period}
   Classes are added up. If one is part of another, as the ventilated may be of the ICU, give it only what it
   uses on top.
@@ -45,7 +47,7 @@ def write_starter(published: Published, path: Path) -> None:
     """Write a case with these patients. A forecast's scenarios become the case's own."""
     tables = case_to_tables(_starter(published))
     for name in {"hospitals", "supplies", "usage"} & set(tables):
-        tables[name]["notes"] = "ASSUMPTION: replace with your own numbers"
+        tables[name]["notes"] = MADE_UP
     days = published.period_days
     period = f" A period lasts {days} days, and all amounts are for a period." if days > 1 else ""
     guide = "".join((CASES / "README.md").read_text(encoding="utf-8").partition("## Tables and units")[1:])
@@ -75,7 +77,7 @@ def _starter(published: Published) -> Instance:
         penalties=np.tile(_PENALTIES * np.where(is_reusable, days, 1), each_hospital),
         prices=np.outer(_PRICES, each_day),
         purchase_limits=np.outer(limits, each_day),
-        settings={"scenarios": 40, "uncertainty": "wave", **published.reading.settings()},
+        settings={"scenarios": "auto", "uncertainty": "wave", **published.reading.settings()},
         **_SUPPLIES | fields,
     )
     if not published.is_forecast:

@@ -1,10 +1,13 @@
 """From the three files to a problem: list or draw the scenarios, and write their numbers over the core's."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from epistock.data.smps import core, periods, stochastics
 from epistock.data.smps.files import find_triple
@@ -13,6 +16,7 @@ from epistock.data.smps.stochastics import Element, Factor
 from epistock.data.tabular.options import ReadOptions
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, check_count
+from epistock.model.two_stage.drawing import Draw, even_points
 from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.model.two_stage.problem import MatrixProblem
 
@@ -23,18 +27,44 @@ _MOST_NUMBERS = 500_000_000
 """The limit on the number of scenarios times the size of the core, for the sake of memory."""
 
 
+class SampledProblem(MatrixProblem):
+    """A sample of the distribution that SMPS files state."""
+
+    def __init__(
+        self, name: str, sample: Callable[[Draw], MatrixForm], draw: Draw, recipe: dict[str, Any] | None
+    ) -> None:
+        super().__init__(name, sample(draw), _numbered(draw.count), recipe)
+        self._sample = sample
+        self._draw = draw
+
+    @property
+    def draw(self) -> Draw:
+        return self._draw
+
+    def redrawn(self, draw: Draw) -> "SampledProblem":
+        arguments: dict[str, Any] = {"scenarios": draw.count, "seed": draw.seed}
+        if draw.is_stratified:
+            arguments["sampling"] = draw.sampling
+        recipe = {**self.recipe, "arguments": arguments}
+        return SampledProblem(self.name, self._sample, draw, recipe).with_risk(self.risk)
+
+
 def read_smps(
     path: Path,
     scenarios: Any = None,
     seed: int | None = None,
     options: ReadOptions | None = None,
     recipe: dict[str, Any] | None = None,
+    sampling: str | None = None,
 ) -> MatrixProblem:
-    """The problem with all its scenarios, or with `scenarios` independent draws of equal probability."""
-    count = None if scenarios is None else check_count("For SMPS files, scenarios", scenarios)
-    if count is None and seed is not None:
+    """The problem with all its scenarios, or with `scenarios` draws of equal probability."""
+    draw = None
+    if scenarios is not None:
+        draw = Draw(check_count("For SMPS files, scenarios", scenarios), seed or 0, sampling or "random")
+    elif seed is not None or sampling is not None:
         raise InputError(
-            "seed has no meaning unless scenarios are drawn. Give --scenarios N too, or leave it out."
+            f"{'sampling' if seed is None else 'seed'} has no meaning unless scenarios are drawn. "
+            "Give --scenarios N too, or leave it out."
         )
     files, encoding = find_triple(path), options.encoding if options else None
     try:
@@ -46,21 +76,32 @@ def read_smps(
             model, stages, factors = _parse(files, encoding, fixed=True)
         except InputError:
             raise error from None
-    size = len(model.columns) + len(model.rows) + len(model.entries)
-    if count is None:
-        count = _count_listed(factors, min(MOST_LISTED, _MOST_NUMBERS // size), files[2])
-        draws, probability = _list(factors, count)
-    elif count * size > _MOST_NUMBERS:
-        raise InputError(
-            f"{count:,} scenarios of {path} would not fit in memory. Draw {_MOST_NUMBERS // size:,} or fewer."
-        )
-    else:
-        draws = _draw(factors, count, check_count("seed", seed or 0, 0))
-        probability = np.full(count, 1 / count)
-    has_names = scenarios is None and len(factors) == 1 and factors[0].names
-    names = list(factors[0].names) if has_names else [str(k + 1) for k in range(count)]
-    form = _form(model, stages, dict(zip(factors, draws, strict=True)), probability)
+    if draw:
+        return SampledProblem(files[0].stem, partial(_sample, path, model, stages, factors), draw, recipe)
+    count = _count_listed(factors, min(MOST_LISTED, _most_scenarios(model)), files[2])
+    outcomes, probability = _list(factors, count)
+    names = list(factors[0].names) if len(factors) == 1 and factors[0].names else _numbered(count)
+    form = _form(model, stages, dict(zip(factors, outcomes, strict=True)), probability)
     return MatrixProblem(files[0].stem, form, names, recipe)
+
+
+def _most_scenarios(model: core.Core) -> int:
+    return _MOST_NUMBERS // (len(model.columns) + len(model.rows) + len(model.entries))
+
+
+def _numbered(count: int) -> list[str]:
+    return [str(k + 1) for k in range(count)]
+
+
+def _sample(
+    path: Path, model: core.Core, stages: periods.Periods, factors: list[Factor], draw: Draw
+) -> MatrixForm:
+    if draw.count > (most := _most_scenarios(model)):
+        raise InputError(
+            f"{draw.count:,} scenarios of {path} would not fit in memory. Draw {most:,} or fewer."
+        )
+    drawn = _draw_evenly(factors, draw) if draw.is_stratified else _draw(factors, draw.count, draw.seed)
+    return _form(model, stages, dict(zip(factors, drawn, strict=True)), np.full(draw.count, 1 / draw.count))
 
 
 def _parse(
@@ -109,6 +150,17 @@ def _draw(factors: list[Factor], count: int, seed: int) -> list[Array]:
             draws.append(rng.choice(len(factor.outcomes), count, p=factor.probability))
         else:
             draws.append(rng.random(count) if factor.law == "UNIFORM" else rng.standard_normal(count))
+    return draws
+
+
+def _draw_evenly(factors: list[Factor], draw: Draw) -> list[Array]:
+    """Outcomes or standard variates at evenly spread quantiles of each factor."""
+    draws: list[Array] = []
+    for factor, levels in zip(factors, even_points(draw.stream(), draw.count, len(factors)).T, strict=True):
+        if factor.law == "DISCRETE":
+            draws.append(np.searchsorted(np.cumsum(factor.probability)[:-1], levels, side="right"))
+        else:
+            draws.append(levels if factor.law == "UNIFORM" else ndtri(levels))
     return draws
 
 

@@ -133,6 +133,8 @@ class Instance:
     """The scenarios in the table that `settings` names."""
     scenario_table: str = ""
     """The case's file or sheet of scenarios, so that a run that does not use it can say so."""
+    made_up: tuple[str, ...] = ()
+    """The supplies whose numbers are still those that `init` made up."""
     stock_on_hand: Array = dataclasses.field(default_factory=_missing)
     """h_ij, which is there already. None by default."""
     lead_days: Array = dataclasses.field(default_factory=_missing)

@@ -1,7 +1,7 @@
 """The medical stock problem (19): an instance, its scenarios and its penalties."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ from epistock.model.medical.fingerprint import data_digests, restate_as_inequali
 from epistock.model.medical.instance import CLASS_PARAMETERS, PARAMETERS, Instance
 from epistock.model.medical.plans import Plans, most_useful_stock
 from epistock.model.medical.priced_limits import DEFINITIONS, CaseLimits
+from epistock.model.medical.reduction import medical_distances
 from epistock.model.medical.repair import Repair, has_least_theta, repaired_plan
 from epistock.model.medical.salvage_check import salvage_fault
 from epistock.model.medical.scenarios import RANDOM_DATA, Scenarios
@@ -26,6 +27,7 @@ from epistock.model.penalties import convexity
 from epistock.model.penalties.penalty import Penalty, as_penalty
 from epistock.model.penalties.term import SMOOTHING_REACH
 from epistock.model.two_stage.batched import is_feasible
+from epistock.model.two_stage.drawing import Draw
 from epistock.model.two_stage.fingerprint import form_digests
 from epistock.model.two_stage.matrix_form import MatrixForm, distinct
 from epistock.model.two_stage.priced_limits import PricedLimits
@@ -160,6 +162,30 @@ class MedicalProblem(Problem):
 
     def mean(self) -> "MedicalProblem":
         return replace(self, scenarios=self.scenarios.mean())
+
+    @cached_property
+    def draw(self) -> Draw | None:
+        recipe = self.scenarios.recipe_for(self.instance)
+        return Draw(recipe["count"], recipe["seed"], recipe.get("sampling", "random")) if recipe else None
+
+    def redrawn(self, draw: Draw) -> Problem:
+        if not (self.draw and self.scenarios.recipe):
+            return super().redrawn(draw)
+        other = replace(
+            self, scenarios=Scenarios.sample(self.instance, **self.scenarios.recipe | asdict(draw))
+        )
+        other.check_penalties()
+        return other
+
+    def distances(self) -> Iterator[Array]:
+        return medical_distances(self.scenarios, self.instance)
+
+    def reduced(self, indices: Array, probability: Array) -> "MedicalProblem":
+        origin = (
+            f"chosen by fast forward selection from {len(self.scenarios):,} that are {self.scenarios.origin}"
+        )
+        kept = replace(self.scenarios.select(indices), probability=probability, origin=origin)
+        return replace(self, scenarios=kept)
 
     def admitting(self, plan: Array) -> "MedicalProblem":
         if not self.instance.warehouses:
@@ -427,6 +453,7 @@ class MedicalProblem(Problem):
             "case": {name: getattr(case, name) for name in (*labels, *PARAMETERS)} | added,
             "scenarios": stored,
             "origin": scenarios.origin,
+            **({"made_up": case.made_up} if case.made_up else {}),
             "penalty": {
                 supply: each.name for supply, each in zip(case.supplies, self.penalties, strict=True)
             },

@@ -9,9 +9,10 @@ import numpy as np
 import psutil
 
 from epistock.model.arrays import Array, check_labels, check_values
-from epistock.model.errors import InputError, check_count, check_number
+from epistock.model.errors import InputError, check_number
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.waves import delayed, parse_uncertainty
+from epistock.model.two_stage.drawing import Draw, even_points
 
 _ROUNDING = 5e-7
 """The error of one probability written to six decimals."""
@@ -127,32 +128,52 @@ class Scenarios:
 
     @classmethod
     def sample(
-        cls, instance: Instance, count: int, seed: int = 0, band: float = 0.1, uncertainty: str = "band"
+        cls,
+        instance: Instance,
+        count: int,
+        seed: int = 0,
+        band: float = 0.1,
+        uncertainty: str = "band",
+        sampling: str = "random",
     ) -> "Scenarios":
         """Draw scenarios around the nominal patients. Scenario k depends on nothing but k and the seed.
 
         With the uncertainty "band", each hospital-day is independently uniform within `band` of its nominal
         number. With "wave", or a text such as "wave:size=0.5,timing=7", the whole epidemic varies.
+        The sampling "stratified" spreads the draws evenly.
         """
-        count, seed = check_count("scenarios", count), check_count("seed", seed, 0)
-        check_memory(count, _BYTES_PER_CELL * int(np.prod(instance.shape)))
-        stream, nominal = np.random.Generator(np.random.PCG64(seed)), instance.nominal
+        draw = Draw(count, seed, sampling)
+        check_memory(draw.count, _BYTES_PER_CELL * int(np.prod(instance.shape)))
+        stream = draw.stream()
+        nominal = instance.nominal
         order = np.argsort(np.argsort(instance.hospitals))  # by label, whatever the row order
-        recipe: dict[str, Any] = {"count": count, "seed": seed}
+        recipe: dict[str, Any] = {"count": draw.count, "seed": draw.seed}
+        how = f"seed {seed}"
+        if draw.is_stratified:
+            recipe["sampling"] = sampling
+            how += ", stratified"
         limits = None
         if wave := parse_uncertainty(uncertainty):
             patients, for_sale = wave.draw(
-                lambda days: delayed(nominal, days / instance.period_days), count, stream, order
+                lambda days: delayed(nominal, days / instance.period_days),
+                count,
+                stream,
+                order,
+                draw.is_stratified,
             )
             if wave.squeeze:
                 limits = instance.purchase_limits * for_sale[:, None, None]
             recipe["uncertainty"] = str(wave)
-            origin = f"epidemic waves drawn around the nominal patients ({wave}; seed {seed})"
+            origin = f"epidemic waves drawn around the nominal patients ({wave}; {how})"
         else:
             recipe["band"] = band = check_number("band", band, 0, 1)
-            uniform = stream.random((count, 1, *instance.patients.shape))[:, :, order]
+            cells = instance.patients.size
+            points = (
+                even_points(stream, count, cells) if draw.is_stratified else stream.random((count, cells))
+            )
+            uniform = points.reshape(count, 1, *instance.patients.shape)[:, :, order]
             patients = nominal * (1 + band * (2 * uniform - 1))
-            origin = f"independent noise within {band * 100:g}% of the nominal patients (seed {seed})"
+            origin = f"independent noise within {band * 100:g}% of the nominal patients ({how})"
         return replace(cls.of(instance, patients, origin=origin, purchase_limits=limits), recipe=recipe)
 
     def __len__(self) -> int:

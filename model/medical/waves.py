@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, check_number, unknown
+from epistock.model.two_stage.drawing import even_points
 
 PERSISTENCE = 0.8
 """The correlation of a hospital's noise from one day to the next."""
@@ -55,6 +57,7 @@ class Wave:
         count: int,
         stream: np.random.Generator,
         order: Sequence[int] | Array,
+        is_stratified: bool = False,
     ) -> tuple[Array, Array]:
         """Draw patients as scenario x class x hospital x day, and the share of the market that each scenario has.
 
@@ -65,18 +68,33 @@ class Wave:
             order: For each hospital, which of the random draws it takes.
         """
         hospitals, days = curve(np.zeros(1)).shape[2:]
-        normal = stream.standard_normal((count, 2 + hospitals * (1 + days)))
-        size, delay = normal[:, 0, None, None], normal[:, 1]
+        normal, uniform = _variates(stream, count, hospitals, days, is_stratified)
+        size = normal[:, 0, None, None]
+        delay = normal[:, 1]
         local, noise = np.split(normal[:, 2:].reshape(count, hospitals, 1 + days)[:, order], [1], axis=2)
         for day in range(1, days):
             noise[..., day] = (
                 PERSISTENCE * noise[..., day - 1] + np.sqrt(1 - PERSISTENCE**2) * noise[..., day]
             )
         factor = np.exp(self.size * size + self.local * local + self.noise * noise)
-        comes = stream.spawn(1)[0].random(count) < self.chance
+        comes = uniform < self.chance
         factor[~comes] = 0
         excess = np.maximum(self.size * size.ravel(), 0) * comes
         return curve(self.timing * delay) * factor[:, None], np.exp(-self.squeeze * excess)
+
+
+def _variates(
+    stream: np.random.Generator, count: int, hospitals: int, days: int, is_stratified: bool
+) -> tuple[Array, Array]:
+    """Normal numbers for the size, the delay, and each hospital's factor and days. Then one uniform number."""
+    width = 2 + hospitals * (1 + days)
+    if not is_stratified:
+        return stream.standard_normal((count, width)), stream.spawn(1)[0].random(count)
+    # What matters most gets the first dimensions: size, chance, delay and the hospitals' factors.
+    points = even_points(stream, count, 1 + width)
+    by_day = ndtri(points[:, 3:]).reshape(count, 1 + days, hospitals)
+    by_hospital = by_day.transpose(0, 2, 1).reshape(count, -1)
+    return np.hstack([ndtri(points[:, [0, 2]]), by_hospital]), points[:, 1]
 
 
 def delayed(patients: Array, delays: Array) -> Array:

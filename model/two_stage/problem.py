@@ -14,11 +14,13 @@ import pandas as pd
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, unknown
 from epistock.model.two_stage.batched import is_feasible
+from epistock.model.two_stage.drawing import Draw
 from epistock.model.two_stage.fingerprint import form_digests
 from epistock.model.two_stage.matrix_form import Block, MatrixForm
 from epistock.model.two_stage.network import SecondStage
 from epistock.model.two_stage.priced_limits import PricedLimits
 from epistock.model.two_stage.risk import RiskMeasure
+from epistock.model.two_stage.selection import between, random_numbers
 from epistock.model.two_stage.solution import Recourse, Solution
 
 if TYPE_CHECKING:
@@ -74,6 +76,8 @@ class Problem(ABC):
     """What is minimised of the total cost. None stands for its expectation."""
     solves_impossible_scenarios = False
     """Whether a scenario of probability zero still gets its cheapest recourse in a result."""
+    may_grow = False
+    """Whether its scenarios are only a first sample, which `solve` is to enlarge."""
 
     @property
     @abstractmethod
@@ -146,6 +150,29 @@ class Problem(ABC):
         other = copy(self)
         vars(other)["risk"] = risk
         return other
+
+    @property
+    def draw(self) -> Draw | None:
+        """How its scenarios were drawn, or None if they are given."""
+        return None
+
+    def redrawn(self, draw: Draw) -> "Problem":
+        """The same problem in another sample of the distribution that its scenarios were drawn from."""
+        raise InputError(f"The scenarios of '{self.name}' are given, so no others can be drawn.")
+
+    def growing(self) -> Self:
+        """The same problem, with its scenarios as a first sample."""
+        other = copy(self)
+        vars(other)["may_grow"] = True
+        return other
+
+    def distances(self) -> Iterator[Array]:
+        """One or more measures of how far apart its scenarios are, each as scenario x scenario."""
+        yield between(random_numbers(self.form))
+
+    def reduced(self, indices: Array, probability: Array) -> "Problem":
+        """The problem in some scenarios that stand for all of them."""
+        return self.reweighted(indices, probability)
 
     def admitting(self, plan: Array) -> "Problem":
         """The problem without any bound that cuts off `plan` only because it cannot be optimal."""

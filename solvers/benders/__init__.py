@@ -12,6 +12,7 @@ interior_point.py     the compiled method that minimises it
 branching.py          branch and bound on its binary variables
 subproblems.py        a pass over the scenarios, which gives a cost and cuts
 reporting.py          steps for the driver, and checkpoints
+reuse.py              the start from a smaller sample's plan and cuts
 """
 
 from epistock.model.two_stage.problem import Feature

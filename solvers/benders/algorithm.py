@@ -17,7 +17,7 @@ from epistock.model.errors import CannotSolveError
 from epistock.model.two_stage.matrix_form import MatrixForm, distinct
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers.backend import Step, Stop
-from epistock.solvers.benders import reporting
+from epistock.solvers.benders import reporting, reuse
 from epistock.solvers.benders.block import RELAXATION_GAP
 from epistock.solvers.benders.decomposition import Decomposition
 from epistock.solvers.benders.stages import Stages, take_apart
@@ -97,10 +97,14 @@ def solve(problem: Problem, run: Run) -> Iterator[Step]:
             while method.gap and not method.open_blocks():  # the certificate found a wider gap, so aim lower
                 method.gap = method.gap / 10 if method.gap > _SMALLEST_GAP else 0.0
     checkpoint.save(reporting.state(method))
+    if run.warm_start:
+        reuse.keep_cuts(method, run.warm_start)
 
 
 def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decomposition:
     """Begin at a rough plan, improved by the method itself on ever larger samples."""
+    if run.warm_start and run.warm_start.plan is not None:
+        return reuse.warmed(problem, stages, run.warm_start, _NARROW_RADIUS, run)
     comm = run.comm
     choice = run.options.start
     activity = run.activity

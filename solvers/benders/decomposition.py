@@ -34,8 +34,12 @@ class Decomposition:
         starts: Sequence[Trial | None],
         radius: float,
         run: Run,
+        groups: Array | None = None,
     ) -> None:
-        """`weights` take the place of the probabilities of this rank's scenarios. Zero leaves one out."""
+        """`weights` take the place of the probabilities of this rank's scenarios. Zero leaves one out.
+
+        `groups` ascend, with one for each scenario of all ranks. By default they are of equal size.
+        """
         self.run = run
         self.gap = run.gap
         comm = run.comm
@@ -43,9 +47,13 @@ class Decomposition:
         counts = list(map(len, shares))
         risk = problem.risk if Feature.RISK in problem.features else None
         # A risk measure weighs each scenario on its own, so each needs its own cuts.
-        self.group_count = sum(counts) if risk else run.options.group_count(sum(counts))
+        if groups is None:
+            group_count = sum(counts) if risk else run.options.group_count(sum(counts))
+            groups = np.arange(sum(counts)) * group_count // sum(counts)
+        self.groups = groups
+        self.group_count = int(groups[-1]) + 1
         weigh = partial(_densities, risk, np.concatenate(shares)) if risk else None
-        groups = (sum(counts[: comm.rank]) + np.arange(counts[comm.rank])) * self.group_count // sum(counts)
+        groups = groups[sum(counts[: comm.rank]) :][: counts[comm.rank]]
         self.blocks = []
         for block, start in zip(stages, starts, strict=True):
             master = Master(block, self.group_count, weigh, run.must_stop)

@@ -18,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 from epistock.model import interrupts
 from epistock.model.errors import check_number
 from epistock.solvers.core.deadline import Deadline, restoring_switch_interval
+from epistock.solvers.core.warm_start import WarmStart
 from epistock.solvers.options import Options
 from epistock.solvers.parallel.communicator import Communicator
 
@@ -75,6 +76,7 @@ class Run:
     interrupted: bool = False
     subproblems: dict[Any, Any] = field(default_factory=dict)
     """The network subsolver of each second stage. Backend and certificate share its warm starts."""
+    warm_start: WarmStart | None = None
     _nested: float = 0.0
     _pool: ThreadPoolExecutor | None = None
 

@@ -41,6 +41,16 @@ def test_the_scenarios_command_leaves_its_inputs_alone(flu, out):
     assert (flu.parent / out).read_bytes() == before
 
 
+def test_a_starter_case_grows_its_sample_and_is_made_up_until_its_notes_go(tmp_path):
+    (tmp_path / "beds.csv").write_text("hospital,date,patients\nA,2024-01-01,5\nA,2024-01-02,7\n")
+    epistock.init(tmp_path / "town", patients=tmp_path / "beds.csv")
+    assert epistock.problem(tmp_path / "town").may_grow
+    supplies = tmp_path / "town" / "supplies.csv"
+    supplies.write_bytes(supplies.read_bytes().replace(b"ASSUMPTION: replace with your own numbers", b"", 1))
+    epistock.init(tmp_path / "copy.xlsx", tmp_path / "town")
+    assert epistock.load(tmp_path / "copy.xlsx").made_up == ("medicines", "ventilators")
+
+
 def test_a_reduction_says_what_it_costs(caplog):
     """Stock costs 1 and a shortage 10. The middle scenario's plan, 20, is 10 short with probability 1/3."""
     case = small_case(reserve_prices=1, penalties=10, purchase_limits=0, donation_limits=0)

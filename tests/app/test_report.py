@@ -108,16 +108,80 @@ def test_the_chance_the_day_and_the_worst_tenth_by_hand(undrawn):
     assert "The plan was given" in page.prose
 
 
-def test_a_rare_shortage_is_not_made_to_look_mild_and_weeks_count_as_seven_days(undrawn):
+def test_a_rare_shortage_is_not_made_to_look_mild_and_weeks_are_called_weeks(undrawn):
     page = Page(ventilators([[5, 5, 5], [5, 20, 5]], [0.996, 0.004], period_days=7))
     assert page.rows["What may run out"][1] == [
         "ventilators",
         "<1%",
         "D2",
         "50.0%",
-        "7",
+        "1",
         "70 ventilator-days",
     ]
+    assert page.rows["What may run out"][0][2:5] == ["usually from week", "lacking at peak*", "weeks short*"]
+    assert "3 weeks" in page.prose
+    assert "shortages last 1 week." in page.prose
+
+
+@pytest.mark.parametrize("kind", ["storable", "consumable", "reusable", "backlog"])
+@pytest.mark.parametrize("penalty", ["linear", "quadratic"])
+def test_stock_runs_out_when_it_would_be_gone_however_it_is_rationed(kind, penalty):
+    patients = [[10] * 9 + [100 if kind == "reusable" else 10]]
+    case = small_case(1, 10, kinds=[kind], patients=patients, purchase_limits=0)
+    result = epistock.evaluate(case, np.array([[90.0]]), scenarios="nominal", penalty=penalty, progress=False)
+    (outlook,) = outlooks(result)
+    assert (outlook.first_day(0.5), outlook.periods_short.item()) == ("D10", 1)
+
+
+@pytest.mark.parametrize(
+    ("changes", "stock", "day"),
+    [
+        ({}, [100, 0], "D1"),
+        ({}, [85, 45], "D5"),
+        ({"transfer_distances": 0}, [150, 0], "D8"),
+        ({"purchase_limits": 10}, [35, 35], "D8"),
+        (
+            {"warehouses": ["W"], "opening_costs": 0, "warehouse_capacities": 999}
+            | {"warehouse_prices": 1, "warehouse_distances": 0},
+            [0, 0, 150],
+            "D8",
+        ),
+    ],
+)
+def test_only_stock_that_can_reach_a_hospital_postpones_its_shortage(changes, stock, day):
+    case = small_case(2, 10, **{"purchase_limits": 0} | changes)
+    result = epistock.evaluate(case, np.array(stock, float)[:, None], scenarios="nominal", progress=False)
+    assert outlooks(result)[0].first_day(0.5) == day
+
+
+def test_the_first_screen_has_the_figures_of_the_check_in_plain_words(undrawn):
+    case = small_case(purchase_limits=0, made_up=("masks",))
+    result = solve(case, scenarios=2, uncertainty="wave", risk="cvar:0.9:0.5", check=200)
+    page = Page(result)
+    summary = page.prose.partition("Where the stock goes")[0]
+    share = result.fresh.runs_out["masks"]
+    assert share > 0.1
+    assert re.fullmatch(rf"{round(100 * share)}% \(\d+ to \d+\)", page.rows["What may run out"][1][1])
+    assert "The numbers of masks are made up" in summary
+    assert re.search(r"own 2 scenarios flatter it.* Plan again on about \d+ scenarios", summary)
+    assert re.search(r"not cash [\d.]+ ± [\d.]+", summary)
+    assert not re.search("wave:|cvar|seed|better by", summary)
+    assert "wave:size=0.5" in page.prose
+    assert len(re.findall("(Shadow prices|Convergence)</h2>\\s*<details>", page.source)) == 2
+
+
+def test_without_a_check_the_page_says_why(page, undrawn):
+    assert "The scenarios were given" in page.prose
+    assert "was not checked" in Page(solve(small_case(), scenarios=2)).prose
+
+
+def test_lending_and_salvage_by_hand(undrawn):
+    # H1 lends 10 of its 40 masks over 1 km, and the 20 that are left fetch 1 each.
+    changes = {"stock_on_hand": [[40], [0]], "transfer_distances": 1, "transport_per_km": 0.5}
+    page = Page(solve(small_case(2, salvage_value=1, **changes), scenarios="nominal"))
+    assert "during the epidemic 5 currency units" in page.prose
+    assert "Salvage of what is left brings back 20." in page.prose
+    assert [float(row[1]) for row in page.rows["Lent"][1:] + page.rows["Borrowed"][1:]] == [10, 0, 0, 10]
 
 
 def test_the_headline_names_the_largest_shortage_and_the_likeliest(undrawn):

@@ -8,7 +8,8 @@ import pytest
 import epistock
 from epistock import Scenarios
 from epistock.benchmarks import epidemic
-from epistock.model.medical.reduction import fast_forward, reductions
+from epistock.model.medical.reduction import medical_distances
+from epistock.model.two_stage.selection import fast_forward
 from support import small_case
 
 STILL = {"size": 0, "timing": 0, "local": 0, "noise": 0}
@@ -108,7 +109,8 @@ def test_fast_forward_selection_by_hand():
 def test_reduction_keeps_equal_scenarios_apart_and_sees_prices():
     case = small_case()
     same = Scenarios.of(case, np.full((4, 1, 1), 10))
-    assert [kept.probability.tolist() for kept in reductions(same, case, 3)] == [[0.5, 0.25, 0.25]] * 2
+    for distance in medical_distances(same, case):
+        assert fast_forward(distance, same.probability, 3)[1].tolist() == [0.5, 0.25, 0.25]
     priced = replace(same, prices=np.array([1.0, 1, 1, 9]).reshape(4, 1, 1))
-    kept = next(reductions(priced, case, 2))
-    assert (kept.prices.ravel().tolist(), kept.probability.tolist()) == ([1, 9], [0.75, 0.25])
+    kept, probability = fast_forward(next(medical_distances(priced, case)), same.probability, 2)
+    assert (kept.tolist(), probability.tolist()) == ([0, 3], [0.75, 0.25])

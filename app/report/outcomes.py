@@ -1,0 +1,87 @@
+"""What a plan leads to in each scenario, without the deliveries. It is small enough to keep for thousands."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from epistock.model.arrays import Array
+from epistock.model.medical.accounts import Cost
+from epistock.model.medical.problem import MedicalProblem
+from epistock.model.two_stage.risk import RiskMeasure
+from epistock.report.outlook import STANDARD_ERRORS, Outlook, outlooks
+from epistock.solvers.result import Result
+from epistock.studies.runner import scenario_costs
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """Each array has an entry for each scenario that can happen."""
+
+    probability: Array
+    total: Array
+    """The cost, or in a maximisation minus the profit."""
+    sign: int
+    """1, or in a maximisation -1."""
+    risk: RiskMeasure | None
+    parts: dict[Cost, Array]
+    """The named costs of a medical problem."""
+    outlooks: list[Outlook]
+    """One for each supply of a medical problem."""
+
+    @classmethod
+    def of(cls, result: Result) -> "Outcomes":
+        """Those of a result that has a plan."""
+        problem = result.problem
+        likely = problem.probability > 0
+        sign = 1 if result.sense == "min" else -1
+        risk = None if problem.is_risk_neutral else problem.risk
+        general = cls(problem.probability[likely], scenario_costs(result), sign, risk, {}, [])
+        if not isinstance(problem, MedicalProblem):
+            return general
+        point = result.first_stage.to_numpy(), result._solution.recourse.take()
+        parts = {cost: form.objective(*point)[likely] for cost, form in problem.compiled.costs.items()}
+        return replace(general, parts=parts, outlooks=outlooks(result))
+
+    @classmethod
+    def joined(cls, batches: Sequence["Outcomes"]) -> "Outcomes":
+        """Those of several batches, in all of which the scenarios are equally likely."""
+        total = np.concatenate([batch.total for batch in batches])
+        by_supply = zip(*(batch.outlooks for batch in batches), strict=True)
+        return replace(
+            batches[0],
+            probability=np.full(len(total), 1 / len(total)),
+            total=total,
+            parts={cost: np.concatenate([each.parts[cost] for each in batches]) for cost in batches[0].parts},
+            outlooks=[Outlook.joined(each) for each in by_supply],
+        )
+
+    @property
+    def objective(self) -> float:
+        """The expected total or its risk measure, in the user's sense."""
+        return self.sign * float(self._weights @ self.total)
+
+    @property
+    def standard_error(self) -> float:
+        """That of `objective`, if the scenarios are independent draws.
+
+        A risk measure is a weighted sum of the sorted costs. By the delta method it varies like the mean of these
+        costs, once each step between two of them is stretched by the weight of the upper one.
+        """
+        order = np.argsort(-self.total, kind="stable")[::-1]
+        stretch = (self._weights / self.probability)[order]
+        return _standard_error(np.cumsum(stretch * np.diff(self.total[order], prepend=self.total.min())))
+
+    @cached_property
+    def _weights(self) -> Array:
+        return self.risk.checked_weights(self.total, self.probability) if self.risk else self.probability
+
+
+def margin(values: Array) -> float:
+    """Half the width of a 95% interval for the mean of independent draws."""
+    return STANDARD_ERRORS * _standard_error(values)
+
+
+def _standard_error(values: Array) -> float:
+    return float(np.std(values, ddof=1) / np.sqrt(len(values)))

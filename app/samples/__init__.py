@@ -1,0 +1,1 @@
+"""Samples of scenarios: growing one, reducing one, and checking a plan on a fresh one."""

@@ -1,0 +1,231 @@
+"""`check=N`: evaluate a plan on scenarios that it was not chosen on."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from epistock.data.tabular.faults import notice
+from epistock.model.arrays import Array
+from epistock.model.errors import InputError, SolverError, check_count
+from epistock.model.two_stage.drawing import Draw
+from epistock.model.two_stage.problem import Feature, Problem
+from epistock.report.outcomes import Outcomes
+from epistock.samples.side_solves import SideSolves, side_solves
+from epistock.solvers.core.deadline import DeadlineError
+from epistock.solvers.core.evaluation import KERNEL_FROM
+from epistock.solvers.parallel.communicator import world
+from epistock.solvers.result import Result
+from epistock.studies.wording import amount, chance, listed, rounded
+
+_FRESH_STREAM = 0x66726573
+"""It keeps the check's seeds apart from those that users type."""
+_FIRST_NUMBERS = 2 * KERNEL_FROM
+_FIRST_FEW = 10
+"""Batches double, so that a short time limit still gives an estimate. The first has this many second-stage
+variables, or with integers among them this many scenarios."""
+_BATCH_NUMBERS = 10_000_000
+_DRAW_NUMBERS = 50_000_000
+"""The most second-stage variables that are evaluated at once, and compiled at once."""
+_TIME_SHARE = 0.5
+"""The rest of the time that is left is for the files."""
+
+_USUAL_COUNT = 1000
+_SLOW_COUNT = 100
+_SLOW_WIDTH = 100_000
+"""Scenarios with more second-stage variables than this are slow to solve, as are those with integers."""
+
+_NOTABLE_COST = 0.05
+_NOTABLE_CHANCE = 0.01
+"""Scenarios flatter a plan if they understate its cost by this share, or a chance by this much and by half."""
+_SHORTAGES_TO_SEE = 10
+"""A sample needs about this many scenarios in which a supply runs out, to tell that chance within a third."""
+_TOLERATED_EXCESS = 0.01
+
+_STOPS = {
+    "time_limit": "the time limit came",
+    "interrupted": "the run was interrupted",
+    "unsolved": "the next ones could not be solved",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Fresh:
+    """A plan on independent draws from the distribution of its own scenarios."""
+
+    status: str
+    """complete, time_limit, interrupted or unsolved, or infeasible if the plan is so in a fresh scenario."""
+    asked: int
+    own: Outcomes = field(repr=False)
+    outcomes: Outcomes | None = field(repr=False)
+    """None if there are too few to estimate anything."""
+
+    @property
+    def scenarios(self) -> int:
+        """How many the figures rest on."""
+        return len(self.outcomes.probability) if self.outcomes else 0
+
+    @property
+    def objective(self) -> float | None:
+        """The plan's objective on them."""
+        return self.outcomes.objective if self.outcomes else None
+
+    @property
+    def standard_error(self) -> float | None:
+        """That of `objective`."""
+        return self.outcomes.standard_error if self.outcomes else None
+
+    @property
+    def runs_out(self) -> dict[str, float]:
+        """Each supply's chance of running out."""
+        return {each.name: each.chance for each in self.outcomes.outlooks} if self.outcomes else {}
+
+    @property
+    def flattery(self) -> str:
+        """A warning if the plan looks better on its own scenarios than sampling error explains, or else ""."""
+        if self.outcomes is None or self.standard_error is None:
+            return ""
+        own_count = len(self.own.probability)
+        findings = []
+        needed = [2.0 * own_count]
+        optimism = self.outcomes.sign * (self.outcomes.objective - self.own.objective)
+        size = max(1.0, abs(self.outcomes.objective))
+        if optimism > max(_NOTABLE_COST * size, 2 * self.standard_error):
+            findings.append(
+                f"{self._objective_words} is {rounded(self.outcomes.objective)}, not {rounded(self.own.objective)}"
+            )
+            # About half of the optimism is the plan's excess cost, and both fall as one over the count.
+            needed.append(own_count * optimism / size / 2 / _TOLERATED_EXCESS)
+        hidden = [
+            (own, fresh)
+            for own, fresh in zip(self.own.outlooks, self.outcomes.outlooks, strict=True)
+            if fresh.chance - own.chance > max(_NOTABLE_CHANCE, own.chance)
+            and own.chance < fresh.chance_range[0]
+        ]
+        if hidden:
+            own, fresh = max(hidden, key=lambda pair: pair[1].chance - pair[0].chance)
+            findings.append(
+                f"the chance of running out of {own.name} is {chance(fresh.chance)}, not {chance(own.chance)}"
+            )
+            needed.append(_SHORTAGES_TO_SEE / fresh.chance)
+        if not findings:
+            return ""
+        return (
+            f"The plan's own {own_count:,} scenarios flatter it. On fresh ones {', and '.join(findings)}. "
+            f"Plan again on about {_round_up(max(needed)):,} scenarios, or let “--scenarios auto” choose."
+        )
+
+    @property
+    def _objective_words(self) -> str:
+        if not self.own.outlooks:
+            return "the objective"
+        return "the cost with penalties and risk" if self.own.risk else "the expected cost with penalties"
+
+    @property
+    def caveat(self) -> str:
+        """What went otherwise than asked, or ""."""
+        if self.status == "complete":
+            return ""
+        if self.status == "infeasible":
+            return "The plan is infeasible in a fresh scenario, so it has no expected cost. Plan on more scenarios."
+        return f"The check ended after {self.scenarios:,} of {self.asked:,} fresh scenarios: {_STOPS[self.status]}."
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        names = "scenarios", "objective", "standard_error", "runs_out", "status", "asked"
+        return {name: getattr(self, name) for name in names}
+
+    def __str__(self) -> str:
+        sentences = []
+        if self.objective is not None and self.standard_error is not None:
+            sentences.append(
+                f"On {self.scenarios:,} fresh scenarios the objective is {amount(self.objective)}, "
+                f"with a standard error of {rounded(self.standard_error, 2)}."
+            )
+        if chances := [f"{chance(value)} for {name}" for name, value in self.runs_out.items() if value]:
+            sentences.append(f"The chance of running out is {listed(chances)}.")
+        return " ".join(filter(None, [*sentences, self.caveat, self.flattery]))
+
+
+def check_request(check: object, problem: Problem) -> None:
+    """Refuse a check that cannot be made, before any time goes into solving."""
+    if isinstance(check, bool) or not check_count("check", check, 0):
+        return
+    if check == 1:
+        raise InputError("check needs at least 2 scenarios to tell its sampling error. Try 1000.")
+    if problem.scenario_names and problem.draw is None:
+        raise InputError(
+            f"check draws fresh scenarios, and those of '{problem.name}' are given. Leave it out, ask for a "
+            "number of scenarios, or evaluate the plan on another file of them."
+        )
+
+
+def checked(result: Result, check: int | bool, settings: Mapping[str, Any]) -> Result:
+    """`result` with its check, if it has a plan and drawn scenarios. This is collective."""
+    if result.objective is None or result.problem.draw is None:
+        return result
+    with side_solves(settings, result.seconds["total"], _TIME_SHARE) as side:
+        if any(world().gather(result._was_interrupted)):
+            side.run.interrupt()
+        asked = _usual_count(result.problem) if check is True else int(check)
+        status, batches = _evaluate(result, asked, side)
+        own = Outcomes.of(result)
+    fresh = Fresh(status, asked, own, Outcomes.joined(batches) if batches else None)
+    seconds = {"check": side.run.elapsed - result.seconds["total"], "total": side.run.elapsed}
+    is_interrupted = status == "interrupted" or side.run.interrupted
+    return replace(result, fresh=fresh, seconds=result.seconds | seconds, _was_interrupted=is_interrupted)
+
+
+def _evaluate(result: Result, asked: int, side: SideSolves) -> tuple[str, list[Outcomes]]:
+    """The status of the check, and the batches that count."""
+    plan = result.first_stage.to_numpy()
+    settings = {name: result.settings[name] for name in ("gap", "fair")}
+    batches: list[Outcomes] = []
+    done = 0
+    side.run.activity = f"checking the plan on {asked:,} fresh scenarios"
+    try:
+        for batch in _batches(result, plan, asked, side):
+            found = side.evaluate(batch, plan, **settings)
+            if found.objective is None:
+                return ("infeasible", []) if found.status == "infeasible" else ("unsolved", batches)
+            batches.append(Outcomes.of(found))
+            done += len(batch.probability)
+            side.run.activity = f"checking the plan on fresh scenarios, {done:,} of {asked:,} done"
+    except DeadlineError as error:
+        return error.reason, batches
+    except (InputError, SolverError) as error:  # the plan itself is sound, and must still be returned
+        notice(f"The check could not go on. {error}")
+        return "unsolved", batches
+    return "complete", batches
+
+
+def _batches(result: Result, plan: Array, asked: int, side: SideSolves) -> Iterator[Problem]:
+    """The fresh scenarios. They are independent even if the plan's were stratified, so their error is known."""
+    problem = result.problem
+    assert problem.draw
+    width = max(problem.form.recourse_size, 1)
+    first = _FIRST_FEW if Feature.INTEGER_RECOURSE in problem.features else _FIRST_NUMBERS // width
+    per_draw = max(_DRAW_NUMBERS // width, 2)
+    for number, done in enumerate(range(0, asked, per_draw)):
+        seed = np.random.SeedSequence([_FRESH_STREAM, problem.draw.seed, number]).generate_state(1, np.uint64)
+        sample = side.redraw(problem, Draw(min(asked - done, per_draw), int(seed[0])), plan)
+        left = np.arange(len(sample.probability))
+        while len(left):
+            size = max(min(max(done, first), _BATCH_NUMBERS // width), 2)
+            members, left = np.split(left, [size])
+            yield sample.reweighted(members, np.full(len(members), 1 / len(members)))
+            done += len(members)
+
+
+def _usual_count(problem: Problem) -> int:
+    """It is never below the plan's own, whose figures would otherwise be the more exact."""
+    is_slow = problem.form.recourse_size > _SLOW_WIDTH or Feature.INTEGER_RECOURSE in problem.features
+    return max(_SLOW_COUNT if is_slow else _USUAL_COUNT, len(problem.scenario_names))
+
+
+def _round_up(count: float) -> int:
+    """The next of 10, 20, 50, 100 and so on."""
+    power = 10 ** max(math.floor(math.log10(count)), 1)
+    return int(min(step * power for step in (1, 2, 5, 10) if step * power >= count))
