@@ -10,8 +10,9 @@ from epistock.data.tabular.faults import listed, notice, quoted
 from epistock.data.tabular.labels import cell_text, label_key, match_labels
 from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.selection import ANY, Condition, column_keys, column_values
+from epistock.data.tabular.sums import NEAR
 from epistock.data.tabular.tables import Table
-from epistock.data.tabular.totals import Certainty, Total, find_totals
+from epistock.data.tabular.totals import Certainty, Total, find_totals, is_named_total
 from epistock.model.arrays import Array
 from epistock.model.medical.instance import Instance
 
@@ -28,6 +29,29 @@ def of_case(table: Table, column: int, case: Instance) -> Table | None:
                 notice(f"{table.source}: left out {listed(unused)}, which the case does not have.")
             return table.with_rows(np.isin(pd.factorize(column_keys(table, column))[0], positions))
     return None
+
+
+def without_repeated_totals(table: Table, roles: Roles, column: int, day_at: Array) -> Table:
+    """Leave out subtotals that share one label, "Total" or none, if together they add up to the other rows."""
+    codes, keys = pd.factorize(column_keys(table, column))
+    is_sum = np.array([not key or is_named_total(key) for key in keys])[codes]
+    rows_per_label = np.bincount(codes)[codes]
+    if is_sum.all() or rows_per_label[is_sum].max(initial=0) <= rows_per_label[~is_sum].max():
+        return table
+    numbers = np.nan_to_num(read_numbers(table.silenced(), list(roles.values.values()), may_be_empty=True))
+    days = np.broadcast_to(day_at, numbers.shape).ravel()
+    sums = np.bincount(days, (numbers * is_sum[:, None]).ravel())
+    others = np.bincount(days, (numbers * ~is_sum[:, None]).ravel())
+    # Each level of totals holds all patients once more.
+    levels = round(sums.sum() / others.sum()) if others.any() else 0
+    if not levels or np.abs(sums - levels * others).sum() > NEAR * sums.sum():
+        return table
+    labels = listed(column_values(table.with_rows(is_sum), column))
+    notice(
+        f"{table.source}: left out, as sums of others, {is_sum.sum():,} rows with {labels} "
+        f"in the column {quoted(table.header[column])}."
+    )
+    return table.with_rows(~is_sum)
 
 
 def without_totals(

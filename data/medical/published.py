@@ -31,7 +31,7 @@ from epistock.data.tabular.selection import (
 )
 from epistock.data.tabular.sources import read_sheet
 from epistock.data.tabular.tables import Fault, Table, find_table
-from epistock.data.tabular.weeks import with_named_weeks
+from epistock.data.tabular.weeks import week_label, with_named_weeks
 from epistock.model.arrays import Array
 from epistock.model.medical.instance import Instance
 
@@ -65,10 +65,11 @@ def read_published(
     if forecasts.is_forecast(table):
         table, kind = forecasts.chosen_rows(table)
     roles = find_roles(table, reading.column, [named_column(table, each.column) for each in reading.where])
-    table, roles, lead_in = _in_period(_tidied(table, roles), roles, reading)
+    table, roles, lead_in = _in_period(*_tidied(table, roles), reading)
     table, roles, days, period = _with_days(table, roles)
     table = _counted_once(table, roles, days, kind, reading, case)
     measures.check_names(table, roles, reading, bool(kind) or period > 1)
+    measures.check_captions(table, roles, reading)
     (first, hospitals, days), values = _grid(table, roles, days, kind)
 
     has_classes = roles.patient_class is not None or (roles.day is not None and "" not in roles.values)
@@ -119,18 +120,19 @@ def occupancy(admissions: Array, stay: float, period: int) -> Array:
     return beds.reshape(*admissions.shape, period).mean(axis=-1)
 
 
-def _tidied(table: Table, roles: Roles) -> Table:
+def _tidied(table: Table, roles: Roles) -> tuple[Table, Roles]:
     """The table with empty cells for "NA", no totals over time, and days or weeks for what numbers them."""
     columns = list(roles.values.values())
     cells = table.cells.copy()
     cells[:, columns] = np.where(pd.DataFrame(cells[:, columns]).isin(_NOT_AVAILABLE), "", cells[:, columns])
     table = replace(table, cells=cells)
     if roles.day is None:
-        return table
+        days = {week_label(text) if text.isdecimal() else text: at for text, at in roles.values.items()}
+        return table, replace(roles, values=days)
     table = without_total_rows(table, roles.day)
     if name_key(table.header[roles.day]).startswith("horizon"):
-        return forecasts.with_dated_horizons(table, roles.day)
-    return with_named_weeks(table, roles.day)
+        return forecasts.with_dated_horizons(table, roles.day), roles
+    return with_named_weeks(table, roles.day), roles
 
 
 def _in_period(table: Table, roles: Roles, reading: PatientReading) -> tuple[Table, Roles, list[str]]:
@@ -184,6 +186,8 @@ def _counted_once(
 
     own_rows = places.of_case(table, roles.hospital, case) if case and roles.hospital is not None else None
     table = own_rows or table
+    if roles.hospital is not None and not own_rows:
+        table = places.without_repeated_totals(table, roles, roles.hospital, day_at(table))
     keys = [column_keys(table, at) for at in roles.labels if at != roles.day]
     if roles.day is not None:
         keys.append(day_at(table)[:, 0])
@@ -201,9 +205,8 @@ def _grid(table: Table, roles: Roles, days: Axis, kind: str | None) -> tuple[Seq
     """The numbers over the classes or a forecast's members, the hospitals and the days, with these three axes."""
     layout = _layout(table, roles)
     by_class, by_hospital, by_day = layout.labellings
-    if len(by_hospital.texts) == 1 and is_total(
-        by_hospital.texts[0]
-    ):  # It has been picked as the only place.
+    if len(by_hospital.texts) == 1 and is_total(by_hospital.texts[0]):
+        # The total has been picked as the only place.
         by_hospital = replace(by_hospital, texts=["H1"])
     hospitals, hospital_at = define_axis(table, "hospital", by_hospital)
     if kind:

@@ -69,8 +69,21 @@ def _ages(table: Table, column: int) -> Array | None:
     except InputError:
         return None
     # Two versions of one day differ in the time that follows the date.
-    latest_first = sorted(range(len(texts)), key=lambda n: (times[n], texts[n]), reverse=True)
+    latest_first = sorted(
+        range(len(texts)), key=lambda n: (times[n], _time_of_day(texts[n]), texts[n]), reverse=True
+    )
     return np.argsort(latest_first)[codes]
+
+
+def _time_of_day(text: str) -> tuple[int, int]:
+    """The hour and minute in a text. As texts, 9:00 would come after 17:00."""
+    found = re.search(r"(\d\d?):(\d\d)[:\d]* ?([ap]m)?", text)
+    if not found:
+        return 0, 0
+    hour = int(found[1])
+    if found[3]:
+        hour = hour % 12 + (12 if found[3] == "pm" else 0)
+    return hour, int(found[2])
 
 
 def _explained(table: Table, group: Array, labels: Sequence[int], free: Sequence[int]) -> InputError:

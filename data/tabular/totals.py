@@ -13,6 +13,9 @@ from epistock.data.tabular.labels import is_total, label_key
 from epistock.data.tabular.sums import LEVEL_BITS, Match, Series
 from epistock.model.arrays import Array
 
+_TELLING_VALUES = 4
+"""Small places with fewer different counts than this may well have the same ones by chance."""
+
 
 class Certainty(IntEnum):
     """How sure it is that a row is a total. The value is the evidence that it takes, in bits."""
@@ -37,6 +40,7 @@ class Total:
 _NAMED_TOTAL = re.compile(
     r".*\b((sub ?)?totals?|totale|gesamt)\)?|(sub ?)?total\W+(for|of|all)\b.*|all|overall|combined|nation(al|wide)?"
     r"|(whole|entire) \w+|state ?wide|all (regions|states|trusts|sites|locations|areas|places|ages|facilities)"
+    r"|alle|tous|todos|tutti|ensemble|average|mean|median|mittelwert|moyenne|(of which|davon|dont|di cui)\b.*"
 )
 _NATION = re.compile(
     r"|us|usa|united states( of america)?|uk|united kingdom|england|scotland|wales|canada|australia|france"
@@ -59,11 +63,13 @@ def find_totals(
     series = Series(values)
     keys = [label_key(name) for name in names]
     texts = [np.array([label_key(text) for text in attribute]) for attribute in attributes]
-    is_named = np.array([_is_named_total(key) or bool(_NATION.fullmatch(key)) for key in keys])
+    is_named = np.array([is_named_total(key) or bool(_NATION.fullmatch(key)) for key in keys])
     rows = np.flatnonzero(series.sizes > 0)
     totals = _by_numbers(series, rows, keys, texts, is_named) if len(rows) > 1 else {}
     if len(keys) > 1:
         totals |= _by_name(series, keys, totals)
+    if _certain(totals):
+        totals |= _copies(series, totals)
     # On a single day, many rows are the sum of others by chance.
     least = Certainty.POSSIBLE if values.shape[1] > 1 else Certainty.LIKELY
     return {row: total for row, total in sorted(totals.items()) if total.certainty >= least}
@@ -97,7 +103,8 @@ def _certain(totals: dict[int, Total]) -> list[int]:
     return [row for row, total in totals.items() if total.certainty == Certainty.CERTAIN]
 
 
-def _is_named_total(key: str) -> bool:
+def is_named_total(key: str) -> bool:
+    """Whether a label, normalised by `label_key`, says that its row sums up or repeats others."""
     return is_total(key) or bool(_NAMED_TOTAL.fullmatch(key))
 
 
@@ -223,6 +230,19 @@ def _confirmed(
     return totals
 
 
+def _copies(series: Series, found: dict[int, Total]) -> dict[int, Total]:
+    """Rows with the very numbers of an earlier row. Among subtotals, these may be regions of one hospital."""
+    first_with: dict[bytes, int] = {}
+    copies = {}
+    for row, counts in enumerate(series.values):
+        is_total_already = row in found and found[row].certainty > Certainty.NONE
+        if not is_total_already and len(np.unique(counts)) >= _TELLING_VALUES:
+            original = first_with.setdefault(counts.tobytes(), row)
+            if original != row:
+                copies[row] = Total(np.array([original]), Certainty.POSSIBLE)
+    return copies
+
+
 def _by_name(series: Series, keys: Sequence[str], found: dict[int, Total]) -> dict[int, Total]:
     """Rows that are named like a total, although the numbers have not shown it. Some parts may be unlisted."""
     rows = np.setdiff1d(np.arange(len(keys)), _certain(found))
@@ -233,7 +253,7 @@ def _by_name(series: Series, keys: Sequence[str], found: dict[int, Total]) -> di
         certainty = Certainty.NONE
         if row in found and found[row].times > 1 and found[row].certainty == Certainty.LIKELY:
             continue
-        if _is_named_total(keys[row]):
+        if is_named_total(keys[row]):
             certainty = Certainty.LIKELY if size else Certainty.CERTAIN
         elif keys[row] and _NATION.fullmatch(keys[row]) and len(others) > 2:
             rest = series.sizes[others].sum()

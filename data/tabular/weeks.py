@@ -2,14 +2,17 @@
 
 import re
 
+from epistock.data.tabular.faults import notice, quoted
 from epistock.data.tabular.labels import cell_text, label_key, name_key
 from epistock.data.tabular.tables import Table
 
 WEEK_HEADER = re.compile(
-    r"(\w+_|epi|iso|mmwr|year|melde|kalender)?(week|wk|kw|woche|semaine|semana|settimana)(_?(no|nr|num|number))?"
+    r"(\w+_|epi|iso|mmwr|year|melde|kalender)?(week|wk|kw|woche|semaine|semana|settimana|vecka|uge|uke|viikko)"
+    r"(_?(no|nr|num|number|nummer|of_year|epi\w*))?"
 )
 YEAR_HEADER = re.compile(r"(\w+_|epi|iso|mmwr|melde)?(year|jahr|année|annee|año|anno)")
 _MONTH_HEADER = re.compile(r"(\w+_|year)?(month|monat|mois|mes|mese)")
+_DAY_HEADER = re.compile(r"(\w+_)?(days?|date|tag|jour|d[ií]a|giorno|dag)(_\w+)?|")
 _YEAR_AND_NUMBER = re.compile(r"((?:19|20)\d\d)[-_/ ]?(?:[ce]?w|kw|s)?(0[1-9]|[1-4]\d|5[0-3])", re.IGNORECASE)
 _YEAR_AND_DIGIT = re.compile(r"((?:19|20)\d\d)[-_/ ]([1-9])")
 
@@ -42,4 +45,11 @@ def with_named_weeks(table: Table, column: int) -> Table:
 
     rows = list(map(tuple, table.cells[:, [column, *years[:1]]]))
     labels = {row: label(*row) for row in set(rows)}
+    if all(text.isdecimal() and len(text) <= 2 for text in labels.values()) and not _DAY_HEADER.fullmatch(
+        header
+    ):
+        notice(
+            f"{table.source}: the numbers in the column {quoted(table.header[column])} are taken for days. "
+            "If they count weeks, call the column week. If they count months, give dates."
+        )
     return table.with_column(column, [labels[row] for row in rows])

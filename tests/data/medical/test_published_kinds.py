@@ -155,6 +155,11 @@ def test_each_number_is_read_in_its_latest_version():
         ("inpatientsCumulative", "running total"),
         ("hosp_per_100k", "rate or share"),
         ("% occupied", "rate or share"),
+        ("Hospitalisierungsrate", "rate or share"),
+        ("累计住院", "running total"),
+        ("beds_available", "free or existing beds"),
+        ("nouvelles_hospitalisations", "--stay"),
+        ("newly_admitted", "--stay"),
         ("admissions", "--stay"),
         ("new_hospitalisations", "--stay"),
     ],
@@ -172,6 +177,69 @@ def test_numbers_that_look_like_another_measure(caplog):
     assert "like a running total" in caplog.text
     read_published(long({"Quay": [0.2, 0.35]}))
     assert "like shares" in caplog.text
+
+
+def test_patients_in_staffed_beds_are_patients():
+    assert by_place(read_published(long(WARDS, "staffed_icu_patients"))) == WARDS
+
+
+def test_a_running_total_that_still_rises_is_told_from_a_wave(caplog):
+    read_published(long({"Quay": np.round(20 * 1.2 ** np.arange(16))}))
+    assert "running total" not in caplog.text
+    read_published(long({"Quay": np.cumsum([9, 20, 12, 25, 14, 22, 11, 28, 17, 30, 16, 24, 13, 27, 18, 29])}))
+    assert "like a running total" in caplog.text
+
+
+def test_a_title_or_a_constant_column_may_say_what_is_counted(tmp_path, caplog):
+    (tmp_path / "wide.csv").write_text("Daily admissions\n\nhospital,2031-03-01,2031-03-02\nQuay,4,7\n")
+    read_published(tmp_path / "wide.csv", stay=3)
+    assert "suggests" not in caplog.text
+    read_published(tmp_path / "wide.csv")
+    assert "'Daily admissions' suggests admissions" in caplog.text
+    read_published(long(WARDS, unit="per 100k"))
+    assert "'per 100k' suggests a rate or share" in caplog.text
+
+
+@pytest.mark.parametrize("label", ["Total", "Subtotal", ""])
+@pytest.mark.parametrize("has_grand_total", [False, True])
+def test_subtotals_that_share_a_label_are_left_out(label, has_grand_total, caplog):
+    parts = [long(WARDS, area="any"), long({label: WEST}, area="west"), long({label: EAST}, area="east")]
+    if has_grand_total:
+        parts.append(long({label: ALL}, area="all"))
+    assert by_place(read_published(stacked(*parts))) == WARDS
+    assert "as sums of others" in caplog.text
+
+
+def test_unnamed_places_that_are_no_subtotals_are_not_dropped():
+    table = stacked(long(WARDS, area="any"), long({"": WEST}, area="west"), long({"": [1] * 4}, area="east"))
+    assert "'area'" in refusal(table)
+
+
+def test_a_region_of_one_hospital_is_named(caplog):
+    read_published(long({**WARDS, "Subtotal": WEST, "Uplands": WARDS["Vale"]}))
+    assert "kept 'Uplands' (about 'Vale')" in caplog.text
+
+
+@pytest.mark.parametrize("label", ["Average", "of which ICU"])
+def test_rows_that_restate_others_are_asked_about(label):
+    assert f"'location!={label}'" in refusal(long({**WARDS, label: [23, 27, 30, 37]}))
+
+
+@pytest.mark.parametrize("times", [("9:00", "17:00"), ("11:30 AM", "1:15 PM")])
+def test_versions_of_one_day_are_ordered_by_the_clock(times):
+    early = long({"Quay": [1, 2]}, updated=f"2031-03-09 {times[0]}")
+    late = long({"Quay": [7, 8]}, updated=f"2031-03-09 {times[1]}")
+    assert by_place(read_published(stacked(early, late))) == {"Quay": [7, 8]}
+
+
+def test_numbered_weeks_under_other_headers(caplog):
+    across = read_published(text("hospital,203052,203101,203102\nQuay,4,7,9"))
+    assert (across.period_days, by_place(across)) == (7, {"Quay": [4, 7, 9]})
+    assert read_published(text("week_of_year,patients\n1,4\n2,7")).period_days == 7
+    read_published(text("day,patients\n1,4\n2,7"))
+    assert "taken for days" not in caplog.text
+    read_published(text("SE,patients\n1,4\n2,7"), {"day": "SE"})
+    assert "the column 'SE' are taken for days" in caplog.text
 
 
 def test_nested_classes_are_said_to_overlap(caplog):
