@@ -16,6 +16,8 @@ Axes = Mapping[str, Sequence[str]]
 
 LARGEST = 1e15
 """No price or amount may exceed this; a limit that does means "no limit"."""
+TINY = 1e-300
+"""Stands in for zero where that would be divided by or left out. It is too small to change any other number."""
 
 
 def check_labels(axis: str, labels: Iterable[object]) -> tuple[str, ...]:

@@ -12,14 +12,23 @@ from epistock.solvers.core.blocks import BlockProgress, assemble, gap_share
 from epistock.solvers.core.run import Run
 from epistock.solvers.ipopt.nlp import Nlp
 
+_LOOSEST_START = 1e-3
+"""The first tolerance is the run's gap, but at most this."""
+_TIGHTEST_START = 1e-10
+"""The first tolerance is at least this, so that a gap of zero is approached in steps too."""
+_ROUNDING = 3e-15
+"""A tolerance below this is lost in rounding, so the solves end there."""
+
 
 def solve(problem: Problem, run: Run) -> Iterator[Step]:
     """One step for each tolerance. Blocks take turns, since Ipopt's linear solver cannot run in two threads."""
     with run.timing("build"):
         parts = [BlockProgress(block) for block in problem.form.blocks()]
         programs = [Nlp(part.block.form.extensive(), run.must_stop) for part in parts]
-    tolerance, share, continuation = min(1e-3, max(run.gap, 1e-10)), 0.0, run.options.continuation
-    while tolerance > 3e-15:
+    tolerance = min(_LOOSEST_START, max(run.gap, _TIGHTEST_START))
+    share = 0.0
+    continuation = run.options.continuation
+    while tolerance > _ROUNDING:
         for number, (part, nlp) in enumerate(zip(parts, programs, strict=True), 1):
             run.activity = f"solving block {number} of {len(parts)}"
             if part.cost - part.bound > share and part.stop != "unbounded":

@@ -10,13 +10,16 @@ from epistock.solvers.network.compiling import compiled
 from epistock.solvers.network.elimination import Graph
 from epistock.solvers.network.laplacian import System
 
+_ROUNDING = 1e-15
+"""A potential that rises by less than this share has only been rounded, which calls for no further sweep."""
+
 
 class Point(NamedTuple):
     """The data and the iterate. Arrays are batch x arc x lane, or batch x node x lane."""
 
     cost: Array
     curvature: Array
-    """Of a quadratic cost, which adds curvature x flow to an arc's marginal cost. It may have no arcs."""
+    """A quadratic cost adds curvature x flow to an arc's marginal cost. This array may have no arcs."""
     hessian: Array
     demand: Array
     plan_supply: Array
@@ -199,7 +202,9 @@ def make_dual_feasible(tails: Array, heads: Array, cost: Array, is_source: Array
                 a = n if sweep % 2 else arcs - 1 - n
                 least = values[heads[a]] - costs[a]
                 if least > values[tails[a]]:
-                    is_changed |= not is_source[tails[a]] and least - values[tails[a]] > 1e-15 * abs(least)
+                    is_changed |= not is_source[tails[a]] and least - values[tails[a]] > _ROUNDING * abs(
+                        least
+                    )
                     values[tails[a]] = least
             if not is_changed:
                 break

@@ -15,9 +15,18 @@ from epistock.solvers.network.lanes import Lanes
 MOST_ITERATIONS = 300
 TO_BOUNDARY = 0.98
 """The part of the way to the nearest bound that a step may go."""
-_DAMPING, _ROUNDING = 1e-10, 2e-16
+_DAMPING = 1e-10
+"""The least stiffness of an arc in the Newton system: this share of the mean potential, for a typical flow."""
+_ROUNDING = 2e-16
+"""Where supply just meets demand, large terms cancel. A cut is lowered by this share of them, against rounding."""
 _SPARE = 1.5
 """A supply is cut to this many times what could ever be used."""
+_LEAST_CENTRING = 1e-9
+"""The target is at least this share of the products, so that a step never aims at the boundary itself."""
+_LEAST_USEFUL = 1e-9
+"""A supply is cut to no less than this, so that a scenario without demand keeps an interior."""
+_LEAST_PRODUCTS = 1e-15
+"""A sum of products below this share of a typical cost of all demand is lost in rounding."""
 
 
 class StepSizes(NamedTuple):
@@ -40,7 +49,7 @@ class StepSizes(NamedTuple):
         predicted = (
             products + primal * self.primal_term + dual * self.dual_term + primal * dual * self.cross_term
         )
-        return products * np.clip((predicted / products) ** 3, 1e-9, most)
+        return products * np.clip((predicted / products) ** 3, _LEAST_CENTRING, most)
 
 
 class Flows:
@@ -62,7 +71,7 @@ class Flows:
         only_adds = (self.plan_supply >= 0).all() and (form.plan_bounds[0][network.plan_columns] >= 0).all()
         if only_adds and (self.cost >= 0).all() and self.is_drained(network.plan_nodes).all():
             reach = sum(SMOOTHING_REACH * term.mu * len(term.columns) for term in form.convex)
-            self.useful = _SPARE * (np.maximum(self.demand, 0).sum(axis=1) + reach) + 1e-9
+            self.useful = _SPARE * (np.maximum(self.demand, 0).sum(axis=1) + reach) + _LEAST_USEFUL
             sources = network.tails[self.drains]
             self.demand[:, sources] = np.maximum(self.demand[:, sources], -self.useful[:, None])
 
@@ -86,7 +95,6 @@ class Flows:
             network.tails[pairs:], network.heads[pairs:], cost, self.is_source, potential
         )
         terms = potential * self.demand
-        # Where supply just meets demand, large terms cancel. Their rounding must not lift the cut.
         intercept = network.fixed_costs(form) + terms.sum(axis=1) - _ROUNDING * np.abs(terms).sum(axis=1)
         price = potential[:, network.heads[:pairs]] - potential[:, network.tails[:pairs]]
         for term, arcs in zip(form.convex, self.term_arcs, strict=True):
@@ -227,7 +235,7 @@ class BarrierIterate:
 
     def converge(self, enough: Array, deadline: Deadline) -> None:
         """With the plan fixed, iterate until each scenario's sum of products is `enough`, or is lost in rounding."""
-        rounding = 1e-15 * self._typical_cost() * np.maximum(self.point.demand, 0).sum(axis=1)
+        rounding = _LEAST_PRODUCTS * self._typical_cost() * np.maximum(self.point.demand, 0).sum(axis=1)
         enough = np.maximum(self.lanes.pack(enough), rounding)
         for _ in range(MOST_ITERATIONS):
             is_open = self.products > enough

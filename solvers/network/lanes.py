@@ -36,5 +36,5 @@ class Lanes:
         return float(np.vdot(self.probability, values.reshape(self.batches, -1, self.lanes).sum(axis=1)))
 
     def expected_by_item(self, values: Array) -> Array:
-        """The same for each item of batch x item x lane."""
+        """These scenarios' part of the expectation of each item. `values` is batch x item x lane."""
         return np.einsum("bik,bk->i", values, self.probability)

@@ -21,6 +21,10 @@ Verify = Callable[[MatrixForm, Array, Array], tuple[Array, Array]]
 
 _TIE_BREAK = 1e-11
 """A tie is broken by this share of the largest potential. The simplex method honours far less."""
+_AS_CHEAP = 1e-10
+"""Breaking ties may raise a scenario's cost by this share."""
+_ACCEPTED_GAP = 1e-6
+"""A scenario that misses the gap asked for, at the limit of precision, still counts as solved within this one."""
 _BARRIER_ROUNDS = 6
 _MOST_CANCELLATION = 1e7
 _MOST_KEPT_NUMBERS = 4_000_000
@@ -43,7 +47,7 @@ class FlowSolutions:
 
 
 class _Numbers(NamedTuple):
-    """Those of a network in some scenarios. An array that they share has one row."""
+    """The numbers of a network in some scenarios. An array that they share has one row."""
 
     cost: Array
     demand: Array
@@ -72,7 +76,7 @@ class Subproblems:
         self._by_column = sparse.csr_array(
             (ones, (network.plan_columns, entries)), (form.plan_size, len(ones))
         )
-        """These two add up the plan's entries."""
+        """It adds up the plan's entries by first-stage column, as `_by_node` does by node."""
         if not form.convex:
             self._graph = simplex.new_graph(network.tails, network.heads, network.node_count)
             kind = np.min_scalar_type(-len(network.tails) - 1)
@@ -116,7 +120,7 @@ class Subproblems:
         extra = np.append(weights, 0)[self.network.columns] * self.network.directions
         extra *= _TIE_BREAK * (np.abs(best.potential).max() or 1.0)
         found = self._by_simplex(scenarios, plan, self._trees[scenarios].astype(np.int32), extra)
-        is_as_cheap = found.cost - best.cost <= 1e-10 * np.abs(best.cost)
+        is_as_cheap = found.cost - best.cost <= _AS_CHEAP * np.abs(best.cost)
         return found.recourse() if (is_as_cheap & (found.status == OPTIMAL)).all() else None
 
     def _numbers(self, scenarios: Array | slice) -> _Numbers:
@@ -174,7 +178,7 @@ class Subproblems:
                 break
             enough = np.where(is_close, enough, np.fmin(iterate.lanes.unpack(iterate.products), allowed) / 10)
         slope = self.by_column(-potential[:, self.network.plan_nodes] * flows.plan_supply)
-        status = np.where(cost - bound <= max(gap, 1e-6) * np.abs(cost) + allowed, OPTIMAL, FAILED)
+        status = np.where(cost - bound <= max(gap, _ACCEPTED_GAP) * np.abs(cost) + allowed, OPTIMAL, FAILED)
         status[~np.isfinite(cost - bound)] = FAILED
         return FlowSolutions(status, cost, bound - slope @ plan, slope, potential, lambda: recourse)
 

@@ -10,7 +10,7 @@ from epistock.solvers.options import Options, option
 
 @dataclass(frozen=True, kw_only=True)
 class HedgingOptions(Options):
-    """Those that `mpisppy` has too."""
+    """The options that `ph` and `mpisppy` share."""
 
     bundle_size: int | None = option(
         None, "scenarios in one subproblem; by default a tenth of them, up to 20", 1

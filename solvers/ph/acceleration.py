@@ -12,6 +12,19 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.solvers.ph.bundles import Bundles, Proximal
 
+_AGREEMENT = 1e-9
+"""Bundles agree on a variable if its spread is below this share of its size."""
+_SMALL_AMOUNT = 1e-3
+"""This is added to a variable's size, so that rounding around zero is no disagreement."""
+_RHO_RANGE = (1e-8, 1e8)
+"""Balancing keeps rho between these multiples of its first value."""
+_LEAST_RADIUS = 1e-10
+"""The radius stays above this share of the usual spread, so that the proximal term's chords keep a length."""
+_LEAST_RHO_SHARE = 1e-4
+"""However small the first gap is, it lowers rho to no less than this share."""
+_FREE = 1e-6
+"""A variable that costs less than this share of a typical one counts as free. Its rho would be near zero."""
+
 
 class HedgingIterate(NamedTuple):
     """x-bar, and W for each of this rank's bundles."""
@@ -26,14 +39,15 @@ class Acceleration:
     def __init__(self, bundles: Bundles, first: Array, spread: Array) -> None:
         """rho starts as a share of each variable's cost over its spread, after Watson and Woodruff."""
         self._options, self._mean = bundles.run.options, bundles.mean
-        disagreeing = np.sort(spread[spread > 1e-9 * (1e-3 + np.abs(first))])
+        disagreeing = np.sort(spread[spread > _AGREEMENT * (_SMALL_AMOUNT + np.abs(first))])
         usual = disagreeing[(len(disagreeing) - 1) // 2] if len(disagreeing) else np.abs(first).max() or 1.0
         self.rho = 0.1 * _unit_costs(bundles) / np.clip(spread, 0.3 * usual, 100 * usual)
         if self._options.rho is not None:
             self.rho = np.full(len(first), self._options.rho)
         self.radius = np.maximum(spread, usual)
         """How far the bundles' next plans are expected to be from x-bar."""
-        self._limits, self._least_radius = (1e-8 * self.rho, 1e8 * self.rho), 1e-10 * usual
+        self._limits = (_RHO_RANGE[0] * self.rho, _RHO_RANGE[1] * self.rho)
+        self._least_radius = _LEAST_RADIUS * usual
         self._anchor: HedgingIterate | None = None
         self._residuals: list[float] = []
         self._iterations = 0
@@ -46,7 +60,7 @@ class Acceleration:
         """Lower the first rho until disagreeing is charged no more than half the `gap` that it causes."""
         charge = float(self.rho @ spread**2)
         if self._options.rho is None and 0 < gap / 2 < charge:
-            self.rho = self.rho * max(gap / 2 / charge, 1e-4)
+            self.rho = self.rho * max(gap / 2 / charge, _LEAST_RHO_SHARE)
 
     def next_start(self, start: HedgingIterate, end: HedgingIterate, spread: Array) -> HedgingIterate:
         """Where to go on from, after an iteration has led from `start` to `end`."""
@@ -91,4 +105,4 @@ def _unit_costs(bundles: Bundles) -> Array:
     costs = comm.sum(form.probability @ np.abs(form.cost[:, : form.plan_size]))
     others = costs if costs.any() else np.abs(comm.broadcast(form.cost[0]))
     typical = np.median(others[others > 0]) if others.any() else 1.0
-    return np.where(costs > 1e-6 * typical, costs, typical)
+    return np.where(costs > _FREE * typical, costs, typical)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from epistock.model.arrays import Array
+from epistock.model.arrays import TINY, Array
 from epistock.model.two_stage.matrix_form import Block, MatrixForm
 from epistock.solvers.backend import Step
 from epistock.solvers.core.blocks import BlockProgress, assemble
@@ -19,6 +19,14 @@ _PATIENCE = 100
 """A block gives up if its gap has not shrunk by a hundredth in this many iterations, or in half of all."""
 
 _REPAIRS = 10
+_LARGE_DEVIATION = 1e-2
+"""A deviation below this share of the largest is left out of a proof: it could reward an unbounded variable."""
+_PROOF = 1e-6
+"""The relative margin by which a proof of infeasibility or unboundedness must beat the solver's tolerances."""
+_STANDING_STILL = 1e-6
+"""A variable that moves by less than this share of the largest move is no part of a direction."""
+_AS_IF_UNBOUNDED = 1e9
+"""An upper bound above this is treated like none when multipliers are chosen for a bound."""
 
 
 class Bounds(BlockProgress):
@@ -117,7 +125,7 @@ class Bounds(BlockProgress):
         charged = np.maximum(costs + latest, 0)
         wanted, found = bundles.mean(costs), bundles.mean(charged)
         charged *= np.divide(wanted, found, out=np.zeros_like(found), where=found > 0)
-        yield np.where(bundles.upper > 1e9, charged - costs, latest)
+        yield np.where(bundles.upper > _AS_IF_UNBOUNDED, charged - costs, latest)
         if self.bound > -math.inf:
             yield from (best + share * (latest - best) for share in (0.9, 0.5))
 
@@ -126,22 +134,24 @@ class Bounds(BlockProgress):
         bundles, largest = self.bundles, max(self.run.comm.gather(float(np.abs(deviations).max(initial=0))))
         if not largest:
             return False
-        is_large = np.abs(deviations) > 1e-2 * largest  # a small one could reward an unbounded variable
-        excess = bundles.mean(is_large * deviations) / np.maximum(bundles.mean(is_large), 1e-300)
+        is_large = np.abs(deviations) > _LARGE_DEVIATION * largest
+        excess = bundles.mean(is_large * deviations) / np.maximum(bundles.mean(is_large), TINY)
         outcomes = bundles.map(Bundle.lowest, is_large * (deviations - excess) / largest)
         sizes = [0.0 if o.point is None else np.abs(o.point[: len(bundles.lower)]).sum() for o in outcomes]
-        return bool(bundles.mean([outcome.bound for outcome in outcomes]) > 1e-6 * (1 + bundles.mean(sizes)))
+        return bool(
+            bundles.mean([outcome.bound for outcome in outcomes]) > _PROOF * (1 + bundles.mean(sizes))
+        )
 
     def _proves_unbounded(self, direction: Array) -> bool:
         """Whether a feasible plan may move along `direction` without end, and gets cheaper all the way."""
         bundles, direction = self.bundles, direction / (np.abs(direction).max(initial=0) or 1.0)
-        direction[np.abs(direction) < 1e-6] = 0
+        direction[np.abs(direction) < _STANDING_STILL] = 0
         outcomes = bundles.map(Bundle.slope_along, [direction] * len(bundles.mine))
         if bundles.stop_among(outcomes):
             return False
         pairs = zip(bundles.mine, outcomes, strict=True)
         sizes = [np.abs(b.program.cost) @ np.abs(o.point) for b, o in pairs if o.point is not None]
-        return bool(bundles.mean([outcome.cost for outcome in outcomes]) < -1e-6 * bundles.mean(sizes))
+        return bool(bundles.mean([outcome.cost for outcome in outcomes]) < -_PROOF * bundles.mean(sizes))
 
 
 def step_of(form: MatrixForm, parts: Sequence[Bounds], residuals: dict[str, float], **state: object) -> Step:

@@ -21,6 +21,16 @@ _LARGEST_BUNDLE, _FEWEST_BUNDLES = 20, 10
 
 _BREAKS = np.concatenate([[0], np.geomspace(0.02, 30, 20), 30 * 4.0 ** np.arange(1, 6)])
 """Distances from the centre, in units of `radius`, at which the chords meet the parabola."""
+_LEAST_GAP = 1e-10
+"""A bundle's accuracy follows the run's gap down to this, so that a gap of zero does not ask the impossible."""
+_STRICT_FEASIBILITY = 1e-12
+"""The average creeps up on a boundary, beyond which it may be too cheap. So plans are held to the rows strictly."""
+_LOOSEST_IPOPT = 1e-4
+"""Ipopt solves a bundle at least to this tolerance, however wide the run's gap is."""
+_TIGHTEST_IPOPT = 1e-11
+"""Ipopt is asked for no tighter tolerance than this, even if the run's gap is zero."""
+_STEEPEST_CHORD = 1e12
+"""No chord of the proximal term has a higher cost than this in the scaled LP."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +52,9 @@ class Proximal:
         last basis stays a good start, and since they shrink with `radius` they limit no final accuracy.
         """
         breaks = np.outer(self.radius, _BREAKS)
-        slopes = np.minimum(self.rho[:, None] * (breaks[:, 1:] + breaks[:, :-1]) / 2, 1e12 / lp.scale)
+        slopes = np.minimum(
+            self.rho[:, None] * (breaks[:, 1:] + breaks[:, :-1]) / 2, _STEEPEST_CHORD / lp.scale
+        )
         lengths = np.diff(breaks)
         lengths[:, -1] = np.inf  # so that the term never makes a subproblem infeasible
         links = np.repeat(lp.add_links(np.arange(len(breaks)), self.centre), slopes.shape[1])
@@ -115,11 +127,11 @@ class Bundle:
             if outcome.stop != "residual_test":  # else Ipopt has failed, and tangents serve for this once
                 return outcome
         is_integer = program.integer.any()
-        accuracy = max(self.run.gap, 1e-10) * (0.9 if is_integer else 0.05)
+        accuracy = max(self.run.gap, _LEAST_GAP) * (0.9 if is_integer else 0.05)
         lp = Lp(program, self.run.must_stop, **({} if is_integer else DEVEX))
         lp.set_gap(accuracy)
         if kind not in ("hedge", "relax"):
-            lp.tolerance = 1e-12  # the average creeps up on a boundary, beyond which it may be too cheap
+            lp.tolerance = _STRICT_FEASIBILITY
         is_warm = kind is not None and not is_integer and not program.convex and len(program.cost) > 0
         if is_warm and kind not in self.bases and (basis := self.bases.get("relax") or self._guess_basis()):
             lp.start_from(basis)
@@ -156,7 +168,8 @@ class Bundle:
         if proximal:
             diagonal = self._padded(proximal.rho)
             program = replace(program, cost=program.cost - self._padded(proximal.rho * proximal.centre))
-        return Nlp(program, self.run.must_stop, diagonal).solve(min(1e-4, max(self.run.gap / 5, 1e-11)))
+        tolerance = min(_LOOSEST_IPOPT, max(self.run.gap / 5, _TIGHTEST_IPOPT))
+        return Nlp(program, self.run.must_stop, diagonal).solve(tolerance)
 
 
 class Bundles:

@@ -4,10 +4,14 @@ import math
 
 import numpy as np
 
-from epistock.model.arrays import Array
+from epistock.model.arrays import TINY, Array
 from epistock.solvers.parallel.communicator import Communicator
 
 _MEMORY = 8
+_GRAM_RIDGE = 1e-8
+"""This share of its trace keeps the Gram matrix regular when the residuals are nearly dependent."""
+_RESIDUAL_RIDGE = 1e-4
+"""This share of the squared residual keeps the mixture near the plain step when the residual hardly changes."""
 
 
 class Anderson:
@@ -38,7 +42,6 @@ class Anderson:
         differences = residual - np.array(self.residuals[:-1])
         products = self.comm.sum(differences @ np.vstack([differences, residual]).T)
         gram, right = products[:, :-1], products[:, -1]
-        # The ridge keeps the mixture near the plain step when the residual hardly changes.
-        ridge = 1e-8 * np.trace(gram) + 1e-4 * norm**2 + 1e-300
+        ridge = _GRAM_RIDGE * np.trace(gram) + _RESIDUAL_RIDGE * norm**2 + TINY
         shares = np.linalg.solve(gram + ridge * np.eye(len(gram)), right)
         return image - np.tensordot(shares, image - np.array(self.images[:-1]), 1)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epistock.model.arrays import Array
+from epistock.model.arrays import TINY, Array
 from epistock.solvers.core.batching import expected_cost
 from epistock.solvers.phm.anderson import Anderson
 from epistock.solvers.phm.subproblems import Request, Subproblems
@@ -21,6 +21,10 @@ _PRICE_SHARE = 0.05
 _IMBALANCE = 3.0
 _EXACT = 1e-8
 """The scaled residual at which a subproblem counts as solved exactly."""
+_LEAST_BARRIER = 1e-4
+"""While the gap stays open, the barrier goes on falling to this share of what should have been enough."""
+_R_RANGE = (1e-8, 1e6)
+"""Balancing keeps the step size r between these values."""
 
 
 class Assessment(NamedTuple):
@@ -114,7 +118,8 @@ class Hedging:
         enough = _BARRIER_SHARE * goal / self.network.arc_count
         self.is_settled = self.barrier <= enough
         # If the hedging has converged and the gap is still open, the barrier must fall further.
-        is_stuck = (self.disagreement + self.movement) * self.money < goal and self.barrier > 1e-4 * enough
+        has_converged = (self.disagreement + self.movement) * self.money < goal
+        is_stuck = has_converged and self.barrier > _LEAST_BARRIER * enough
         if self.iterations and (is_stuck or not self.is_settled):
             self.barrier *= _BARRIER_FALL
             self.anderson.reset()
@@ -127,9 +132,9 @@ class Hedging:
         # Changes grow ever rarer, as convergence requires.
         if self.iterations < 2 or (self.is_settled and self._unchanged < self.iterations / 20):
             return
-        ratio = self.disagreement / (self.movement + 1e-300)
+        ratio = self.disagreement / (self.movement + TINY)
         if not 1 / _IMBALANCE <= ratio <= _IMBALANCE:
-            self.r = float(np.clip(self.r * (2 if ratio > 1 else 0.5), 1e-8, 1e6))
+            self.r = float(np.clip(self.r * (2 if ratio > 1 else 0.5), *_R_RANGE))
             self._unchanged = 0
             self.anderson.reset()
 

@@ -11,6 +11,8 @@ from epistock.solvers.phm.hedging import Assessment, Hedging
 
 _EVALUATION_PAUSE = 10
 """Evaluating a plan can cost as much as this many iterations, so it is done no more often."""
+_EVALUATION_GAPS = (1e-13, 1e-3)
+"""The tightest and the widest relative gap to which a plan is evaluated. Below the first lies rounding."""
 
 
 class Incumbents:
@@ -41,7 +43,7 @@ class Incumbents:
             self._evaluate_at[j] = iterations + _EVALUATION_PAUSE
         is_total_open = (self.costs - self.bounds).sum() > goal * len(self.costs)
         if 0 < self._evaluate_at[j] <= iterations and is_total_open and self.is_open(j, goal):
-            gap = np.clip(0.05 * goal / max(1.0, abs(self.costs[j])), 1e-13, 1e-3)
+            gap = np.clip(0.05 * goal / max(1.0, abs(self.costs[j])), *_EVALUATION_GAPS)
             self.record(j, hedging.evaluate(hedging.storage, gap))
             self._evaluate_at[j] = iterations + max(_EVALUATION_PAUSE, iterations // 4)
 

@@ -21,6 +21,11 @@ from epistock.solvers.network.elimination import Graph
 from epistock.solvers.network.laplacian import System
 
 _FLOOR = 1e-12
+"""This is added to both derivatives of a condition, to keep the system regular at a degenerate point."""
+_LEAST_NORM = 1e-100
+"""The norm is zero where an amount and its price both are, and the Newton equation would then divide by zero."""
+_ARMIJO = 1e-4
+"""Armijo's rule: a step must lower the squared residual by this share, times its length."""
 
 
 class Subproblem(NamedTuple):
@@ -90,9 +95,9 @@ def linearise(data: Subproblem, sides: Array, blur: float, system: System, total
         primal_r, dual_r = data.primal_r[a], data.dual_r[a]
         for k in range(len(total)):
             left, right = amount[a, k], price[a, k]
-            norm = np.sqrt(left * left + right * right + blur) + 1e-100
+            norm = np.sqrt(left * left + right * right + blur) + _LEAST_NORM
             condition = left + right - norm
-            # Both derivatives, times the norm. The floor keeps the system regular at a degenerate point.
+            # Both derivatives, times the norm.
             by_amount = (norm - left + _FLOOR * norm) * per_unit
             per_price = 1 / ((norm - right + _FLOOR * norm) * per_money + by_amount * dual_r)
             stiffness[a, k] = by_amount * per_price + primal_r
@@ -142,7 +147,7 @@ def solve(
                 merit(sides, length, blur, trial)
                 accepted = True
                 for k in range(lanes):
-                    allowed = (now[k] + off[k]) * (1 - 1e-4 * length[k]) + 0.25 * tolerance**2
+                    allowed = (now[k] + off[k]) * (1 - _ARMIJO * length[k]) + 0.25 * tolerance**2
                     if not trial[k] + (1 - length[k]) ** 2 * off[k] <= allowed:
                         length[k], accepted = length[k] / 2, False
                 if accepted:

@@ -10,6 +10,10 @@ from epistock.model.two_stage.matrix_form import distinct
 
 _PROBED_SCENARIOS = 5
 _VARIABLES = "storage", "purchased", "donated", "from_stock", "unmet", "unmet_slack"
+_ROUNDING = 1e-9
+"""The compiled model and the paper's formulas may differ by this share, since they add up in another order."""
+_LEAST_PROBE = 1e-3
+"""The random deliveries are of this size where nothing is demanded, so that those columns are compared too."""
 
 
 def shortage(problem: MedicalProblem, supply: int, deliveries: Deliveries) -> Array:
@@ -28,12 +32,12 @@ def difference_from_paper(problem: MedicalProblem) -> str | None:
     demand = np.stack([problem.demand(j) for j in range(len(case.supplies))], axis=2)
     for share in (0.05, 0.5):  # with shortages, and with surpluses too
         storage = random.random(case.capacities.shape) * (demand.mean(axis=(0, 3)) + 1)
-        deliveries = Deliveries(*(2 * share * random.random((3, *demand.shape)) * (demand + 1e-3)))
+        deliveries = Deliveries(*(2 * share * random.random((3, *demand.shape)) * (demand + _LEAST_PROBE)))
         recourse = problem.recourse_of(storage.ravel(), deliveries)
         if not _has_same_rows(problem, storage, deliveries, recourse):
             return "its constraints are not those of the paper's model"
         compiled = problem.form.objective(storage.ravel(), recourse)
-        if not np.allclose(compiled, cost(problem, storage, deliveries), rtol=1e-9, atol=0):
+        if not np.allclose(compiled, cost(problem, storage, deliveries), rtol=_ROUNDING, atol=0):
             return "its costs or shortages are not those of the paper's model"
     return None
 
@@ -65,7 +69,7 @@ def _has_same_rows(problem: MedicalProblem, storage: Array, deliveries: Deliveri
         for name, (used, limit) in limits.items():
             ours = np.sort(sides[:, form.layout.rows.mask(name)])
             papers = np.sort(np.array([used, limit])[:, np.isfinite(limit)])
-            if ours.shape != papers.shape or not np.allclose(ours, papers, rtol=1e-9, atol=0):
+            if ours.shape != papers.shape or not np.allclose(ours, papers, rtol=_ROUNDING, atol=0):
                 return False
     count = sum(np.isfinite(limit).sum() for _, limit in limits.values())
     is_equation = form.row_lower[:, ~is_limit] == form.row_upper[:, ~is_limit]

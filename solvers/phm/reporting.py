@@ -7,6 +7,7 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.model.medical.problem import MedicalProblem
 from epistock.solvers.core.checkpoint import Checkpoint
+from epistock.solvers.core.evaluation import EVALUATION_GAP
 from epistock.solvers.phm.hedging import Hedging
 from epistock.solvers.phm.incumbents import Incumbents
 from epistock.solvers.phm.svi import Iterate, price_zero_limits
@@ -56,5 +57,5 @@ def resume(saved: dict[str, Array], hedgings: list[Hedging], best: Incumbents) -
         for part in hedging.parts:
             part.flow, part.potential = map(part.share.pack, (saved[f"{j}.flow"], saved[f"{j}.potential"]))
         if np.isfinite(saved["costs"][j]):
-            best.record(j, hedging.evaluate(saved["storage"][:, j], 1e-9))
+            best.record(j, hedging.evaluate(saved["storage"][:, j], EVALUATION_GAP))
     return float(saved["mu"])

@@ -13,6 +13,10 @@ _LANES = 32
 """A batch takes as many Newton steps as its slowest scenario, so these are narrower than those of `schur`."""
 _CELLS_PER_THREAD = 4000
 """Below this, handing work to a thread takes longer than the work."""
+_LEAST_SHARE = 1e-3
+"""A limit is cut to no less than this share of the busiest day's, so that a day without need keeps some room."""
+_LEAST_AMOUNT = 1e-9
+"""A limit is cut to no less than this amount, for a scenario with no need on any day."""
 
 
 class Supply:
@@ -75,7 +79,7 @@ class Share(Lanes):
             useful = useful.max(axis=2, keepdims=True)
         self.useful_stock = useful.sum(axis=2).max(axis=(0, 2))
         daily = 1.5 * useful.sum(axis=1)
-        daily = np.maximum(daily, 1e-3 * daily.max(axis=1, keepdims=True) + 1e-9)
+        daily = np.maximum(daily, _LEAST_SHARE * daily.max(axis=1, keepdims=True) + _LEAST_AMOUNT)
         self.purchase_limits = supply.within(supply.purchase_limits[:, None], daily)
         self.donation_limits = supply.within(supply.donation_limits[:, None], daily)
 

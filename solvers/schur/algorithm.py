@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from epistock.model.arrays import Array
+from epistock.model.arrays import TINY, Array
 from epistock.model.two_stage.matrix_form import Block
 from epistock.model.two_stage.problem import Problem
 from epistock.model.two_stage.program import Program
@@ -30,12 +30,14 @@ from epistock.solvers.parallel.prefetch import chain_ahead
 from epistock.solvers.schur.first_stage import FirstStage
 
 _COLUMNS_PER_THREAD = 20_000
-"""With fewer in all scenarios, the time goes to Python, which threads cannot share."""
+"""With fewer columns in all scenarios, the time goes to Python, which threads cannot share."""
 _LEAST_COST = 1e-3
 """The gap of a block that costs next to nothing is measured against this."""
 _MOST_STALLS = 8
 _MOST_CENTRING = 0.1
 """One scenario can cut the predictor short for all. Mehrotra's rule would then centre more than an LP needs."""
+_LEAST_GAP = 1e-13
+"""A smaller relative gap is lost in rounding."""
 
 
 def solve(problem: Problem, run: Run) -> Iterator[Step]:
@@ -54,7 +56,7 @@ def solve(problem: Problem, run: Run) -> Iterator[Step]:
 
     def iterations(number: int, gap: float) -> Iterator[tuple[dict[str, float], Array]]:
         method = InteriorPoint(problem, parts[number].block, run, 1 if number < unshared else threads)
-        for _ in method.converge(parts[number], max(gap, 1e-13)):
+        for _ in method.converge(parts[number], max(gap, _LEAST_GAP)):
             yield {"supply": number, "complementarity": method.products}, method.first.plan
 
     # The first round goes past the gap: two more iterations clear the plan of amounts such as 399.7 and 0.3.
@@ -91,7 +93,7 @@ class InteriorPoint:
         self.first = FirstStage(*self._first_stage(flows))
         is_free = np.isin(np.arange(self.form.plan_size), self.first.free)
         # An iterate leaves out the plan nodes that start at exactly zero. That suits fixed variables only.
-        start = np.where(is_free & (self.first.plan == 0), 1e-300, self.first.plan)
+        start = np.where(is_free & (self.first.plan == 0), TINY, self.first.plan)
         self.iterates = self.map(
             lambda n: BarrierIterate(flows[n], start[self.columns[n]]), range(len(flows))
         )

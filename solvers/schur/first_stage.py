@@ -7,6 +7,13 @@ from epistock.model.arrays import Array
 from epistock.model.two_stage.program import Program
 from epistock.solvers.network.interior import StepSizes
 
+_EMPTY_ROW_SLACK = 1e-9
+"""An interior point needs positive slacks. A row whose terms are all zero starts with at least this one."""
+_LEAST_DIAGONAL = 1e-12
+"""For scaling, a diagonal entry that is not positive counts as this share of the largest."""
+_RIDGE = 1e-15
+"""This keeps the scaled Newton matrix regular, as when rows depend on each other."""
+
 
 class FirstStage:
     """The plan x, with slacks and multipliers for its lower bounds, its upper bounds and its inequality rows.
@@ -54,7 +61,8 @@ class FirstStage:
         to_bounds = np.concatenate([(x - lower[self.free])[floors], (program.upper[self.free] - x)[ceilings]])
         to_rows = (self.limits - self.matrix @ self.plan)[: self.inequalities]
         size = (np.abs(self.matrix[:, self.free]) @ np.abs(x))[: self.inequalities]
-        self.slack = np.concatenate([to_bounds, np.maximum(to_rows, size / 2 + 1e-9 * (size == 0))])
+        least_slack = np.where(size == 0, _EMPTY_ROW_SLACK, size / 2)
+        self.slack = np.concatenate([to_bounds, np.maximum(to_rows, least_slack)])
         self.dual = np.zeros(len(self.bounded) + len(self.rows))
         """The multipliers of the slacks, and then those of the equations."""
 
@@ -77,11 +85,11 @@ class FirstStage:
         matrix[:count, :count] += schur_complement[self.free][:, self.free]
         matrix[count:, :count], matrix[:count, count:] = rows, rows.T
         diagonal = np.diag(matrix)[:count]
-        scale = np.where(diagonal > 0, diagonal, diagonal.max(initial=0) * 1e-12 or 1.0) ** -0.5
+        scale = np.where(diagonal > 0, diagonal, diagonal.max(initial=0) * _LEAST_DIAGONAL or 1.0) ** -0.5
         self._scale = np.append(
             scale, 1 / np.maximum(np.abs(rows * scale).max(axis=1, initial=0), np.sqrt(softness))
         )
-        ridge = np.repeat([1e-15, -1e-15], [count, len(self.rows)])
+        ridge = np.repeat([_RIDGE, -_RIDGE], [count, len(self.rows)])
         self._factors = (
             dgetrf(self._scale[:, None] * matrix * self._scale + np.diag(ridge))[:2] if len(ridge) else ()
         )
@@ -121,6 +129,6 @@ class FirstStage:
         self.dual += dual * self._dual_step
 
     def row_multipliers(self) -> Array:
-        """Those of the program's rows, positive on a row's lower side."""
+        """The multipliers of the program's rows, positive on a row's lower side."""
         own = -self.signs * self.dual[len(self.bounded) :]
         return np.bincount(self.rows, own, len(self.program.row_lower))
