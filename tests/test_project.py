@@ -42,6 +42,18 @@ def test_no_solver_but_phm_imports_the_medical_model():
         assert path.parent.name == "phm" or "model.medical" not in path.read_text(encoding="utf-8"), path
 
 
+def test_only_the_highs_package_drives_the_highs_object():
+    for folder in ("app", *MAY_IMPORT):
+        for path in set((ROOT / folder).rglob("*.py")) - set((ROOT / "solvers" / "highs").glob("*.py")):
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                assert not (isinstance(node, ast.Attribute) and node.attr == "highs"), f"{path} uses Lp.highs"
+                if isinstance(node, ast.Import | ast.ImportFrom):
+                    names = [f"{getattr(node, 'module', '')}.{alias.name}" for alias in node.names]
+                    assert not re.search(r"highspy|highs\.session", " ".join(names)), (
+                        f"{path} imports {names}"
+                    )
+
+
 def test_the_wheel_holds_every_module_and_data_file(tmp_path):
     source, expected = tmp_path / "source", set()
     for folder in ("app", *MAY_IMPORT):

@@ -24,6 +24,7 @@ from epistock.solvers.benders.stages import Stages, take_apart
 from epistock.solvers.benders.subproblems import Trial
 from epistock.solvers.core.blocks import plan_for_likeliest
 from epistock.solvers.core.checkpoint import Checkpoint
+from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.core.evaluation import network_obstacle
 from epistock.solvers.core.run import Run
 
@@ -117,6 +118,8 @@ def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decompositio
     radius = _NARROW_RADIUS
     counts = np.zeros(2, int)
     is_cheap = run.options.subsolver != "highs" and not problem.form.convex and not network_obstacle(problem)
+    # Only a pass over all scenarios gives a plan. Where that is slow, the samples leave it half of the time.
+    halfway = Deadline(math.inf if is_cheap else run.must_stop.remaining / 2)
     has_integers = any(block.first.integer.any() for block in stages)
     if (sizes or (has_integers and choice == "sample")) and all(comm.gather(is_cheap)):
         # A few more passes then take less time than one LP.
@@ -132,13 +135,15 @@ def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decompositio
         sample.gap = max(run.gap, sample_gap)
         sample.counts = counts
         for stop in islice(l_shaped(sample), _MOST_SAMPLE_PASSES):
-            if stop or not sample.open_blocks():
+            if stop or not sample.open_blocks() or any(comm.gather(halfway())):
                 break
         counts = sample.counts
         if math.isfinite(sample.cost):
             accuracy = run.gap * max(1.0, abs(sample.cost)) / len(stages) / 3
             radius = _NARROW_RADIUS
             starts = [Trial(block.best.plan, accuracy, block.cost) for block in sample.blocks]
+        if any(comm.gather(halfway())):
+            break
     run.activity = activity
     method = Decomposition(problem, stages, probability, starts, radius, run)
     method.counts = counts

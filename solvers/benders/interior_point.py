@@ -22,6 +22,15 @@ _START = 0.3
 """The least slack of a constraint at the start, and its product with the multiplier."""
 _TINY = 1e-200
 """The slack of a sum that is the only one, which takes no part in the method."""
+_ROOM = 0.15
+"""At the start, all thetas together lie this far above their cuts for each variable of x."""
+_GAP_IF_INFEASIBLE = 1e-6
+"""While residuals remain, the method goes on to this share of the gap. Beyond it, steps are rounding errors."""
+_LEAST_TARGET = 1e-3
+"""The corrector aims at no less than this share of the gap, which keeps Newton's equations well conditioned."""
+_LEAST_SHARE = 0.9
+_MOST_SHARE = 0.995
+"""A step goes between these shares of the way to the boundary: the further, the longer it can be."""
 
 
 class Rows(NamedTuple):
@@ -66,20 +75,32 @@ def minimise(
     `limit` holds -intercept, then upper, then -lower. The least of each group must be 0. The theta of group
     `group_count`, which the bounds belong to, is fixed at zero.
     """
-    size, count, (mixed, period) = len(cost), len(limit), sums.weights.shape
-    x, slack, dual = np.zeros(size), np.empty(count + mixed), np.empty(count + mixed)  # the sums come last
-    primal_residual, dual_residual = np.zeros(count), np.empty(size)
-    by_group, totals, normal = np.empty(group_count + 1), np.zeros(group_count + 1), np.empty((size, size))
-    _start(limit, group, sums, 0.15 * size / max(group_count, 1), slack, dual, primal_residual, totals)
+    size = len(cost)
+    count = len(limit)
+    mixed, period = sums.weights.shape
+    x = np.zeros(size)
+    slack = np.empty(count + mixed)  # the sums come last
+    dual = np.empty(count + mixed)
+    primal_residual = np.zeros(count)
+    dual_residual = np.empty(size)
+    by_group = np.empty(group_count + 1)
+    totals = np.zeros(group_count + 1)
+    normal = np.empty((size, size))
+    _start(limit, group, sums, _ROOM * size / max(group_count, 1), slack, dual, primal_residual, totals)
     primal_left = dual_left = 1.0
     is_quadratic = np.dot(curvature, curvature) > 0
-    weight, share, pull = np.empty(count), np.empty(count), np.empty(count + mixed)
-    dx, slack_step, dual_step = np.empty(size), np.empty(count + mixed), np.empty(count + mixed)
-    centred, means = Rows(np.empty(len(rows.values)), rows.columns, rows.starts), np.empty((period, size))
+    weight = np.empty(count)
+    share = np.empty(count)
+    pull = np.empty(count + mixed)
+    dx = np.empty(size)
+    slack_step = np.empty(count + mixed)
+    dual_step = np.empty(count + mixed)
+    centred = Rows(np.empty(len(rows.values)), rows.columns, rows.starts)
+    means = np.empty((period, size))
     for _ in range(_MOST_ITERATIONS):
         products = np.dot(slack, dual)
         is_feasible = primal_left <= _PRIMAL_RESIDUAL and dual_left <= allowed_residual
-        if not products > gap * (1 if is_feasible else 1e-6):
+        if not products > gap * (1 if is_feasible else _GAP_IF_INFEASIBLE):
             break
         _transposed_times(rows, dual, dual_residual)
         _weigh(slack[:count], dual, group, weight, share, totals)
@@ -90,7 +111,8 @@ def minimise(
 
         # Mehrotra's predictor aims at products of zero. His corrector aims at the central path.
         target = primal_length = dual_length = 0.0
-        slack_step[:], dual_step[:] = 0.0, 0.0
+        slack_step[:] = 0.0
+        dual_step[:] = 0.0
         for is_corrector in range(2):
             by_group[:] = 0.0
             for i in range(count + mixed):
@@ -113,7 +135,8 @@ def minimise(
                 dual_step[i] = pull[i] - weight[i] * slack_step[i]
             for i in range(count, count + mixed):
                 slack_step[i] -= dual_step[i] * slack[i] / dual[i]
-            primal_length, dual_length = _step_length(slack, slack_step), _step_length(dual, dual_step)
+            primal_length = _step_length(slack, slack_step)
+            dual_length = _step_length(dual, dual_step)
             if is_quadratic:
                 primal_length = dual_length = min(primal_length, dual_length)
             if not is_corrector:
@@ -121,7 +144,7 @@ def minimise(
                 reached += dual_length * (
                     np.dot(slack, dual_step) + primal_length * np.dot(slack_step, dual_step)
                 )
-                target = max((reached / products) ** 3 * products, gap / 1000) / count
+                target = max((reached / products) ** 3 * products, _LEAST_TARGET * gap) / count
         if not np.isfinite(np.dot(slack_step, dual_step)):
             break
         for j in range(size):
@@ -131,7 +154,8 @@ def minimise(
             dual[i] += dual_length * dual_step[i]
         for i in range(count):
             primal_residual[i] *= 1 - primal_length
-        primal_left, dual_left = primal_left * (1 - primal_length), dual_left * (1 - dual_length)
+        primal_left = primal_left * (1 - primal_length)
+        dual_left = dual_left * (1 - dual_length)
     return x, dual[:count], dual[count:]
 
 
@@ -147,8 +171,11 @@ def _start(
     total: Array,
 ) -> None:
     """Start at x = 0 with theta `room` above its cuts, and with multipliers that add up to each group's weight."""
-    count, group_count, (mixed, period) = len(limit), len(total) - 1, sums.weights.shape
-    lowest, mass = np.inf, 0.0
+    count = len(limit)
+    group_count = len(total) - 1
+    mixed, period = sums.weights.shape
+    lowest = np.inf
+    mass = 0.0
     for m in range(mixed):
         slack[count + m] = sums.limit[m]
         for g in range(group_count):
@@ -188,8 +215,11 @@ def _eliminate_sums(
     weights: Array, slack: Array, dual: Array, totals: Array, means: Array, normal: Array
 ) -> _Mixing:
     """Add what the sums contribute to the `normal` matrix."""
-    main, (mixed, period) = 0, weights.shape
-    differences, scaled, inverse = np.empty(weights.shape), np.empty(weights.shape), np.zeros(period)
+    main = 0
+    mixed, period = weights.shape
+    differences = np.empty(weights.shape)
+    scaled = np.empty(weights.shape)
+    inverse = np.zeros(period)
     for m in range(mixed):
         main = m if slack[m] / dual[m] < slack[main] / dual[main] else main
     for g in range(len(totals) - 1):
@@ -198,7 +228,8 @@ def _eliminate_sums(
         for k in range(period):
             differences[m, k] = weights[m, k] - weights[main, k]
             scaled[m, k] = differences[m, k] * inverse[k]
-    slopes, factor = np.dot(differences, means), np.dot(scaled, differences.T)
+    slopes = np.dot(differences, means)
+    factor = np.dot(scaled, differences.T)
     for m in range(mixed):
         for n in range(mixed):
             own = slack[main] / dual[main] + (m == n) * slack[m] / dual[m]
@@ -235,7 +266,8 @@ def _solve_with_sums(
     for m, value in enumerate(np.dot(slopes, dx)):
         step[m] = side[m] + value
     _solve(factor, step)
-    change, rest = np.dot(step, differences), 0.0
+    change = np.dot(step, differences)
+    rest = 0.0
     for m in range(mixed):
         rest += step[m]
     step[main] = -rest
@@ -259,7 +291,8 @@ def _weigh(slack: Array, dual: Array, group: Array, weight: Array, share: Array,
 @compiled
 def _panel(rows: Rows, p: int) -> tuple[int, Array, Array]:
     """A panel's first row, its columns and its matrix."""
-    (row, column, value), (row_end, column_end, value_end) = rows.starts[p], rows.starts[p + 1]
+    row, column, value = rows.starts[p]
+    row_end, column_end, value_end = rows.starts[p + 1]
     matrix = rows.values[value:value_end].reshape(row_end - row, column_end - column)
     return row, rows.columns[column:column_end], matrix
 
@@ -267,13 +300,16 @@ def _panel(rows: Rows, p: int) -> tuple[int, Array, Array]:
 @compiled
 def _centre(rows: Rows, group: Array, share: Array, centred: Rows, means: Array) -> None:
     """Take from each row the weighted mean of its group. This eliminates theta. `means` adds up the panels'."""
-    means[:], period = 0.0, len(means)
+    means[:] = 0.0
+    period = len(means)
     for p in range(len(rows.starts) - 1):
         first, columns, matrix = _panel(rows, p)
-        mean, result = np.zeros((period, len(columns))), _panel(centred, p)[2]
+        mean = np.zeros((period, len(columns)))
+        result = _panel(centred, p)[2]
         start = group[first] // period * period if len(matrix) else 0
         for i in range(len(matrix)):
-            g, part = group[first + i] - start, share[first + i]
+            g = group[first + i] - start
+            part = share[first + i]
             for j in range(len(columns)):
                 mean[g, j] += part * matrix[i, j]
         for i in range(len(matrix)):
@@ -287,7 +323,8 @@ def _centre(rows: Rows, group: Array, share: Array, centred: Rows, means: Array)
 
 @compiled
 def _normal_matrix(rows: Rows, weight: Array, curvature: Array, normal: Array) -> None:
-    size, bounds = len(curvature), rows.starts[-1, 0]
+    size = len(curvature)
+    bounds = rows.starts[-1, 0]
     normal[:] = 0.0
     for j in range(size):
         normal[j, j] = curvature[j] + weight[bounds + j] + weight[bounds + size + j]
@@ -306,17 +343,20 @@ def _normal_matrix(rows: Rows, weight: Array, curvature: Array, normal: Array) -
 @compiled
 def _times(rows: Rows, x: Array, result: Array) -> None:
     """The rows, and then the bounds, times `x`."""
-    size, bounds = len(x), rows.starts[-1, 0]
+    size = len(x)
+    bounds = rows.starts[-1, 0]
     for p in range(len(rows.starts) - 1):
         first, columns, matrix = _panel(rows, p)
         np.dot(matrix, x[columns], result[first : first + len(matrix)])
     for j in range(size):
-        result[bounds + j], result[bounds + size + j] = x[j], -x[j]
+        result[bounds + j] = x[j]
+        result[bounds + size + j] = -x[j]
 
 
 @compiled
 def _transposed_times(rows: Rows, by_row: Array, result: Array) -> None:
-    size, bounds = len(result), rows.starts[-1, 0]
+    size = len(result)
+    bounds = rows.starts[-1, 0]
     for j in range(size):
         result[j] = by_row[bounds + j] - by_row[bounds + size + j]
     for p in range(len(rows.starts) - 1):
@@ -337,7 +377,9 @@ def _cholesky(matrix: Array) -> None:
             row[k] /= pivot
         row[0] = pivot
         for i in range(1, len(row)):
-            factor, source, target = row[i], row[i:], matrix[j + i, j + i :]
+            factor = row[i]
+            source = row[i:]
+            target = matrix[j + i, j + i :]
             if factor != 0:
                 for k in range(len(target)):
                     target[k] -= factor * source[k]
@@ -363,4 +405,4 @@ def _step_length(values: Array, steps: Array) -> float:
     for i in range(len(values)):
         if values[i] + length * steps[i] < 0:
             length = -values[i] / steps[i]
-    return min(length * min(max(length, 0.9), 0.995), 1.0)
+    return min(length * min(max(length, _LEAST_SHARE), _MOST_SHARE), 1.0)

@@ -17,6 +17,7 @@ from epistock.solvers.highs.refinement import ACCURACY, solve_by_refinement
 from epistock.solvers.highs.scaling import objective_scale
 from epistock.solvers.highs.session import (
     DEVEX as DEVEX,
+    LARGEST_GAP,
     SMALLEST_ENTRY,
     Answer,
     Status,
@@ -31,8 +32,6 @@ Basis: TypeAlias = highspy.HighsBasis
 
 _STEEPEST = 1e15
 """HiGHS takes costs from 1e20 up for infinite. Lowering a slope keeps the envelope below the curve."""
-_LARGEST_GAP = 1e15
-"""HiGHS rejects an infinite absolute gap."""
 _SAME_POINT = 1e-9
 """A tangent relatively this close to an earlier one would add a segment of no length."""
 _STRICT = 1e-10
@@ -119,7 +118,7 @@ class Lp:
 
     def set_gap(self, relative: float = 0.0, absolute: float = 0.0) -> None:
         """Let branch and bound stop once either gap is reached."""
-        absolute = min(self.scale * absolute, _LARGEST_GAP)
+        absolute = min(self.scale * absolute, LARGEST_GAP)
         set_options(self.highs, mip_rel_gap=float(relative), mip_abs_gap=float(absolute))
 
     def solve(self, with_bound: bool = True) -> Outcome:

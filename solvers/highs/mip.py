@@ -19,10 +19,30 @@ from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.highs.outcome import Outcome
 from epistock.solvers.highs.refinement import solve_by_refinement
 from epistock.solvers.highs.scaling import magnitudes, natural_units, objective_scale, rescaled
-from epistock.solvers.highs.session import Status, load_linear_part, new_highs, run_highs
+from epistock.solvers.highs.session import LARGEST_GAP, Status, load_linear_part, new_highs, run_highs
 
-_FEW_INTEGERS, _MOST_NODES = 12, 100
+_FEW_INTEGERS = 12
 """A badly scaled program this small is searched with LP bounds, which unlike those of HiGHS can be proved."""
+_MOST_NODES = 100
+"""Each node is a whole solve, so the search is a guard and no substitute for that of HiGHS."""
+
+_NEARLY_WHOLE = 1e-9
+"""A bound this close to a whole number is that number."""
+_GAP_MARGIN = 1.01
+_GAP_ROUNDING = 1e-10
+"""HiGHS measures its gap on its own point, so the verified one may be wider by this factor and this amount."""
+_REFUTED = 1e-7
+"""A bound that is relatively this far above a feasible cost is wrong, and not just rounded."""
+_CUTOFF_MARGIN = 0.01
+"""Bounds that follow from the best cost are widened by this share, so that no tolerance can cut off the optimum."""
+
+_ENTRY_RANGE = 1e6
+"""The tolerances of HiGHS are about 1e-6, so beyond this ratio a small entry is lost beside a large one."""
+_COST_RANGE = 1e7
+"""The same for costs, whose tolerance is 1e-7."""
+_SMALLEST_AMOUNT = 1e-3
+_LARGEST_AMOUNT = 1e8
+"""Outside these, an absolute tolerance of 1e-6 is a real share of an amount, or below its rounding."""
 
 _TYPICAL_AMOUNTS = 2.0**6, 2.0**11
 """The sizes of amounts in two runs of a badly scaled program. Both lie far above the tolerance of 1e-6."""
@@ -37,9 +57,11 @@ class Mip:
     def __init__(
         self, program: Program, deadline: Deadline | None, gaps: tuple[float, float], options: dict[str, Any]
     ) -> None:
-        self.deadline, self.gaps, self.options = deadline, gaps, options
-        lower = np.where(program.integer, np.ceil(program.lower - 1e-9), program.lower)
-        upper = np.where(program.integer, np.floor(program.upper + 1e-9), program.upper)
+        self.deadline = deadline
+        self.gaps = gaps
+        self.options = options
+        lower = np.where(program.integer, np.ceil(program.lower - _NEARLY_WHOLE), program.lower)
+        upper = np.where(program.integer, np.floor(program.upper + _NEARLY_WHOLE), program.upper)
         self.program = replace(program, lower=lower, upper=upper)
         self.is_badly_scaled = _is_badly_scaled(program)
         self.best = Outcome()
@@ -58,7 +80,9 @@ class Mip:
     def _branch_and_bound(self, solve_node: Callable[[Program], Outcome], most_nodes: int) -> Outcome:
         """Best bound first. `solve_node` gives a bound and a point that need not be integer."""
         order = itertools.count()
-        nodes, closed, stop = [(-math.inf, next(order), self.program)], math.inf, None
+        nodes = [(-math.inf, next(order), self.program)]
+        closed = math.inf
+        stop = None
         for _ in range(most_nodes):
             if stop or not nodes or self._cannot_improve(nodes[0][0]):
                 break
@@ -69,7 +93,8 @@ class Mip:
             if found.stop == "unbounded":  # the relaxation is, so any integer point proves it
                 free = replace(self.program, cost=np.zeros_like(node.cost))
                 return Outcome(Mip(free, self.deadline, self.gaps, self.options).solve().stop or "unbounded")
-            bound, stop = max(bound, found.bound), None if found.stop == "residual_test" else found.stop
+            bound = max(bound, found.bound)
+            stop = None if found.stop == "residual_test" else found.stop
             children = []
             if found.point is not None:
                 point = np.clip(found.point, node.lower, node.upper)
@@ -86,11 +111,14 @@ class Mip:
 
     def _cannot_improve(self, bound: float) -> bool:
         """Whether the best point is within the gaps asked for, with room for rounding."""
-        return replace(self.best, bound=bound).is_within(*(1.01 * gap + 1e-10 for gap in self.gaps))
+        return replace(self.best, bound=bound).is_within(
+            *(_GAP_MARGIN * gap + _GAP_ROUNDING for gap in self.gaps)
+        )
 
     def _offer(self, point: Array, bound: float) -> None:
         """Round `point`. Unless that is surely good enough, fix its integers and solve for the other columns."""
-        program, integer = self.program, self.program.integer
+        program = self.program
+        integer = self.program.integer
         self.best = self.best.with_point(program, point)
         if (self.is_badly_scaled or not self._cannot_improve(bound)) and not integer.all():
             lower, upper = np.where(integer, np.round(point), [program.lower, program.upper])
@@ -115,8 +143,12 @@ class Mip:
                 break
             if claim.point is not None:
                 self._offer(claim.point, claim.bound)
-        bound, cost, point = max(each.bound for each in claims), self.best.cost, self.best.point
-        is_refuted = point is not None and bound > cost + 1e-7 * (1 + abs(cost)) and node.is_feasible(point)
+        bound = max(each.bound for each in claims)
+        cost = self.best.cost
+        point = self.best.point
+        is_refuted = (
+            point is not None and bound > cost + _REFUTED * (1 + abs(cost)) and node.is_feasible(point)
+        )
         weaker = min(claims, key=lambda each: each.bound)
         if is_refuted or weaker.stop == "residual_test":
             return self._relax(node)
@@ -125,7 +157,7 @@ class Mip:
     def _run(self, node: Program, rows: Array, columns: Array) -> Outcome:
         scaled = rescaled(node, rows, columns)
         scale = objective_scale(scaled)
-        gaps = {"mip_rel_gap": self.gaps[0], "mip_abs_gap": min(scale * self.gaps[1], 1e15)}
+        gaps = {"mip_rel_gap": self.gaps[0], "mip_abs_gap": min(scale * self.gaps[1], LARGEST_GAP)}
         highs = new_highs(**{**self.options, **gaps})
         load_linear_part(highs, scaled, scale)
         answer = run_highs(highs, self.deadline, is_mip=True)
@@ -138,10 +170,12 @@ class Mip:
 
 
 def _is_badly_scaled(program: Program) -> bool:
-    entries, costs = magnitudes(program.matrix.data, np.ones(1)), magnitudes(program.cost)
+    entries = magnitudes(program.matrix.data, np.ones(1))
+    costs = magnitudes(program.cost)
     amounts = magnitudes(program.lower, program.upper, program.row_lower, program.row_upper)
-    has_odd_amounts = amounts.max() > 1e8 or amounts.min() < 1e-3
-    return bool(entries.max() > 1e6 * entries.min() or costs.max() > 1e7 * costs.min() or has_odd_amounts)
+    has_odd_amounts = amounts.max() > _LARGEST_AMOUNT or amounts.min() < _SMALLEST_AMOUNT
+    is_wide = entries.max() > _ENTRY_RANGE * entries.min() or costs.max() > _COST_RANGE * costs.min()
+    return bool(is_wide or has_odd_amounts)
 
 
 def _branch(node: Program, point: Array) -> list[Program]:
@@ -159,5 +193,7 @@ def _branch(node: Program, point: Array) -> list[Program]:
 
 def _cheaper_than(node: Program, cost: float) -> Program:
     """`node` with the bounds that hold where it costs at most about `cost`. They let presolve shrink a big M."""
-    upper = node.with_cost_at_most(cost + 0.01 * (1 + abs(cost))).implied_bounds()[1]
-    return replace(node, upper=np.clip(np.ceil(upper + 0.01 * np.abs(upper)), node.lower, node.upper))
+    upper = node.with_cost_at_most(cost + _CUTOFF_MARGIN * (1 + abs(cost))).implied_bounds()[1]
+    return replace(
+        node, upper=np.clip(np.ceil(upper + _CUTOFF_MARGIN * np.abs(upper)), node.lower, node.upper)
+    )

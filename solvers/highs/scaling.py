@@ -9,6 +9,10 @@ from scipy.sparse.linalg import lsqr
 from epistock.model.arrays import Array
 from epistock.model.two_stage.program import Program
 
+_TYPICAL_COST = 100
+"""The tolerances of HiGHS are absolute, and negligible beside a cost of this size."""
+_LARGEST_COST = 1e9
+"""Beyond this, the rounding of a cost exceeds those tolerances."""
 _MOST_SWEEPS = 200
 """Factors are rounded to powers of two, so their least-squares problem need not be solved closely."""
 
@@ -26,9 +30,9 @@ def magnitudes(*arrays: Array, below: float = np.inf) -> Array:
 
 
 def objective_scale(program: Program) -> float:
-    """The factor that makes a typical cost about 100, since the tolerances of HiGHS are absolute."""
+    """The factor that gives the costs a size that suits HiGHS."""
     costs = magnitudes(program.cost, *(term.weight for term in program.convex))
-    return float(power_of_two(min(100 / np.median(costs), 1e9 / costs.max())))
+    return float(power_of_two(min(_TYPICAL_COST / np.median(costs), _LARGEST_COST / costs.max())))
 
 
 def equilibrate(program: Program, passes: int) -> tuple[Program, Array, Array]:
@@ -39,12 +43,14 @@ def equilibrate(program: Program, passes: int) -> tuple[Program, Array, Array]:
     """
     entries = program.matrix.tocoo()
     row, column, value = (part[entries.data != 0] for part in (entries.row, entries.col, entries.data))
-    logs, (height, width) = np.log2(np.abs(value)), entries.shape
+    logs = np.log2(np.abs(value))
+    height, width = entries.shape
 
     def means(at: Array, values: Array, count: int) -> Array:
         return np.bincount(at, values, count) / np.maximum(1, np.bincount(at, minlength=count))
 
-    by_row, by_column = np.zeros(height), np.zeros(width)
+    by_row = np.zeros(height)
+    by_column = np.zeros(width)
     for _ in range(passes):
         by_row = -means(row, logs + by_column[column], height)
         by_column = np.where(program.integer, 0, -means(column, logs + by_row[row], width))

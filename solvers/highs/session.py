@@ -22,6 +22,9 @@ DEVEX: dict[str, Any] = {"simplex_dual_edge_weight_strategy": 1}
 SMALLEST_ENTRY = 1e-12
 """HiGHS drops matrix entries up to this size, and its option goes no lower."""
 
+LARGEST_GAP = 1e15
+"""It stands in for an infinite absolute gap, as a number that HiGHS still takes for finite."""
+
 _LARGEST_BOUND = 1e19
 """HiGHS rejects a column that must reach 1e20. It gets a looser bound, and refinement mends the answer."""
 

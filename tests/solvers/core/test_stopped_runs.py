@@ -9,6 +9,7 @@ import pytest
 
 import epistock
 from epistock import Candidate, Feature, Step
+from epistock.solvers.benders import algorithm
 from epistock.solvers.core import driver
 from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.core.run import Run
@@ -159,6 +160,17 @@ def test_a_run_that_is_cut_short_at_an_empty_plan_tries_that_for_one_scenario():
     steps = [Step(Candidate(np.zeros(1), 50.0), stop="time_limit")]
     backend = epistock.Backend("mine", lambda problem, run: steps)
     assert solve(small_case(), scenarios="nominal", solver=backend).objective == pytest.approx(20)
+
+
+def test_the_samples_leave_time_for_a_whole_pass(monkeypatch):
+    allowed = []
+    monkeypatch.setattr(algorithm, "Deadline", lambda seconds: allowed.append(seconds) or Deadline(0))
+    problem = epistock.problem("farmer", scenarios=160)
+    result = solve(
+        problem, solver="benders", time_limit=1000, options={"max_iterations": 1, "subsolver": "highs"}
+    )
+    assert 0 < allowed[0] <= 500
+    assert result.history["subproblems"].item() == (40 + 160) * len(problem.second_stages)
 
 
 def test_the_search_leaves_time_for_a_long_certificate(monkeypatch):
