@@ -48,6 +48,10 @@ def write_extensive_form(problem: Problem, path: Path) -> None:
 def export_smps(problem: Problem, path: Path, inputs: Iterable[Path] = ()) -> None:
     """Write the three files into the folder `path`, or beside NAME.smps, which lists them."""
     likely, is_listing = _linear(problem), path.suffix.lower() == ".smps" and not path.is_dir()
+    if rows := likely.form.expected:
+        raise InputError(
+            f"SMPS cannot hold '{rows.names[0]}', which is a row over all scenarios. Export to .mps or .lp."
+        )
     form = _renamed(likely.form, _RESERVED_IN_MPS)
     labels = (f"S{name}" if name[:1].isdigit() or name == "ROOT" else name for name in likely.scenario_names)
     folder, stem = (path.parent, path.stem) if is_listing else (path, path.resolve().name or "problem")
@@ -91,6 +95,7 @@ def _extensive_form(problem: Problem) -> MatrixForm:
     def names(shared: Array, each: Array) -> Array:
         return np.array([*shared, *(f"{name}@{k}" for k in problem.scenario_names for name in each)], object)
 
+    rows = names(form.row_names[form.is_plan_row], form.row_names[~form.is_plan_row])
     return MatrixForm(
         plan_size=len(program.cost),
         probability=np.ones(1),
@@ -105,7 +110,7 @@ def _extensive_form(problem: Problem) -> MatrixForm:
         row_lower=program.row_lower[None],
         row_upper=program.row_upper[None],
         column_names=names(form.column_names[: form.plan_size], form.column_names[form.plan_size :]),
-        row_names=names(form.row_names[form.is_plan_row], form.row_names[~form.is_plan_row]),
+        row_names=np.append(rows, form.expected.names) if form.expected else rows,
         maximise=form.maximise,
     )
 

@@ -42,6 +42,8 @@ class Step:
     """Iterates, cuts or multipliers, for whoever watches the run."""
     stop: Stop | None = None
     """Set if the method cannot or will not go on."""
+    multipliers: Array | None = None
+    """Those of the problem's expected rows, if the method has them."""
 
 
 @dataclass(frozen=True)

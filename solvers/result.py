@@ -1,6 +1,7 @@
 """What a solve returns, whichever backend ran."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -52,6 +53,9 @@ class Result(Summarised):
     """After a check: `scenarios`, `objective`, `standard_error` and `runs_out` on those it was not chosen on."""
     growth: Any = None
     """With scenarios="auto": the `sizes` of the samples, the estimated `excess` cost, and the `status`."""
+    _multipliers: dict[str, float] = field(default_factory=dict)
+    _diagnosis: str = ""
+    """Why no plan is feasible, if more is known than that."""
     _risk: dict[str, float] = field(default_factory=dict)
     _was_interrupted: bool = False
     _bound: float | None = None
@@ -97,11 +101,17 @@ class Result(Summarised):
         return self.solver == EVALUATE
 
     @property
+    def misses_rows(self) -> bool:
+        """Whether this is the evaluation of a plan that cannot reach a service level, and comes as near as it can."""
+        return math.inf in self._multipliers.values()
+
+    @property
     def advice(self) -> str:
         """What to do about a status other than optimal."""
         if self.is_evaluation and self.status == "infeasible":
             return "This plan breaks a constraint, or leaves some scenario without a feasible second stage."
-        return _ADVICE[self.status]
+        notes = self._solution.notes if self.costs else []
+        return " ".join([self._diagnosis or _ADVICE[self.status], *notes]).strip()
 
     @property
     def first_stage(self) -> pd.Series:
@@ -154,6 +164,11 @@ class Result(Summarised):
         return pd.DataFrame(self._medical("unmet"))
 
     @property
+    def service(self) -> pd.DataFrame:
+        """For each supply with a service level: the `level`, the share `reached`, and the `implied_penalty`."""
+        return pd.DataFrame(self._medical("service"), copy=True)
+
+    @property
     def unsmoothed_objective(self) -> float | None:
         """The expected cost of the same plan and deliveries under the exact penalty."""
         return None if self.expected_cost is None else self.expected_cost - self._solution.smoothing_cost
@@ -179,7 +194,7 @@ class Result(Summarised):
     def _solution(self) -> Solution:
         if self._plan is None or self._recourse is None:
             raise InputError(f"This result has no plan: its status is {self.status}. {self.advice}")
-        return self.problem.solution(self._plan, *self._recourse)
+        return replace(self.problem.solution(self._plan, *self._recourse), multipliers=self._multipliers)
 
     def _medical(self, table: str) -> Any:
         if not hasattr(type(self._solution), table):

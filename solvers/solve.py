@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from epistock.model.arrays import Array
-from epistock.model.errors import InputError, SolverError, check_count, check_number
+from epistock.model.errors import CannotSolveError, InputError, SolverError, check_count, check_number
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers import registry
 from epistock.solvers.backend import Backend, Candidate, Step
@@ -25,6 +25,7 @@ from epistock.solvers.core.progress import showing_progress
 from epistock.solvers.core.run import Run, checked_time_limit, usable_cores
 from epistock.solvers.core.warm_start import WarmStart
 from epistock.solvers.parallel.communicator import Communicator, together, world
+from epistock.solvers.pricing import reach
 from epistock.solvers.result import EVALUATE, Result
 
 
@@ -43,10 +44,12 @@ def solve(
     on_plan: Callable[[Result], object] | None = None,
     spent: float = 0.0,
     warm_start: WarmStart | None = None,
+    is_diagnosed: bool = True,
 ) -> Result:
     """Solve `problem` to a certified relative `gap`. Under MPI every rank calls this, and gets the result.
 
     `spent` is the seconds that reading and drawing the problem took. They count as building it.
+    If `is_diagnosed`, the result says how near a plan can come to expected rows that none meets.
     """
     if not isinstance(options, Mapping | None):
         raise InputError(f"options must be a dict, such as {{'max_iterations': 10}}, not {options!r}.")
@@ -115,6 +118,26 @@ def solve(
         if any(everyone.gather(not candidates)):
             found = everyone.broadcast(found)
     found["_was_interrupted"] |= run.interrupted
+    if (
+        found["status"] == "infeasible"
+        and is_diagnosed
+        and found["solver"] != EVALUATE
+        and problem.form.expected
+    ):
+
+        def solve_aside(other: Problem) -> Result:
+            left = run.must_stop.remaining
+            return solve(
+                other,
+                gap=reach.GAP,
+                time_limit=max(left, 0),
+                workers=workers,
+                fair=False,
+                progress=False,
+                is_diagnosed=False,
+            )
+
+        found["_diagnosis"] = reach.diagnosis(problem, solve_aside)
     return Result(problem=problem, **found)
 
 
@@ -122,6 +145,11 @@ def evaluate(problem: Problem, plan: Array, **settings: Any) -> Result:
     """The cost and the cheapest deliveries of `plan`. The bound and gap are about this plan's cost."""
 
     def steps(local: Problem, run: Run) -> Iterator[Step]:
+        if {Feature.EXPECTED_ROWS, Feature.INTEGER_RECOURSE} <= local.features:
+            raise CannotSolveError(
+                f"A plan cannot be evaluated with both {Feature.EXPECTED_ROWS} and an {Feature.INTEGER_RECOURSE}. "
+                "Fix the plan in customize, and solve with highs."
+            )
         found = certify(local, Candidate(_within_bounds(local, plan)), run)
         if not isinstance(found, Certified):
             yield Step(stop=found)

@@ -15,7 +15,7 @@ from support import small_case
 
 
 def optimum(case, scenarios, budget=None, alpha=0.5, weight=0.0, slopes=(1,), breaks=()):
-    """The least blend of expected cost and CVaR, under a piecewise-linear penalty."""
+    """The least blend of expected cost and CVaR, under a piecewise-linear penalty. None if a level is out of reach."""
     bounds, whole, rows = {}, set(), []
     hospitals, supplies, days = map(range, case.shape)
     sites = range(len(case.warehouses))
@@ -53,6 +53,8 @@ def optimum(case, scenarios, budget=None, alpha=0.5, weight=0.0, slopes=(1,), br
     row(now, high=np.inf if budget is None else budget)
 
     objective, threshold = [], var("eta", low=-np.inf)
+    unmet = defaultdict(list)
+    needed = defaultdict(float)
     for k, chance in enumerate(scenarios.probability):
         cost, prices = list(now), case.prices if scenarios.prices is None else scenarios.prices[k]
         for_sale = case.purchase_limits if scenarios.purchase_limits is None else scenarios.purchase_limits[k]
@@ -104,12 +106,16 @@ def optimum(case, scenarios, budget=None, alpha=0.5, weight=0.0, slopes=(1,), br
                         [*cover, *lost, (short, 1)],
                         demand[: t + 1].sum() if kind in ("storable", "backlog") else demand[t],
                     )
+                    unmet[j].append((short, chance))
+                    needed[j] += chance * (demand[: t + 1].sum() if kind == "backlog" else demand[t])
                     for h, (rise, at) in enumerate(zip(np.diff([0, *slopes]), [0, *breaks], strict=True)):
                         row([(above := var("above", k, i, j, t, h), 1), (short, -1)], -at * demand[t])
                         cost.append((above, rise * case.penalties[i, j] * case.penalty_weights[j, t]))
         row([*cost, (threshold, -1), (var("excess", k), -1)], high=0)
         objective += [(key, (1 - weight) * chance * c) for key, c in cost]
         objective += [(var("excess", k), weight * chance / (1 - alpha)), (threshold, weight * chance)]
+    for j in np.flatnonzero(case.service_level):
+        row(unmet[j], high=(1 - case.service_level[j]) * needed[j])
 
     column = {key: n for n, key in enumerate(bounds)}
     entries = [
@@ -126,6 +132,8 @@ def optimum(case, scenarios, budget=None, alpha=0.5, weight=0.0, slopes=(1,), br
         constraints=optimize.LinearConstraint(matrix[:-1], *zip(*(each[1:] for each in rows), strict=True)),
         options={"mip_rel_gap": 1e-9},
     )
+    if found.status == 2 and case.service_level.any():  # infeasible
+        return None
     assert found.success
     return found.fun
 
@@ -214,6 +222,17 @@ def random_season(seed):
         epistock.Scenarios.of(case, patients, scenarios.probability, scenarios.prices, **limits),
         arguments,
     )
+
+
+def random_promises(seed):
+    """`random_season` with a service level on at least one supply, which by chance has no penalty."""
+    case, scenarios, arguments = random_season(seed)
+    rng = np.random.default_rng([seed, 2])
+    count = len(case.supplies)
+    levels = rng.choice([0, 0.5, 0.7, 0.8, 0.9, 0.98, 1], count)
+    levels[rng.integers(count)] = rng.choice([0.5, 0.7, 0.9])
+    factors = np.where(levels > 0, rng.choice([0, 0, 0.05, 1], count), 1)
+    return case.replace(service_level=levels, penalties=factors * case.penalties), scenarios, arguments
 
 
 def arguments_of(budget=None, alpha=None, weight=None, slopes=None, breaks=None):

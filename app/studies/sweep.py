@@ -15,7 +15,7 @@ from epistock.model.arrays import Array, overlay
 from epistock.model.errors import InputError, check_number, unknown
 from epistock.model.medical.instance import ADDED_PARAMETERS, PARAMETERS, Instance
 from epistock.model.medical.problem import MedicalProblem
-from epistock.model.two_stage.problem import Problem
+from epistock.model.two_stage.problem import Feature, Problem
 from epistock.model.two_stage.risk import CVaR
 from epistock.solvers.result import Result
 from epistock.studies.fairness import fairness
@@ -43,6 +43,7 @@ _ARGUMENTS = ("penalty", "smoothing", "scenarios", "seed", "band", "uncertainty"
 _TABLES = PARAMETERS | ADDED_PARAMETERS
 _RISK_WEIGHTS = (0, 0.1, 0.25, 0.5, 0.75, 1)
 _MONEY_SHARES = ("0%", "25%", "50%", "75%", "90%", "100%")
+_LEVELS = ("80%", "90%", "95%", "98%", "99%", "100%")
 _ALPHA = 0.9
 """The tail that is shown, or weighted, if the problem names none."""
 
@@ -64,6 +65,7 @@ def sweep(
         values: A list, or a dict from row labels to values. For a table, "1.5x" is a multiple of the case's
             own numbers. A budget is a level "u1" to "u10" of Table 10, or a share of the need such as "25%".
             Money is an amount, or a share such as "50%" of what the plan without a budget costs now.
+            A service_level is 0.98 or "98%".
     """
     from epistock import figures
 
@@ -94,7 +96,7 @@ def sweep(
         base = _with_case(runner.pose(case, model), over)
         if values is None and over == "budget":
             values = TABLE_10.index if set(base.instance.supplies) == set(TABLE_10) else _SHARES
-        listed = _labelled(over, values)
+        listed = _labelled(over, _LEVELS if values is None and field == "service_level" else values)
         problems = {label: _changed(base, over, value) for label, value in listed.items()}
 
     name, money, risk = next((each.name, currency(each), each.risk) for each in problems.values())
@@ -123,6 +125,10 @@ def sweep(
         tables["storage"] = pd.concat(storage, names=["value"])
         tables["unmet_share"] = pd.DataFrame(unmet).T.rename_axis("value")
         captions["unmet_share"] = "Share of demand that is never met"
+    if prices := {label: each.prices for label, each in points.items() if each.prices is not None}:
+        tables["implied_penalty"] = pd.DataFrame(prices).T.rename_axis("value")
+        captions["implied_penalty"] = "The penalty for a unit of unmet demand that each service level implies"
+    notes += [f"{label}: {point.fault}" for label, point in points.items() if point.fault]
     study = Study(
         title=f"Sweep of {name} over {over}",
         numbers={"over": over, "case": name, "currency": money, "sense": sense},
@@ -207,6 +213,8 @@ def _changed(base: MedicalProblem, over: str, value: Any) -> MedicalProblem:
         chosen &= np.isfinite(old) | (field != "warehouse_distances")
         value = np.where(chosen, old * factor if factor else 0.0, old)
     else:
+        if field == "service_level" and isinstance(value, str) and value.endswith("%"):
+            value = _number(value[:-1], over, "a share such as 98%") / 100
         value = _number(value, over) if isinstance(value, str) else value
         value = {label: value} if label else value
     changed = case.replace(**{field: value})
@@ -263,6 +271,10 @@ class _Point(NamedTuple):
     sense: str
     storage: pd.DataFrame | None = None
     unmet: pd.Series | None = None
+    prices: pd.Series | None = None
+    """The penalties that its service levels imply."""
+    fault: str = ""
+    """Why they cannot be met."""
 
 
 def _point(result: Result, over: str) -> _Point:
@@ -272,8 +284,10 @@ def _point(result: Result, over: str) -> _Point:
         budget = problem.medical().budget
         row = {"money": np.inf if budget is None else budget, **row}
     if result.objective is None or not problem.shortfalls:
-        return _Point(row, result.sense)
-    return _Point(row, result.sense, result.storage, result.unmet["share"])
+        is_out_of_reach = result.status == "infeasible" and Feature.EXPECTED_ROWS in problem.features
+        return _Point(row, result.sense, fault=result.advice if is_out_of_reach else "")
+    prices = result.service["implied_penalty"] if len(result.service) else None
+    return _Point(row, result.sense, result.storage, result.unmet["share"], prices)
 
 
 def _row(result: Result) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from epistock import cases
 from epistock.model import interrupts
 from epistock.model.arrays import Array
 from epistock.model.medical.deliveries import Deliveries
-from epistock.model.two_stage.problem import Feature, Problem
+from epistock.model.two_stage.problem import Feature, MatrixProblem, Problem
 from epistock.solvers.core.evaluation import by_highs, suits_kernel
 from epistock.solvers.result import Result
 from epistock.studies.runner import Runner, margin_of, medical_problem, new_run, risk_weights, split_arguments
@@ -64,7 +64,15 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
     mean: Result | None = None
     margins = [0.0]
     with interrupts.until_interrupted() as stop:
-        ws, margins[0] = _wait_and_see(problem, runner, best)
+        if not problem.form.expected:
+            ws, margins[0] = _wait_and_see(problem, runner, best)
+        elif problem.form.integer.any():
+            notes.append(
+                "WS and EVPI are left out: a service level joins all scenarios, and with whole packs or warehouses "
+                "to open they would be one integer program too large to solve."
+            )
+        else:
+            ws, margins[0] = _wait_and_see_together(problem, runner)
         runner.say("solving the mean scenario, and evaluating its plan")
         mean = runner.solve(problem.mean().with_risk(None), fair=is_plain, solver="auto", options=None)
         if mean.objective is None:
@@ -80,6 +88,9 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
                 notes.append(
                     "The mean-value plan is infeasible in some scenario, so EEV and VSS are infinite."
                 )
+            elif judged.misses_rows:
+                eev = sign * math.inf
+                notes.append(f"EEV and VSS are infinite, as the mean-value plan fails. {judged.advice}")
             else:
                 margins.append(margin_of(judged))
                 eev = judged.objective
@@ -154,6 +165,18 @@ def _wait_and_see(problem: Problem, runner: Runner, best: Result) -> tuple[float
         costs[k], errors[k] = sign * result.objective, margin_of(result)
     weights = risk_weights(problem, costs)
     return sign * float(weights @ costs), float(weights[weights > 0] @ errors[weights > 0])
+
+
+def _wait_and_see_together(problem: Problem, runner: Runner) -> tuple[float, float]:
+    """WS and how far it may be off, where each scenario has its own plan but rows still hold over all of them."""
+    form = problem.form
+    assert form.expected
+    usage = np.pad(form.expected.usage, ((0, 0), (form.plan_size, 0)))
+    apart = replace(form, plan_size=0, expected=replace(form.expected, usage=usage))
+    runner.say("solving with a plan for each scenario")
+    known_first = MatrixProblem(problem.name, apart, problem.scenario_names).with_risk(problem.risk)
+    result = runner.solve(known_first, solver="highs", options=None)
+    return (math.nan, math.inf) if result.objective is None else (result.objective, margin_of(result))
 
 
 def _is_in_bounds(problem: Problem, plan: Array) -> bool:

@@ -1,6 +1,6 @@
 """The medical stock problem (19): an instance, its scenarios and its penalties."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -21,6 +21,13 @@ from epistock.model.medical.reduction import medical_distances
 from epistock.model.medical.repair import Repair, has_least_theta, repaired_plan
 from epistock.model.medical.salvage_check import salvage_fault
 from epistock.model.medical.scenarios import RANDOM_DATA, Scenarios
+from epistock.model.medical.service import (
+    LIMITS,
+    check_service,
+    checked_prices,
+    level_in_words,
+    stated_penalties,
+)
 from epistock.model.medical.solution import MedicalSolution
 from epistock.model.medical.state import State
 from epistock.model.penalties import convexity
@@ -28,6 +35,7 @@ from epistock.model.penalties.penalty import Penalty, as_penalty
 from epistock.model.penalties.term import SMOOTHING_REACH
 from epistock.model.two_stage.batched import is_feasible
 from epistock.model.two_stage.drawing import Draw
+from epistock.model.two_stage.expected_rows import RowWords
 from epistock.model.two_stage.fingerprint import form_digests
 from epistock.model.two_stage.matrix_form import MatrixForm, distinct
 from epistock.model.two_stage.priced_limits import PricedLimits
@@ -64,6 +72,8 @@ class MedicalProblem(Problem):
     risk: RiskMeasure | None = None
     first_morning: State | None = None
     """The state to start from, in place of the case's stock on hand."""
+    shortage_prices: Mapping[str, float] | None = None
+    """By supply, a price of unmet demand that takes the place of its service level. See `priced`."""
 
     solves_impossible_scenarios = True
 
@@ -77,6 +87,7 @@ class MedicalProblem(Problem):
                 f"The scenarios were made for other hospitals, supplies or days than those of '{case.name}', "
                 "or for another order of them. Make them again from this case."
             )
+        check_service(case, self.mu)
 
     @property
     def scenario_names(self) -> tuple[str, ...]:
@@ -187,6 +198,15 @@ class MedicalProblem(Problem):
         kept = replace(self.scenarios.select(indices), probability=probability, origin=origin)
         return replace(self, scenarios=kept)
 
+    def priced(self, multipliers: Mapping[str, float]) -> "MedicalProblem":
+        """The problem with a price on each unit of unmet demand, by supply, in place of its service levels.
+
+        A result's `service["implied_penalty"]` gives such prices. They come on top of any penalty.
+        """
+        if not self.instance.service_level.any():
+            return self
+        return replace(self, shortage_prices=checked_prices(self.instance, multipliers))
+
     def admitting(self, plan: Array) -> "MedicalProblem":
         if not self.instance.warehouses:
             return self
@@ -273,9 +293,9 @@ class MedicalProblem(Problem):
         from epistock.model.medical.terms import Given
 
         limits = frozenset(field for field in self.scenarios.supply_data if RANDOM_DATA[field].is_limit)
-        return Given(
-            self.instance, self.start, self.penalties, self.mu, self.budget, self.most_useful, limits
-        )
+        penalties = stated_penalties(self.instance, self.penalties)
+        model = self.instance, self.start, penalties, self.mu, self.budget, self.most_useful
+        return Given(*model, limits, self.shortage_prices)
 
     def _compile(self) -> MatrixForm:
         return self.compiled.form
@@ -284,7 +304,7 @@ class MedicalProblem(Problem):
         from epistock.model.medical.changes import apply_changes
 
         assert self.customize
-        apply_changes(model, self.customize, self.penalties)
+        apply_changes(model, self.customize, self._given.penalties)
 
     def _build(self) -> tuple["pyo.ConcreteModel", list[tuple[Any, Array]]]:
         """The model with its random parameters unset, and each of those with its value in every scenario."""
@@ -387,6 +407,11 @@ class MedicalProblem(Problem):
 
     # What results and files ask.
 
+    limits = LIMITS
+
+    def in_words(self, row: int, usage: float) -> RowWords:
+        return level_in_words(self, row, usage)
+
     def solution(self, plan: pd.Series, recourse: Recourse, recourse_names: Array) -> MedicalSolution:
         return MedicalSolution(plan, recourse, self.scenario_names, recourse_names, self)
 
@@ -443,6 +468,7 @@ class MedicalProblem(Problem):
             "nominal" if is_nominal and scenarios.names == ("nominal",) else listed
         )
         not_stored = {"penalty": not all(map(_has_formula, self.penalties)), "customize": self.customize}
+        not_stored["shortage_prices"] = self.shortage_prices is not None
         labels = "name", "hospitals", "hospital_names", "supplies", "kinds", "days"
         added = _beyond_format_1(case)
         version = 2 if added or self.is_extended or "uncertainty" in stored else 1

@@ -12,6 +12,7 @@ from epistock.model.medical.accounts import PAPER_FLOWS, PENALTY, SHIPPED, TRANS
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.ledger import Ledger
+from epistock.model.medical.service import expected_need, shares
 from epistock.model.two_stage.solution import Solution
 
 if TYPE_CHECKING:
@@ -159,6 +160,40 @@ class MedicalSolution(Solution):
         return table.assign(share=(table["unmet"] / table["demand"].where(table["demand"] > 0)).fillna(0.0))
 
     @cached_property
+    def service(self) -> pd.DataFrame:
+        """For each supply with a service level: the `level`, what is `reached`, and the `implied_penalty`.
+
+        That is the price of a unit of unmet demand at which the level would be chosen freely. It is NaN where the
+        plan cannot reach the level.
+        """
+        case = self.case
+        prices = dict(self.problem.shortage_prices or {})
+        if self.multipliers:
+            rows = self.problem.compiled.form.expected
+            assert rows
+            names = zip(rows.labels.indices, rows.names, strict=True)
+            prices = {index[0]: self.multipliers[name] for index, name in names}
+        table = {}
+        for j in np.flatnonzero(case.service_level).tolist():
+            need = expected_need(self.problem, j)
+            unmet = float(self.ledger.expected(self.shortage(j).sum(axis=(1, 2))))
+            reached = 1 - unmet / need if need else 1.0
+            table[case.supplies[j]] = [case.service_level[j], reached, prices.get(case.supplies[j], np.nan)]
+        columns = ["level", "reached", "implied_penalty"]
+        found = pd.DataFrame(list(table.values()), pd.Index(list(table), name="supply"), columns, float)
+        return found.replace(np.inf, np.nan)
+
+    @property
+    def notes(self) -> list[str]:
+        if np.inf not in self.multipliers.values():
+            return []
+        missed = self.service[self.service["implied_penalty"].isna()]
+        return [
+            f"This plan cannot reach the service level of {supply}: at best it meets {shares(reached, level)}."
+            for supply, level, reached in zip(missed.index, missed["level"], missed["reached"], strict=True)
+        ]
+
+    @cached_property
     def left_over(self) -> pd.DataFrame:
         """The expected stock that is never drawn, with that on hand: hospital or warehouse x supply."""
         left = self.ledger.last_state.stock
@@ -193,6 +228,8 @@ class MedicalSolution(Solution):
         items["left_over"] = self.left_over.to_dict("index")
         if self.case.warehouses:
             items["open_warehouses"] = self.open_warehouses
+        if self.case.service_level.any():
+            items["service"] = self.service.astype(object).where(self.service.notna(), None).to_dict("index")
         return items
 
     def summary_tables(self, costs: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -205,8 +242,14 @@ class MedicalSolution(Solution):
         stock = stock.set_axis(case.supplies_with_units, axis=1).rename_axis(None)
         unmet = self.unmet.rename_axis(None)
         unmet = unmet.map("{:,.0f}".format).assign(share=unmet["share"].map("{:.1%}".format))
-        return {
+        tables = {
             heading: stock.map("{:,.1f}".format),
             "Expected cost": costs.set_axis([case.settings.get("currency", "amount")], axis=1),
             "Expected unmet demand, over all hospitals and days": unmet,
         }
+        if case.service_level.any():
+            service = self.service.rename_axis(None)
+            shown = service[["level", "reached"]].map("{:.2%}".format)
+            shown["implied penalty"] = service["implied_penalty"].map("{:,.2f}".format).replace("nan", "-")
+            tables["Service levels"] = shown
+        return tables

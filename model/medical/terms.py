@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +31,8 @@ class Given:
     """The most that each warehouse could need of each supply."""
     random_limits: frozenset[str] = frozenset()
     """The limits of `RANDOM_DATA` that differ between the scenarios. The others are the case's numbers."""
+    shortage_prices: Mapping[str, float] | None = None
+    """By supply, a price of unmet demand that takes the place of its service level."""
 
 
 class Terms:

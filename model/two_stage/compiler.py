@@ -1,7 +1,7 @@
 """From Pyomo models to the matrix form."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import repeat
@@ -15,11 +15,17 @@ from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.model.penalties.term import Term
 from epistock.model.two_stage.components import check_components, check_domains
-from epistock.model.two_stage.labelling import labels_of
+from epistock.model.two_stage.expected_rows import ExpectedRows
+from epistock.model.two_stage.labelling import is_in_expectation, labels_of
 from epistock.model.two_stage.layout import Labels, Layout
 from epistock.model.two_stage.linearise import Linear, Lineariser
 from epistock.model.two_stage.matrix_form import MatrixForm, components
 from epistock.model.two_stage.program import ConvexTerm
+
+_EXPECTED_FORM = (
+    "holds in expectation. So it must be an upper limit on second-stage variables, "
+    "with the same coefficients in every scenario."
+)
 
 
 class Compiled(NamedTuple):
@@ -105,6 +111,10 @@ def compile_model(
     columns = [variable for key, variable in variables.items() if key not in is_stand_in]
     check_domains(columns)
     position = {id(variable): n for n, variable in enumerate(columns)}
+    on_average = [pair for pair in zip(constraints, rows, strict=True) if is_in_expectation(pair[0])]
+    if on_average:
+        rows = [row for each, row in zip(constraints, rows, strict=True) if not is_in_expectation(each)]
+        constraints = [each for each in constraints if not is_in_expectation(each)]
     places = [[position[key] for key in row.terms] for row in rows]
     if random:
         order = _block_order(places, len(first_stage), len(columns))
@@ -163,6 +173,7 @@ def compile_model(
         column_names=_names(columns),
         row_names=_names(constraints),
         layout=Layout.undated(labels_of(constraints), labels_of(columns), len(first_stage)),
+        expected=_expected_rows(on_average, position, len(first_stage), table) if on_average else None,
         maximise=sign < 0,
         **minimising(goal),
     )
@@ -214,6 +225,7 @@ def stack(forms: Sequence[MatrixForm]) -> MatrixForm:
     for form, places in zip(forms, column_at, strict=True):
         days[places] = form.layout.days
     entry_rows, entry_columns = np.array(entries, int).reshape(-1, 2).T
+    expected = _stacked_expected_rows(forms, column_at, len(columns))
     return replace(
         first,
         probability=np.concatenate([form.probability for form in forms]),
@@ -229,6 +241,7 @@ def stack(forms: Sequence[MatrixForm]) -> MatrixForm:
         row_upper=gather("row_upper", row_at, len(rows), np.inf),
         column_names=np.array(columns, object),
         row_names=np.array(rows, object),
+        expected=expected,
         layout=Layout(
             _united([form.layout.rows for form in forms], row_at),
             _united([form.layout.columns for form in forms], column_at),
@@ -243,6 +256,23 @@ def stack(forms: Sequence[MatrixForm]) -> MatrixForm:
             for terms in zip(*(form.convex for form in forms), strict=True)
         ),
     )
+
+
+def _stacked_expected_rows(
+    forms: Sequence[MatrixForm], places: Sequence[Array], width: int
+) -> ExpectedRows | None:
+    """Those of a stacked form, in which each scenario's columns have these `places`."""
+    parts = []
+    for form, at in zip(forms, places, strict=True):
+        if form.expected:
+            usage = np.zeros((len(form.expected), width - form.plan_size))
+            usage[:, at[form.plan_size :] - form.plan_size] = form.expected.usage
+            parts.append(replace(form.expected, usage=usage))
+    if not parts:
+        return None
+    if len(parts) < len(forms) or not all(np.array_equal(part.usage, parts[0].usage) for part in parts):
+        raise InputError(f"The constraint '{parts[0].names[0]}' {_EXPECTED_FORM}")
+    return replace(parts[0], limit=np.concatenate([part.limit for part in parts]))
 
 
 def _united(labels: Sequence[Labels], places: Sequence[Array]) -> Labels:
@@ -276,6 +306,25 @@ def _row(constraint: Any, sides: tuple[Any, Any, Any], linearise: Lineariser) ->
     if low is None:
         return _Row(terms, -np.inf, upper)
     return _Row(terms, upper if low is high else linearise.evaluate(low) - constant, upper)
+
+
+def _expected_rows(
+    stated: Sequence[tuple[Any, _Row]],
+    position: Mapping[int, int],
+    plan_size: int,
+    table: Callable[[Iterable[Any]], Array],
+) -> ExpectedRows:
+    """From the constraints that hold in expectation, each with its row."""
+    usage = np.zeros((len(stated), len(position) - plan_size))
+    for own, (constraint, row) in zip(usage, stated, strict=True):
+        columns = np.array([position[key] for key in row.terms], int) - plan_size
+        is_random = any(np.ndim(value) for value in row.terms.values())
+        if is_random or not len(columns) or columns.min() < 0 or np.isfinite(row.lower).any():
+            raise InputError(f"The constraint '{constraint.name}' {_EXPECTED_FORM}")
+        own[columns] = list(row.terms.values())
+    constraints = [constraint for constraint, _ in stated]
+    limit = table(row.upper for _, row in stated)
+    return ExpectedRows(_names(constraints), labels_of(constraints), usage, limit)
 
 
 def _bounds(variable: Any, linearise: Lineariser) -> tuple[Any, Any]:

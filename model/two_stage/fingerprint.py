@@ -41,4 +41,6 @@ def form_digests(form: MatrixForm) -> Iterator[bytes]:
         for (keys, values, blank), order in zip(tables, orders, strict=True):
             given = order[values[k, order] != blank]
             parts += [keys[given], values[k, given] + 0.0]
+        if form.expected:
+            parts += [list(form.expected.names), form.expected.limit[k] + 0.0]
         yield digest(*parts)

@@ -17,6 +17,16 @@ def set_over(members: Iterable[Any], *axes: str) -> pyo.Set:
     return labelled
 
 
+def in_expectation(constraint: Any) -> None:
+    """Mark a constraint as one that holds on average over the scenarios, and not in each of them."""
+    constraint.holds_in_expectation = True
+
+
+def is_in_expectation(row: Any) -> bool:
+    """Whether a single row belongs to a constraint that is marked so."""
+    return getattr(row.parent_component(), "holds_in_expectation", False)
+
+
 def axes_of(component: Any) -> tuple[str, ...]:
     """What each part of the component's index is. A set that does not say lends its own name."""
     axes: list[str] = []

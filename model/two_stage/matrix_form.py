@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from epistock.model.arrays import Array
+from epistock.model.two_stage.expected_rows import ExpectedRows
 from epistock.model.two_stage.layout import Labels, Layout
 from epistock.model.two_stage.program import ConvexTerm, Program
 
@@ -20,7 +21,7 @@ T = TypeVar("T")
 class MatrixForm:
     """minimise the expectation over scenarios k of  constant[k] + cost[k] . v + the convex terms,
 
-    subject to  row_lower[k] <= A[k] v <= row_upper[k]  and  lower[k] <= v <= upper[k].
+    subject to  row_lower[k] <= A[k] v <= row_upper[k]  and  lower[k] <= v <= upper[k],  and to the `expected` rows.
 
     The first `plan_size` entries of v are the first stage, the same in every scenario. Arrays are
     scenario x item; data that all scenarios share is a broadcast view, which takes no memory.
@@ -44,6 +45,8 @@ class MatrixForm:
     row_names: Array
     convex: tuple[ConvexTerm, ...] = ()
     """Terms on second-stage columns, with weight and demand by scenario."""
+    expected: ExpectedRows | None = None
+    """The rows that hold in expectation. They are not among the other rows."""
     maximise: bool = False
     """Whether the user's objective was negated to make this a minimisation."""
     layout: Layout = None  # type: ignore[assignment]
@@ -150,7 +153,23 @@ class MatrixForm:
         convex = (
             replace(term, weight=change(term.weight), demand=change(term.demand)) for term in self.convex
         )
-        return replace(self, convex=tuple(convex), **tables)
+        expected = self.expected and replace(self.expected, limit=change(self.expected.limit))
+        return replace(self, convex=tuple(convex), expected=expected, **tables)
+
+    def priced(self, prices: Array, cost_weight: Array | float = 1.0) -> "MatrixForm":
+        """This form without expected rows. Each second-stage column costs its share of `prices` on top.
+
+        Its own costs count `cost_weight` times. Both arguments may differ by scenario.
+        """
+        weight = np.reshape(cost_weight, (-1, 1))
+        on_top = np.pad(np.atleast_2d(prices), ((0, 0), (self.plan_size, 0)))
+        return replace(
+            self,
+            constant=weight[:, 0] * self.constant,
+            cost=np.broadcast_to(weight * distinct(self.cost) + on_top, self.cost.shape),
+            convex=tuple(replace(term, weight=weight * term.weight) for term in self.convex),
+            expected=None,
+        )
 
     def restrict(self, rows: Array, columns: Array) -> "MatrixForm":
         """The problem in some rows and columns, both ascending. The rows must touch no other column."""
@@ -180,6 +199,8 @@ class MatrixForm:
             row_names=self.row_names[rows],
             layout=self.layout.restrict(rows, columns),
             convex=tuple(convex),
+            expected=self.expected
+            and self.expected.restrict(columns[columns >= self.plan_size] - self.plan_size),
         )
 
     def blocks(self, rows: Array | None = None) -> list["Block"]:
@@ -190,7 +211,12 @@ class MatrixForm:
         width, height = len(self.column_names), len(self.row_names)
         is_kept = np.isin(np.arange(height), np.arange(height) if rows is None else rows)
         linking = is_kept[self.entry_rows]
-        label = components(self.entry_columns[linking], width + self.entry_rows[linking], width + height)
+        edges = [(self.entry_columns[linking], width + self.entry_rows[linking])]
+        for usage in self.expected.usage if self.expected else ():
+            joined = self.plan_size + np.flatnonzero(usage)
+            edges.append((joined[1:], joined[:-1]))
+        first, second = np.hstack(edges)
+        label = components(first, second, width + height)
         # Parts without a first stage can be countless and tiny, so they share one block.
         loose = ~np.isin(label, label[: self.plan_size])
         label[loose] = -1 if loose[:width].any() else label[0]
@@ -206,8 +232,12 @@ class MatrixForm:
         return blocks
 
     def second_stage_blocks(self) -> list["Block"]:
-        """The independent problems that remain once the plan is fixed. A first-stage column may be in none."""
-        blocks = self.blocks(np.flatnonzero(~self.is_plan_row))
+        """The independent problems that remain once the plan is fixed and the expected rows are set aside.
+
+        A first-stage column may be in none.
+        """
+        apart = replace(self, expected=None) if self.expected else self
+        blocks = apart.blocks(np.flatnonzero(~self.is_plan_row))
         first, *others = [b for b in blocks if b.form.recourse_size or len(b.form.row_names)] or blocks[:1]
         return [replace(first, form=replace(first.form, constant=self.constant)), *others]
 
@@ -233,7 +263,8 @@ class MatrixForm:
     def extensive(self, plan: Array | None = None) -> Program:
         """All scenarios in one program, with the first stage fixed at `plan` if that is given.
 
-        Its columns are the plan, then each scenario's recourse. Its rows are the plan's, then each scenario's.
+        Its columns are the plan, then each scenario's recourse. Its rows are the plan's, then each scenario's,
+        then the expected ones.
         """
         count, size, shared = len(self.probability), self.plan_size, self.is_plan_row
         offsets = self.recourse_size * np.arange(count)[:, None]
@@ -250,7 +281,7 @@ class MatrixForm:
         shape = shared.sum() + count * (~shared).sum(), size + count * self.recourse_size
         lower, upper = self.plan_bounds if plan is None else (plan, plan)
         weights = self.probability[:, None]
-        return Program(
+        program = Program(
             constant=float(self.probability @ self.constant),
             cost=join(self.probability @ self.cost[:, :size], weights * self.cost[:, size:]),
             lower=join(lower, self.lower[:, size:]),
@@ -269,6 +300,11 @@ class MatrixForm:
                 for term in self.convex
             ),
         )
+        if not self.expected:
+            return program
+        usage = sparse.kron(self.probability[None], sparse.csr_array(self.expected.usage))
+        rows = sparse.hstack([sparse.csr_array((len(self.expected), size)), usage])
+        return program.with_limits(rows, self.probability @ self.expected.limit)
 
     def split(self, point: Array) -> tuple[Array, Array]:
         """A point of the extensive form as the plan and the recourse (scenario x column)."""

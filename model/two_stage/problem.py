@@ -1,12 +1,12 @@
 """What every backend is given: a two-stage problem, in whichever form it prefers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from enum import StrEnum
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,9 @@ from epistock.model.arrays import Array
 from epistock.model.errors import InputError, unknown
 from epistock.model.two_stage.batched import is_feasible
 from epistock.model.two_stage.drawing import Draw
+from epistock.model.two_stage.expected_rows import RowWords
 from epistock.model.two_stage.fingerprint import form_digests
-from epistock.model.two_stage.matrix_form import Block, MatrixForm
+from epistock.model.two_stage.matrix_form import Block, MatrixForm, distinct
 from epistock.model.two_stage.network import SecondStage
 from epistock.model.two_stage.priced_limits import PricedLimits
 from epistock.model.two_stage.risk import RiskMeasure
@@ -38,6 +39,7 @@ class Feature(StrEnum):
     INTEGER_PLAN = "integer first stage"
     INTEGER_RECOURSE = "integer second stage"
     RISK = "risk measures"
+    EXPECTED_ROWS = "service levels or other rows that hold in expectation"
 
 
 class Shortfalls(NamedTuple):
@@ -127,6 +129,7 @@ class Problem(ABC):
             Feature.INTEGER_PLAN: np.any(integer[:size]),
             Feature.INTEGER_RECOURSE: np.any(integer[size:]),
             Feature.RISK: not self.is_risk_neutral,
+            Feature.EXPECTED_ROWS: self.form.expected is not None,
         }
         return frozenset(feature for feature, found in present.items() if found)
 
@@ -174,6 +177,17 @@ class Problem(ABC):
         """The problem in some scenarios that stand for all of them."""
         return self.reweighted(indices, probability)
 
+    def priced(self, multipliers: Mapping[str, float]) -> "Problem":
+        """The problem with its expected rows priced at these multipliers, by name, in place of being imposed.
+
+        Its scenarios are then independent once the plan is fixed. The objective leaves out the rows' limits.
+        """
+        rows = self.form.expected
+        if not rows:
+            return self
+        form = self.form.priced(np.array([multipliers[name] for name in rows.names]) @ rows.usage)
+        return MatrixProblem(self.name, form, self.scenario_names).with_risk(self.risk)
+
     def admitting(self, plan: Array) -> "Problem":
         """The problem without any bound that cuts off `plan` only because it cannot be optimal."""
         return self
@@ -191,6 +205,19 @@ class Problem(ABC):
     def mean(self) -> "Problem":
         """The one scenario in which all random data take their expected values."""
         return MatrixProblem(self.name, self.form.mean(), ["mean"])
+
+    @cached_property
+    def expected_sizes(self) -> Array:
+        """scenario x expected row: the amounts that its columns are computed from, and so the scale of its errors."""
+        form = self.form
+        assert form.expected
+        matrix = abs(form.matrix(0)[:, form.plan_size :])
+        sizes = 1 + np.abs(form.expected.limit)
+        for row, usage in enumerate(np.abs(form.expected.usage)):
+            near = np.flatnonzero(matrix @ usage)
+            sides = np.nan_to_num(distinct(form.row_upper)[:, near], posinf=0)
+            sizes[:, row] += usage.max() * np.abs(sides).sum(axis=1)
+        return sizes
 
     @cached_property
     def second_stages(self) -> list[SecondStage]:
@@ -234,6 +261,16 @@ class Problem(ABC):
         return None
 
     # What results and files ask.
+
+    limits: ClassVar[Mapping[str, str]] = {}
+    """The families of rows and of bounded columns that may be in the way of an expected row, with words for them."""
+
+    def in_words(self, row: int, usage: float) -> RowWords:
+        """An expected row whose left side is `usage`."""
+        rows = self.form.expected
+        assert rows
+        limit = self.probability @ rows.limit[:, row]
+        return RowWords(rows.names[row], f"{usage:.6g}", f"{usage:.6g}, not {limit:.6g}")
 
     def solution(self, plan: pd.Series, recourse: Recourse, recourse_names: Array) -> Solution:
         """The tables of a solution."""
@@ -297,6 +334,7 @@ class Problem(ABC):
     def scenario_creator(self, scenario_name: str, **ignored: Any) -> "pyo.ConcreteModel":
         """The model of the named scenario, marked up in mpi-sppy's convention. This imports mpi-sppy."""
         from epistock.model.two_stage.compiler import variables_of
+        from epistock.model.two_stage.labelling import is_in_expectation
         from epistock.model.two_stage.mpisppy_import import import_mpisppy
 
         import_mpisppy()
@@ -306,6 +344,10 @@ class Problem(ABC):
             raise unknown("scenario", scenario_name, self.scenario_names)
         scenario = self._position[scenario_name]
         model = self.scenario_model(scenario)
+        if any(map(is_in_expectation, model.component_objects(active=True))):
+            raise InputError(
+                f"mpi-sppy's convention cannot hold {Feature.EXPECTED_ROWS}. Use the problem's `priced`."
+            )
         attach_root_node(model, getattr(model, "storage_cost", 0), variables_of(model.first_stage))
         model._mpisppy_probability = float(self.probability[scenario])
         return model

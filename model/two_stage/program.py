@@ -121,11 +121,15 @@ class Program:
 
     def with_cost_at_most(self, limit: float) -> "Program":
         """This linear program with one more row, which limits the objective."""
+        return self.with_limits(sparse.csr_array(self.cost[None]), np.array([limit - self.constant]))
+
+    def with_limits(self, rows: sparse.sparray, limits: Array) -> "Program":
+        """This program with  rows . v <= limits  below its own rows."""
         return replace(
             self,
-            matrix=sparse.vstack([self.matrix, sparse.csr_array(self.cost[None])], format="csr"),
-            row_lower=np.append(self.row_lower, -np.inf),
-            row_upper=np.append(self.row_upper, limit - self.constant),
+            matrix=sparse.vstack([self.matrix, rows], format="csr"),
+            row_lower=np.append(self.row_lower, np.full(len(limits), -np.inf)),
+            row_upper=np.append(self.row_upper, limits),
         )
 
     def implied_bounds(self) -> tuple[Array, Array]:

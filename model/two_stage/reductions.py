@@ -145,6 +145,7 @@ class NewColumns:
             column_names=np.append(form.column_names, _names(self.labels))[order],
             layout=Layout(form.layout.rows, labels.take(order), days[order]),
             convex=tuple(replace(term, columns=moved[term.columns]) for term in form.convex),
+            expected=form.expected and form.expected.widened(0 if self.is_plan else count),
         )
         return Reduction(wider, np.arange(len(form.row_names)), moved)
 

@@ -1,7 +1,7 @@
 """A plan with its recourse, and the tables that show them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -67,6 +67,8 @@ class Solution:
     recourse: Recourse
     scenario_names: Sequence[str]
     recourse_names: Array
+    multipliers: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+    """Those of the expected rows, by name. It is inf for a row that the plan cannot meet."""
 
     @cached_property
     def second_stage(self) -> pd.DataFrame:
@@ -91,6 +93,12 @@ class Solution:
         """The tables of the printed summary, as text and by heading, given that of the `costs`."""
         plan = self.first_stage.rename_axis(None).map("{:z,.8g}".format).to_frame()
         return {"First stage": plan, "Expected objective": costs}
+
+    @property
+    def notes(self) -> list[str]:
+        """Sentences on the expected rows that the plan cannot meet."""
+        missed = (name for name, multiplier in self.multipliers.items() if multiplier == np.inf)
+        return [f"This plan cannot meet {name}, and comes as near as it can." for name in missed]
 
     @property
     def smoothing_cost(self) -> float:

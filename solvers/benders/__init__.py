@@ -11,6 +11,9 @@ master.py, cuts.py    the cutting-plane model of the expected cost
 interior_point.py     the compiled method that minimises it
 branching.py          branch and bound on its binary variables
 subproblems.py        a pass over the scenarios, which gives a cost and cuts
+allowances.py         expected rows in the master
+priced_passes.py      a pass that searches for their multipliers
+rounds.py             how plans come to meet them
 reporting.py          steps for the driver, and checkpoints
 reuse.py              the start from a smaller sample's plan and cuts
 """

@@ -18,8 +18,10 @@ from epistock.model.two_stage.matrix_form import MatrixForm, distinct
 from epistock.model.two_stage.problem import Problem
 from epistock.solvers.backend import Step, Stop
 from epistock.solvers.benders import reporting, reuse
+from epistock.solvers.benders.allowances import NO_ROWS
 from epistock.solvers.benders.block import RELAXATION_GAP
 from epistock.solvers.benders.decomposition import Decomposition
+from epistock.solvers.benders.rounds import Rounds
 from epistock.solvers.benders.stages import Stages, take_apart
 from epistock.solvers.benders.subproblems import Trial
 from epistock.solvers.core.blocks import plan_for_likeliest
@@ -87,25 +89,40 @@ def solve(problem: Problem, run: Run) -> Iterator[Step]:
     if any(run.comm.gather(any((distinct(lower) > distinct(upper)).any() for lower, upper in limits))):
         yield Step(stop="infeasible")  # a lower limit is above its upper one
         return
-    method = reporting.resume(problem, stages, saved, run) if saved else _start(problem, stages, run)
+    rounds = Rounds(problem, run, l_shaped) if form.expected else None
+    method = reporting.resume(problem, stages, saved, run) if saved else _start(problem, stages, rounds, run)
+    if rounds:
+        rounds.begin(method, method.softening.cap)
     with suppress(GeneratorExit):  # the driver wants no more
         for stop in l_shaped(method):
             if checkpoint.due():
                 checkpoint.save(reporting.state(method))
-            yield reporting.step(method, form, stop)
-            if stop:
+            step = reporting.step(method, form, stop)
+            step = rounds.report(method, step) if rounds else step
+            yield step
+            if step.stop:
                 break
-            while method.gap and not method.open_blocks():  # the certificate found a wider gap, so aim lower
-                method.gap = method.gap / 10 if method.gap > _SMALLEST_GAP else 0.0
+            if not rounds:
+                _aim_lower(method)
+            elif end := rounds.advance(method, is_stalled=stop is not None):
+                yield Step(stop=end)
+                break
     checkpoint.save(reporting.state(method))
-    if run.warm_start:
+    if run.warm_start and not rounds:  # a larger sample has other allowances, so it takes the plan alone
         reuse.keep_cuts(method, run.warm_start)
 
 
-def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decomposition:
+def _aim_lower(method: Decomposition) -> None:
+    """If the method's gap is closed and the driver goes on, the certificate has found a wider one."""
+    while method.gap and not method.open_blocks():
+        method.gap = method.gap / 10 if method.gap > _SMALLEST_GAP else 0.0
+
+
+def _start(problem: Problem, stages: Sequence[Stages], rounds: Rounds | None, run: Run) -> Decomposition:
     """Begin at a rough plan, improved by the method itself on ever larger samples."""
+    softening = rounds.softening if rounds else NO_ROWS
     if run.warm_start and run.warm_start.plan is not None:
-        return reuse.warmed(problem, stages, run.warm_start, _NARROW_RADIUS, run)
+        return reuse.warmed(problem, stages, run.warm_start, _NARROW_RADIUS, softening, run)
     comm = run.comm
     choice = run.options.start
     activity = run.activity
@@ -127,17 +144,20 @@ def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decompositio
         radius = _WIDE_RADIUS
     elif choice != "master":
         starts = comm.broadcast(_plans_for_one(problem.form, stages, run) if comm.rank == 0 else starts)
-    sample_gap = RELAXATION_GAP if has_integers else _SAMPLE_GAP
+    sample_gap = RELAXATION_GAP if has_integers or rounds else _SAMPLE_GAP
     for size in sizes:
         run.activity = f"finding a start on {size} scenarios"
         weights = _sample(everyone, size)[offset : offset + len(probability)]
-        sample = Decomposition(problem, [block.relaxed for block in stages], weights, starts, radius, run)
+        relaxed = [block.relaxed for block in stages]
+        sample = Decomposition(problem, relaxed, weights, starts, radius, run, softening)
         sample.gap = max(run.gap, sample_gap)
         sample.counts = counts
         for stop in islice(l_shaped(sample), _MOST_SAMPLE_PASSES):
             if stop or not sample.open_blocks() or any(comm.gather(halfway())):
                 break
         counts = sample.counts
+        if rounds:
+            softening = rounds.learn_from(sample)
         if math.isfinite(sample.cost):
             accuracy = run.gap * max(1.0, abs(sample.cost)) / len(stages) / 3
             radius = _NARROW_RADIUS
@@ -145,7 +165,7 @@ def _start(problem: Problem, stages: Sequence[Stages], run: Run) -> Decompositio
         if any(comm.gather(halfway())):
             break
     run.activity = activity
-    method = Decomposition(problem, stages, probability, starts, radius, run)
+    method = Decomposition(problem, stages, probability, starts, radius, run, softening)
     method.counts = counts
     return method
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.solvers.backend import Stop
+from epistock.solvers.benders.allowances import Allowances
 from epistock.solvers.benders.branching import BranchAndBound, Goal
 from epistock.solvers.benders.incumbent import Incumbent
 from epistock.solvers.benders.master import Master, Minimum
@@ -71,6 +72,8 @@ class Pass(NamedTuple):
     parts: list[Evaluation]
     density: Array | None = None
     """The factor that a risk measure gives each scenario's probability at this plan."""
+    proposed: Array | None = None
+    """The master's own plan, if the trial has other allowances."""
 
     @classmethod
     def of(cls, block: "BlockSearch", trial: Trial, parts: list[Evaluation]) -> "Pass":
@@ -89,18 +92,27 @@ class BlockSearch:
     """All ranks know the best plan and the proposal. Only one keeps the master and the trust region up to date."""
 
     def __init__(
-        self, master: Master, parts: list[PartScenarios], start: Trial | None, radius: float, run: Run
+        self,
+        master: Master,
+        parts: list[PartScenarios],
+        allowances: Allowances,
+        start: Trial | None,
+        radius: float,
+        run: Run,
     ) -> None:
+        self.allowances = allowances
         self.master = master
         self.parts = parts
         self.stages = master.stages
         self.first = first = master.first
-        plan = np.clip(start.plan if start else np.zeros(len(first.cost)), first.lower, first.upper)
+        plan = allowances.padded(start.plan if start else np.zeros(len(first.cost)))
+        plan = np.clip(plan, first.lower, first.upper)
         is_usable = start and self.stages.relaxed.first.is_feasible(plan)
         self.proposal = Proposal(start._replace(plan=plan) if start and is_usable else None)
         self.best = Incumbent(plan, first.integer)
         self.region = TrustRegion(plan, radius)
 
+        self._whole_plans: list[tuple[Array, float]] = []
         self._tree = BranchAndBound(master)
         self._is_stabilised = run.options.trust_region
         self._is_relaxed = self._is_stabilised or not first.integer.any()
@@ -135,11 +147,29 @@ class BlockSearch:
         if not found.trial.is_ray:
             recourse = [tile for part in self.parts for tile in part.recourse]
             self.best.offer(found.trial.plan, found.cost, recourse)
+            plan = found.trial.plan
+            if found.cost < math.inf and (plan == np.round(plan))[self.first.integer].all():
+                self._whole_plans.append((plan, found.cost))
+
+    def take_whole_plans(self) -> list[tuple[Array, float]]:
+        """The plans without fractions that were evaluated since the last call, each with its cost."""
+        plans = self._whole_plans
+        self._whole_plans = []
+        return plans
+
+    def marginal_costs(self) -> Array:
+        """The slope of the master at its minimum, with binary variables held and other integers relaxed."""
+        master = self.master.holding(self.master.is_binary, self.best.plan)
+        found = master.solve_roughly(self.region, 0.0)
+        slope = master.solve().slope if found.bound == -math.inf else found.slope
+        return np.full(len(self.first.cost), np.nan) if slope is None else slope
 
     def extend_master(self, found: Pass) -> int:
         """Give the master the cuts and the density of a pass. Returns how many of them were new."""
-        plan = None if found.trial.is_ray else found.trial.plan
-        added = sum(self.master.add(n, part, plan) for n, part in enumerate(found.parts))
+        plans = [None if found.trial.is_ray else found.trial.plan]
+        if found.proposed is not None:
+            plans.append(found.proposed)
+        added = sum(self.master.add(n, part, plan) for plan in plans for n, part in enumerate(found.parts))
         if found.density is not None and self.master.add_density(found.density):
             added += 1
         return added

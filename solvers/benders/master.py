@@ -56,6 +56,8 @@ class Minimum(NamedTuple):
     plan: Array | None = None
     bound: float = -math.inf
     stop: Stop | None = None
+    slope: Array | None = None
+    """What the cuts and rows, weighted by their multipliers, add to the cost of each variable."""
 
 
 class Master:
@@ -108,6 +110,12 @@ class Master:
             size += density[theta > -math.inf] @ np.abs(theta[theta > -math.inf])
         return marginal, float(marginal @ np.abs(plan) + size)
 
+    def take_over(self, other: "Master") -> None:
+        """Take all that a master with the same variables has learnt."""
+        self.models = other.models
+        self.feasibility_cuts = other.feasibility_cuts
+        self.densities = other.densities
+
     def add_density(self, density: Array) -> bool:
         """Add one of the risk measure's. Returns whether it is new."""
         is_new = bool((np.abs(self.densities - density).max(axis=1) > _SAME_DENSITY).all())
@@ -142,7 +150,12 @@ class Master:
     def solve(self, integer_error: float | None = None) -> Minimum:
         """The best plan, or a proof that there is none. Integers are relaxed unless an error is allowed for them."""
         if integer_error is None:
-            return self._minimum(Lp(self._program(), self.must_stop).solve_to(_GAP))
+            program = self._program()
+            outcome = Lp(program, self.must_stop).solve_to(_GAP)
+            if outcome.point is None or outcome.duals is None:
+                return self._minimum(outcome)
+            slope = -(outcome.duals @ program.matrix)[: len(self.first.cost)]
+            return self._minimum(outcome)._replace(slope=slope * self._theta_scale / self._column_scale)
         program = self._program()
         program.integer[: len(self.first.cost)] = self.first.integer
         lp = Lp(program, self.must_stop, mip_feasibility_tolerance=_WHOLE)
@@ -239,7 +252,7 @@ class Master:
             return Minimum(plan)
         row_duals = duals[-2 * size - len(norm) : -2 * size] * money / norm
         density = mixture @ self.densities / mixture.sum()
-        return Minimum(plan, self._lagrangian_bound(duals, density, rows, row_duals, plan))
+        return self._with_bound(duals, density, rows, row_duals, plan)
 
     @cached_property
     def _own_rows(self) -> Cuts:
@@ -263,10 +276,10 @@ class Master:
                 return each if np.isfinite(each).all() else None
         return None
 
-    def _lagrangian_bound(
+    def _with_bound(
         self, duals: Array, density: Array, constraints: Cuts, row_duals: Array, plan: Array
-    ) -> float:
-        """The least cost of any plan under the mean of each group's cuts, weighted by their multipliers."""
+    ) -> Minimum:
+        """`plan`, and the least cost of any plan under the mean of each group's cuts, weighted by their multipliers."""
         intercept = row_duals @ constraints.intercept
         size = row_duals @ np.abs(constraints.intercept)
         slope = row_duals @ constraints.slope
@@ -276,7 +289,7 @@ class Master:
             weight, duals = np.split(duals, [len(cuts.group)])
             total = np.bincount(cuts.group, weight, model.group_count)
             if not (total > 0).all():
-                return -math.inf
+                return Minimum(plan)
             weight = weight * (density / total)[cuts.group]  # so that theta cancels
             intercept = intercept + weight @ cuts.intercept
             size = size + weight @ np.abs(cuts.intercept)
@@ -290,7 +303,7 @@ class Master:
             np.ones(1),
             plan,
         )
-        return float(bound - ROUNDING * size)
+        return Minimum(plan, float(bound - ROUNDING * size), slope=slope)
 
     # By HiGHS.
 

@@ -1,5 +1,6 @@
 """The options of `benders`."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -39,6 +40,6 @@ class BendersOptions(CheckpointOptions):
             if getattr(self, name) is None:
                 object.__setattr__(self, name, value)
 
-    def group_count(self, scenarios: int) -> int:
-        """Into how many groups, each with its own cuts, this many scenarios fall."""
-        return {"single": 1, "multi": scenarios}.get(str(self.cuts), min(self.groups, scenarios))
+    def group_count(self, scenarios: int, most: float = math.inf) -> int:
+        """Into how many groups, each with its own cuts, this many scenarios fall. Grouped cuts have at `most`."""
+        return {"single": 1, "multi": scenarios}.get(str(self.cuts), int(min(self.groups, scenarios, most)))

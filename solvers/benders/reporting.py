@@ -12,6 +12,7 @@ from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.model.two_stage.problem import Problem
 from epistock.model.two_stage.solution import Recourse
 from epistock.solvers.backend import Candidate, Step, Stop
+from epistock.solvers.benders.allowances import Softening
 from epistock.solvers.benders.cuts import FEASIBILITY_CUT, Cuts
 from epistock.solvers.benders.decomposition import Decomposition
 from epistock.solvers.benders.stages import Stages
@@ -44,12 +45,13 @@ def _candidate(method: Decomposition, form: MatrixForm, is_last: bool) -> Candid
         columns = block.stages.columns
         trial = block.proposal.trial
         if is_last and block.best.is_rounding_due:
-            plan[columns] = block.best.fractional
+            own = block.best.fractional
             is_evaluated = False
         elif block.cost == math.inf and trial and not trial.is_ray:
-            plan[columns] = trial.plan
+            own = trial.plan
         else:
-            plan[columns] = block.best.plan
+            own = block.best.plan
+        plan[columns] = own[: len(columns)]  # any allowances follow
     if not is_evaluated:
         return Candidate(plan)
     tiles = [tile for block in method.blocks for tile in block.best.recourse]
@@ -66,13 +68,17 @@ def _watched(method: Decomposition, plan: Array) -> dict[str, Any]:
             continue
         columns = block.stages.columns
         if not found.trial.is_ray:
-            iterate[columns] = found.trial.plan
+            iterate[columns] = found.trial.plan[: len(columns)]
         for p, (part, said) in enumerate(zip(block.parts, found.parts, strict=True)):
             own = Cuts.join([said.optimality_cuts, said.feasibility_cuts])
-            own = own.pick(np.isfinite(own.intercept)).widened(columns[part.columns], len(plan))
-            for group, intercept, slope in zip(*own, strict=True):
+            own = own.pick(np.isfinite(own.intercept))
+            on_plan, on_allowances = np.split(own.slope, [len(part.columns)], axis=1)
+            own = own._replace(slope=on_plan).widened(columns[part.columns], len(plan))
+            for group, intercept, slope, prices in zip(*own, on_allowances, strict=True):
                 kind = "feasibility" if group == FEASIBILITY_CUT else "optimality"
-                place = {"kind": kind, "block": n, "part": p, "group": int(group)}
+                place: dict[str, Any] = {"kind": kind, "block": n, "part": p, "group": int(group)}
+                if len(part.rows):
+                    place["multipliers"] = -prices.reshape(len(part.rows), -1).sum(axis=1)
                 cuts.append({**place, "intercept": float(intercept), "slope": slope})
     return {"plan": plan, "iterate": iterate, "cuts": cuts}
 
@@ -83,13 +89,16 @@ def state(method: Decomposition) -> dict[str, Array]:
         return {}
     mine = {"layout": _layout(method), "accuracy": np.array(method.tolerance / len(method.blocks) / 2)}
     mine["parts"] = np.array([len(block.parts) for block in method.blocks])
+    if len(method.softening.cap):
+        mine["caps"] = method.softening.cap
     for n, block in enumerate(method.blocks):
         if block in method.own_blocks:
             master = block.master
             size = len(block.best.plan)
             cuts = [master.feasibility_cuts, *(m.cuts.widened(m.columns, size) for m in master.models)]
             part = np.repeat(np.arange(-1, len(master.models)), [len(each.group) for each in cuts])
-            own = {"plan": block.best.plan, "radius": block.region.radius, "part": part}
+            plan = block.best.plan[: len(block.stages.columns)]
+            own = {"plan": plan, "radius": block.region.radius, "part": part}
             own |= Cuts.join(cuts)._asdict()
             mine |= {f"{n}.{name}": np.asarray(value) for name, value in own.items()}
     return {name: value for share in method.run.comm.gather(mine) for name, value in share.items()}
@@ -103,7 +112,9 @@ def resume(problem: Problem, stages: Sequence[Stages], saved: dict[str, Array], 
     if [len(start.plan) for start in starts] == [len(block.columns) for block in stages]:
         counts = saved.get("parts", np.ones(len(stages)))  # in older files each block is one part
         stages = [block.merged() if n == 1 else block for block, n in zip(stages, counts, strict=True)]
-        method = Decomposition(problem, stages, problem.form.probability, starts, math.nan, run)
+        caps = saved.get("caps", np.zeros(0))
+        softening = Softening(caps, np.zeros(len(caps)))
+        method = Decomposition(problem, stages, problem.form.probability, starts, math.nan, run, softening)
     if method is None or not np.array_equal(saved["layout"], _layout(method)):
         raise InputError(
             f"The cuts in the checkpoint '{run.options.checkpoint}' are for other groups or blocks. Resume with "

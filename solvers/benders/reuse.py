@@ -12,6 +12,7 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.model.two_stage.problem import Feature, Problem
+from epistock.solvers.benders.allowances import Softening
 from epistock.solvers.benders.cuts import Cuts
 from epistock.solvers.benders.decomposition import Decomposition
 from epistock.solvers.benders.stages import Stages
@@ -43,7 +44,12 @@ def keep_cuts(method: Decomposition, start: WarmStart) -> None:
 
 
 def warmed(
-    problem: Problem, stages: Sequence[Stages], start: WarmStart, radius: float, run: Run
+    problem: Problem,
+    stages: Sequence[Stages],
+    start: WarmStart,
+    radius: float,
+    softening: Softening,
+    run: Run,
 ) -> Decomposition:
     """The method at the plan of `start`, with its cuts if they fit. This is collective."""
     assert start.plan is not None
@@ -51,14 +57,14 @@ def warmed(
     probability = problem.form.probability
     kept: KeptCuts | None = start.cuts
     if not all(run.comm.gather(_fits(kept, stages, run))) or kept is None:
-        return Decomposition(problem, stages, probability, trials, radius, run)
+        return Decomposition(problem, stages, probability, trials, radius, run, softening)
 
     count = run.comm.sum(len(probability))
     added = count - len(kept.groups)
     is_averse = Feature.RISK in problem.features
     new_groups = added if is_averse else math.ceil(run.options.group_count(count) * added / count)
     groups = np.append(kept.groups, kept.groups[-1] + 1 + np.arange(added) * new_groups // max(added, 1))
-    method = Decomposition(problem, stages, probability, trials, radius, run, groups)
+    method = Decomposition(problem, stages, probability, trials, radius, run, groups=groups)
     scale = len(kept.groups) / count
     for block, feasibility, optimality in zip(method.blocks, kept.feasibility, kept.optimality, strict=True):
         block.master.feasibility_cuts = feasibility

@@ -14,6 +14,7 @@ from epistock.model.two_stage.network import SecondStage
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.model.two_stage.program import Program
 from epistock.solvers.parallel.communicator import Communicator
+from epistock.solvers.pricing.pools import rows_of
 
 _SAME_COST = 1e-11
 """A cost that is relatively this close to its mean over the scenarios differs by rounding."""
@@ -28,6 +29,8 @@ class BlockPart(NamedTuple):
     """With this rank's scenarios."""
     plan_cost: Array | None = None
     """scenario x column: a cost of the plan itself that belongs to this part."""
+    rows: tuple[int, ...] = ()
+    """The expected rows that are about it."""
 
 
 class Multiples(NamedTuple):
@@ -90,6 +93,7 @@ class Stages:
         whole = BlockPart(
             np.arange(len(self.columns)), [s for part in self.parts for s in part.second_stages]
         )
+        whole = whole._replace(rows=tuple(row for part in self.parts for row in part.rows))
         return replace(self, parts=[whole]) if self.parts else self
 
 
@@ -104,14 +108,17 @@ def take_apart(problem: Problem, comm: Communicator, split: bool) -> list[Stages
     if is_averse and not all(comm.gather(np.allclose(own_cost, first.cost, _SAME_COST, 0))):
         extra = [BlockPart(np.arange(size), [], own_cost - first.cost)]
     if not split:
-        return [Stages(np.arange(size), first, [BlockPart(np.arange(size), problem.second_stages), *extra])]
+        every = tuple(range(len(problem.form.expected or ())))
+        whole = BlockPart(np.arange(size), problem.second_stages, rows=every)
+        return [Stages(np.arange(size), first, [whole, *extra])]
 
     # One more column stands for the second stages that depend on no plan.
     mine = {s: s.block.plan_columns if s.block.form.plan_size else [size] for s in problem.second_stages}
     second_stages = [columns for share in comm.gather(list(mine.values())) for columns in share]
     rows = [row if len(row) else [0] for row in np.split(first.matrix.indices, first.matrix.indptr[1:])[:-1]]
-    part_of = _linked(second_stages, size + 1)
-    block_of = _linked(second_stages + rows, size + 1)
+    tied = _tied_columns(problem, mine, comm)
+    part_of = _linked(second_stages + tied, size + 1)
+    block_of = _linked(second_stages + tied + rows, size + 1)
     if is_averse:  # a risk measure ties all parts together
         block_of[:] = 0
     parts = np.unique(np.array([part_of[columns[0]] for columns in second_stages], int))
@@ -129,9 +136,19 @@ def take_apart(problem: Problem, comm: Communicator, split: bool) -> list[Stages
         members = []
         for part in parts[block_of[parts] == block]:
             inside = [stage for stage, at in mine.items() if part_of[at[0]] == part]
-            members.append(BlockPart(np.flatnonzero(part_of[columns] == part), inside))
+            expected = tuple(row for row, at in enumerate(tied) if part_of[at[0]] == part)
+            members.append(BlockPart(np.flatnonzero(part_of[columns] == part), inside, rows=expected))
         blocks.append(Stages(columns, own, members + extra))
     return blocks
+
+
+def _tied_columns(problem: Problem, columns: dict[SecondStage, Any], comm: Communicator) -> list[Any]:
+    """For each expected row, one of the `columns` of each stage that it is about on any rank."""
+    if not problem.form.expected:
+        return []
+    mine = [(row, at[0]) for stage, at in columns.items() for row in rows_of(problem, stage)]
+    pairs = [pair for share in comm.gather(mine) for pair in share]
+    return [[column for at, column in pairs if at == row] for row in range(len(problem.form.expected))]
 
 
 def _linked(sets: Sequence[Any], count: int) -> Array:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epistock.model.arrays import Array
+from epistock.model.two_stage.expected_rows import Tariff
 from epistock.model.two_stage.network import SecondStage
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.model.two_stage.solution import Tile
@@ -80,7 +81,7 @@ class Job(NamedTuple):
     columns: Array
     """The variables of the block's plan that are its state."""
 
-    def solve(self, trial: Trial) -> Solutions | None:
+    def solve(self, trial: Trial, tariff: Tariff | None = None) -> Solutions | None:
         """The solutions at `trial`, or None if the run had to stop."""
         must_stop = self.batch.run.must_stop
         if must_stop():
@@ -89,6 +90,8 @@ class Job(NamedTuple):
         try:
             if trial.is_ray:
                 found = self.batch.solve_along(state, must_stop)
+            elif tariff:
+                found = self.batch.respond(state, tariff, Accuracy(trial.gap, trial.accuracy), must_stop)
             else:
                 found = self.batch.solve(state, Accuracy(trial.gap, trial.accuracy), must_stop)
         except DeadlineError:
@@ -107,6 +110,8 @@ class PartScenarios:
         """`groups` are those of the scenarios whose `weights` are not zero."""
         self._used = used = np.flatnonzero(weights)
         self.columns = part.columns
+        self.rows = np.array(part.rows, int)
+        """The expected rows that are about it."""
         self.weights = weights[used]
         self.groups = groups
         self.jobs: list[Job] = []

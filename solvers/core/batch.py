@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from epistock.model.arrays import Array
+from epistock.model.two_stage.expected_rows import Tariff
 from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.model.two_stage.network import SecondStage
 from epistock.model.two_stage.problem import Problem, Shortfalls
@@ -50,6 +51,7 @@ class Batch:
         self.on_network = on_network
         self.run = run
         self._subsolver: HighsSubsolver | None = None
+        self._priced_subsolver: HighsSubsolver | None = None
 
     @cached_property
     def form(self) -> MatrixForm:
@@ -82,6 +84,29 @@ class Batch:
         self._subsolver = self._subsolver or _highs_subsolver(self.form)
         return self._subsolver.solve(state, accuracy.absolute, deadline)
 
+    def respond(self, state: Array, tariff: Tariff, accuracy: Accuracy, deadline: Deadline) -> Solutions:
+        """`solve` with the charges of a tariff. The cuts include them, and the costs do not."""
+        if self.on_network:
+            found = self._solve_on_network(state, accuracy.relative, deadline, tariff)
+        else:
+            form = self.form.priced(tariff.prices, tariff.cost_weight)
+            is_reweighted = form.convex and not tariff.cost_weight.all()  # its tangents would be of no use
+            if self._priced_subsolver and not is_reweighted:
+                self._priced_subsolver.reprice(form)
+            elif not is_reweighted:
+                self._priced_subsolver = _highs_subsolver(form)
+            subsolver = _highs_subsolver(form) if is_reweighted else self._priced_subsolver
+            assert subsolver
+            found = subsolver.solve(state, accuracy.absolute, deadline)
+        if not np.isfinite(found.cost).all():
+            return found
+        bound = found.intercept + found.slope @ state
+        if found.usage is not None and tariff.cost_weight.all():
+            cost = found.cost - (tariff.multipliers * found.usage).sum(axis=1)
+            return found._replace(cost=cost, bound=bound)
+        decisions = found.decisions()
+        return found._replace(cost=self.costs(decisions), usage=decisions @ tariff.usage.T, bound=bound)
+
     def solve_along(self, ray: Array, deadline: Deadline) -> Solutions:
         """The slope of each scenario's cost far out along a direction of the state, and cuts that have it."""
         return _highs_subsolver(self.form, along_ray=True).solve(ray, 0.0, deadline)
@@ -112,14 +137,16 @@ class Batch:
             batch._subsolver.reprice(batch.form)
         return batch
 
-    def _solve_on_network(self, state: Array, gap: float, deadline: Deadline) -> Solutions:
+    def _solve_on_network(
+        self, state: Array, gap: float, deadline: Deadline, tariff: Tariff | None = None
+    ) -> Solutions:
         """HiGHS gets the scenarios on which a kernel fails, and those that are unbounded or only just infeasible."""
         from epistock.solvers.network.simplex import INFEASIBLE, OPTIMAL
 
-        flows = self.kernels.solve(state, self.scenarios, gap, deadline)
+        flows = self.kernels.solve(state, self.scenarios, gap, deadline, tariff)
         found = Solutions(flows.cost, flows.intercept, flows.slope, flows.recourse)
         if (flows.status == OPTIMAL).all():
-            return found
+            return found._replace(usage=flows.usage)
         with np.errstate(invalid="ignore"):
             size = np.abs(found.intercept) + np.abs(found.slope) @ np.abs(state)
             is_violated = found.intercept + found.slope @ state > FEASIBILITY * size
@@ -129,7 +156,8 @@ class Batch:
         if not len(rest):
             return found
         accuracy = gap * np.abs(found.cost[np.isfinite(found.cost)]).min(initial=1.0)
-        again = _highs_subsolver(self.form.select(rest)).solve(state, accuracy, deadline)
+        form = self.form.priced(tariff.prices, tariff.cost_weight) if tariff else self.form
+        again = _highs_subsolver(form.select(rest)).solve(state, accuracy, deadline)
         found.cost[rest] = again.cost
         found.intercept[rest] = again.intercept
         found.slope[rest] = again.slope

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -11,15 +11,17 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.model.errors import SolverError
 from epistock.model.two_stage.matrix_form import MatrixForm
-from epistock.model.two_stage.problem import Problem
+from epistock.model.two_stage.problem import Feature, Problem
 from epistock.model.two_stage.solution import Packed, Recourse, Tile
 from epistock.solvers.backend import Candidate, Stop
 from epistock.solvers.core.batch import Batch
 from epistock.solvers.core.batching import batches_for_one_plan
 from epistock.solvers.core.deadline import Deadline, DeadlineError
-from epistock.solvers.core.evaluation import Solved
+from epistock.solvers.core.evaluation import PASSES_OF_A_SEARCH, Solved
 from epistock.solvers.core.run import Run
 from epistock.solvers.core.tie_breaking import fairest, trimmed
+from epistock.solvers.pricing.mixing import missed_rows, mixed
+from epistock.solvers.pricing.pools import rows_of
 
 T = TypeVar("T")
 
@@ -42,6 +44,13 @@ class Certified(Candidate):
     bound: float
     """A lower bound on the cost of this plan. It is -inf unless the recourse was found here."""
     is_fair: bool
+    multipliers: Array = field(default_factory=lambda: np.zeros(0))
+    """Those of the expected rows, with the plan held. It is inf for a row that the plan cannot meet."""
+
+    @property
+    def misses_rows(self) -> bool:
+        """Whether it only comes as near to some expected row as its plan allows. It is then no solution."""
+        return bool(np.isinf(self.multipliers).any())
 
 
 class _Checked(NamedTuple):
@@ -52,6 +61,8 @@ class _Checked(NamedTuple):
     bound: float
     is_priced: bool
     is_fair: bool
+    usage: Array | float
+    """Its share of the left side of each expected row."""
 
 
 def certify(
@@ -73,12 +84,21 @@ def certify(
 
     given = _recourse_of(candidate, problem)
     work = batches_for_one_plan(problem, run, for_barrier=fair)
-    answers = run.map(lambda batch: _check(batch, plan, given, candidate.is_priced, fair, deadline), work)
-    stops = {stop for each in run.comm.gather([a for a in answers if isinstance(a, str)]) for stop in each}
-    if stops:  # a plan is unbounded only if nothing else is wrong with it
-        return "infeasible" if "infeasible" in stops else min(stops - {"unbounded"} or stops)
+    tied = [batch for batch in work if len(rows_of(problem, batch.stage))]
+    free = [batch for batch in work if batch not in tied]
+    answers = run.map(lambda batch: _check(batch, plan, given, candidate.is_priced, fair, deadline), free)
+    checked = _all_checked(answers, run)
+    if isinstance(checked, str):
+        return checked
+    multipliers = np.zeros(0)
+    error = 0.0
+    if form.expected:
+        found = _check_tied(problem, tied, plan, given, _totals(problem, plan, checked), fair, run, deadline)
+        if isinstance(found, str):
+            return found
+        more, multipliers, error = found
+        checked += more
 
-    checked = [answer for answer in answers if not isinstance(answer, str)]
     plan_cost = _plan_cost(form, plan)
     mine = {
         name: _plan_cost(cost, plan) + form.probability @ cost.constant
@@ -99,7 +119,8 @@ def certify(
         is_priced=all(run.comm.gather(all(each.is_priced for each in checked))),
         costs=costs,
         risk=risk,
-        bound=bound,
+        bound=bound - error,
+        multipliers=multipliers,
         is_fair=all(run.comm.gather(all(each.is_fair for each in checked))),
     )
 
@@ -115,7 +136,8 @@ def seconds_to_certify(problem: Problem, candidate: Candidate, run: Run) -> floa
         start = run.elapsed
         _check(batch, plan, given, candidate.is_priced, False, run.must_stop)
         seconds.append(run.elapsed - start)
-    return float(np.median(seconds)) * len(work)  # the median leaves out the loading of a kernel
+    passes = PASSES_OF_A_SEARCH if problem.form.expected else 1
+    return passes * float(np.median(seconds)) * len(work)  # the median leaves out the loading of a kernel
 
 
 def _plan_of(candidate: Candidate, form: MatrixForm) -> Array:
@@ -135,14 +157,64 @@ def _recourse_of(candidate: Candidate, problem: Problem) -> Recourse | None:
     return Recourse((count, form.recourse_size), [Tile(np.arange(count), np.arange(values.shape[1]), values)])
 
 
+def _all_checked(answers: list[_Checked | Stop], run: Run) -> list[_Checked] | Stop:
+    """The answers, unless one on any rank is a stop."""
+    stops = {stop for each in run.comm.gather([a for a in answers if isinstance(a, str)]) for stop in each}
+    if stops:  # a plan is unbounded only if nothing else is wrong with it
+        return "infeasible" if "infeasible" in stops else min(stops - {"unbounded"} or stops)
+    return [answer for answer in answers if not isinstance(answer, str)]
+
+
+def _check_tied(
+    problem: Problem,
+    tied: list[Batch],
+    plan: Array,
+    given: Recourse | None,
+    other_cost: Array,
+    fair: bool,
+    run: Run,
+    deadline: Deadline,
+) -> tuple[list[_Checked], Array, float] | Stop:
+    """The batches that expected rows tie together, the rows' multipliers, and the error of the search for those."""
+    is_integer = any(run.comm.gather(Feature.INTEGER_RECOURSE in problem.features))
+    # Whole numbers cannot be mixed.
+    found = "residual_test" if is_integer else mixed(problem, plan, tied, other_cost, fair, run, deadline)
+
+    def check(batch: Batch) -> _Checked | Stop:
+        state = batch.state_of(plan)
+        if not isinstance(found, str):
+            return _added_up(batch, state, found.solved[batch], True, found.is_fair)
+        assert isinstance(batch.scenarios, slice)
+        solved = given and _verified(
+            batch, state, given.take(batch.stage.block.recourse_columns, batch.scenarios)
+        )
+        return _added_up(batch, state, solved, False, False) if solved else found
+
+    checked = _all_checked(run.map(check, tied), run)
+    if isinstance(checked, str):
+        return checked
+    is_missed = missed_rows(problem, sum(each.usage for each in checked), run)
+    if isinstance(found, str):
+        return found if is_missed.any() else (checked, np.full(len(is_missed), np.nan), 0.0)
+    if (is_missed & ~found.is_raised).any():
+        return "residual_test"
+    return checked, np.where(is_missed, np.inf, found.multipliers), found.error
+
+
+def _totals(problem: Problem, plan: Array, checked: list[_Checked]) -> Array:
+    """What the plan and these batches cost in each of this rank's scenarios."""
+    totals = problem.form.cost[:, : len(plan)] @ plan
+    for each in checked:
+        totals[each.tile.scenarios] += each.by_scenario
+    return totals
+
+
 def _under_risk(
     problem: Problem, plan: Array, checked: list[_Checked], error: float, run: Run
 ) -> tuple[dict[str, float], float]:
     """The measure's figures, and a bound on its value if the expected cost is at most `error` too high."""
     assert problem.risk
-    totals = problem.form.cost[:, : len(plan)] @ plan
-    for each in checked:
-        totals[each.tile.scenarios] += each.by_scenario
+    totals = _totals(problem, plan, checked)
     totals, probability = (np.concatenate(run.comm.gather(mine)) for mine in (totals, problem.probability))
     weights = problem.risk.checked_weights(totals, probability)
     figures = {"objective": float(weights @ totals), **problem.risk.figures(totals, probability)}
@@ -170,17 +242,27 @@ def _check(
     if solved.stop in ("time_limit", "interrupted"):  # to deliver nothing is often feasible
         solved = _verified(batch, state, np.zeros((len(form.probability), len(columns)))) or solved
         is_priced = False
-    if solved.recourse is None:
-        return solved.stop or "residual_test"
-
-    recourse = solved.recourse
     is_fair = False
-    with suppress(DeadlineError):
-        if fair:
-            recourse = _in_time(batch.run.must_return, fairest, batch, state, recourse)
+    if fair and solved.recourse is not None:
+        with suppress(DeadlineError):
+            solved = solved._replace(
+                recourse=_in_time(batch.run.must_return, fairest, batch, state, solved.recourse)
+            )
             is_fair = True
-        if batch.shortfalls and not solved.is_trimmed:
-            recourse = _in_time(batch.run.must_return, trimmed, batch, state, recourse)
+    return _added_up(batch, state, solved, is_priced, is_fair)
+
+
+def _added_up(batch: Batch, state: Array, solved: Solved, is_priced: bool, is_fair: bool) -> _Checked | Stop:
+    """Trim a feasible recourse, and add up its costs and its usage of the expected rows."""
+    form = batch.form
+    columns = batch.stage.block.recourse_columns
+    recourse = solved.recourse
+    assert isinstance(batch.scenarios, slice)
+    if recourse is None:
+        return solved.stop or "residual_test"
+    if batch.shortfalls and not solved.is_trimmed:
+        with suppress(DeadlineError):
+            recourse = _in_time(batch.run.must_return, trimmed, batch, state, recourse, solved.is_wasteful)
 
     by_scenario = batch.costs(recourse)
     costs = {"": float(form.probability @ by_scenario)}
@@ -190,7 +272,9 @@ def _check(
     is_huge = len(batch.problem.probability) * batch.problem.form.recourse_size > _PACKED_FROM
     scenarios = np.arange(batch.scenarios.start, batch.scenarios.stop)
     tile = Tile(scenarios, columns, Packed(recourse) if is_huge else recourse)
-    return _Checked(tile, costs, by_scenario, solved.bound, is_priced, is_fair)
+    rows = batch.problem.form.expected
+    usage = rows.usage[:, columns] @ (form.probability @ recourse) if rows else 0.0
+    return _Checked(tile, costs, by_scenario, solved.bound, is_priced, is_fair, usage)
 
 
 def _cheapest(batch: Batch, state: Array, deadline: Deadline) -> Solved:

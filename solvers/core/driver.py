@@ -112,8 +112,11 @@ class Search:
             return
         with run.timing("fair"):
             fair = certify(self.problem, best, run, fair=True)
-        if isinstance(fair, Certified) and (
-            self.gap > run.gap or relative_gap(fair.cost, self.lower_bound) <= run.gap
+        is_found = isinstance(fair, Certified) and fair.misses_rows == best.misses_rows
+        if (
+            isinstance(fair, Certified)
+            and is_found
+            and (self.gap > run.gap or relative_gap(fair.cost, self.lower_bound) <= run.gap)
         ):
             self.best = fair
             self._settle()
@@ -124,8 +127,8 @@ class Search:
         if not isinstance(candidate, Certified):
             with self.run.timing("certificate"):
                 found = certify(self.problem, candidate, self.run, deadline=deadline)
-        if not isinstance(found, Certified):
-            return False
+        if not isinstance(found, Certified) or (found.misses_rows and found is not candidate):
+            return False  # only `evaluate` accepts a plan that misses a row, and has certified it itself
         if found.cost <= self.cost:
             self.best = found
         return True
@@ -140,6 +143,8 @@ class Search:
 
     def _take(self, step: Step) -> float:
         """Note a step. Returns the least cost that is certified or claimed."""
+        if step.multipliers is not None:
+            self.run.multipliers = step.multipliers
         if step.lower_bound > self.lower_bound:
             self.lower_bound = max(float(step.lower_bound), self._least_cost)
         cost = min(self.cost, self._claims[-1].cost if self._claims else math.inf)

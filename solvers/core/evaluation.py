@@ -22,6 +22,8 @@ KERNEL_FROM = 125_000
 """The second-stage variables of an LP, in all scenarios, above which the compiled kernels repay their loading."""
 _NONLINEAR_KERNEL_FROM = 10_000
 """The same with a nonlinear penalty, for which HiGHS needs many rounds of tangents."""
+PASSES_OF_A_SEARCH = 10
+"""With expected rows, a plan's scenarios are solved about this many times."""
 COLUMNS_PER_LP = 4000
 """Scenarios are independent once the plan is fixed. LPs of about this size are the fastest to solve."""
 
@@ -35,12 +37,15 @@ class Solved(NamedTuple):
     """Why there is no recourse."""
     is_trimmed: bool = False
     """Whether it is known to deliver nothing more, and nothing earlier, than its cost requires."""
+    is_wasteful: bool = False
+    """Whether it was found without regard to cost in some scenario."""
 
 
 def suits_kernel(problem: Problem) -> bool:
     """Whether the compiled kernels can take this problem, and HiGHS would need longer than they take to load."""
     form = problem.form
-    is_large = len(form.probability) * form.recourse_size > (
+    passes = PASSES_OF_A_SEARCH if form.expected else 1
+    is_large = passes * len(form.probability) * form.recourse_size > (
         _NONLINEAR_KERNEL_FROM if form.convex else KERNEL_FROM
     )
     return is_large and network_obstacle(problem) is None

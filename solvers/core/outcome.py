@@ -42,9 +42,17 @@ def result_fields(problem: Problem, search: Search) -> dict[str, Any]:
             fields["_plan"] = pd.Series(best.plan, names, name="value")
             fields["is_fair"] = best.is_fair
             fields["costs"] = {name: sign * value for name, value in best.costs.items()}
+            fields["_multipliers"] = _multipliers(search.problem, best, run)
             fields["_risk"] = {name: sign * value for name, value in best.risk.items()}
     phases = {"build": 0.0, "solve": 0.0, "certificate": 0.0, **run.seconds}
     return {**fields, "_was_interrupted": run.interrupted, "seconds": {**phases, "total": run.elapsed}}
+
+
+def _multipliers(problem: Problem, best: Certified, run: Run) -> dict[str, float]:
+    """The backend's, if it has any. The certificate's hold the plan, so they are blind to the price of changing it."""
+    rows = problem.form.expected
+    multipliers = best.multipliers if run.multipliers is None else run.multipliers
+    return dict(zip(rows.names, multipliers.tolist(), strict=True)) if rows else {}
 
 
 def _all_scenarios(problem: Problem, local: Problem, best: Certified, run: Run) -> tuple[Recourse, Array]:

@@ -16,6 +16,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from epistock.model import interrupts
+from epistock.model.arrays import Array
 from epistock.model.errors import check_number
 from epistock.solvers.core.deadline import Deadline, restoring_switch_interval
 from epistock.solvers.core.warm_start import WarmStart
@@ -77,6 +78,10 @@ class Run:
     subproblems: dict[Any, Any] = field(default_factory=dict)
     """The network subsolver of each second stage. Backend and certificate share its warm starts."""
     warm_start: WarmStart | None = None
+    multipliers: Array | None = None
+    """Those of the expected rows, as the backend last reported them."""
+    prices: dict[tuple[int, ...], list[Any]] = field(default_factory=dict)
+    """By their rows, where the searches for multipliers ended. Backend and certificate share these too."""
     _nested: float = 0.0
     _pool: ThreadPoolExecutor | None = None
 

@@ -18,3 +18,7 @@ class Solutions(NamedTuple):
     """scenario x column. A network works them out on request, which takes longer than the solve did."""
     highs_count: int = 0
     """How many of the scenarios HiGHS solved."""
+    usage: Array | None = None
+    """Under a tariff: scenario x expected row. The cut is then that of the priced cost."""
+    bound: Array | None = None
+    """Under a tariff: the value of the cut at the state."""

@@ -7,8 +7,12 @@ integers to mip.py. So a linear problem mostly ends after one step, and any othe
 import math
 from collections.abc import Iterator
 from concurrent.futures import as_completed
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from epistock.model.arrays import Array
 from epistock.model.two_stage.matrix_form import Block, MatrixForm
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.solvers.backend import Step
@@ -16,6 +20,7 @@ from epistock.solvers.core.blocks import BlockProgress, assemble, gap_share
 from epistock.solvers.core.evaluation import network_obstacle
 from epistock.solvers.core.run import Run
 from epistock.solvers.highs.lp import Lp, Outcome
+from epistock.solvers.highs.multipliers import multipliers_of
 from epistock.solvers.highs.risk_averse import solve_with_risk
 from epistock.solvers.highs.session import DEVEX
 
@@ -29,6 +34,8 @@ class _Block(BlockProgress):
         self.choices = choices
         self.lp: Lp | None = None
         self.last: Outcome | None = None
+        self.multipliers: dict[str, float] = {}
+        """Those of its expected rows, by name."""
 
     def improve(self, tolerance: float) -> None:
         """Solve for the first time, or again with more tangents or tighter tolerances."""
@@ -45,6 +52,9 @@ class _Block(BlockProgress):
             return
         self.last = outcome = self.lp.solve()
         self.record(outcome.point, outcome.cost, outcome.bound, outcome.stop)
+        if rows := form.expected:
+            found = multipliers_of(self.lp, outcome, slice(-len(rows), None))
+            self.multipliers |= {} if found is None else dict(zip(rows.names, found, strict=True))
         if not form.convex and not self.lp.is_strict:  # rarely needed again, and large
             self.lp = None
 
@@ -67,9 +77,15 @@ def solve(problem: Problem, run: Run) -> Iterator[Step]:
         for finished, future in enumerate(as_completed(running), 1):
             future.result()
             run.activity = f"solving, {finished} of {len(todo)} blocks done"
-        yield assemble(form, parts)
+        yield replace(assemble(form, parts), multipliers=_multipliers(form, parts))
         tolerance = gap_share(parts, run.gap)
         todo = [part for part in todo if part.stop is None and part.cost - part.bound > tolerance]
+
+
+def _multipliers(form: MatrixForm, parts: list[_Block]) -> Array | None:
+    known = {name: value for part in parts for name, value in part.multipliers.items()}
+    is_whole = form.expected and len(known) == len(form.expected)
+    return np.array([known[name] for name in form.expected.names]) if form.expected and is_whole else None
 
 
 def _choices(problem: Problem, form: MatrixForm, run: Run) -> dict[str, Any]:

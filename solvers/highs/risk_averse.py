@@ -19,6 +19,7 @@ from epistock.model.two_stage.risk import CVaR, RiskMeasure
 from epistock.solvers.backend import Candidate, Step
 from epistock.solvers.core.run import Run
 from epistock.solvers.highs.lp import Lp
+from epistock.solvers.highs.multipliers import multipliers_of
 from epistock.solvers.highs.tangents import Tangents
 
 _FLAT = 1e-9
@@ -41,7 +42,8 @@ def solve_with_risk(form: MatrixForm, risk: RiskMeasure, run: Run, **options: An
         cost = float(weights @ totals)
         # Scenarios without weight may have dear deliveries here, so the certificate finds its own.
         candidate = None if model.is_relaxed else Candidate(plan, cost)
-        yield Step(candidate, outcome.bound, state={"plan": plan}, stop=outcome.stop)
+        multipliers = multipliers_of(model.lp, outcome, model.expected_rows) if form.expected else None
+        yield Step(candidate, outcome.bound, state={"plan": plan}, stop=outcome.stop, multipliers=multipliers)
         allowed = run.gap * max(1.0, abs(cost)) / 4
         if not (model.add_planes(outcome.point, weights, allowed) or model.restore_integers()):
             return
@@ -59,6 +61,8 @@ class _Approximation:
             self.reduction = with_epigraphs(form).then(lambda linear: with_excess(linear, 0, 1, 0, -math.inf))
         linear = self.reduction.form
         program = linear.extensive()
+        height = len(program.row_lower)
+        self.expected_rows = slice(height - len(form.expected or ()), height)
         self.integer = program.integer
         self.is_relaxed = bool(self.integer.any() and form.convex)
         """Most tangents are found with the integers relaxed, since those solves are cheap."""

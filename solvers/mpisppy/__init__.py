@@ -33,7 +33,7 @@ BACKEND = Backend(
     "mpisppy",
     _solve,
     "mpi-sppy's own progressive hedging and Lagrangian bound",
-    handles=frozenset(Feature) - {Feature.KINKED, Feature.RISK},
+    handles=frozenset(Feature) - {Feature.KINKED, Feature.RISK, Feature.EXPECTED_ROWS},
     options=MpisppyOptions,
     uses_mpi=True,
 )

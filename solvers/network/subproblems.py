@@ -3,12 +3,14 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from epistock.model.arrays import Array
+from epistock.model.two_stage.expected_rows import Tariff
 from epistock.model.two_stage.matrix_form import MatrixForm, distinct
 from epistock.model.two_stage.network import Network
 from epistock.solvers.core.deadline import Deadline
@@ -44,6 +46,8 @@ class FlowSolutions:
     potential: Array
     recourse: Callable[[], Array]
     """scenario x column, computed on request."""
+    usage: Array | None = None
+    """Under a tariff, if it is quicker to find than the recourse: scenario x expected row."""
 
 
 class _Numbers(NamedTuple):
@@ -97,16 +101,28 @@ class Subproblems:
             self._trees = other._trees
             self._seed = other._seed
 
-    def solve(self, plan: Array, scenarios: Array | slice, gap: float, deadline: Deadline) -> FlowSolutions:
-        """Solve these scenarios: exactly if costs are linear, and otherwise to the relative `gap`."""
+    def solve(
+        self,
+        plan: Array,
+        scenarios: Array | slice,
+        gap: float,
+        deadline: Deadline,
+        tariff: Tariff | None = None,
+    ) -> FlowSolutions:
+        """Solve these scenarios: exactly if costs are linear, and otherwise to the relative `gap`.
+
+        Under a `tariff`, costs and cuts include its charges.
+        """
         if self.form.convex:
-            return self._by_barrier(self.form.select(scenarios), plan, gap, deadline)
+            form = self.form.select(scenarios)
+            form = form.priced(tariff.prices, tariff.cost_weight) if tariff else form
+            return self._by_barrier(form, plan, gap, deadline)
         trees = self._trees[scenarios].astype(np.int32)
         if trees[:, 0].max() < 0:
             with self._lock:
                 self._by_simplex(slice(1), plan, self._seed)
                 trees[0] = self._seed
-        found = self._by_simplex(scenarios, plan, trees)
+        found = self._by_simplex(scenarios, plan, trees, tariff=tariff)
         self._trees[scenarios] = trees
         return found
 
@@ -132,9 +148,21 @@ class Subproblems:
         return _Numbers(*(table if len(table) == 1 else table[scenarios] for table in self._kept))
 
     def _by_simplex(
-        self, scenarios: Array | slice, plan: Array, trees: Array, extra: Array | float = 0.0
+        self,
+        scenarios: Array | slice,
+        plan: Array,
+        trees: Array,
+        extra: Array | float = 0.0,
+        tariff: Tariff | None = None,
     ) -> FlowSolutions:
         network, (cost, demand, supply, fixed) = self.network, self._numbers(scenarios)
+        if tariff:
+            by_arc = np.pad(tariff.usage, ((0, 0), (0, 1)))[:, network.columns] * network.directions
+            at_rest = (
+                self._at_rest if len(self._at_rest) == 1 else self._at_rest[scenarios]
+            ) @ tariff.usage.T
+            cost = tariff.cost_weight[:, None] * cost + tariff.multipliers @ by_arc
+            fixed = tariff.cost_weight * fixed + (tariff.multipliers * at_rest).sum(axis=1)
         at_plan = demand - (self._by_node @ (supply * plan[network.plan_columns]).T).T
         (flow, potential), status = np.empty((2, *trees.shape)), np.empty(len(trees), np.int8)
         simplex.solve(self._graph, cost + extra, at_plan, trees, flow, potential, status)
@@ -148,6 +176,7 @@ class Subproblems:
         size = np.abs(fixed) + np.abs(terms, out=terms).sum(axis=1)
         is_noisy = size > _MOST_CANCELLATION * (np.abs(value) + np.abs(slope) @ np.abs(plan) + 1)
         status[is_noisy & (status == OPTIMAL)] = FAILED
+        usage = at_rest + np.einsum("rkn,kn->kr", by_arc.take(arcs, axis=1), flow) if tariff else None
         return FlowSolutions(
             status,
             value,
@@ -155,7 +184,12 @@ class Subproblems:
             slope,
             potential,
             lambda: network.recourse(self.form.select(scenarios), flow, arcs),
+            usage,
         )
+
+    @cached_property
+    def _at_rest(self) -> Array:
+        return self.network.at_rest(self.form)
 
     def _by_barrier(self, form: MatrixForm, plan: Array, gap: float, deadline: Deadline) -> FlowSolutions:
         flows, count = Flows(self.network, form), len(form.probability)

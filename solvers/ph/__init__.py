@@ -33,7 +33,7 @@ BACKEND = Backend(
     "ph",
     ImportedLate("epistock.solvers.ph.algorithm"),
     "accelerated progressive hedging, with bundles and a Lagrangian bound",
-    handles=frozenset(Feature) - {Feature.RISK},
+    handles=frozenset(Feature) - {Feature.RISK, Feature.EXPECTED_ROWS},
     options=PhOptions,
     uses_mpi=True,
 )

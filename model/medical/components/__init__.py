@@ -8,6 +8,7 @@ from epistock.model.medical.components.lead_times import LeadTimes
 from epistock.model.medical.components.lending import Lending
 from epistock.model.medical.components.packs import Packs
 from epistock.model.medical.components.salvage import Salvage
+from epistock.model.medical.components.service_levels import ServiceLevels
 from epistock.model.medical.components.starting_state import StartingState
 from epistock.model.medical.components.warehouses import Warehouses
 from epistock.model.medical.terms import Component, Given
@@ -20,6 +21,7 @@ COMPONENTS: list[Component] = [
     Salvage(),
     Packs(),
     Budget(),
+    ServiceLevels(),
 ]
 
 
