@@ -5,7 +5,7 @@ from .benchmarking import bench as bench
 from .cases import load as load, problem as problem
 from .daily.day import Day as Day
 from .daily.forecasting import RidgeForecaster as RidgeForecaster
-from .daily.instructions import today as today
+from .daily.one_day import today as today
 from .daily.policies import Lookahead as Lookahead
 from .daily.simulation import simulate as simulate
 from .epidemics import init as init, scenarios as scenarios

@@ -33,10 +33,14 @@ FILES = (
 
 
 def save(result: "Result | Simulation | Instructions", path: Source, inputs: Iterable[Source] = ()) -> None:
-    """Write `result` to a folder, or to a workbook if `path` ends in .xlsx. `inputs` are never overwritten."""
+    """Write `result` to a folder, or to a workbook if `path` ends in .xlsx. `inputs` are never overwritten.
+
+    The exception is what `today` carries from day to day in its folder, which is kept under history/.
+    """
     if isinstance(result, Result):
         save_parts(result, Path(path), list(inputs), Deadline())
         return
+    from epistock.daily.folder import write_folder
     from epistock.daily.instructions import Instructions
     from epistock.daily.simulation import Simulation
 
@@ -47,13 +51,8 @@ def save(result: "Result | Simulation | Instructions", path: Source, inputs: Ite
     elif Path(path).suffix.lower() == ".xlsx":
         with data.staged_file(path, inputs) as staged:
             data.write_workbook(result.tables(), staged)
-    elif (Path(path) / "result.json").exists():
-        raise InputError(
-            f"{path} holds a result, whose deliveries would be replaced. Write to another place."
-        )
     else:
-        with data.staged_folder(path, inputs) as folder:
-            _write_tables(result.tables(), folder)
+        write_folder(result, Path(path), inputs)
 
 
 def save_parts(

@@ -16,7 +16,18 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "--no-fair": {"action": "store_true", "help": "keep the solver's own deliveries under --out"},
     "--quiet": {"action": "store_true", "help": "show no progress"},
 }
-_FILES = "case", "scenarios", "plan", "patients", "deliveries", "actual", "observed", "delivered"
+_FILES = (
+    "case",
+    "scenarios",
+    "plan",
+    "patients",
+    "deliveries",
+    "actual",
+    "observed",
+    "delivered",
+    "stock",
+    "on_order",
+)
 
 
 def add_flags(group: argparse._ActionsContainer, *flags: str) -> None:

@@ -19,7 +19,7 @@ from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.tables import HEADER, Table
 from epistock.model.arrays import Array
 
-_UNITS = ("stock_on_hand", "stock", "in_stock", "quantity", "qty", "units", "amount", "value")
+UNITS = ("stock_on_hand", "stock", "in_stock", "quantity", "qty", "units", "amount", "value")
 _PACKS = re.compile(r"((number_of|no_of|quantity|qty|stock|amount)_(in_)?)?(packs|boxes|cartons)(_on_hand)?")
 _PACK_SIZE = re.compile(r"pack_size|units_per_pack")
 _LOT = re.compile(r"(lot|batch|serial)(_?(no|nr|number|id|code))?")
@@ -55,7 +55,7 @@ def read_lots(table: Table, places: Axis, supplies: Axis, pack_size: Array, days
     is_known = (place_at != MISSING) & (supply_at != MISSING)
     table = table.with_rows(is_known)
     cell = (place_at[is_known], supply_at[is_known])
-    units = _units(table, layout.value_columns, np.asarray(pack_size)[cell[1]])
+    units = read_units(table, layout.value_columns, np.asarray(pack_size)[cell[1]])
     units[_has_expired(table, units, days)] = 0
 
     stock = np.zeros((len(places.labels), len(supplies.labels)))
@@ -97,13 +97,18 @@ def _check_one_count(table: Table) -> None:
         )
 
 
+def amount_columns(table: Table) -> list[int]:
+    """The column of units and that of packs, as far as the table has them."""
+    return [at for at in (table.column(*UNITS), _column(table, _PACKS)) if at is not None]
+
+
 def _layout(table: Table) -> Layout:
     """The layout whose values are the column of units, that of packs, or both in this order."""
     labels = _label_columns(table)
-    packs = _column(table, _PACKS)
-    if packs is not None:
-        amounts = [at for at in (table.column(*_UNITS), packs) if at is not None]
-        return Layout(table, np.array(amounts), tuple(column_labelling(table, at) for at in labels))
+    if _column(table, _PACKS) is not None:
+        return Layout(
+            table, np.array(amount_columns(table)), tuple(column_labelling(table, at) for at in labels)
+        )
     about_lots = [_column(table, name) for name in (_LOT, _EXPIRY, _PACK_SIZE)]
     rest = [at for at in range(len(table.header)) if at not in about_lots]
     narrow = replace(
@@ -112,11 +117,11 @@ def _layout(table: Table) -> Layout:
         cells=table.cells[:, rest],
         sheet_columns=table.sheet_columns[rest],
     )
-    (amount,) = layout_of(narrow, [rest.index(at) for at in labels], _UNITS).value_columns
+    (amount,) = layout_of(narrow, [rest.index(at) for at in labels], UNITS).value_columns
     return Layout(table, np.array([rest[amount]]), tuple(column_labelling(table, at) for at in labels))
 
 
-def _units(table: Table, columns: Array, pack_size: Array) -> Array:
+def read_units(table: Table, columns: Array, pack_size: Array) -> Array:
     """Each row's amount in units. `pack_size` is that of each row's supply."""
     packs = _column(table, _PACKS)
     is_filled = table.cells[:, columns] != ""

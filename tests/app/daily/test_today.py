@@ -1,4 +1,4 @@
-"""`today` repeats `simulate`, and both commands read and write their files."""
+"""`today` from a plan and a record of deliveries, and the files that it and `simulate` read and write."""
 
 import json
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from days import QUIET, SITES, table
 from planner_model import random_combination
 
 import epistock
@@ -13,14 +14,6 @@ from epistock import InputError, Scenarios
 from epistock.cli import main
 from epistock.data.medical.scenario_files import scenario_table
 from support import small_case, solve
-
-QUIET = {"workers": 1, "progress": False}
-SITES = {"opening_costs": 0, "warehouse_capacities": 99, "warehouse_prices": 1}
-
-
-def table(text):
-    header, *rows = (line.split(",") for line in text.split())
-    return pd.DataFrame(rows, columns=header)
 
 
 def today(case, plan, observed, delivered=None, **arguments):
@@ -37,27 +30,38 @@ def test_today_on_each_day_repeats_simulate(seed):
     arguments = {"scenarios": believed, "penalty": "piecewise:1,2,4:0.1,0.3", **QUIET}
     actual = Scenarios.of(case, 1.3 * believed.by_class(case)[:1], prices=believed.prices[-1:])
     simulated = epistock.simulate(case, plan, actual, **arguments).result.deliveries
-    observed, delivered = scenario_table(actual, case), None
+    observed = scenario_table(actual, case)
+    delivered = None
     for t in range(len(case.days)):
         so_far = observed.drop(columns=list(case.days[t + 1 :]))
-        delivered = epistock.today(case, plan, so_far, delivered, **arguments).deliveries
-    replayed = epistock.today(case, plan, observed, **arguments).deliveries
+        horizon = int((len(case.days) - 1 - t) * case.period_days)
+        delivered = epistock.today(case, plan, so_far, delivered, horizon=horizon, **arguments).deliveries
     for name in simulated.columns[4:]:
         assert delivered[name].tolist() == pytest.approx(simulated[name].tolist(), abs=1e-6)
-        assert replayed[name].tolist() == pytest.approx(simulated[name].tolist(), abs=1e-6)
+
+
+def test_without_a_record_the_policy_is_taken_to_have_been_followed():
+    case = small_case(days=2, kinds=["storable"], lead_days=1, purchase_limits=12)
+    first = today(case, [[15]], "hospital,D1 H1,10")
+    second = epistock.today(
+        case, [[15]], table("hospital,D1,D2 H1,10,14"), first.deliveries, scenarios="nominal", **QUIET
+    )
+    replayed = today(case, [[15]], "hospital,D1,D2 H1,10,14")
+    assert len(first.orders)
+    pd.testing.assert_frame_equal(replayed.deliveries, second.deliveries)
 
 
 def test_what_was_really_delivered_changes_the_order():
     case = small_case(days=4, kinds=["storable"], lead_days=1, prices=[[6, 5, 4, 3]])
-    followed = today(case, [[10]], "hospital,D1,D2,D3,D4 H1,10,10,,")
+    followed = today(case, [[10]], "hospital,D1,D2,D3,D4 H1,10,10,,", horizon=2)
     assert followed.orders.to_numpy().tolist() == [
         ["masks", "H1", pytest.approx(10), pytest.approx(50), "D3"]
     ]
     # A gift that the case did not expect is on the shelf.
     record = "hospital,supply,day,purchased,donated,from_stock H1,masks,D1,0,4,10 H1,masks,D2,10,0,0"
-    assert today(case, [[10]], "hospital,D1,D2 H1,10,10", record).orders["amount"].tolist() == pytest.approx(
-        [6]
-    )
+    assert today(case, [[10]], "hospital,D1,D2 H1,10,10", record, horizon=2).orders[
+        "amount"
+    ].tolist() == pytest.approx([6])
 
 
 @pytest.mark.parametrize(
@@ -66,7 +70,7 @@ def test_what_was_really_delivered_changes_the_order():
 )
 def test_days_of_cover(kind, stock, days):
     case = small_case(days=4, kinds=[kind], patients=[[10, 20, 30, 40]])
-    cover = today(case, [[stock]], "hospital,D1 H1,10", policy="myopic").cover.loc["masks"]
+    cover = today(case, [[stock]], "hospital,D1 H1,10", policy="myopic", horizon=3).cover.loc["masks"]
     assert (cover["in_stock"], cover["days_of_cover"]) == pytest.approx((stock - 10, days))
     assert cover["lasts_to_the_end"] == (days == 3)
 
@@ -78,24 +82,24 @@ def test_a_fresh_forecast_needs_no_past_days():
     assert found.orders["amount"].tolist() == pytest.approx([90])
     with pytest.raises(InputError, match="Give --delivered too"):
         today(*arguments, scenarios=fresh)
-    with pytest.raises(InputError, match="must cover all days after today"):
-        today(case, [[0]], "hospital,D1 H1,10", scenarios=fresh)
 
 
-def test_a_record_that_ends_too_early_gets_a_notice(caplog):
-    case, observed = small_case(days=4, lead_days=1), "hospital,D1,D2,D3 H1,10,10,10"
-    record = "hospital,supply,day,purchased,from_stock H1,masks,D1,0,10 H1,masks,D2,10,"
-    today(case, [[20]], observed, record + "1")
-    assert "lists no deliveries" not in caplog.text
-    today(case, [[20]], observed, record + "0")
-    assert "lists no deliveries for D2" in caplog.text
+def test_days_without_a_record_used_what_their_patients_needed(caplog):
+    case = small_case(days=4, kinds=["storable"], lead_days=1, purchase_limits=0)
+    observed = "hospital,D1,D2,D3,D4 H1,10,10,10,10"
+    # Friday's record, with the row of an order that was to come on Saturday.
+    record = (
+        "hospital,supply,day,demand,purchased,from_stock,shortage H1,masks,D1,10,0,10,0 H1,masks,D2,,4,0,"
+    )
+    assert today(case, [[60]], observed, record).stock.loc["H1", "masks"] == 60 + 4 - 40
+    assert "lists no deliveries for D2, D3" in caplog.text
 
 
 @pytest.mark.parametrize(("column", "source"), [("from_warehouse", "far"), ("from_far", "near")])
 def test_a_shipment_comes_from_the_named_warehouse_or_else_the_nearest(column, source):
     case = small_case(days=2, warehouses=["far", "near"], warehouse_distances=[[3], [1]], **SITES)
     record = f"hospital,supply,day,{column} H1,masks,D1,10"
-    send = today(case, [[0], [10], [10]], "hospital,D1,D2 H1,10,10", record).send
+    send = today(case, [[0], [10], [10]], "hospital,D1,D2 H1,10,10", record, horizon=0).send
     assert send.to_numpy().tolist() == [["masks", "H1", source, pytest.approx(10)]]
 
 
@@ -108,7 +112,9 @@ def test_a_shipment_comes_from_the_named_warehouse_or_else_the_nearest(column, s
         ("hospital,D1 H1,many", None, "column 'D1'"),
         (None, "hospital,supply,day,from_stock H1,masks,D1,11", "only 10 were left"),
         (None, "hospital,supply,day,from_warehouse H1,masks,D1,1", "than the warehouses"),
-        (None, "hospital,supply,day,purchased H1,masks,D1,1", "sooner than its lead time"),
+        (None, "hospital,supply,day,purchased H1,masks,D0,1", "row 1, column 'day': this is before D1"),
+        (None, "hospital,supply,day,purchased H1,masks,soon,1", "'soon' is not a day"),
+        (None, "hospital,supply,day,lent,borrowed H1,masks,D1,2,1", "lent 2 of masks and borrowed 1"),
         (None, "hospital,supply,day,donatd,purchased H1,masks,D1,1,0", "donated"),
         (None, "hospital,supply,day,donated H1,masks,D1,1 H1,masks,D1,2", "appears twice"),
         (None, "hospital,supply,day,donated H9,masks,D1,1", "H9"),
@@ -119,6 +125,89 @@ def test_a_shipment_comes_from_the_named_warehouse_or_else_the_nearest(column, s
 def test_bad_input(observed, delivered, message):
     with pytest.raises(InputError, match=message):
         today(small_case(days=3, lead_days=1), [[10]], observed or "hospital,D1,D2 H1,10,10", delivered)
+
+
+@pytest.mark.parametrize(
+    ("row", "in_stock", "on_order"),
+    [
+        ("H1,masks,D4,,20,,,", 40, 20),  # it comes a day late
+        ("H1,masks,D2,,25,,,", 65, 0),  # it beats the lead time and the limit
+        ("H1,masks,D2,,,500,,", 540, 0),  # a gift of today
+        ("H1,masks,D2,35,,,,", 15, 0),  # today has used more than its patients need
+    ],
+)
+def test_facts_win(row, in_stock, on_order):
+    case = small_case(days=4, kinds=["storable"], lead_days=2, purchase_limits=0)
+    record = f"hospital,supply,day,demand,purchased,donated,from_stock,shortage H1,masks,D1,10,0,0,10,0 {row}"
+    cover = today(case, [[60]], "hospital,D1,D2 H1,10,10", record).cover.loc["masks"]
+    assert (cover["in_stock"], cover["on_order"]) == pytest.approx((in_stock, on_order))
+
+
+@pytest.mark.parametrize("from_stock", [30, 10], ids=["drawn", "only the demand is corrected"])
+def test_a_use_above_the_need_is_gone(from_stock, caplog):
+    case = small_case(days=4, kinds=["storable"], purchase_limits=0)
+    record = f"hospital,supply,day,demand,from_stock,shortage H1,masks,D1,30,{from_stock},0"
+    assert today(case, [[60]], "hospital,D1,D2 H1,10,10", record).stock.loc["H1", "masks"] == 20
+    assert "taken as the real use" in caplog.text
+
+
+def test_a_loan_is_a_fact_even_without_a_route():
+    case = small_case(2, 3, kinds=["storable"], purchase_limits=0)
+    record = "hospital,supply,day,lent,borrowed H1,masks,D1,25,0 H2,masks,D1,0,25"
+    assert today(case, [[60], [0]], "hospital,D1,D2 H1,10,10 H2,10,10", record).stock["masks"].tolist() == [
+        15,
+        5,
+    ]
+
+
+def test_a_record_of_today_is_not_ordered_or_given_twice():
+    case = small_case(days=4, kinds=["storable"], lead_days=1, purchase_limits=5, donation_limits=2)
+    first = today(case, [[10]], "hospital,D1 H1,10")
+    again = epistock.today(
+        case, [[10]], table("hospital,D1 H1,10"), first.deliveries, scenarios="nominal", **QUIET
+    )
+    assert first.orders["amount"].tolist() == pytest.approx([5])
+    pd.testing.assert_frame_equal(again.deliveries, first.deliveries)
+
+
+@pytest.mark.parametrize("amounts", ["0,7", "7,0"])
+def test_a_correction_of_one_of_two_columns_is_named(amounts):
+    case = small_case(days=2, warehouses=["W"], warehouse_distances=1, **SITES)
+    record = f"hospital,supply,day,from_warehouse,from_W H1,masks,D1,{amounts}"
+    with pytest.raises(
+        InputError, match=f"row 1: from_warehouse is {amounts[0]}, but from_W is {amounts[2]}"
+    ):
+        today(case, [[3], [40]], "hospital,D1,D2 H1,10,10", record)
+
+
+@pytest.mark.parametrize("name", ["stock", "Warehouse"])
+def test_a_warehouse_may_be_named_like_a_column(name):
+    case = small_case(
+        days=2, warehouses=[name], warehouse_distances=1, purchase_limits=0, transport_per_km=1, **SITES
+    )
+    first = today(case, [[3], [40]], "hospital,D1 H1,10", policy="myopic").deliveries
+    assert first.loc[0, ["from_stock", "from_warehouse"]].tolist() == pytest.approx([3, 7])
+    second = epistock.today(
+        case, [[3], [40]], table("hospital,D1,D2 H1,10,10"), first, scenarios="nominal", **QUIET
+    )
+    assert second.stock["masks"].tolist() == pytest.approx([0, 23])
+
+
+def test_a_plan_outlasts_its_case():
+    case = small_case(days=2, kinds=["storable"], purchase_limits=0).replace(
+        days=["2025-01-06", "2025-01-07"]
+    )
+    found = today(case, [[20]], "date,hospital,patients 2025-01-06,H1,10 2025-01-07,H1,10 2025-01-08,H1,90")
+    assert (found.day, found.cover.loc["masks", "shortage"]) == ("2025-01-08", 90)
+
+
+@pytest.mark.parametrize("recorded", ["2026-03-02", "2025-01-06"], ids=["real dates", "as once written"])
+def test_last_years_case_runs_under_this_years_dates(recorded):
+    case = small_case(days=2, lead_days=1).replace(days=["2025-01-06", "2025-01-07"])
+    record = f"hospital,supply,day,from_stock H1,masks,{recorded},4"
+    found = today(case, [[15]], "hospital,2026-03-02,2026-03-03 H1,10,10", record)
+    assert found.orders["arrives"].tolist() == ["2026-03-04"]
+    assert found.stock.loc["H1", "masks"] == pytest.approx(1)
 
 
 def test_a_stored_result_is_a_plan(tmp_path):
