@@ -64,7 +64,7 @@ class Cover:
         """Sentences on what is lacking today, what will be before an order can help, and what is overdue."""
         case = self.season.case
         sentences = []
-        for j in np.flatnonzero(self.shortage.any(axis=0)):
+        for j in np.flatnonzero(self.shortage.any(axis=0)).tolist():
             short = np.flatnonzero(self.shortage[:, j])
             places = listed([f"{case.hospitals[i]} ({amount(self.shortage[i, j])})" for i in short])
             sentences.append(

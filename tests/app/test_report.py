@@ -1,14 +1,10 @@
-import json
-import os
 import re
-import shutil
-import subprocess
-from html import escape, unescape
 from html.parser import HTMLParser
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from browser import needs_chromium, on_laptop_and_phone
 from planner_model import arguments_of, random_combination
 
 import epistock
@@ -20,7 +16,6 @@ from epistock.studies import shadow_prices
 from support import random_problem, small_case, solve
 
 NAMES = ["<b>St. Mary's</b> $x$", "武汉协和医院", '"><script>alert(1)</script>']
-CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 
 
 class Page(HTMLParser):
@@ -263,30 +258,15 @@ def test_a_simulation_is_compared_with_foresight_and_claims_no_optimum(undrawn):
     assert not re.search("optimal|is better|have foresight|what it saves|Shadow|Convergence", page.prose)
 
 
-@pytest.mark.skipif(not CHROMIUM, reason="Chromium is missing")
+@needs_chromium
 def test_in_a_browser_the_summary_fits_a_laptop_and_a_phone(page, tmp_path):
-    # The report may run no script, so a page around it takes the measurements.
-    frames = (f'<iframe width={w} height=800 srcdoc="{escape(page.source)}"></iframe>' for w in (1280, 375))
-    script = """onload = () => document.body.textContent = JSON.stringify([...document.querySelectorAll("iframe")].map(
-        ({contentDocument: d}) => ({
-            hidden: Math.max(...[d.documentElement, ...d.querySelectorAll(".brief .scroll")].map(
-                e => e.scrollWidth - e.clientWidth)),
-            bottom: d.querySelector(".brief").getBoundingClientRect().bottom,
-            figure: Math.min(...[...d.querySelectorAll("svg")].map(e => e.getBoundingClientRect().width)),
-            title: d.querySelector("h1").innerText})))"""
-    (tmp_path / "frames.html").write_text(
-        f"<meta charset=utf-8><script>{script}</script>{''.join(frames)}", "utf-8"
-    )
-    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync", "dump-dom"]
-    flags += [
-        "disable-background-networking",
-        "disable-component-update",
-        f"user-data-dir={tmp_path / 'profile'}",
-    ]
-    flags += ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [CHROMIUM, *(f"--{flag}" for flag in flags), (tmp_path / "frames.html").as_uri()]
-    shown = subprocess.run(command, capture_output=True, encoding="utf-8", check=True, timeout=120).stdout
-    laptop, phone = json.loads(unescape(re.search("<body>(.*)</body>", shown, re.DOTALL)[1]))
+    measures = """{
+        hidden: Math.max(...[d.documentElement, ...d.querySelectorAll(".brief .scroll")].map(
+            e => e.scrollWidth - e.clientWidth)),
+        bottom: d.querySelector(".brief").getBoundingClientRect().bottom,
+        figure: Math.min(...[...d.querySelectorAll("svg")].map(e => e.getBoundingClientRect().width)),
+        title: d.querySelector("h1").innerText}"""
+    laptop, phone = on_laptop_and_phone(page.source, measures, tmp_path)
     assert laptop["title"] == "Stock plan for <u>town"
     assert laptop["hidden"] == phone["hidden"] == 0
     assert laptop["bottom"] <= 800
