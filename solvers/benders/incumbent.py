@@ -11,8 +11,8 @@ _LOSS_MARGIN = 1.5
 """Rounding takes a pass, so it must promise a gain even if it loses this many times what it lost before."""
 _LEAST_GAIN = 2e-3
 """The relative gain below which a plan is not worth rounding. Branch and bound will see to the rest."""
-_POLISH_FROM = 0.01
-"""A rounded plan is polished while it costs this share more than the relaxed one."""
+_POLISH_FROM = 0.05
+"""A rounded plan is polished while it costs this share more than the relaxed one. Closer in, the passes do not pay."""
 _MOST_POLISHES = 6
 _SETTLED = 0.1
 """Polishing waits until a pass of the relaxation gains less than this share of what rounding loses."""
