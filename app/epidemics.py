@@ -11,7 +11,6 @@ from epistock.data.medical.published import read_published
 from epistock.data.medical.starter import write_starter
 from epistock.data.tabular.faults import notice
 from epistock.model.errors import InputError
-from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.problem import Problem
 from epistock.samples.reduction import reduced
 from epistock.studies.runner import split_arguments
@@ -90,7 +89,7 @@ def scenarios(
     problem, effect = posed_scenarios(case, out, reduce, **arguments)
     if effect:
         notice(effect)
-    return problem.scenarios if isinstance(problem, MedicalProblem) else problem
+    return problem.medical().scenarios if problem.has_patients else problem
 
 
 def posed_scenarios(
@@ -102,21 +101,24 @@ def posed_scenarios(
     if out is not None:
         named = case, model.get("scenarios"), model.get("patients")
         inputs = [Path(name) for name in named if isinstance(name, str | Path) and Path(name).exists()]
-        if not isinstance(problem, MedicalProblem):
+        if not problem.has_patients:
             if Path(out).suffix.lower() not in ("", ".smps"):
                 raise InputError(
                     f"'{problem.name}' has no patients, so its scenarios are written as SMPS. "
                     "End the name with .smps, or name a folder."
                 )
             inputs += source_files(problem)
-        elif problem.instance.own_scenarios is not None and isinstance(case, str | Path):
-            inputs.append(Path(case, problem.instance.scenario_table))
+        elif (instance := problem.medical().instance).own_scenarios is not None and isinstance(
+            case, str | Path
+        ):
+            inputs.append(Path(case, instance.scenario_table))
         data.check_destination(out, inputs)
     kept, effect = (problem, "") if reduce is None else reduced(problem, reduce, runner)
     if out is None:
         return kept, effect
-    if isinstance(kept, MedicalProblem):
-        data.write_scenarios(kept.scenarios, kept.instance, out)
+    if kept.has_patients:
+        medical = kept.medical()
+        data.write_scenarios(medical.scenarios, medical.instance, out)
     else:
         export_smps(kept.with_risk(None), Path(out), source_files(problem))
     return kept, effect

@@ -54,6 +54,75 @@ def test_only_the_highs_package_drives_the_highs_object():
                     )
 
 
+STILL_TO_MEND = ("daily/",)
+"""These parts of `app` may still index raw columns."""
+
+RAW_NAMES = {"plan_size", "column_names", "layout", "cells", "_recourse", "_plan"}
+RAW_ENDINGS = ("_columns", "_solution.recourse", "first_stage.iloc", "first_stage.iat")
+RAW_TABLES = re.compile(r"(first_stage\.(to_numpy\(\)|values)|\bform\.\w+)$")
+
+MEDICAL_STUDIES = (
+    "daily/",
+    "reproduce/",
+    *(f"studies/{name}.py" for name in ("daily", "equilibrium", "fairness")),
+    *(f"figures/{name}.py" for name in ("hospitals", "medical")),
+    *(f"report/{name}.py" for name in ("medical_sections", "outlook", "stock_tables")),
+)
+
+
+def indexes_a_raw_column(node):
+    if isinstance(node, ast.Attribute):
+        return node.attr in RAW_NAMES or ast.unparse(node).endswith(RAW_ENDINGS)
+    return isinstance(node, ast.Subscript) and bool(RAW_TABLES.search(ast.unparse(node.value)))
+
+
+def asks_for_a_kind_or_type(node):
+    if isinstance(node, ast.Attribute):
+        return node.attr in ("kinds", "rules")
+    if isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "issubclass"):
+        return bool(re.search(r"\w(Problem|Solution)\b", ast.unparse(node.args[1])))
+    return isinstance(node, ast.Name) and node.id == "RULES"
+
+
+def breaches(source, is_breach):
+    return [f"{node.lineno}: {ast.unparse(node)}" for node in ast.walk(ast.parse(source)) if is_breach(node)]
+
+
+def breaches_in_app(is_breach, exempt):
+    files = {path.relative_to(ROOT / "app").as_posix(): path for path in (ROOT / "app").rglob("*.py")}
+    return [
+        f"{name}:{breach}"
+        for name, path in files.items()
+        if not name.startswith(exempt)
+        for breach in breaches(path.read_text(encoding="utf-8"), is_breach)
+    ]
+
+
+def test_app_indexes_no_raw_column():
+    assert not breaches_in_app(indexes_a_raw_column, STILL_TO_MEND)
+
+
+def test_only_the_medical_studies_ask_for_a_kind_of_supply_or_a_type_of_problem():
+    assert not breaches_in_app(asks_for_a_kind_or_type, MEDICAL_STUDIES)
+
+
+@pytest.mark.parametrize(
+    ("is_breach", "line"),
+    [
+        (indexes_a_raw_column, "result.first_stage.to_numpy()[:3]"),
+        (indexes_a_raw_column, "result._solution.recourse.take(columns)"),
+        (indexes_a_raw_column, "result._recourse"),
+        (indexes_a_raw_column, "problem.form.upper[0]"),
+        (indexes_a_raw_column, "form.plan_size + 1"),
+        (indexes_a_raw_column, "problem.plans.stock_columns"),
+        (asks_for_a_kind_or_type, "isinstance(problem, MatrixProblem | MedicalProblem)"),
+        (asks_for_a_kind_or_type, "case.kinds[j] == 'reusable'"),
+    ],
+)
+def test_the_rules_for_app_notice_a_breach(is_breach, line):
+    assert breaches(line, is_breach)
+
+
 def test_the_wheel_holds_every_module_and_data_file(tmp_path):
     source, expected = tmp_path / "source", set()
     for folder in ("app", *MAY_IMPORT):

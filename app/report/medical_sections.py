@@ -17,8 +17,9 @@ from epistock.report.outcomes import Outcomes
 from epistock.report.outlook import NOTICEABLE, Outlook
 from epistock.report.stock_tables import Stock, by_hospital, by_supply
 from epistock.solvers.result import Result
-from epistock.studies.daily import Daily, daily, ratio
+from epistock.studies.daily import Daily, daily, ratio, solution_of
 from epistock.studies.fairness import fairness_of
+from epistock.studies.study import Study
 from epistock.studies.wording import amount, chance, counted, percent, period, unit_days
 
 _MOST_FIGURES = 12
@@ -37,7 +38,7 @@ def values_of(result: Result, problem: MedicalProblem, is_simulated: bool) -> di
     short = [each for each in ranked if each.chance]
     is_uncertain = len(outcomes.probability) > 1
     is_optimised = result.status == "optimal" and not (result.is_evaluation or is_simulated)
-    others = result.first_stage.iloc[problem.plans.other_columns]
+    others = solution_of(result).other_decisions
     return {
         "case": case,
         "period": period(case),
@@ -66,6 +67,29 @@ def values_of(result: Result, problem: MedicalProblem, is_simulated: bool) -> di
         "fairness": _fairness(result, amounts, stock.money, is_simulated),
         "supplies": _supplies(problem),
     }
+
+
+def price_tables(case: Instance, study: Study) -> dict[str, pd.DataFrame]:
+    """The tables of `shadow_prices`, by the words that unfold them. The one without any is always shown."""
+    headings = {
+        "storage_limit": "storage limit",
+        "purchase_limit": f"purchase limit, on its best {period(case)}",
+        "purchase_day": f"that {period(case)}",
+        "donation_limit": f"donations, on their best {period(case)}",
+        "donation_day": f"that {period(case)}",
+    }
+    tables = {
+        "": study.by_supply.rename(columns=headings),
+        f"One more unit to buy, by {period(case)}": study.purchase_limits,
+        f"One more unit donated, by {period(case)}": study.donation_limits,
+    }
+    if "stock" in study.tables:
+        tables["One more unit in stock, net of its price, by hospital"] = by_hospital(case, study.stock)
+    else:
+        tables["Room for one more unit, by hospital"] = by_hospital(case, study.capacities)
+    if "limits" in study.tables:
+        tables["One more unit of the model's other limits"] = study.limits
+    return tables
 
 
 def _headline(short: list[Outlook], supplies: list[Outlook], is_fresh: bool) -> str:

@@ -8,10 +8,10 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.model.medical.accounts import Cost
-from epistock.model.medical.problem import MedicalProblem
 from epistock.model.two_stage.risk import RiskMeasure
 from epistock.report.outlook import STANDARD_ERRORS, Outlook, outlooks
 from epistock.solvers.result import Result
+from epistock.studies.daily import solution_of
 from epistock.studies.runner import scenario_costs
 
 
@@ -38,10 +38,9 @@ class Outcomes:
         sign = 1 if result.sense == "min" else -1
         risk = None if problem.is_risk_neutral else problem.risk
         general = cls(problem.probability[likely], scenario_costs(result), sign, risk, {}, [])
-        if not isinstance(problem, MedicalProblem):
+        if not problem.has_patients:
             return general
-        point = result.first_stage.to_numpy(), result._solution.recourse.take()
-        parts = {cost: form.objective(*point)[likely] for cost, form in problem.compiled.costs.items()}
+        parts = {cost: values[likely] for cost, values in solution_of(result).costs_by_scenario().items()}
         return replace(general, parts=parts, outlooks=outlooks(result))
 
     @classmethod

@@ -7,18 +7,16 @@ import pandas as pd
 
 from epistock.figures import canvas, runs
 from epistock.model.errors import SolverError
-from epistock.model.medical.instance import Instance
-from epistock.model.medical.problem import MedicalProblem
 from epistock.report import medical_sections, page
-from epistock.report.stock_tables import by_hospital
 from epistock.solvers.result import Result
 from epistock.studies.runner import margin_of
 from epistock.studies.shadow_prices import quick_prices
-from epistock.studies.study import Study
-from epistock.studies.wording import amount, at_most, counted, currency, period
+from epistock.studies.wording import amount, at_most, counted, currency
 
 _NEGLIGIBLE_GAP = 1e-3
 """The summary names no smaller gap. The section on convergence does."""
+_NEGLIGIBLE_PRICE = 1e-9
+"""A limit with a smaller price is the solver's rounding, and does not bind."""
 
 
 class Simulated(NamedTuple):
@@ -33,17 +31,18 @@ class Simulated(NamedTuple):
 
 def report_of(result: Result, simulated: Simulated | None = None) -> str:
     """report.html, as text. That of a simulation has no bound, shadow prices or convergence."""
-    problem, has_plan = result.problem, result.objective is not None
+    has_plan = result.objective is not None
     with canvas.for_browser():
-        if has_plan and isinstance(problem, MedicalProblem):
-            template, values = "medical.html", medical_sections.values_of(result, problem, bool(simulated))
+        if has_plan and result.problem.has_patients:
+            template = "medical.html"
+            values = medical_sections.values_of(result, result.problem.medical(), bool(simulated))
         else:
-            template, values = "result.html", _general_values(result) if has_plan else {}
+            template = "result.html"
+            values = _general_values(result) if has_plan else {}
         return page.render(
             template,
             result=result,
             simulated=simulated,
-            is_medical=isinstance(problem, MedicalProblem),
             setting=_setting(result, bool(simulated)),
             fresh=result.fresh if result.fresh and result.fresh.outcomes else None,
             proof=_proof(result),
@@ -56,15 +55,7 @@ def report_of(result: Result, simulated: Simulated | None = None) -> str:
 
 def _setting(result: Result, is_simulated: bool) -> list[str]:
     """The line under the title."""
-    problem = result.problem
-    words = []
-    if isinstance(problem, MedicalProblem):
-        case = problem.instance
-        words.append(counted(len(case.hospitals), "hospital"))
-        if case.warehouses:
-            words.append(counted(len(case.warehouses), "warehouse"))
-        words.append(counted(len(case.days), period(case)))
-    words.append(counted(len(problem.scenario_names), "scenario"))
+    words = [counted(count, noun) for noun, count in result.problem.extent.items()]
     if is_simulated:
         words.append("run day by day")
     elif result.is_evaluation:
@@ -78,11 +69,8 @@ def _proof(result: Result) -> str:
     """The certificate in round terms."""
     if result.gap is None:
         return "There is no bound on how far this is from the best."
-    subject = "The plan is"
-    if result.is_evaluation:
-        subject = (
-            "Its deliveries are" if isinstance(result.problem, MedicalProblem) else "Its second stage is"
-        )
+    words = result.problem.words
+    subject = f"Its {words.recourse} {words.verb}" if result.is_evaluation else "The plan is"
     step = 10.0 ** math.floor(math.log10(max(result.gap, _NEGLIGIBLE_GAP)))
     within = math.ceil(max(result.gap, _NEGLIGIBLE_GAP) / step) * step
     count = len(result.problem.scenario_names)
@@ -93,10 +81,14 @@ def _proof(result: Result) -> str:
 def _certificate(result: Result) -> str:
     if result.gap is None:
         return "There is no bound on how far this is from the best."
-    is_medical = isinstance(result.problem, MedicalProblem)
-    recourse = "deliveries for it are" if is_medical else "second stage for this plan is"
-    margin = at_most(margin_of(result)) + f" {currency(result.problem)}" * is_medical
-    return f"No {recourse if result.is_evaluation else 'plan is'} better by more than {margin}."
+    problem = result.problem
+    rivals = (
+        f"{problem.words.recourse} for this plan {problem.words.verb}" if result.is_evaluation else "plan is"
+    )
+    margin = at_most(margin_of(result))
+    if problem.has_patients:  # another model's objective need not be money
+        margin += f" {currency(problem)}"
+    return f"No {rivals} better by more than {margin}."
 
 
 def _general_values(result: Result) -> dict[str, pd.DataFrame]:
@@ -132,39 +124,13 @@ def _prices(result: Result) -> dict[str, Any]:
         lead = (
             "What the objective gains as each binding limit is loosened by one unit (raised, if an equality)."
         )
-        tables = {"": study.limits[study.limits["gain"].abs() > 1e-9]}
+        tables = {"": study.limits[study.limits["gain"].abs() > _NEGLIGIBLE_PRICE]}
     else:
-        assert isinstance(result.problem, MedicalProblem)
         lead = (
             f"What one more unit of each limit would save, in {currency(result.problem)} and with penalties."
         )
-        tables = _medical_prices(result.problem.instance, study)
+        tables = medical_sections.price_tables(result.problem.medical().instance, study)
     return {"note": " ".join([lead, note, *study.notes[1:]]), "tables": tables}
-
-
-def _medical_prices(case: Instance, study: Study) -> dict[str, pd.DataFrame]:
-    headings = {
-        "storage_limit": "storage limit",
-        "purchase_limit": f"purchase limit, on its best {period(case)}",
-        "purchase_day": f"that {period(case)}",
-        "donation_limit": f"donations, on their best {period(case)}",
-        "donation_day": f"that {period(case)}",
-    }
-    summaries = {
-        "purchase_limits": f"One more unit to buy, by {period(case)}",
-        "donation_limits": f"One more unit donated, by {period(case)}",
-        "capacities": "Room for one more unit, by hospital",
-        "stock": "One more unit in stock, net of its price, by hospital",
-    }
-    return (
-        {"": study.by_supply.rename(columns=headings)}
-        | {
-            summary: study.tables[name] if name.endswith("limits") else by_hospital(case, study.tables[name])
-            for name, summary in summaries.items()
-            if name in study.tables
-        }
-        | ({"The model's other limits": study.limits} if "limits" in study.tables else {})
-    )
 
 
 def _convergence(result: Result) -> dict[str, Any]:

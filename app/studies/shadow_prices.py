@@ -24,6 +24,8 @@ _APPROXIMATE = (
 )
 _HELD_FROM = 2e8
 """Above this estimate of `schur`'s work, solving again would take far longer than the rest of a report."""
+_INSTANT_UP_TO = 5_000
+"""HiGHS takes no time for an LP of this many variables, and tells the two sides of more kinks apart."""
 _COUPLED_FROM = 20_000
 """One LP that risk, a budget or warehouses hold together is too slow for a report above this many variables."""
 _CURVED_FROM = 10_000
@@ -99,7 +101,8 @@ def _study(result: Result, holds_plan: bool, exact: bool, progress: bool) -> Stu
 
 def _takes_kernel(result: Result, problem: Problem) -> bool:
     """Whether the compiled kernels pay or are loaded already, and can give every row its multiplier."""
-    if result.solver != "schur" and not suits_kernel(problem):
+    is_loaded = result.solver == "schur" and (problem.form.convex or problem.recourse_count > _INSTANT_UP_TO)
+    if not (is_loaded or suits_kernel(problem)):
         return False
     if network_obstacle(problem):
         return False

@@ -119,4 +119,4 @@ def unit_days(case: Instance, supply: int) -> str:
 
 def period(case: Instance) -> str:
     """What one of the case's `days` is."""
-    return "day" if case.period_days == 1 else "week" if case.period_days == 7 else "period"
+    return case.period

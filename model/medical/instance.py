@@ -280,6 +280,13 @@ class Instance:
         return bool(np.isfinite(self.transfer_distances).any())
 
     @property
+    def period(self) -> str:
+        """What one of its `days` is, as a noun."""
+        if self.period_days == 1:
+            return "day"
+        return "week" if self.period_days == 7 else "period"
+
+    @property
     def lead_periods(self) -> Array:
         """The lead times as a number of `days`, which may be weeks."""
         return np.ceil(self.lead_days / self.period_days - _ROUNDING).astype(int)

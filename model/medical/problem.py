@@ -39,7 +39,7 @@ from epistock.model.two_stage.expected_rows import RowWords
 from epistock.model.two_stage.fingerprint import form_digests
 from epistock.model.two_stage.matrix_form import MatrixForm, distinct
 from epistock.model.two_stage.priced_limits import PricedLimits
-from epistock.model.two_stage.problem import Feature, Problem, Shortfalls
+from epistock.model.two_stage.problem import Feature, Problem, Shortfalls, Words
 from epistock.model.two_stage.risk import RiskMeasure
 from epistock.model.two_stage.solution import Recourse, Solution
 
@@ -75,6 +75,8 @@ class MedicalProblem(Problem):
     shortage_prices: Mapping[str, float] | None = None
     """By supply, a price of unmet demand that takes the place of its service level. See `priced`."""
 
+    words = Words(plan="stock plan", recourse="deliveries", verb="are")
+    has_patients = True
     solves_impossible_scenarios = True
 
     def __post_init__(self) -> None:
@@ -454,6 +456,16 @@ class MedicalProblem(Problem):
     def sizes(self) -> dict[str, int]:
         sizes = dict(zip(("hospitals", "supplies", "days"), self.instance.shape, strict=True))
         return sizes | ({"warehouses": len(self.instance.warehouses)} if self.instance.warehouses else {})
+
+    @property
+    def extent(self) -> dict[str, int]:
+        case = self.instance
+        counts = {
+            "hospital": len(case.hospitals),
+            "warehouse": len(case.warehouses),
+            case.period: len(case.days),
+        }
+        return {noun: count for noun, count in counts.items() if count} | super().extent
 
     def record(self) -> dict[str, Any]:
         case = self.instance

@@ -68,6 +68,15 @@ class Shortfalls(NamedTuple):
         return Shortfalls(penalised, *shortage, *surplus, self.demand)
 
 
+class Words(NamedTuple):
+    """What a report calls the two stages."""
+
+    plan: str = "plan"
+    recourse: str = "second stage"
+    verb: str = "is"
+    """The form of "to be" that goes with `recourse`."""
+
+
 class Problem(ABC):
     """A two-stage stochastic program with finitely many scenarios."""
 
@@ -76,6 +85,9 @@ class Problem(ABC):
     """The source and the arguments from which a problem that is not the medical one can be posed again."""
     risk: RiskMeasure | None = None
     """What is minimised of the total cost. None stands for its expectation."""
+    words = Words()
+    has_patients = False
+    """Whether its scenarios are patients, whose need for supplies the `medical` studies can follow."""
     solves_impossible_scenarios = False
     """Whether a scenario of probability zero still gets its cheapest recourse in a result."""
     may_grow = False
@@ -322,6 +334,11 @@ class Problem(ABC):
     def sizes(self) -> dict[str, int]:
         """The model's own dimensions, such as the number of hospitals."""
         return {}
+
+    @property
+    def extent(self) -> dict[str, int]:
+        """What a report's heading counts, by the singular of each noun."""
+        return {"scenario": len(self.scenario_names)}
 
     def record(self) -> dict[str, Any]:
         """What `result.json` stores, so that the problem can be posed again."""

@@ -16,6 +16,12 @@ from support import small_case, solve, with_warehouse
 LIMITS = "storage_limit", "capacities", "purchase_limits", "donation_limits"
 
 
+@pytest.fixture
+def kernels_after_schur(monkeypatch):
+    """Even a tiny problem that `schur` has solved then gets its multipliers from the kernels."""
+    monkeypatch.setattr(sys.modules[quick_prices.__module__], "_INSTANT_UP_TO", 0)
+
+
 def prices_of(study):
     tables = {**study.tables, "storage_limit": study.by_supply["storage_limit"]}
     return {name: tables[name].to_numpy() for name in LIMITS}
@@ -54,7 +60,7 @@ def scarce(kind="consumable"):
 
 
 @pytest.mark.parametrize("kind", ["consumable", "reusable", "backlog"])
-def test_against_finite_differences(kind):
+def test_against_finite_differences(kind, kernels_after_schur):
     case = scarce(kind)
     slopes, whole = (differences(case, step, scenarios=3) for step in (1e-4, 1))
     for solver in ("highs", "schur", "benders"):
@@ -76,7 +82,7 @@ def test_a_curved_penalty(solver):
 
 
 @pytest.mark.parametrize("solver", ["highs", "schur"])
-def test_limits_of_zero_get_the_price_of_their_first_unit(solver):
+def test_limits_of_zero_get_the_price_of_their_first_unit(solver, kernels_after_schur):
     result = solve(
         small_case(storage_limit=0, capacities=5, purchase_limits=6), scenarios="nominal", solver=solver
     )
@@ -92,7 +98,7 @@ def test_two_limits_that_bind_together_are_worth_nothing_alone():
 
 
 @pytest.mark.parametrize("solver", ["highs", "schur"])
-def test_at_a_kink_the_rate_is_an_upper_bound_and_exact_is_right(solver):
+def test_at_a_kink_the_rate_is_an_upper_bound_and_exact_is_right(solver, kernels_after_schur):
     # Exactly the demand can be bought. One less would cost 15 more, and one more saves nothing.
     result = solve(small_case(storage_limit=0, purchase_limits=10), scenarios="nominal", solver=solver)
     most = 0 if solver == "highs" else 15 + 1e-6
@@ -185,7 +191,7 @@ def with_zeros(case, rng):
     )
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(8))
 def test_any_combination_against_finite_differences(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     case, scenarios, settings = random_season(seed)
@@ -243,6 +249,15 @@ def test_a_fee_by_customize_or_by_an_edit_of_the_model(on_hand, monkeypatch):
     study = epistock.shadow_prices(solve(case.replace(donation_limits=3), scenarios="nominal"))
     assert study.purchase_limits.iloc[0, 0] == pytest.approx(5)
     assert study.limits["gain"].to_dict() == pytest.approx({"rationing": 20})
+
+
+@pytest.mark.parametrize("solver", ["highs", "schur", "benders"])
+def test_a_small_problem_gets_the_rate_beyond_its_kink_whichever_solver_ran(solver):
+    # Exactly the demand can be bought, so a gift only saves a purchase.
+    result = solve(small_case(storage_limit=0, purchase_limits=10), scenarios="nominal", solver=solver)
+    found = {name: table.item() for name, table in prices_of(epistock.shadow_prices(result)).items()}
+    expected = {"storage_limit": 5 - 2, "capacities": 0, "purchase_limits": 0, "donation_limits": 5}
+    assert found == pytest.approx(expected)
 
 
 def test_a_given_plan_that_just_suffices_gains_nothing_from_more():

@@ -16,6 +16,7 @@ from epistock.model.medical.terms import Component
 from epistock.model.two_stage.labelling import set_over
 from epistock.model.two_stage.layout import BEFORE, UNDATED
 from epistock.report.result_page import report_of
+from epistock.studies import shadow_prices
 from support import assert_certified, small_case, solve
 
 INSTALLED = [name for name, backend in epistock.backends().items() if backend.is_installed]
@@ -104,7 +105,8 @@ def test_the_tables_follow_a_new_flow(add, tmp_path):
 
 @pytest.mark.parametrize("solver", ["highs", "schur"])
 @pytest.mark.parametrize("exact", [False, True])
-def test_the_prices_follow_a_new_flow(solver, exact, add):
+def test_the_prices_follow_a_new_flow(solver, exact, add, monkeypatch):
+    monkeypatch.setattr(shadow_prices, "_INSTANT_UP_TO", 0)  # after `schur`, the kernels give the multipliers
     add(Courier())
     # Only H1 has room, and H2 has the dearer penalty. A mask stored for 2 goes there for 1, and saves 30.
     case = small_case(2, 2, penalties=[[20], [30]], capacities=[[5], [0]], purchase_limits=0)
