@@ -28,11 +28,11 @@ class Outcomes:
     parts: dict[Cost, Array]
     """The named costs of a medical problem."""
     outlooks: list[Outlook]
-    """One for each supply of a medical problem."""
+    """The outlook of each supply of a medical problem."""
 
     @classmethod
     def of(cls, result: Result) -> "Outcomes":
-        """Those of a result that has a plan."""
+        """The outcomes of a result that has a plan."""
         problem = result.problem
         likely = problem.probability > 0
         sign = 1 if result.sense == "min" else -1
@@ -45,7 +45,7 @@ class Outcomes:
 
     @classmethod
     def joined(cls, batches: Sequence["Outcomes"]) -> "Outcomes":
-        """Those of several batches, in all of which the scenarios are equally likely."""
+        """The outcomes of several batches, in all of which the scenarios are equally likely."""
         total = np.concatenate([batch.total for batch in batches])
         by_supply = zip(*(batch.outlooks for batch in batches), strict=True)
         return replace(
@@ -63,7 +63,7 @@ class Outcomes:
 
     @property
     def standard_error(self) -> float:
-        """That of `objective`, if the scenarios are independent draws.
+        """The standard error of `objective`, if the scenarios are independent draws.
 
         A risk measure is a weighted sum of the sorted costs. By the delta method it varies like the mean of these
         costs, once each step between two of them is stretched by the weight of the upper one.

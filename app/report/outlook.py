@@ -43,7 +43,7 @@ class Outlook:
 
     @classmethod
     def joined(cls, batches: Sequence["Outlook"]) -> "Outlook":
-        """That of several batches, in all of which the scenarios are equally likely."""
+        """One outlook from several batches, in all of which the scenarios are equally likely."""
         names = "need", "shortage", "unrationed", "stock_lacking"
         tables: dict[str, Any] = {
             name: np.vstack([getattr(each, name) for each in batches]) for name in names
@@ -141,7 +141,7 @@ class Outlook:
         return float(self.probability @ values)
 
     def tail_mean(self, values: Array) -> float:
-        """Its mean over the tenth of the scenarios in which most is lacking, or 0 if the supply never runs out.
+        """The mean of `values` in the tenth of the scenarios that lack most, or 0 if the supply never runs out.
 
         Only those that run out count. The others would make a rare and severe shortage look mild.
         """
@@ -153,7 +153,7 @@ class Outlook:
 
 
 def outlooks(result: Result) -> list[Outlook]:
-    """One for each supply."""
+    """The outlook of each supply."""
     problem = medical_problem(result, "The report")
     chosen, weights = scenario_weights(problem)
     case = problem.instance

@@ -74,7 +74,7 @@ class Fresh:
 
     @property
     def standard_error(self) -> float | None:
-        """That of `objective`."""
+        """The standard error of `objective`."""
         return self.outcomes.standard_error if self.outcomes else None
 
     @property

@@ -1,7 +1,6 @@
 """What the uncertainty costs: the value of the stochastic solution, and of perfect information."""
 
 import math
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +12,7 @@ from epistock.model import interrupts
 from epistock.model.arrays import Array
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.two_stage.problem import Feature, MatrixProblem, Problem
+from epistock.model.two_stage.reductions import with_foresight
 from epistock.solvers.core.evaluation import by_highs, suits_kernel
 from epistock.solvers.result import Result
 from epistock.studies.runner import Runner, margin_of, medical_problem, new_run, risk_weights, split_arguments
@@ -147,7 +147,7 @@ def _wait_and_see(problem: Problem, runner: Runner, best: Result) -> tuple[float
         error = 0.0
         with new_run(best, "solving each scenario alone", runner.progress) as run:
             for block in form.blocks():
-                apart = replace(block.form, plan_size=0)
+                apart = with_foresight(block.form).form
                 found = run.must_stop.wait_for(partial(by_highs, apart, np.empty(0), run))
                 if found.recourse is None:
                     return -sign * math.inf, 0.0
@@ -169,10 +169,7 @@ def _wait_and_see(problem: Problem, runner: Runner, best: Result) -> tuple[float
 
 def _wait_and_see_together(problem: Problem, runner: Runner) -> tuple[float, float]:
     """WS and how far it may be off, where each scenario has its own plan but rows still hold over all of them."""
-    form = problem.form
-    assert form.expected
-    usage = np.pad(form.expected.usage, ((0, 0), (form.plan_size, 0)))
-    apart = replace(form, plan_size=0, expected=replace(form.expected, usage=usage))
+    apart = with_foresight(problem.form).form
     runner.say("solving with a plan for each scenario")
     known_first = MatrixProblem(problem.name, apart, problem.scenario_names).with_risk(problem.risk)
     result = runner.solve(known_first, solver="highs", options=None)

@@ -39,7 +39,7 @@ class Decision:
     """The hospital that lends x the hospital that borrows x supply."""
 
     def checked(self, case: Instance) -> "Decision":
-        """The same as arrays of the case's shape."""
+        """This decision with every amount as an array of the case's shape."""
         arrays = {}
         for name in (field.name for field in fields(self)):
             axes = case.axes(*_AXES.get(name, ("hospital", "supply")))

@@ -67,7 +67,7 @@ class DayProgram:
         return np.where(columns == NOWHERE, 0, point[columns])
 
     def holding(self, variable: str, amounts: Array) -> "DayProgram":
-        """The same with today's values of a variable fixed."""
+        """This program with today's values of a variable fixed."""
         columns = self._today[variable]
         lower = self.program.lower.copy()
         upper = self.program.upper.copy()

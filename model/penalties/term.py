@@ -27,7 +27,7 @@ _BISECTION_EVERY = 4
 _RESPONSE_ERROR = 1e-12
 """A best response may miss its minimum by this share, far below any gap that the bound has to prove."""
 _SMALL_SHORTAGE = 1e-3
-"""That share is taken of at least what this shortage is worth, or a minimum of zero could never be accepted."""
+"""A best response is judged against at least this shortage, or a minimum of zero could never be accepted."""
 
 
 def softplus(excess: Array, mu: float) -> Array:

@@ -103,6 +103,14 @@ def holding(form: MatrixForm, plan: Array, is_held: Array) -> Reduction:
     return keeping_rows(held, is_kept)
 
 
+def with_foresight(form: MatrixForm) -> Reduction:
+    """`form` with its first stage in the second, so that each scenario has a plan of its own."""
+    expected = form.expected
+    if expected:
+        expected = replace(expected, usage=np.pad(expected.usage, ((0, 0), (form.plan_size, 0))))
+    return Reduction.identity(replace(form, plan_size=0, expected=expected))
+
+
 def keeping_rows(form: MatrixForm, is_kept: Array) -> Reduction:
     """`form` with all its columns, and only some of its rows."""
     columns = np.arange(len(form.column_names))

@@ -68,7 +68,7 @@ class Solution:
     scenario_names: Sequence[str]
     recourse_names: Array
     multipliers: Mapping[str, float] = field(default_factory=dict, kw_only=True)
-    """Those of the expected rows, by name. It is inf for a row that the plan cannot meet."""
+    """The multiplier of each expected row, by name. It is inf for a row that the plan cannot meet."""
 
     @cached_property
     def second_stage(self) -> pd.DataFrame:
