@@ -220,7 +220,7 @@ def _batches(result: Result, plan: Array, asked: int, side: SideSolves) -> Itera
 
 
 def _usual_count(problem: Problem) -> int:
-    """It is never below the plan's own, whose figures would otherwise be the more exact."""
+    """The size of a check. It is never below the plan's own, whose figures would otherwise be the more exact."""
     is_slow = problem.form.recourse_size > _SLOW_WIDTH or Feature.INTEGER_RECOURSE in problem.features
     return max(_SLOW_COUNT if is_slow else _USUAL_COUNT, len(problem.scenario_names))
 

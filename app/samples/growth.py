@@ -54,7 +54,7 @@ class Growth:
     excess: float | None = None
     """The last estimate of how much more the plan costs than the best for the distribution, as a share."""
     sizes: list[int] = field(default_factory=list)
-    """Those of the samples that were solved."""
+    """The sizes of the samples that were solved."""
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

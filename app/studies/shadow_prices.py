@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epistock.model.errors import InputError
+from epistock.model.errors import InputError, SolverError
 from epistock.model.two_stage.priced_limits import PricedLimits
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.model.two_stage.risk import CVaR
@@ -56,7 +56,7 @@ def quick_prices(result: Result) -> Study | None:
     size = problem.recourse_count
     is_averse = not problem.is_risk_neutral
     holds_plan = result.is_evaluation
-    if limits.is_by_case:
+    if limits.is_by_case and not (is_averse and problem.form.expected):
         is_quick = suits_kernel(problem) or size <= KERNEL_FROM
         holds_plan |= size * min(problem.sizes["hospitals"], problem.sizes["days"]) > _HELD_FROM
         holds_plan |= (is_averse or limits.is_coupled) and size > _COUPLED_FROM
@@ -71,13 +71,18 @@ def quick_prices(result: Result) -> Study | None:
 
 def _study(result: Result, holds_plan: bool, exact: bool, progress: bool) -> Study:
     problem = result.problem.possible()
+    _check_expected_rows(result, problem)
     is_by_case = problem.priced_limits(result._solution, holds_plan).is_by_case
-    on_network = is_by_case and _takes_kernel(result, problem)
+    # A service level holds under the true probabilities, so a risk measure cannot replace them.
+    keeps_levels = bool(problem.form.expected) and (exact or not problem.is_risk_neutral)
+    on_network = is_by_case and not keeps_levels and _takes_kernel(result, problem)
     # Rows that state the risk join all scenarios in one LP, which is too slow for the quick ways.
-    is_quick = is_by_case and not exact and (on_network or holds_plan)
+    is_quick = is_by_case and not (exact or keeps_levels) and (on_network or holds_plan)
     risk = None if is_quick else _linear_risk(problem)
 
-    priced = _as_expectation(result, problem, keeps_all=not is_by_case) if risk is None else problem
+    priced = problem if risk else _weighted(result, problem, keeps_all=not is_by_case)
+    if on_network and problem.form.expected:  # the kernels take scenarios apart, so the levels become costs
+        priced = priced.priced(result.service["implied_penalty"].to_dict())
     limits = priced.priced_limits(result._solution, holds_plan)
     with new_run(result, "finding shadow prices", progress) as run:
         prices = prices_of(priced, limits, run, risk=risk, on_network=on_network, exact=exact)
@@ -99,6 +104,16 @@ def _study(result: Result, holds_plan: bool, exact: bool, progress: bool) -> Stu
     )
 
 
+def _check_expected_rows(result: Result, problem: Problem) -> None:
+    if result.misses_rows:
+        raise SolverError(f"A plan that breaks a constraint has no shadow prices. {result.advice}")
+    if problem.form.expected and not (problem.is_risk_neutral or _linear_risk(problem)):
+        raise SolverError(
+            "With a service level, shadow prices need an expected cost, or CVaR of a linear one. "
+            "Change a limit and solve again instead."
+        )
+
+
 def _takes_kernel(result: Result, problem: Problem) -> bool:
     """Whether the compiled kernels pay or are loaded already, and can give every row its multiplier."""
     is_loaded = result.solver == "schur" and (problem.form.convex or problem.recourse_count > _INSTANT_UP_TO)
@@ -115,11 +130,10 @@ def _linear_risk(problem: Problem) -> CVaR | None:
     return risk if type(risk) is CVaR and not (problem.is_risk_neutral or problem.form.convex) else None
 
 
-def _as_expectation(result: Result, problem: Problem, keeps_all: bool) -> Problem:
-    """A plain expected cost with the optimum and the prices of `problem`.
+def _weighted(result: Result, problem: Problem, keeps_all: bool) -> Problem:
+    """A plain expected cost, under the weights that the risk measure gives the scenarios at the result's plan.
 
-    Whatever joins the scenarios is folded into their costs here, by its multipliers at the result's plan. Those of a
-    risk measure are weights. A scenario without weight is dropped unless `keeps_all`, for its constraints' sake.
+    A scenario without weight is dropped unless `keeps_all`, for its constraints' sake.
     """
     if problem.is_risk_neutral:
         return problem

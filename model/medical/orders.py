@@ -46,13 +46,13 @@ class Orders:
         return Orders(*(values[which] for values in vars(self).values()))
 
     def totals(self, shape: tuple[int, ...]) -> Array:
-        """Their units as place x supply."""
+        """The units on order, as place x supply."""
         totals = np.zeros(shape)
         np.add.at(totals, (self.place, self.supply), self.units)
         return totals
 
     def by_day(self, shape: tuple[int, ...], days: int) -> Array:
-        """Those that are due within this many days from today on, as place x supply x day."""
+        """The orders that are due within this many days from today on, as place x supply x day."""
         kept = self.select((self.due >= 0) & (self.due < days))
         totals = np.zeros((*shape, days))
         np.add.at(totals, (kept.place, kept.supply, kept.due), kept.units)

@@ -261,7 +261,7 @@ def stack(forms: Sequence[MatrixForm]) -> MatrixForm:
 def _stacked_expected_rows(
     forms: Sequence[MatrixForm], places: Sequence[Array], width: int
 ) -> ExpectedRows | None:
-    """Those of a stacked form, in which each scenario's columns have these `places`."""
+    """The expected rows of a stacked form, in which each scenario's columns have these `places`."""
     parts = []
     for form, at in zip(forms, places, strict=True):
         if form.expected:

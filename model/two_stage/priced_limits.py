@@ -19,6 +19,13 @@ class Multipliers(NamedTuple):
     plan: Array
     duals: Array
     """Scenario x row, weighted by probability, and positive on a row's lower side. The plan's own rows have 0."""
+    charges: Array
+    """What the rows that hold in expectation add to the cost of each column."""
+
+    @classmethod
+    def zeros(cls, form: MatrixForm) -> "Multipliers":
+        """Room for the multipliers of `form`, to be filled in block by block."""
+        return cls(np.zeros(form.plan_size), np.zeros(form.row_upper.shape), np.zeros(len(form.column_names)))
 
 
 class Prices(NamedTuple):

@@ -72,13 +72,16 @@ def prices_of(
 
 def _highs_multipliers(form: MatrixForm, run: Run) -> Multipliers:
     """The least multipliers of the second stage, from the extensive form of each block."""
-    found = Multipliers(np.zeros(form.plan_size), np.zeros(form.row_upper.shape))
+    found = Multipliers.zeros(form)
 
     def work(block: Block) -> None:
         part = block.form
         solved = Sensitivity(_eased(part.extensive()), _MULTIPLIER_GAP)
         row_of, _ = _originals(part)
-        duals = solved.duals[~part.is_plan_row[row_of]]
+        own, of_expected = np.split(solved.duals, [len(row_of)])
+        duals = own[~part.is_plan_row[row_of]]
+        if part.expected:
+            found.charges[form.plan_size + block.recourse_columns] = -of_expected @ part.expected.usage
         found.plan[block.plan_columns] = part.split(solved.point)[0]
         found.duals[:, block.rows[~part.is_plan_row]] = duals.reshape(len(part.probability), -1)
 
@@ -88,7 +91,7 @@ def _highs_multipliers(form: MatrixForm, run: Run) -> Multipliers:
 
 def _rates(form: MatrixForm, multipliers: Multipliers, is_held: Array) -> Prices:
     """The prices that follow from the `multipliers`. `is_held` marks the first-stage columns that cannot change."""
-    plan, duals = multipliers
+    plan, duals, charges = multipliers
     size = form.plan_size
     rows = _gains(duals, distinct(form.row_lower) == distinct(form.row_upper)).sum(axis=0)
     columns = np.zeros(len(form.column_names))
@@ -98,7 +101,7 @@ def _rates(form: MatrixForm, multipliers: Multipliers, is_held: Array) -> Prices
     for term in form.convex:  # their bounds are a box for the tangents, not a limit
         is_bounded[term.columns] = False
     bounded = np.flatnonzero(is_bounded)
-    costs = form.probability[:, None] * form.cost[:, bounded]
+    costs = form.probability[:, None] * (form.cost[:, bounded] + charges[bounded])
     unused = _net(_worth(form, duals, bounded), costs).clip(min=0)
     columns[bounded] = (unused * np.isfinite(form.upper[:, bounded])).sum(axis=0)
 
@@ -124,7 +127,7 @@ def _whole_units(form: MatrixForm, rows: Array, columns: Array, is_held: Array, 
         row_of, column_of = _originals(block.form)
         own = np.append(block.plan_columns, form.plan_size + block.recourse_columns)
         for row in np.intersect1d(rows, block.rows):
-            step = (block.rows[row_of] == row).astype(float)
+            step = _marked(len(program.row_upper), np.flatnonzero(block.rows[row_of] == row)).astype(float)
             gain = solved.cost - solved.solve_with(loosened(program, step)).cost
             exact.rows[row] = gain if is_equality[row] else max(0.0, gain)
         for column in np.intersect1d(columns, own):
@@ -211,7 +214,10 @@ def _worth(form: MatrixForm, duals: Array, columns: Array) -> Array:
 
 
 def _originals(form: MatrixForm) -> tuple[Array, Array]:
-    """For each row, and each column, of the extensive form: the one of `form` that it is a copy of."""
+    """For each row, and each column, of the extensive form: the one of `form` that it is a copy of.
+
+    The rows that hold in expectation come last there, and are left out.
+    """
     count = len(form.probability)
     rows = np.arange(len(form.row_names))
     plan, recourse = np.split(np.arange(len(form.column_names)), [form.plan_size])

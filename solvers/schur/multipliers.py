@@ -20,7 +20,7 @@ _GAP = 1e-10
 
 def network_multipliers(problem: Problem, form: MatrixForm, is_plan_held: bool, run: Run) -> Multipliers:
     """The multipliers of `form`, which is the problem's own but for the rows and bounds of its first stage."""
-    found = Multipliers(form.plan_bounds[0], np.zeros(form.row_upper.shape))
+    found = Multipliers.zeros(form)._replace(plan=form.plan_bounds[0])
     row_in_form = np.zeros(len(problem.form.row_names), int)
     row_in_form[~problem.form.is_plan_row] = np.flatnonzero(~form.is_plan_row)
 

@@ -260,6 +260,25 @@ def test_a_small_problem_gets_the_rate_beyond_its_kink_whichever_solver_ran(solv
     assert found == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize(("risk", "in_kernel"), [(None, False), (None, True), ("cvar:0.5:0.5", False)])
+def test_under_a_service_level(risk, in_kernel, exact, monkeypatch):
+    # On average 9 of 10 must be served. Beyond the 4 for sale at 5, that takes stock at 8.
+    case = small_case(service_level=0.9, penalties=0, purchase_limits=4, reserve_prices=8)
+    result = solve(case, scenarios=2, band=0, risk=risk)
+    monkeypatch.setattr(sys.modules[quick_prices.__module__], "suits_kernel", lambda problem: in_kernel)
+    study = epistock.shadow_prices(result, exact)
+    found = study.purchase_limits.iloc[0, 0], study.donation_limits.iloc[0, 0]
+    assert found == pytest.approx((8 - 5, 8), abs=1e-3)
+
+
+def test_a_plan_that_misses_its_service_level_has_no_prices():
+    case = small_case(service_level=0.9, purchase_limits=4)
+    result = epistock.evaluate(case, [[0]], scenarios="nominal", fair=False, progress=False)
+    with pytest.raises(epistock.SolverError, match="breaks a constraint"):
+        epistock.shadow_prices(result)
+
+
 def test_a_given_plan_that_just_suffices_gains_nothing_from_more():
     result = epistock.evaluate(small_case(), [[10]], scenarios="nominal", fair=False)
     assert epistock.shadow_prices(result).stock.iloc[0, 0] == pytest.approx(-2)
