@@ -1,6 +1,6 @@
 """The report's amounts of money, from the labelled costs of each scenario."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,14 @@ from epistock.model.medical.accounts import PURCHASE, TRANSPORT
 from epistock.report.outcomes import Outcomes, margin
 from epistock.report.outlook import WORST_TENTH, quantile
 from epistock.studies.wording import amount, listed, rounded
+
+
+class Estimate(NamedTuple):
+    """An expected amount, as text."""
+
+    mean: str
+    error: str
+    """Its sampling error, or "" if it has none."""
 
 
 def cash(outcomes: Outcomes, now: float, is_fresh: bool) -> dict[str, Any]:
@@ -22,9 +30,9 @@ def cash(outcomes: Outcomes, now: float, is_fresh: bool) -> dict[str, Any]:
     added = [cost.words.lower() for cost in later if cost not in (PURCHASE, TRANSPORT, *credits)]
     text = rounded if is_fresh else amount
 
-    def expected(values: Array) -> str:
-        mean = text(float(weights @ values))
-        return f"{mean} ± {rounded(margin(values), 2)}" if is_fresh and np.ptp(values) else mean
+    def expected(values: Array) -> Estimate:
+        error = f"± {rounded(margin(values), 2)}" if is_fresh and np.ptp(values) else ""
+        return Estimate(text(float(weights @ values)), error)
 
     return {
         "now": amount(now),

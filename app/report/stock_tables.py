@@ -17,6 +17,8 @@ from epistock.studies.wording import amount, chance, counted, currency, listed, 
 _TRACE = 1e-5
 """A source that meets less than this share of the demand is an interior-point method's way of saying none."""
 
+_ROUNDING = 1e-9
+
 _NO_ROOM = {
     "capacity": "There is no room for more stock here.",
     "storage limit": "The storage limit allows no more.",
@@ -144,10 +146,11 @@ class Stock:
 
         No stock ends them in all that can be drawn, so on fresh scenarios the lowest chance aimed at is 1%.
         """
-        aims = (0.1, 0.01) if is_fresh else (0.1, 0)
+        # The chance aimed at, by the least from which that is a real step.
+        aims = {0.2: 0.1, 0.02: 0.01} if is_fresh else {0.1: 0.1, 0: 0}
         rows: dict[int, dict[str, object]] = {}
         for outlook in outlooks:
-            aim = next((aim for aim in aims if outlook.chance > aim * (1 + 1e-9)), None)
+            aim = next((aim for least, aim in aims.items() if outlook.chance > least + _ROUNDING), None)
             if aim is None:
                 continue
             j = outlook.supply

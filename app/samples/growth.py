@@ -121,10 +121,13 @@ class _Sample:
         problem = whole.problem
         _ = problem.form  # the parts share it
         assert whole.objective is not None
+        settings = dict(self._settings)
+        if whole.solvers_tried == ("benders",):  # it starts from the plan, so it suits small parts too
+            settings["solver"] = "benders"
         worst = 0.0
         for members in np.array_split(np.arange(len(problem.scenario_names)), _PARTS):
             part = problem.reweighted(members, np.full(len(members), 1 / len(members)))
-            found = side.solve(part, warm_start=WarmStart(self.start.plan), **self._settings)
+            found = side.solve(part, warm_start=WarmStart(self.start.plan), **settings)
             if found.objective is None:
                 return math.inf
             cost = side.evaluate(problem, found.first_stage.to_numpy(), gap=_ROUGH_GAP, fair=False).objective

@@ -159,7 +159,7 @@ def test_the_first_screen_has_the_figures_of_the_check_in_plain_words(undrawn):
     assert re.fullmatch(rf"{round(100 * share)}% \(\d+ to \d+\)", page.rows["What may run out"][1][1])
     assert "The numbers of masks are made up" in summary
     assert re.search(r"own 2 scenarios flatter it.* Plan again on about \d+ scenarios", summary)
-    assert re.search(r"not cash [\d.]+ ± [\d.]+", summary)
+    assert re.search(r"not cash [\d.]+ currency units ± [\d.]+", summary)
     assert not re.search("wave:|cvar|seed|better by", summary)
     assert "wave:size=0.5" in page.prose
     assert len(re.findall("(Shadow prices|Convergence)</h2>\\s*<details>", page.source)) == 2
