@@ -20,7 +20,7 @@ from epistock.solvers.result import Result
 from epistock.studies.daily import Daily, daily, ratio, solution_of
 from epistock.studies.fairness import fairness_of
 from epistock.studies.study import Study
-from epistock.studies.wording import amount, chance, counted, percent, period, unit_days
+from epistock.studies.wording import amount, chance, counted, percent, period, rounded, unit_days
 
 _MOST_FIGURES = 12
 """In one section. With more supplies, those that run shortest are drawn."""
@@ -52,6 +52,10 @@ def values_of(result: Result, problem: MedicalProblem, is_simulated: bool) -> di
         "purchases": stock.purchases(),
         "unpacked": stock.unpacked,
         "running_out": _running_out(case, supplies, is_fresh),
+        "service": _service(result, supplies, is_fresh),
+        "missed": [
+            each.name for each in supplies if (each.clearly_misses_level if is_fresh else each.misses_level)
+        ],
         "more_stock": stock.more(sorted(short, key=lambda each: each.supply), is_fresh),
         "stock": stock.by_place(),
         "places": len(case.hospitals) + len(result.open_warehouses),
@@ -136,6 +140,20 @@ def _running_out(case: Instance, supplies: list[Outlook], is_fresh: bool) -> pd.
             row[f"never met{star}"] = _quantity(each, each.tail_mean(each.unmet))
         rows[each.supply] = row
     return by_supply(case, rows)
+
+
+def _service(result: Result, supplies: list[Outlook], is_fresh: bool) -> pd.DataFrame:
+    rows: dict[int, dict[str, object]] = {}
+    for each in supplies:
+        if not each.level:
+            continue
+        reached = f"{each.reached:.2%}"
+        if is_fresh and each.misses_level:
+            reached += f" ± {100 * each.reached_margin:.2f}"
+        rows[each.supply] = {"level": f"{100 * each.level:.10g}%", "reached": reached}
+        if not np.isnan(price := result.service["implied_penalty"][each.name]):
+            rows[each.supply]["implied penalty"] = rounded(price)
+    return by_supply(supplies[0].case, rows)
 
 
 def _shortages(case: Instance, short: list[Outlook], is_uncertain: bool) -> pd.DataFrame:

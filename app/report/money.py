@@ -7,7 +7,8 @@ import pandas as pd
 
 from epistock.model.arrays import Array
 from epistock.model.medical.accounts import PURCHASE, TRANSPORT
-from epistock.report.outcomes import Outcomes, margin
+from epistock.report.intervals import margin
+from epistock.report.outcomes import Outcomes
 from epistock.report.outlook import WORST_TENTH, quantile
 from epistock.studies.wording import amount, listed, rounded
 

@@ -9,7 +9,8 @@ import numpy as np
 from epistock.model.arrays import Array
 from epistock.model.medical.accounts import Cost
 from epistock.model.two_stage.risk import RiskMeasure
-from epistock.report.outlook import STANDARD_ERRORS, Outlook, outlooks
+from epistock.report.intervals import error_of_mean
+from epistock.report.outlook import Outlook, outlooks
 from epistock.solvers.result import Result
 from epistock.studies.daily import solution_of
 from epistock.studies.runner import scenario_costs
@@ -70,17 +71,8 @@ class Outcomes:
         """
         order = np.argsort(-self.total, kind="stable")[::-1]
         stretch = (self._weights / self.probability)[order]
-        return _standard_error(np.cumsum(stretch * np.diff(self.total[order], prepend=self.total.min())))
+        return error_of_mean(np.cumsum(stretch * np.diff(self.total[order], prepend=self.total.min())))
 
     @cached_property
     def _weights(self) -> Array:
         return self.risk.checked_weights(self.total, self.probability) if self.risk else self.probability
-
-
-def margin(values: Array) -> float:
-    """Half the width of a 95% interval for the mean of independent draws."""
-    return STANDARD_ERRORS * _standard_error(values)
-
-
-def _standard_error(values: Array) -> float:
-    return float(np.std(values, ddof=1) / np.sqrt(len(values)))

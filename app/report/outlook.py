@@ -1,6 +1,5 @@
 """For each supply: how likely it is to run out, when, how badly, and how much more stock would prevent it."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +12,7 @@ from epistock.model.medical.accounts import Delivered
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.shortage import ShortageRule
 from epistock.model.two_stage.risk import CVaR
+from epistock.report.intervals import margin, wilson_interval
 from epistock.solvers.result import Result
 from epistock.studies.daily import need_and_shortage, ratio, scenario_weights, solution_of
 from epistock.studies.runner import medical_problem
@@ -20,9 +20,9 @@ from epistock.studies.runner import medical_problem
 NOTICEABLE = 1e-3
 """A day counts as short if more than this share of its need is lacking. Less may be a solver's tolerance."""
 WORST_TENTH = CVaR(0.9)
-STANDARD_ERRORS = 1.96
-"""A 95% interval reaches this far to either side."""
 _ROUNDING = 1e-7
+_LEVEL_ROUNDING = 1e-5
+"""A level that is missed by less is met to the solver's tolerance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,12 +81,8 @@ class Outlook:
 
     @property
     def chance_range(self) -> tuple[float, float]:
-        """Wilson's 95% interval for `chance`, if the scenarios are independent draws. It is not empty at 0."""
-        pull = STANDARD_ERRORS**2 / len(self.probability)
-        share = min(self.chance, 1)
-        centre = (share + pull / 2) / (1 + pull)
-        half = math.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
-        return (centre - half if share else 0.0), min(centre + half, 1.0)
+        """A 95% interval for `chance`, if the scenarios are independent draws."""
+        return wilson_interval(min(self.chance, 1), len(self.probability))
 
     @property
     def severity(self) -> Array:
@@ -97,6 +93,32 @@ class Outlook:
     def lacking_share(self) -> float:
         """The expected shortage as a share of the expected need, over all days."""
         return self.mean(self.shortage.sum(axis=1)) / (self.mean(self.need.sum(axis=1)) or 1)
+
+    @property
+    def level(self) -> float:
+        """The supply's service level, or 0."""
+        return float(self.case.service_level[self.supply])
+
+    @property
+    def reached(self) -> float:
+        """The share of the expected need that is met."""
+        return 1 - self.lacking_share
+
+    @property
+    def misses_level(self) -> bool:
+        """Whether less is met than the service level asks."""
+        return self.reached < self.level - _LEVEL_ROUNDING
+
+    @property
+    def reached_margin(self) -> float:
+        """Half the width of a 95% interval for `reached`, a ratio of two means, if the draws are independent."""
+        need = self.need.sum(axis=1)
+        return margin(self.shortage.sum(axis=1) - self.lacking_share * need) / (self.mean(need) or 1)
+
+    @property
+    def clearly_misses_level(self) -> bool:
+        """Whether it misses the level by more than sampling error explains, if the draws are independent."""
+        return self.misses_level and self.reached + self.reached_margin < self.level
 
     def first_day(self, level: float) -> str:
         """A quantile of the day on which it first runs out, among the scenarios in which it does."""

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import epistock
 from epistock.figures import canvas
-from epistock.report.outlook import STANDARD_ERRORS
+from epistock.report.intervals import STANDARD_ERRORS
 from epistock.studies.wording import amount, counted, listed, percent, readable, rounded
 
 _MOST_ROWS = 500

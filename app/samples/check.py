@@ -1,6 +1,5 @@
 """`check=N`: evaluate a plan on scenarios that it was not chosen on."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,6 +12,7 @@ from epistock.model.errors import InputError, SolverError, check_count
 from epistock.model.two_stage.drawing import Draw
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.report.outcomes import Outcomes
+from epistock.samples.flattery import flattery
 from epistock.samples.side_solves import SideSolves, side_solves
 from epistock.solvers.core.deadline import DeadlineError
 from epistock.solvers.core.evaluation import KERNEL_FROM
@@ -36,13 +36,6 @@ _USUAL_COUNT = 1000
 _SLOW_COUNT = 100
 _SLOW_WIDTH = 100_000
 """Scenarios with more second-stage variables than this are slow to solve, as are those with integers."""
-
-_NOTABLE_COST = 0.05
-_NOTABLE_CHANCE = 0.01
-"""Scenarios flatter a plan if they understate its cost by this share, or a chance by this much and by half."""
-_SHORTAGES_TO_SEE = 10
-"""A sample needs about this many scenarios in which a supply runs out, to tell that chance within a third."""
-_TOLERATED_EXCESS = 0.01
 
 _STOPS = {
     "time_limit": "the time limit came",
@@ -83,45 +76,15 @@ class Fresh:
         return {each.name: each.chance for each in self.outcomes.outlooks} if self.outcomes else {}
 
     @property
-    def flattery(self) -> str:
-        """A warning if the plan looks better on its own scenarios than sampling error explains, or else ""."""
-        if self.outcomes is None or self.standard_error is None:
-            return ""
-        own_count = len(self.own.probability)
-        findings = []
-        needed = [2.0 * own_count]
-        optimism = self.outcomes.sign * (self.outcomes.objective - self.own.objective)
-        size = max(1.0, abs(self.outcomes.objective))
-        if optimism > max(_NOTABLE_COST * size, 2 * self.standard_error):
-            findings.append(
-                f"{self._objective_words} is {rounded(self.outcomes.objective)}, not {rounded(self.own.objective)}"
-            )
-            # About half of the optimism is the plan's excess cost, and both fall as one over the count.
-            needed.append(own_count * optimism / size / 2 / _TOLERATED_EXCESS)
-        hidden = [
-            (own, fresh)
-            for own, fresh in zip(self.own.outlooks, self.outcomes.outlooks, strict=True)
-            if fresh.chance - own.chance > max(_NOTABLE_CHANCE, own.chance)
-            and own.chance < fresh.chance_range[0]
-        ]
-        if hidden:
-            own, fresh = max(hidden, key=lambda pair: pair[1].chance - pair[0].chance)
-            findings.append(
-                f"the chance of running out of {own.name} is {chance(fresh.chance)}, not {chance(own.chance)}"
-            )
-            needed.append(_SHORTAGES_TO_SEE / fresh.chance)
-        if not findings:
-            return ""
-        return (
-            f"The plan's own {own_count:,} scenarios flatter it. On fresh ones {', and '.join(findings)}. "
-            f"Plan again on about {_round_up(max(needed)):,} scenarios, or let “--scenarios auto” choose."
-        )
+    def service(self) -> dict[str, dict[str, float]]:
+        """For each supply with a service level, the `level` and what is `reached`. That may be less."""
+        outlooks = self.outcomes.outlooks if self.outcomes else []
+        return {each.name: {"level": each.level, "reached": each.reached} for each in outlooks if each.level}
 
     @property
-    def _objective_words(self) -> str:
-        if not self.own.outlooks:
-            return "the objective"
-        return "the cost with penalties and risk" if self.own.risk else "the expected cost with penalties"
+    def flattery(self) -> str:
+        """A warning if the plan looks better on its own scenarios than on these, or else an empty text."""
+        return flattery(self.own, self.outcomes) if self.outcomes else ""
 
     @property
     def caveat(self) -> str:
@@ -135,6 +98,8 @@ class Fresh:
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         names = "scenarios", "objective", "standard_error", "runs_out", "status", "asked"
+        if self.service:
+            return {name: getattr(self, name) for name in (*names, "service")}
         return {name: getattr(self, name) for name in names}
 
     def __str__(self) -> str:
@@ -146,6 +111,8 @@ class Fresh:
             )
         if chances := [f"{chance(value)} for {name}" for name, value in self.runs_out.items() if value]:
             sentences.append(f"The chance of running out is {listed(chances)}.")
+        if levels := [f"{each['reached']:.2%} for {name}" for name, each in self.service.items()]:
+            sentences.append(f"The service levels reached are {listed(levels)}.")
         return " ".join(filter(None, [*sentences, self.caveat, self.flattery]))
 
 
@@ -214,6 +181,8 @@ def _batches(result: Result, plan: Array, asked: int, side: SideSolves) -> Itera
         left = np.arange(len(sample.probability))
         while len(left):
             size = max(min(max(done, first), _BATCH_NUMBERS // width), 2)
+            if problem.form.expected:  # a service level holds over all scenarios, so they stay together
+                size = len(left)
             members, left = np.split(left, [size])
             yield sample.reweighted(members, np.full(len(members), 1 / len(members)))
             done += len(members)
@@ -223,9 +192,3 @@ def _usual_count(problem: Problem) -> int:
     """The size of a check. It is never below the plan's own, whose figures would otherwise be the more exact."""
     is_slow = problem.form.recourse_size > _SLOW_WIDTH or Feature.INTEGER_RECOURSE in problem.features
     return max(_SLOW_COUNT if is_slow else _USUAL_COUNT, len(problem.scenario_names))
-
-
-def _round_up(count: float) -> int:
-    """The next of 10, 20, 50, 100 and so on."""
-    power = 10 ** max(math.floor(math.log10(count)), 1)
-    return int(min(step * power for step in (1, 2, 5, 10) if step * power >= count))

@@ -121,20 +121,29 @@ class _Sample:
         problem = whole.problem
         _ = problem.form  # the parts share it
         assert whole.objective is not None
+        judge = at_its_prices(whole)
+
+        def cost_of(found: Result) -> float:
+            if found.objective is None:
+                return math.inf
+            return _minimised(side.evaluate(judge, found.first_stage.to_numpy(), gap=_ROUGH_GAP, fair=False))
+
         settings = dict(self._settings)
         if whole.solvers_tried == ("benders",):  # it starts from the plan, so it suits small parts too
             settings["solver"] = "benders"
-        worst = 0.0
+        least = _minimised(whole) if judge is problem else cost_of(whole)
+        worst = least
         for members in np.array_split(np.arange(len(problem.scenario_names)), _PARTS):
             part = problem.reweighted(members, np.full(len(members), 1 / len(members)))
-            found = side.solve(part, warm_start=WarmStart(self.start.plan), **settings)
-            if found.objective is None:
-                return math.inf
-            cost = side.evaluate(problem, found.first_stage.to_numpy(), gap=_ROUGH_GAP, fair=False).objective
-            if cost is None:
-                return math.inf
-            worst = max(worst, abs(cost - whole.objective))
-        return worst / max(1.0, abs(whole.objective)) / (_PARTS - 1)
+            worst = max(worst, cost_of(side.solve(part, warm_start=WarmStart(self.start.plan), **settings)))
+            if worst == math.inf:
+                return worst
+        return (worst - least) / max(1.0, abs(whole.objective)) / (_PARTS - 1)
+
+
+def at_its_prices(best: Result) -> Problem:
+    """The problem on which to compare plans. A service level is priced, or a plan could save by missing it."""
+    return Problem.priced(best.problem, best._multipliers)
 
 
 def solve_growing(problem: Problem, spent: float, settings: Mapping[str, Any]) -> Result:

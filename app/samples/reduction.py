@@ -28,12 +28,19 @@ def reduced(problem: Problem, count: int, runner: Runner) -> tuple[Problem, str]
     best = runner.plan(problem)
     assert best.objective is not None
     sign = 1 if best.sense == "min" else -1
-    costs = {}
+    results = {}
     for distance in _distances(best):
         fewer = problem.reduced(*fast_forward(distance, problem.probability, count))
-        judged = runner.evaluate(problem, runner.plan(fewer).first_stage.to_numpy())
-        costs[fewer] = math.inf if judged.objective is None else sign * judged.objective
-    fewer, cost = min(costs.items(), key=lambda item: item[1])
+        results[fewer] = runner.evaluate(problem, runner.plan(fewer).first_stage.to_numpy())
+
+    def cost_of(fewer: Problem) -> float:
+        objective = results[fewer].objective
+        return math.inf if objective is None or results[fewer].misses_rows else sign * objective
+
+    fewer = min(results, key=cost_of)
+    cost = cost_of(fewer)
+    if results[fewer].misses_rows:
+        return fewer, f"The plan for these was tried on all {total:,} scenarios. {results[fewer].advice}"
     if cost == math.inf:
         return fewer, "The plan for these is infeasible in some of the others."
     loss = max(0, cost - sign * best.objective) / (abs(best.objective) or math.inf)

@@ -170,6 +170,17 @@ def test_without_a_check_the_page_says_why(page, undrawn):
     assert "was not checked" in Page(solve(small_case(), scenarios=2)).prose
 
 
+def test_service_levels_by_hand(undrawn):
+    case = small_case(purchase_limits=0, penalties=0, service_level=0.9)
+    page = Page(solve(case, scenarios="nominal"))
+    assert page.rows["Service levels"][1] == ["masks", "90%", "90.00%", "2"]
+    assert "Service levels met 1 of 1" in page.prose
+    assert "not cash" not in page.prose
+    page = Page(epistock.evaluate(case, np.array([[7.0]]), scenarios="nominal", progress=False))
+    assert page.rows["Service levels"][1] == ["masks", "90%", "70.00%"]
+    assert "0 of 1 It falls short for masks." in page.prose
+
+
 def test_lending_and_salvage_by_hand(undrawn):
     # H1 lends 10 of its 40 masks over 1 km, and the 20 that are left fetch 1 each.
     changes = {"stock_on_hand": [[40], [0]], "transfer_distances": 1, "transport_per_km": 0.5}

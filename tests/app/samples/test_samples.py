@@ -154,6 +154,25 @@ def test_auto_keeps_its_last_plan_when_it_is_stopped(stop, words, monkeypatch):
     assert result.objective == pytest.approx(solve(result.problem.redrawn(Draw(40))).objective)
 
 
+def test_a_level_that_fresh_scenarios_put_out_of_reach_is_reported():
+    case = small_case(purchase_limits=0, penalties=0, service_level=0.98)
+    result = solve(case, band=0.5, scenarios=2, check=500)
+    stock = result.storage.iloc[0, 0]
+    (outlook,) = result.fresh.outcomes.outlooks
+    assert result.service["reached"].item() == pytest.approx(0.98)
+    reached = result.to_dict()["fresh"]["service"]["masks"]["reached"]
+    assert reached == pytest.approx(1 - (15 - stock) ** 2 / 200, abs=1.5 * outlook.reached_margin)
+    assert "of the need, not 98%, for masks" in result.fresh.flattery
+
+
+def test_auto_meets_a_service_level():
+    # The level allows (15 - x)^2 / 20 = 0.2, so x is 13.
+    case = small_case(purchase_limits=0, penalties=0, service_level=0.98)
+    result = solve(case, band=0.5, scenarios="auto", sampling="stratified")
+    assert result.growth.status == "reached"
+    assert result.storage.iloc[0, 0] == pytest.approx(13, rel=0.01)
+
+
 def test_other_commands_keep_the_first_sample_and_say_so(caplog):
     case = small_case(settings={"scenarios": "auto"})
     assert len(epistock.scenarios(case)) == 40
