@@ -73,7 +73,8 @@ class Fresh:
     @property
     def runs_out(self) -> dict[str, float]:
         """Each supply's chance of running out."""
-        return {each.name: each.chance for each in self.outcomes.outlooks} if self.outcomes else {}
+        outlooks = self.outcomes.outlooks if self.outcomes else []
+        return {each.name: float(each.runs_out.mean()) for each in outlooks}
 
     @property
     def service(self) -> dict[str, dict[str, float]]:

@@ -33,7 +33,7 @@ def flattery(own: Outcomes, fresh: Outcomes) -> str:
     needed = _round_up(count * max(2, *(each.growth for each in findings)))
     return (
         f"The plan's own {count:,} scenarios flatter it. "
-        f"On fresh ones {', and '.join(each.words for each in findings)}. "
+        f"On fresh ones {'; '.join(each.words for each in findings)}. "
         f"Plan again on about {needed:,} scenarios, or let “--scenarios auto” choose."
     )
 
@@ -69,7 +69,7 @@ def _level(fresh: Outcomes) -> Iterator[_Finding]:
     missed = [each for each in fresh.outlooks if each.clearly_misses_level]
     if missed:
         worst = max(missed, key=lambda each: each.level - each.reached)
-        words = f"it meets {shares(worst.reached, worst.level)}, for {worst.name}"
+        words = f"for {worst.name} it meets {shares(worst.reached, worst.level)}"
         # The miss falls with the root of the count, and should end up within the check's own margin.
         growth = ((worst.level - worst.reached) / worst.reached_margin) ** 2 if worst.reached_margin else 0
         yield _Finding(words, growth)

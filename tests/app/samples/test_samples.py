@@ -162,7 +162,7 @@ def test_a_level_that_fresh_scenarios_put_out_of_reach_is_reported():
     assert result.service["reached"].item() == pytest.approx(0.98)
     reached = result.to_dict()["fresh"]["service"]["masks"]["reached"]
     assert reached == pytest.approx(1 - (15 - stock) ** 2 / 200, abs=1.5 * outlook.reached_margin)
-    assert "of the need, not 98%, for masks" in result.fresh.flattery
+    assert "of the need, not 98%" in result.fresh.flattery
 
 
 def test_auto_meets_a_service_level():
