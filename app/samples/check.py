@@ -15,7 +15,7 @@ from epistock.report.outcomes import Outcomes
 from epistock.samples.flattery import flattery
 from epistock.samples.side_solves import SideSolves, side_solves
 from epistock.solvers.core.deadline import DeadlineError
-from epistock.solvers.core.evaluation import KERNEL_FROM
+from epistock.solvers.core.evaluation import KERNEL_FROM, network_obstacle
 from epistock.solvers.parallel.communicator import world
 from epistock.solvers.result import Result
 from epistock.studies.wording import amount, chance, listed, rounded
@@ -33,6 +33,10 @@ _TIME_SHARE = 0.5
 """The rest of the time that is left is for the files."""
 
 _USUAL_COUNT = 1000
+_QUICK_COUNT = 4000
+_QUICK_WIDTH = 1000
+"""Networks with fewer second-stage variables are quick to solve. Where rare epidemics make most of the cost, the
+95% interval from 1000 of them held it in 82% of trials, and that from 4000 in 94%."""
 _SLOW_COUNT = 100
 _SLOW_WIDTH = 100_000
 """Scenarios with more second-stage variables than this are slow to solve, as are those with integers."""
@@ -190,6 +194,11 @@ def _batches(result: Result, plan: Array, asked: int, side: SideSolves) -> Itera
 
 
 def _usual_count(problem: Problem) -> int:
-    """The size of a check. It is never below the plan's own, whose figures would otherwise be the more exact."""
-    is_slow = problem.form.recourse_size > _SLOW_WIDTH or Feature.INTEGER_RECOURSE in problem.features
-    return max(_SLOW_COUNT if is_slow else _USUAL_COUNT, len(problem.scenario_names))
+    """The length of a check. It is never below the plan's own count, whose figures would be the more exact."""
+    width = problem.form.recourse_size
+    usual = _USUAL_COUNT
+    if width > _SLOW_WIDTH or Feature.INTEGER_RECOURSE in problem.features:
+        usual = _SLOW_COUNT
+    elif width < _QUICK_WIDTH and not problem.form.convex and not network_obstacle(problem):
+        usual = _QUICK_COUNT
+    return max(usual, len(problem.scenario_names))

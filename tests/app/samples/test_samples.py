@@ -121,7 +121,7 @@ def test_out_checks_drawn_scenarios_unless_told_not_to_and_rerun_repeats_it(cli,
     assert "fresh" not in record()
     assert "fresh" not in record("--scenarios", 4, "--check", 0)
     first = record("--scenarios", "auto", "--sampling", "stratified", "--seed", 2)
-    assert (first["fresh"]["scenarios"], first["fresh"]["objective"]) == (1000, pytest.approx(30))
+    assert (first["fresh"]["scenarios"], first["fresh"]["objective"]) == (4000, pytest.approx(30))
     again = epistock.rerun(tmp_path / "out", progress=False)
     assert again.problem.draw == Draw(40, 2, "stratified")
     assert [again.to_dict()[key] for key in ("fresh", "growth")] == [first["fresh"], first["growth"]]
