@@ -72,8 +72,16 @@ class Cover:
             )
         lacking = self._lacking_before_arrival()
         days = self._periods(self._lacking(), self.later, self.shortage) * case.period_days
+        gaps = np.zeros(len(case.supplies))
         for j in np.flatnonzero(lacking.any(axis=(0, 2))).tolist():
-            sentences.append(self._running_out(j, lacking[:, j], days[:, j]))
+            gaps[j] = np.ceil(case.rules[j].stock_against(lacking[:, j]).sum())
+        held = self.units[len(case.hospitals) :].sum(axis=0)
+        # What the warehouses cannot make up for comes first.
+        for j in np.argsort(held >= gaps, kind="stable").tolist():
+            if gaps[j]:
+                sentences.append(
+                    self._running_out(j, days[:, j], lacking[:, j].any(axis=1), gaps[j], held[j])
+                )
         overdue = self.orders.select(self.orders.due < 0)
         if len(overdue):
             sentences.append(
@@ -81,17 +89,19 @@ class Cover:
             )
         return sentences
 
-    def _running_out(self, j: int, lacking: Array, days: Array) -> str:
+    def _running_out(self, j: int, days: Array, runs_out: Array, gap: float, held: float) -> str:
         case = self.season.case
-        soonest_first = [i for i in np.argsort(days, kind="stable") if lacking[i].any()]
+        soonest_first = [i for i in np.argsort(days, kind="stable") if runs_out[i]]
         places = listed([f"{case.hospitals[i]} ({counted(round(days[i], 1), 'day')})" for i in soonest_first])
         sentence = (
-            f"{case.supplies[j]}: stock will be gone before an order placed today could arrive, on "
-            f"{self.season.timeline.label(int(case.lead_periods[j]))}, at {places}. "
-            f"It takes {amount(np.ceil(case.rules[j].stock_against(lacking).sum()))} more to last until then"
+            f"{case.supplies[j]}: the stock of {places} will be gone before an order placed today could arrive. "
+            f"It takes {amount(gap)} more to last until {self.season.timeline.label(int(case.lead_periods[j]))}"
         )
-        held = self.units[len(case.hospitals) :, j].sum()
-        return f"{sentence}, and the warehouses hold {amount(held)}." if case.warehouses else f"{sentence}."
+        if not case.warehouses:
+            return f"{sentence}."
+        if held >= gap:
+            return f"{sentence}, and the warehouses hold {amount(held)}."
+        return f"{sentence}, but the warehouses hold {f'only {amount(held)}' if held else 'none'}."
 
     @property
     def _in_stock(self) -> Array:

@@ -95,10 +95,14 @@ def this_mornings(
     case = season.case
 
     def count_in(source: Any) -> Count:
-        return read_count(source, case, season.timeline, horizon, options)
+        return read_count(source, case, season.timeline, horizon, options_for(source, options))
 
     def orders_in(source: Any) -> Orders:
-        return Orders.none() if source is None else read_orders(source, case, season.timeline, options)
+        return (
+            Orders.none()
+            if source is None
+            else read_orders(source, case, season.timeline, options_for(source, options))
+        )
 
     count = count_in(stock)
     orders = orders_in(on_order)
@@ -143,6 +147,18 @@ def this_mornings_record(delivered: Any, season: Season) -> Any:
         return delivered
     notice(f"{season.timeline.label(0)} has been run before, so this run starts from the same morning again.")
     return written.morning if written.morning.exists() else None
+
+
+def options_for(source: Any, options: data.ReadOptions | None) -> data.ReadOptions | None:
+    """How to read a file. --decimal is about the user's own files, and those that `today` wrote have points."""
+    if not (options and options.decimal and isinstance(source, str | os.PathLike)):
+        return options
+    path = Path(source)
+    is_ours = (path.parent / "today.json").is_file() and path.name.removeprefix("morning_") in CARRIED
+    # A spreadsheet that writes decimal commas saves the file with another separator.
+    if is_ours and path.is_file() and b"hospital," in path.read_bytes().partition(b"\n")[0]:
+        return replace(options, decimal="point")
+    return options
 
 
 def _is_repeated(

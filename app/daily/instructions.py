@@ -139,12 +139,12 @@ class Instructions(Summarised):
         steps = {min(int(np.ceil(days / self.case.period_days)), self._horizon) for days in _DAYS_SHOWN}
         offsets = sorted(steps | {0})
         totals = self._paths.patients.sum(axis=1)[:, np.array(offsets) - self._season.first]
-        rows = {
-            "high": totals.max(axis=0),
-            "mean": self._paths.probability @ totals,
+        columns = {
             "low": totals.min(axis=0),
+            "mean": self._paths.probability @ totals,
+            "high": totals.max(axis=0),
         }
-        table = pd.DataFrame(rows, list(map(self._season.timeline.label, offsets))).T
+        table = pd.DataFrame(columns, list(map(self._season.timeline.label, offsets)))
         return table.map(lambda value: amount(round(value, 0 if value >= 100 else 1)))
 
     def _summary(self) -> Summary:

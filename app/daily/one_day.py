@@ -100,7 +100,9 @@ def today(
                 start = problem.start.with_stock(problem.plans.stock(api.stock_plan(problem, plan, options)))
                 delivered = folder.this_mornings_record(delivered, season)
                 if delivered is not None:
-                    morning = replay.recorded_morning(season, start, delivered, options)
+                    morning = replay.recorded_morning(
+                        season, start, delivered, folder.options_for(delivered, options)
+                    )
                 elif fresh and not believed and season.first < 0:
                     raise InputError(
                         "A fresh forecast does not tell what was decided before it. Give --delivered too."

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from epistock.daily.day import Setting
 from epistock.daily.morning import Morning
@@ -86,7 +85,7 @@ def recorded_morning(season: Season, state: State, source: Any, options: ReadOpt
     # A record that has today's demand was written after today's orders were placed.
     is_placed_today = (case.lead_periods == 0) | stated["demand"][..., 0].any()
     placed = orders.select((orders.due == case.lead_periods[orders.supply]) & is_placed_today[orders.supply])
-    given = pd.DataFrame(record.table.cells, columns=record.table.header)
+    given = record.as_frame()
     return Morning(state, orders, done, tuple(past), placed.totals(case.shape[:2]).sum(axis=0), given)
 
 

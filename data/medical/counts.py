@@ -144,7 +144,7 @@ def read_orders(
 ) -> Orders:
     """The rows of a table with hospital, supply, arrives, and units or packs. It may have none."""
     options = options or ReadOptions()
-    sheet = read_sheet(source, ("on_order", "orders"), options)
+    sheet = read_sheet(source, ("on_order",), options)
     filled = sheet.cells[(sheet.cells != "").any(axis=1)]
     if len(filled) == 1 and "supply" in map(name_key, map(str, filled[0])):
         return Orders.none()

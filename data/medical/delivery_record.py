@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from epistock.data.medical.counts import read_days
 from epistock.data.tabular.faults import Problems, listed, quoted
@@ -36,6 +37,15 @@ class Record:
     """What the columns of single warehouses say, with a first axis of warehouses."""
     rows: Array
     """The table's row for each cell, or MISSING."""
+    numbers: Mapping[int, Array]
+    """The table's columns of amounts, by position."""
+
+    def as_frame(self) -> pd.DataFrame:
+        """The table, with numbers that no longer depend on how they were written."""
+        columns = {
+            name: self.numbers.get(at, self.table.cells[:, at]) for at, name in enumerate(self.table.header)
+        }
+        return pd.DataFrame(columns)
 
     def error(self, fault: str, hospital: int, supply: int, day: int) -> InputError:
         """The error for a fault in one row. `day` counts from the record's first."""
@@ -78,7 +88,9 @@ def read_record(
 
     amounts = np.full((len(names), *rows.shape), np.nan)
     amounts[list(found)] = np.where(rows == MISSING, np.nan, np.maximum(numbers, 0).T[:, rows])
-    return Record(table, first, dict(zip(AMOUNTS, amounts, strict=False)), amounts[len(AMOUNTS) :], rows)
+    by_name = dict(zip(AMOUNTS, amounts, strict=False))
+    by_column = dict(zip(found.values(), numbers.T, strict=True))
+    return Record(table, first, by_name, amounts[len(AMOUNTS) :], rows, by_column)
 
 
 def _days(table: Table, column: int, case: Instance, timeline: Timeline, first: int) -> Array:

@@ -133,7 +133,8 @@ def test_a_warning_names_where_stock_is_gone_before_an_order_could_arrive():
     found = counted(shelves(4), observed, "hospital,masks H1,25 H2,30 H3,20 H4,20", orders)
     assert found.hospital_cover["days_of_cover"].tolist() == pytest.approx([1.5, 2, 6, 1])
     (warning,) = found.warnings
-    assert "on 2026-03-04, at H4 (1 day) and H1 (1.5 days). It takes 15 more" in warning
+    assert "the stock of H4 (1 day) and H1 (1.5 days) will be gone" in warning
+    assert "It takes 15 more to last until 2026-03-04" in warning
     assert warning in repr(found)
 
 

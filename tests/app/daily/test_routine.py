@@ -138,6 +138,27 @@ def test_a_run_that_fails_loses_nothing(monkeypatch):
     assert files() == before
 
 
+def test_a_workbook_is_read_back():
+    observed = pd.DataFrame({"hospital": ["H1", "H2"], "D1": 10, "D2": 10})
+    arguments = {"scenarios": "nominal", "horizon": 5, "progress": False}
+    epistock.save(
+        epistock.today("case", observed=observed.iloc[:, :2], stock="desk/stock.csv", **arguments), "D1.xlsx"
+    )
+    second = epistock.today("case", observed=observed, stock="D1.xlsx", on_order="D1.xlsx", **arguments)
+    assert second.stock["masks"].tolist() == [0, 80]
+    assert second.on_order["arrives"].tolist() == ["D3", "D4"]
+
+
+def test_decimal_commas_are_for_the_users_own_files():
+    flags = [*COUNT, "--decimal", "comma"]
+    Path("desk/stock.csv").write_text("hospital;masks\nH1;20\nH2;100,125\n")
+    assert run(1, flags) == run(2, flags) == run(2, flags) == 0
+    assert stock() == [0, 80.125]
+    Path("desk/stock.csv").write_text("hospital;masks\nH1;0\nH2;1.234\n")
+    assert run(3, flags) == 0
+    assert stock()[1] == 1224
+
+
 def test_no_other_input_is_replaced():
     Path("desk/orders.csv").write_text("hospital,supply,arrives,units\nH1,masks,D2,5\n")
     before = files()
