@@ -34,7 +34,7 @@ _MARGIN = 1.2
 _MOST_SCENARIOS = 100_000
 _MOST_NUMBERS = 200_000_000
 """The limit on the second-stage variables of all scenarios, for the sake of memory."""
-_TIME_SHARE = 0.6
+_TIME_SHARE = 0.5
 """The rest of a time limit is for closing the gap, the check and the files."""
 
 _OBSTACLES = {
@@ -61,12 +61,12 @@ class Growth:
         return {"status": self.status, "excess": self.excess, "target": TARGET, "sizes": self.sizes}
 
     def __str__(self) -> str:
-        sample = (
-            f"The sample grew to {self.sizes[-1]:,} scenarios" if self.sizes else "The sample did not grow"
-        )
+        sample = "The first sample was kept"
+        if len(self.sizes) > 1:
+            sample = f"The sample grew to {self.sizes[-1]:,} scenarios"
         if self.status == "reached":
-            return f"{sample}, with which the plan's estimated excess cost is below {TARGET:.0%}."
-        stop = f"{sample}, and then {_OBSTACLES[self.status]}."
+            return f"{sample}, and the plan's estimated excess cost is below {TARGET:.0%}."
+        stop = f"{sample}, but {_OBSTACLES[self.status]}."
         if self.excess is None or math.isinf(self.excess):
             return f"{stop} The plan's excess cost is unknown, and may be well above {TARGET:.0%}."
         return (
