@@ -79,9 +79,7 @@ class Cover:
         # What the warehouses cannot make up for comes first.
         for j in np.argsort(held >= gaps, kind="stable").tolist():
             if gaps[j]:
-                sentences.append(
-                    self._running_out(j, days[:, j], lacking[:, j].any(axis=1), gaps[j], held[j])
-                )
+                sentences.append(self._running_out(j, days[:, j], lacking[:, j], gaps[j], held[j]))
         overdue = self.orders.select(self.orders.due < 0)
         if len(overdue):
             sentences.append(
@@ -89,9 +87,9 @@ class Cover:
             )
         return sentences
 
-    def _running_out(self, j: int, days: Array, runs_out: Array, gap: float, held: float) -> str:
+    def _running_out(self, j: int, days: Array, lacking: Array, gap: float, held: float) -> str:
         case = self.season.case
-        soonest_first = [i for i in np.argsort(days, kind="stable") if runs_out[i]]
+        soonest_first = [i for i in np.argsort(days, kind="stable") if lacking[i].any()]
         places = listed([f"{case.hospitals[i]} ({counted(round(days[i], 1), 'day')})" for i in soonest_first])
         sentence = (
             f"{case.supplies[j]}: the stock of {places} will be gone before an order placed today could arrive. "
