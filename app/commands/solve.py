@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--check",
         type=int,
         metavar="N",
-        help="evaluate the plan on N fresh scenarios (with --out, 1000 for most cases); 0 skips it",
+        help="evaluate the plan on N fresh scenarios (with --out, 100 to 4000 by their size); 0 skips it",
     )
     add_solver_arguments(parser)
     add_output_arguments(parser, "the plan, deliveries and report", "--no-fair")

@@ -38,8 +38,8 @@ _QUICK_WIDTH = 1000
 """Networks with fewer second-stage variables are quick to solve. Where rare epidemics make most of the cost, the
 95% interval from 1000 of them held it in 82% of trials, and that from 4000 in 94%."""
 _SLOW_COUNT = 100
-_SLOW_WIDTH = 100_000
-"""Scenarios with more second-stage variables than this are slow to solve, as are those with integers."""
+_USUAL_NUMBERS = 15_000_000
+"""Wide scenarios get a shorter check, of about this many second-stage variables. It would outlast the solve."""
 
 _STOPS = {
     "time_limit": "the time limit came",
@@ -196,8 +196,9 @@ def _batches(result: Result, plan: Array, asked: int, side: SideSolves) -> Itera
 def _usual_count(problem: Problem) -> int:
     """The length of a check. It is never below the plan's own count, whose figures would be the more exact."""
     width = problem.form.recourse_size
-    usual = _USUAL_COUNT
-    if width > _SLOW_WIDTH or Feature.INTEGER_RECOURSE in problem.features:
+    affordable = round(_USUAL_NUMBERS // max(width, 1), -2)
+    usual = min(max(affordable, _SLOW_COUNT), _USUAL_COUNT)
+    if Feature.INTEGER_RECOURSE in problem.features:
         usual = _SLOW_COUNT
     elif width < _QUICK_WIDTH and not problem.form.convex and not network_obstacle(problem):
         usual = _QUICK_COUNT
