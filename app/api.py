@@ -141,10 +141,15 @@ def _check_names(model: dict[str, Any], caller: Callable[..., Any]) -> None:
 
 def stock_plan(problem: MedicalProblem, plan: Any, reading: data.ReadOptions | None) -> Array:
     """The first stage for a table of stock, in any form that `evaluate` takes."""
+    return problem.plans.first_stage(stock_table(problem, plan, reading))
+
+
+def stock_table(problem: MedicalProblem, plan: Any, reading: data.ReadOptions | None) -> Array:
+    """What a plan buys, checked against the limits: hospital or warehouse x supply."""
     storage = data.read_plan(_part_of(plan, "storage"), problem.instance, reading)
     if problem.customize is None:  # a changed model has limits of its own
         check_storage(problem.instance, storage, problem.budget)
-    return problem.plans.first_stage(storage)
+    return storage
 
 
 def _plan_values(problem: Problem, plan: Any, reading: data.ReadOptions | None) -> Array:

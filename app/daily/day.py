@@ -31,17 +31,24 @@ class Setting:
     run: Run
     planners: list[SupplyPlanner]
     is_smoothed: bool
+    shortage_prices: dict[str, float]
+    """By supply, the price of unmet demand that stands for its service level."""
 
     @classmethod
     def of(cls, problem: MedicalProblem, run: Run) -> "Setting":
-        """The setting in which the problem's scenarios are believed."""
-        if problem.customize:
-            raise InputError(
-                "A changed model cannot be run day by day, since nothing says on which day its own variables "
-                "are decided. Leave customize out."
-            )
+        """The setting in which the problem's scenarios are believed. Its service levels must be priced."""
         planners = [SupplyPlanner(problem, j) for j in range(len(problem.instance.supplies))]
-        return cls(problem.instance, problem.scenarios, run, planners, problem.is_smoothed)
+        prices = dict(problem.shortage_prices or {})
+        return cls(problem.instance, problem.scenarios, run, planners, problem.is_smoothed, prices)
+
+
+def check_unchanged(problem: MedicalProblem) -> None:
+    """Refuse a model that the user has changed."""
+    if problem.customize:
+        raise InputError(
+            "A changed model cannot be run day by day, since nothing says on which day its own variables "
+            "are decided. Leave customize out."
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -166,6 +173,8 @@ class Course:
         self.state = state
         self.decisions: list[Decision] = []
         """Those of the days so far, with what was really used."""
+        self.unmet = np.zeros(len(setting.case.supplies))
+        """By supply, the sum of all shortages so far."""
         self._setting = setting
         self._patients = patients
         self._market = market
@@ -180,4 +189,5 @@ class Course:
         decision = day.decide(policy)
         movements = day.movements(decision)
         self.decisions.append(replace(decision, used=movements.used))
+        self.unmet += self.state.shortage(day.case, movements).sum(axis=0)
         self.state = self.state.after(day.case, movements)

@@ -1,10 +1,12 @@
 """Forecasts of the remaining days, learnt from the believed scenarios."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from epistock.daily.day import Day
+from epistock.daily.trend import extrapolated
 from epistock.model.arrays import Array
 from epistock.model.errors import check_count
 from epistock.model.medical.scenarios import Scenarios
@@ -20,12 +22,17 @@ _OFFSET = 0.01
 """This share of a series' peak is added before taking logarithms, so that small counts carry little weight."""
 _SPACING = 0.15
 """The days that are regressed on lie this share of their distance apart. Those between them are interpolated."""
-_TAIL = 1.5
+_TAIL = 1.25
 """The power by which the strata get finer towards large epidemics, which are the costly ones."""
-_LASTING = 3.0, 40.0
-"""For how many days a growth that was not foreseen goes on: in the mildest outcome, and in the gravest."""
-_MOST_GAIN = np.log(20)
-"""Such growth multiplies a forecast by at most this, as a logarithm."""
+_DOUBT = 2.0, 4.0
+"""The regression is trusted in full until it misses the last days by the first multiple of what their trend
+does, and not at all from the second."""
+_USUAL_RANK = 0.7
+"""The outcome of the trend that stands for it in that comparison."""
+_LEAST_ERROR = 0.01
+"""A forecast that misses by this share is as good as exact."""
+_LUCK = 0.2
+"""A trend that misses by less than this share of the change in the patients has been lucky."""
 _ALIKE = 1e-12
 """Below this mean eigenvalue, the days so far do not tell the examples apart."""
 _LEAST_DIVISOR = 1e-9
@@ -37,8 +44,8 @@ class RidgeForecaster:
     """A ridge regression of the remaining days on the last ones, in logarithms, plus `count` of its errors.
 
     The regression is trusted only within the range of the believed scenarios. Where today lies outside it by
-    some factor, the forecast is scaled by that factor. Where the patients have lately grown faster or slower
-    than it explains, that goes on for a while. So one scenario is enough.
+    some factor, the forecast is scaled by that factor. Where their own trend would have foretold the last days
+    much better, the forecast follows that trend instead. So one scenario is enough.
     """
 
     count: int = 10
@@ -61,17 +68,28 @@ class RidgeForecaster:
         recent = np.arange(max(day.index + 1 - _RECENT, 0), day.index + 1)
         days = np.append(recent, day.index + ahead)
         sample = np.hstack([each[..., days][examples] for each in paths.values()])
-        fit = _Fit(sample, weights, np.vstack(list(seen.values()))[:, recent], len(seen["patients"]))
-        chosen, probability, ranks = _stratified(fit.sizes(ahead), weights, self.count, _TAIL)
+        patients = seen["patients"][:, recent]
+        fit = _Fit(sample, weights, np.vstack(list(seen.values()))[:, recent], len(patients))
+        hindcast = _Hindcast.of(
+            sample[:, : len(patients), : len(recent)], weights, patients, case.period_days
+        )
+        if hindcast.trust == 1 and len(examples) <= self.count:
+            chosen = np.arange(len(examples))
+            probability = weights
+        else:
+            ranks, probability = _strata(self.count, _TAIL)
+            chosen = _at_ranks(fit.totals @ np.diff(ahead, prepend=0), weights, ranks)
         own = np.hstack([each[..., day.index + 1 :][examples[chosen]] for each in paths.values()])
-        later = fit.continued(own, chosen, ranks, ahead)
+        later = fit.continued(own, chosen, ahead)
+        rows = slice(len(patients))
+        later[:, rows] = hindcast.corrected(later[:, rows], probability, patients, case.period_days)
 
         tables = {}
         for field, past in seen.items():
             part, later = np.split(later, [len(past)], axis=1)
             tables[field] = np.concatenate([np.broadcast_to(past, (len(part), *past.shape)), part], axis=2)
-        patients = tables.pop("patients").reshape(-1, *case.nominal.shape)
-        return Scenarios.of(case, patients, probability, names=None, origin="a forecast", **tables)
+        by_class = tables.pop("patients").reshape(-1, *case.nominal.shape)
+        return Scenarios.of(case, by_class, probability, names=None, origin="a forecast", **tables)
 
 
 def _examples(believed: Scenarios) -> tuple[Array, Array]:
@@ -79,7 +97,10 @@ def _examples(believed: Scenarios) -> tuple[Array, Array]:
     likely = np.flatnonzero(believed.probability)
     if len(likely) <= _MOST_EXAMPLES:
         return likely, believed.probability[likely]
-    return _stratified(believed.patients.sum(axis=(1, 2)), believed.probability, _MOST_EXAMPLES, 1)[:2]
+    ranks = _strata(_MOST_EXAMPLES, 1)[0]
+    chosen = _at_ranks(believed.patients.sum(axis=(1, 2)), believed.probability, ranks)
+    examples, repeats = np.unique(chosen, return_counts=True)
+    return examples, repeats / _MOST_EXAMPLES
 
 
 def _days_ahead(horizon: int) -> Array:
@@ -104,7 +125,6 @@ class _Fit:
         seen = np.where(np.isinf(seen), most, seen)
         peak = np.tensordot(weights, paths, 1).max(axis=1, keepdims=True)
         self._offset = _OFFSET * np.where(peak > 0, peak, 1 + seen.max(axis=1, keepdims=True))
-        self._patients = patients
         logs = np.log(paths + self._offset)
         observed = np.log(seen + self._offset)
 
@@ -113,53 +133,70 @@ class _Fit:
         within = np.clip(observed, low[:, :known], high[:, :known])
         recency = _MEMORY ** np.arange(known)[::-1]
         features = (logs[..., :known] * recency).reshape(len(paths), -1)
-        fitted = _regress(features, logs.reshape(len(paths), -1), weights, (within * recency).ravel())
-        fitted = fitted.reshape(logs.shape)
-        later = _anchored(fitted[..., known - 1 :], weights, within[:, -1])
-        self._outcomes = np.clip(later, low[:, known:], high[:, known:]) + (observed - within)[:, -1:]
-        self._shifts = self._outcomes - logs[..., known:]
-        unexplained = observed - np.tensordot(weights, fitted[..., :known], 1)
-        self._growth = _growth(unexplained[:patients], seen[:patients, -1] + self._offset[:patients, 0])
+        targets = logs[..., known - 1 :]
+        fitted = _regress(features, targets.reshape(len(paths), -1), weights, (within * recency).ravel())
+        later = _anchored(fitted.reshape(targets.shape), weights, within[:, -1])
+        outcomes = np.clip(later, low[:, known:], high[:, known:]) + (observed - within)[:, -1:]
+        self._shifts = outcomes - logs[..., known:]
+        self.totals = np.maximum(np.exp(outcomes) - self._offset, 0)[:, :patients].sum(axis=1)
+        """Example x later day: all patients, with that example's error."""
 
-    def sizes(self, ahead: Array) -> Array:
-        """The patient-days to come, with each example's error."""
-        return np.asarray(np.exp(self._outcomes[:, : self._patients]).sum(axis=1) @ np.diff(ahead, prepend=0))
-
-    def continued(self, own: Array, chosen: Array, ranks: Array, ahead: Array) -> Array:
-        """All later days, from the `own` ones of some examples, whose `ranks` by size run from 0 to 1."""
+    def continued(self, own: Array, chosen: Array, ahead: Array) -> Array:
+        """All later days, from the `own` ones of some examples."""
         if not len(ahead):
             return own
         days = np.arange(1, own.shape[2] + 1)
         between = np.array([np.interp(days, ahead, each) for each in np.eye(len(ahead))])
         shifts = self._shifts[chosen] @ between
-        growth = self._growth[:, None]
-        gravity = np.where(growth > 0, ranks[:, None, None], 1 - ranks[:, None, None])
-        lasting = _LASTING[0] * (_LASTING[1] / _LASTING[0]) ** gravity
-        gain = growth * lasting * -np.expm1(-days / lasting)
-        shifts[:, : self._patients] += _MOST_GAIN * np.tanh(gain / _MOST_GAIN)
-        return np.asarray(np.maximum(own + (own + self._offset) * np.expm1(shifts), 0))
+        return np.asarray(np.maximum(own * np.exp(shifts) + self._offset * np.expm1(shifts), 0))
 
 
-def _growth(errors: Array, sizes: Array) -> Array:
-    """Each series' daily trend in its `errors` (series x day), as far as it stands out from their noise.
+class _Hindcast(NamedTuple):
+    """How the regression and the trend would have foretold the last few days, from those before them."""
 
-    The trend of all series together is told first, with their `sizes` as weights, and then what each adds to it.
-    """
-    errors = errors[:, -_RECENT // 2 - 1 :]
-    count = errors.shape[1]
-    if count < 3:  # two days cannot tell a trend from noise
-        return np.zeros(len(errors))
-    days = np.arange(count) - (count - 1) / 2
+    days: int
+    trust: float
+    """From 0 to 1: the regression's part in the forecast."""
+    pull: float
+    """From 0 to 1: the trend's part in the total of the next `days` days."""
 
-    def credible_slope(series: Array) -> Array:
-        slope = series @ days / (days @ days)
-        noise = series - series.mean(axis=1, keepdims=True) - slope[:, None] * days
-        variance = (noise**2).sum(axis=1) / (count - 2) / (days @ days)
-        doubt = np.divide(4 * variance, slope**2, out=np.ones(len(slope)), where=slope**2 > 0)
-        return np.asarray(slope * np.maximum(1 - doubt, 0))
+    @classmethod
+    def of(cls, paths: Array, weights: Array, seen: Array, period_days: float) -> "_Hindcast":
+        """Hold back the last half of what was `seen` (series x day)."""
+        known = (seen.shape[1] + 1) // 2
+        if known < 2:  # one day has no trend
+            return cls(0, 1.0, 0.0)
+        happened = np.log1p(seen[:, known:].sum(axis=0))
+        errors = np.log1p(_Fit(paths, weights, seen[:, :known], len(seen)).totals) - happened
+        bias = weights @ errors
+        missed = np.mean(bias**2)
+        expected = np.mean(weights @ (errors - bias) ** 2)
+        rival = np.mean((_usual_total(seen[:, :known], len(happened), period_days) - happened) ** 2)
+        change = np.mean((happened - np.log1p(seen[:, known - 1].sum())) ** 2)
+        rival += _LEAST_ERROR**2 + _LUCK**2 * change
+        # A trend may be right by luck, so the regression is forgiven half of the error that it expects of itself.
+        trust = np.interp(np.sqrt(missed / (rival + expected / 2**2)), _DOUBT, [1, 0])
+        pull = 1 - _DOUBT[0] ** 2 * rival / max(missed, expected, rival)
+        return cls(len(happened), float(trust), float(max(pull, 0)))
 
-    common = np.average(errors, axis=0, weights=sizes)[None]
-    return np.asarray(credible_slope(common) + credible_slope(errors - common) / 2)
+    def corrected(self, later: Array, probability: Array, seen: Array, period_days: float) -> Array:
+        """The regression's outcomes (scenario x series x day, in order of size), moved towards the trend."""
+        horizon = later.shape[2]
+        days = min(self.days, horizon)
+        if self.pull and days:
+            gap = _usual_total(seen, days, period_days) - probability @ np.log1p(
+                later[..., :days].sum(axis=1)
+            )
+            later = later * np.exp(self.pull * np.pad(gap, (0, horizon - days), mode="edge"))
+        if self.trust < 1:
+            trend = extrapolated(seen, probability.cumsum() - probability / 2, horizon, period_days)
+            later = np.expm1(self.trust * np.log1p(later) + (1 - self.trust) * np.log1p(trend))
+        return later
+
+
+def _usual_total(seen: Array, days: int, period_days: float) -> Array:
+    """The logarithm of all patients on the next days, by their trend."""
+    return np.asarray(np.log1p(extrapolated(seen, np.array([_USUAL_RANK]), days, period_days)[0].sum(axis=0)))
 
 
 def _anchored(outcomes: Array, weights: Array, today: Array) -> Array:
@@ -204,17 +241,14 @@ def _regress(features: Array, targets: Array, weights: Array, at: Array) -> Arra
     )
 
 
-def _stratified(sizes: Array, probability: Array, count: int, tail: float) -> tuple[Array, Array, Array]:
-    """At most `count` items from the middles of strata of size, their probabilities, and their ranks from 0 to 1.
-
-    With a `tail` of 1 the strata are equally likely. A larger one makes those of large sizes finer.
-    """
-    order = np.argsort(sizes, kind="stable")
-    below = probability[order].cumsum()
-    if len(sizes) <= count:
-        return order, probability[order], below - probability[order] / 2
+def _strata(count: int, tail: float) -> tuple[Array, Array]:
+    """The middles of `count` strata of the ranks from 0 to 1, and their widths. A `tail` of 1 makes them equal."""
     edges = 1 - np.linspace(1, 0, count + 1) ** tail
-    ranks = (edges[1:] + edges[:-1]) / 2
+    return (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+
+
+def _at_ranks(sizes: Array, probability: Array, ranks: Array) -> Array:
+    """The items whose sizes are these quantiles."""
+    order = np.argsort(sizes, kind="stable")
     # Equally likely items may end exactly at a rank, and rounding must not decide between them.
-    places, first, stratum = np.unique(np.searchsorted(below, ranks - _LEAST_DIVISOR), True, True)
-    return order[places], np.bincount(stratum, np.diff(edges)), ranks[first]
+    return np.asarray(order[np.searchsorted(probability[order].cumsum(), ranks - _LEAST_DIVISOR)])

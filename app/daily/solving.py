@@ -44,7 +44,7 @@ class SupplyPlanner:
             purchase_limits=_rounded_down(outlook.purchase_limits, self._pack),
             donation_limits=_rounded_down(outlook.donation_limits, self._piece),
         )
-        posed = self._window(len(outlook.penalty_weights)).pose(state, outlook)
+        posed = self._window(len(outlook.penalty_weights), pooled > 0).pose(state, outlook)
         point = self._best(posed)
         # Each flow is rounded in turn, and those after it adapt.
         for flow, unit, limit in (
@@ -66,20 +66,21 @@ class SupplyPlanner:
         from_stock[from_stock <= _CHEAPER * drawn] = 0
         if self._piece:
             from_stock = np.abs(np.ceil(from_stock - _WHOLE))
+        used = posed.used(point, outlook.demand[0, :, 0]) if self._is_stored else np.full(len(own), np.inf)
         return Decision(
             ordered=today(PURCHASED.variable, self._pack),
             donated=today(DONATED.variable, self._piece),
             from_stock=np.minimum(from_stock, own),
             shipped=shipped,
-            used=today("from_shelf") if self._is_stored else np.full(self._hospitals, np.inf),
+            used=np.maximum(used, 0),
             transferred=today(TRANSFERRED.variable, self._piece),
         )
 
-    def _window(self, days: int) -> Window:
+    def _window(self, days: int, stocked: Array) -> Window:
         for window in self._windows:
-            if window.serves(days):
+            if window.serves(days, stocked):
                 return window
-        self._windows.append(Window(self._problem, self._supply, days))
+        self._windows.append(Window(self._problem, self._supply, days, stocked))
         return self._windows[-1]
 
     def _best(self, posed: DayProgram) -> Array:
@@ -102,7 +103,7 @@ class SupplyPlanner:
                 continue
             tried.append(whole)
             held = posed.holding(variable, unit * whole)
-            cost = self._lp.least_cost(held.program)
+            cost = self._lp.least_cost(held.program, held.reluctance)
             if cost + _CHEAPER * abs(cost) < least:
                 best = held
                 least = cost

@@ -7,7 +7,7 @@ import numpy as np
 
 from epistock.model.arrays import Array
 
-_GROWTH = 0.8
+_GROWTH = 1.2
 """A period is about this share as long as it lies ahead."""
 _SINGLE_DAYS = 24
 """Merging hides peaks, and saves little in a small case. So this many hospital-days come before it starts."""
@@ -15,7 +15,7 @@ _SINGLE_DAYS = 24
 
 def period_of_each_day(days: int, lead: int, hospitals: int) -> Array:
     """0, 1, 2, ... for the `days` from today. The day on which today's orders arrive is a period of its own."""
-    starts = list(range(1 + max(_SINGLE_DAYS // hospitals, 1)))
+    starts = list(range(1 + _SINGLE_DAYS // hospitals))
     while starts[-1] < days:
         following = starts[-1] + 1 + int(_GROWTH * starts[-1])
         if starts[-1] <= lead <= following:

@@ -1,33 +1,29 @@
-"""One supply's model over the days ahead, compiled once for every morning.
+"""One supply's problem over the days ahead, in which today's decisions are the first stage.
 
-It is the Pyomo model of a case whose days are periods. The morning's state and the demand are variables in it,
-whose values are given, so that another morning changes nothing but numbers. Today's decisions are the first
-stage, which all scenarios of a forecast share.
+All scenarios of a forecast share them. The matrix is the same on every morning, so a solver can start from
+yesterday's basis.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from hashlib import blake2b
 
 import numpy as np
 from scipy import sparse
 
 from epistock.model.arrays import Array
-from epistock.model.medical.accounts import DONATED, FROM_STOCK, PENALTY, PURCHASED, SHIPPED, TRANSFERRED
-from epistock.model.medical.compiled import CompiledModel
-from epistock.model.medical.decision import check_decidable
-from epistock.model.medical.instance import Instance
+from epistock.model.medical.accounts import PAPER_FLOWS, PURCHASED, SHIPPED, TRANSFERRED
 from epistock.model.medical.periods import Periods, period_of_each_day
 from epistock.model.medical.problem import MedicalProblem
-from epistock.model.medical.scenarios import Scenarios
 from epistock.model.medical.state import State
+from epistock.model.medical.window_model import Amounts, WindowModel
 from epistock.model.penalties.term import SMOOTHING_REACH
-from epistock.model.two_stage.layout import NOWHERE
+from epistock.model.two_stage.layout import NOWHERE, Labels
 from epistock.model.two_stage.program import ConvexTerm, Program
 
 _URGENCY = 0.01
 """A shortage that later orders cannot prevent weighs this share more than a later one, and today's twice this.
 So nobody goes without while another hospital fills its shelf, only to save a little transport."""
-_GIVEN = "arriving", "needed", "waiting"
+_READ = *(flow.variable for flow in (*PAPER_FLOWS, SHIPPED, TRANSFERRED)), "from_shelf", "unmet"
 _PLACES = {SHIPPED.variable: ("warehouse", "hospital"), TRANSFERRED.variable: ("from", "to")}
 
 
@@ -66,6 +62,12 @@ class DayProgram:
         columns = self._today[variable]
         return np.where(columns == NOWHERE, 0, point[columns])
 
+    def used(self, point: Array, demand: Array) -> Array:
+        """What each hospital takes from its shelf today, against this `demand`."""
+        if (self._today["from_shelf"] == NOWHERE).all():  # the window has folded it into the shortage
+            return np.asarray(demand - self.amounts("unmet", point))
+        return self.amounts("from_shelf", point)
+
     def holding(self, variable: str, amounts: Array) -> "DayProgram":
         """This program with today's values of a variable fixed."""
         columns = self._today[variable]
@@ -77,100 +79,84 @@ class DayProgram:
 
 
 class Window:
-    """It serves every outlook of up to `days` days for one `supply` of the problem."""
+    """One `supply` of the problem, for outlooks of up to `days` days, with the warehouses that are `stocked`."""
 
-    def __init__(self, problem: MedicalProblem, supply: int, days: int) -> None:
+    def __init__(self, problem: MedicalProblem, supply: int, days: int, stocked: Array) -> None:
         case = problem.instance
+        self._case = case
         self._supply = supply
+        self._stocked = stocked
         self._rule = case.rules[supply]
         self._mu = problem.mu
         self._lead = int(case.lead_periods[supply])
-        self._hospitals = len(case.hospitals)
         self._count = self._periods_in(days)
-        self._price_level = float(case.prices[supply].max()) or 1.0
-        self._model = _compiled(problem, supply, self._count, self._price_level)
-        self._form = self._model.form
-        check_decidable(self._form, *_GIVEN)
-        self._labels = self._form.layout.columns
-        self._period = self._labels.along("day", self._model.case.days)
         self._arrival = self._periods_in(self._lead + 1) - 1
         """The period in which today's orders arrive."""
+        self._model = WindowModel(problem, supply, self._count, stocked)
+        self._form = self._model.form
+        self._labels = self._form.layout.columns
+        self._period = self._labels.along("day", self._model.days)
+        self._hospital = self._labels.along("hospital", case.hospitals)
         self._split_columns()
         self._split_rows()
-        self._read_costs()
-        self._matrices: dict[int, sparse.csr_array] = {}
+        self._frames: dict[int, DayProgram] = {}
 
-    def serves(self, days: int) -> bool:
-        """Whether it suits an outlook of this length. Only a linear program may have empty periods."""
+    def serves(self, days: int, stocked: Array) -> bool:
+        """Whether it suits a morning. Only a linear program may have empty periods and warehouses."""
         needed = self._periods_in(days)
-        return needed == self._count or (needed < self._count and not self._form.convex)
+        if self._form.convex:
+            return needed == self._count and np.array_equal(stocked, self._stocked)
+        return needed <= self._count and not (stocked & ~self._stocked).any()
 
     def _periods_in(self, days: int) -> int:
-        return int(period_of_each_day(days, self._lead, self._hospitals)[-1]) + 1
+        return int(period_of_each_day(days, self._lead, len(self._case.hospitals))[-1]) + 1
 
     # What all mornings share.
 
     def _split_columns(self) -> None:
         """Find the columns of the two stages. A shipment has no day, so it has a part in each."""
         labels = self._labels
-        case = self._model.case
-        is_free = ~labels.mask(*_GIVEN) & (np.arange(len(labels)) >= self._form.plan_size)
         decided = self._period - np.where(labels.mask(PURCHASED.variable), self._arrival, 0)
         is_shipment = labels.mask(SHIPPED.variable)
-        self._first = np.flatnonzero(is_free & ((decided == 0) | is_shipment))
-        self._later = np.flatnonzero(is_free & ((decided > 0) | is_shipment))
-
-        first = labels.take(self._first)
-        variables = [flow.variable for flow in (PURCHASED, DONATED, FROM_STOCK, SHIPPED, TRANSFERRED)]
-        self._today = {
-            variable: first.grid(variable, case.axes(*_PLACES.get(variable, ["hospital"])))
-            for variable in (*variables, "from_shelf")
-        }
-        self._given = {
-            name: labels.grid(name, case.axes("hospital", "day")) for name in ("arriving", "needed")
-        }
-        self._given["waiting"] = labels.grid("waiting", case.axes("hospital"))
-        own = labels.grid("storage", case.axes("hospital"))
-        self._given["stock"] = np.append(own, labels.grid("warehouse_stock", case.axes("warehouse")))
-
-        # No two columns are equally reluctant, so one choice is the best wherever a solver starts from.
-        # A shortage outweighs shipping, drawing and lending a unit.
-        self._reluctance = np.where(first.mask("unmet"), 5.0, ~first.mask("from_shelf", "on_shelf"))
-        self._reluctance *= np.random.default_rng(0).uniform(1, 1.2, len(first))
+        self._first = np.flatnonzero(self._model.is_free & ((decided == 0) | is_shipment))
+        self._later = np.flatnonzero(self._model.is_free & ((decided > 0) | is_shipment))
 
     def _split_rows(self) -> None:
         """Find the rows of the two stages. What a hospital draws today must be covered by today's shipments."""
-        form = self._form
-        self._matrix = form.matrix(0)
-        is_later = abs(self._matrix[:, self._later]).sum(axis=1) > 0
-        is_first = (abs(self._matrix[:, self._first]).sum(axis=1) > 0) & ~is_later
-        if self._model.case.warehouses:
-            is_first |= form.layout.rows.mask("stock_limit")
+        entries = abs(self._model.matrix)
+        is_later = entries[:, self._later].sum(axis=1) > 0
+        is_first = (entries[:, self._first].sum(axis=1) > 0) & ~is_later
+        if self._stocked.any():
+            is_first |= self._form.layout.rows.mask("stock_limit")
         self._first_rows = np.flatnonzero(is_first)
         self._later_rows = np.flatnonzero(is_later)
-        days = self._model.case.axes("day")
-        self._limit_rows = {
-            name: form.layout.rows.grid(name, days) for name in ("purchase_limit", "donation_limit")
-        }
-        self._row_period = form.layout.rows.along("day", days["day"])
 
-    def _read_costs(self) -> None:
-        """Split the costs into those that go with the price, with the penalty's weight, and with the days held."""
-        costs = {cost.name: form.cost[0] for cost, form in self._model.costs.items()}
-        free, priced = self._form.cost
-        self._per_price = (priced - free) / self._price_level
-        self._per_weight = costs[PENALTY.name]
-        other = free - self._per_weight
-        self._per_day = np.where(self._labels.mask("on_shelf"), other - costs.get("salvage", 0), 0)
-        self._per_unit = other - self._per_day
-
-    def _extensive(self, matrix: sparse.csr_array, scenarios: int) -> sparse.csr_array:
-        """Today's rows and columns, and then those of each scenario."""
-        today = matrix[self._first_rows][:, self._first]
-        later = matrix[self._later_rows]
+    def _frame(self, scenarios: int) -> DayProgram:
+        """The extensive form without a morning's numbers: today's rows and columns, and then each scenario's."""
+        today = self._model.matrix[self._first_rows][:, self._first]
+        later = self._model.matrix[self._later_rows]
         linking = sparse.vstack([later[:, self._first]] * scenarios)
         blocks = sparse.block_diag([later[:, self._later]] * scenarios)
-        return sparse.csr_array(sparse.block_array([[today, None], [linking, blocks]]))
+        matrix = sparse.csr_array(sparse.block_array([[today, None], [linking, blocks]]))
+        columns = np.append(self._first, np.tile(self._later, scenarios))
+        unset = np.zeros(0)
+        program = Program(
+            cost=unset,
+            lower=self._form.lower[0, columns],
+            upper=unset,
+            integer=np.zeros(len(columns), bool),
+            matrix=matrix,
+            row_lower=unset,
+            row_upper=unset,
+        )
+        is_settled = self._labels.mask("unmet") & np.isin(self._period, [0, self._arrival])
+        first = self._labels.take(self._first)
+        places = {
+            variable: first.grid(variable, self._case.axes(*_PLACES.get(variable, ["hospital"])))
+            for variable in _READ
+        }
+        reluctance = np.pad(_reluctance(first), (0, len(columns) - len(first)))
+        return DayProgram(program, np.flatnonzero(is_settled[columns]), unset, reluctance, places)
 
     def _by_column(self, table: Array) -> Array:
         """A table of scenario x column of the model, as a vector of the extensive form."""
@@ -184,57 +170,44 @@ class Window:
 
     def pose(self, state: State, outlook: Outlook) -> DayProgram:
         """The program whose optimum has the least expected cost from this morning on."""
-        scenarios, _, days = outlook.demand.shape
-        periods = Periods(period_of_each_day(days, self._lead, self._hospitals), self._count)
-        shape = scenarios, len(self._labels)
-        row_lower, row_upper = self._row_bounds(state, outlook, periods)
-        if scenarios not in self._matrices:
-            self._matrices[scenarios] = self._extensive(self._matrix, scenarios)
+        scenarios, hospitals, days = outlook.demand.shape
+        if scenarios not in self._frames:
+            self._frames[scenarios] = self._frame(scenarios)
+        frame = self._frames[scenarios]
+        periods = Periods(period_of_each_day(days, self._lead, hospitals), self._count)
+        upper, row_lower, row_upper = self._model.bounds(self._amounts(state, outlook, periods))
+        weights = self._weights(outlook.penalty_weights, periods)
+        counts = self._weights(np.ones(days), periods)
+        costs = self._model.costs(self._prices(outlook, periods), weights, counts, periods.lengths)
         chance = np.append(np.ones(len(self._first)), np.repeat(outlook.probability, len(self._later)))
-        program = Program(
-            cost=chance * self._by_column(self._costs(outlook, periods)),
-            lower=self._by_column(np.broadcast_to(self._form.lower[0], shape)),
-            upper=self._by_column(np.broadcast_to(self._form.upper[0], shape)),
-            integer=np.zeros(len(chance), bool),
-            matrix=self._matrices[scenarios],
+        program = replace(
+            frame.program,
+            cost=chance * self._by_column(costs),
+            upper=self._by_column(upper),
             row_lower=self._by_row(row_lower),
             row_upper=self._by_row(row_upper),
         )
-
-        hospital = self._labels.along("hospital", self._model.case.hospitals)
-        demand = self._by_column((outlook.demand @ periods.means)[:, hospital, self._period])
+        demand = self._by_column((outlook.demand @ periods.means)[:, self._hospital, self._period])
         if self._form.convex:
             most = self._rule.need(outlook.demand).max() + abs(state.backlog[:, self._supply]).max()
             program = self._with_curves(program, outlook, periods, chance, demand, 1.1 * most + 1)
-        is_settled = self._labels.mask("unmet") & ((self._period == 0) | (self._period == self._arrival))
-        shortages = np.flatnonzero(self._by_column(np.broadcast_to(is_settled, shape)))
-        reluctance = np.append(self._reluctance, np.zeros(scenarios * len(self._later)))
-        return DayProgram(program, shortages, demand[shortages], reluctance, self._today)
+        return replace(frame, program=program, demand=demand[frame.shortages])
 
-    def _row_bounds(self, state: State, outlook: Outlook, periods: Periods) -> tuple[Array, Array]:
-        """Scenario x row of the model."""
+    def _amounts(self, state: State, outlook: Outlook, periods: Periods) -> Amounts:
         j = self._supply
-        rule = self._rule
-        scenarios, _, days = outlook.demand.shape
-        arriving = periods.lasting_sums if rule.deliveries_accumulate else periods.sums
-        given = np.zeros((scenarios, len(self._labels)))
-        given[:, self._given["stock"]] = np.maximum(state.stock[:, j], 0)  # rounding may overdraw it
-        given[:, self._given["waiting"]] = state.backlog[:, j]
-        given[:, self._given["arriving"]] = np.maximum(state.certain_deliveries(days)[:, j], 0) @ arriving
-        given[:, self._given["needed"]] = outlook.demand @ (periods.means if rule.is_reused else arriving)
-        taken = (self._matrix @ given.T).T
-
-        # A penalty's threshold is an amount a day, and a period's shortage is that of all its days.
-        has_threshold = self._form.layout.rows.mask("unmet_covers_shortage") & (
-            not rule.deliveries_accumulate
-        )
-        times = np.where(has_threshold, periods.lengths[self._row_period], 1)
-        lower = times * self._form.row_lower[0] - taken
-        upper = times * self._form.row_upper[0] - taken
+        hospitals, days = outlook.demand.shape[1:]
+        adding = periods.lasting_sums if self._rule.deliveries_accumulate else periods.sums
         for_sale, on_offer = self._limits(state, outlook)
-        upper[:, self._limit_rows["purchase_limit"]] = self._on_arrival(for_sale) @ arriving
-        upper[:, self._limit_rows["donation_limit"]] = on_offer @ arriving
-        return lower, upper
+        stock = np.maximum(state.stock[:, j], 0)  # rounding may overdraw it
+        return Amounts(
+            stock=np.append(stock[:hospitals], stock[hospitals:][self._stocked]),
+            waiting=state.backlog[:, j],
+            arriving=np.maximum(state.certain_deliveries(days)[:, j], 0) @ adding,
+            needed=outlook.demand @ (periods.means if self._rule.is_reused else adding),
+            for_sale=self._on_arrival(for_sale) @ adding,
+            on_offer=on_offer @ adding,
+            lengths=periods.lengths,
+        )
 
     def _limits(self, state: State, outlook: Outlook) -> tuple[Array, Array]:
         """The purchase and donation limits, with more than could be used in place of inf."""
@@ -249,21 +222,21 @@ class Window:
         days = by_order_day.shape[-1]
         return np.hstack([np.zeros((len(by_order_day), self._lead)), by_order_day])[:, :days]
 
-    def _costs(self, outlook: Outlook, periods: Periods) -> Array:
-        """Scenario x column of the model."""
+    def _prices(self, outlook: Outlook, periods: Periods) -> Array:
+        """Scenario x period of arrival: the mean over the days on which anything is for sale."""
         is_open = self._on_arrival(outlook.purchase_limits > 0)
-        prices = (is_open * self._on_arrival(outlook.prices)) @ periods.sums
-        prices = prices / np.maximum(is_open @ periods.sums, 1)
-        # What is ordered late in a period may count for the next, also if nothing is for sale in that one.
-        prices = np.where(is_open @ periods.sums > 0, prices, outlook.prices.max())
+        total = (is_open * self._on_arrival(outlook.prices)) @ periods.sums
+        count = is_open @ periods.sums
+        # What arrives late in a period may count for the next, also if nothing is for sale in that one.
+        return np.where(count > 0, total / np.maximum(count, 1), outlook.prices.max())
 
-        is_running = self._rule.deliveries_accumulate
-        weights = outlook.penalty_weights @ (periods.sums if is_running else periods.means)
+    def _weights(self, daily: Array, periods: Periods) -> Array:
+        """What a unit of each period's shortage weighs. A backlog, or a missing machine, lasts all its days."""
+        weights = daily @ (periods.sums if self._rule.deliveries_accumulate else periods.means)
         if not self._form.convex:  # a curve spreads a shortage by itself
             ahead = np.arange(self._count)
             weights *= 1 + _URGENCY * (ahead <= self._arrival) + _URGENCY * (ahead == 0)
-        fixed = self._per_weight * weights[self._period] + self._per_day * periods.lengths[self._period]
-        return np.asarray(self._per_unit + fixed + self._per_price * prices[:, self._period])
+        return np.asarray(weights)
 
     def _with_curves(
         self, program: Program, outlook: Outlook, periods: Periods, chance: Array, demand: Array, most: float
@@ -289,55 +262,11 @@ class Window:
         return replace(program, upper=upper, matrix=sparse.csr_array(matrix), convex=tuple(terms))
 
 
-def _compiled(problem: MedicalProblem, supply: int, periods: int, price: float) -> CompiledModel:
-    """The model of one supply in two scenarios: one in which it is free, and one in which it has this `price`."""
-    case = _case_of(problem.instance, supply, periods)
-    prices = np.broadcast_to(np.array([0, price])[:, None, None], (2, 1, periods))
-    scenarios = Scenarios.of(case, np.zeros((2, *case.patients.shape)), prices=prices)
-    # An order for each period makes the model hold a variable for each arrival.
-    start = replace(State.before(case), on_order=np.ones(case.shape))
-    penalties = (problem.penalties[supply],)
-    return MedicalProblem(
-        case, scenarios, penalties, problem.mu, _make_demand_given, first_morning=start
-    ).compiled
-
-
-def _case_of(case: Instance, supply: int, periods: int) -> Instance:
-    """The case for one supply, with 1 in place of all that changes from day to day.
-
-    It has no lead time, since the window moves each order's price and limit to the period of its arrival.
-    """
-    only = [supply]
-    return Instance(
-        hospitals=case.hospitals,
-        supplies=(case.supplies[supply],),
-        days=tuple(f"+{period}" for period in range(periods)),
-        kinds=(case.kinds[supply],),
-        distance_km=case.distance_km,
-        transport_per_km=case.transport_per_km[only],
-        reserve_prices=case.reserve_prices[:, only],
-        penalties=case.penalties[:, only],
-        salvage_value=case.salvage_value[only],
-        transfer_distances=case.transfer_distances,
-        warehouses=case.warehouses,
-        warehouse_distances=case.warehouse_distances,
-        warehouse_prices=case.warehouse_prices[:, only],
-        prices=np.array(case.prices[supply].max()),
-        **dict.fromkeys(("storage_limit", "capacities", "opening_costs", "warehouse_capacities"), _ZERO),
-        **dict.fromkeys(("demand_per_patient", "patients", "purchase_limits", "donation_limits"), _ONE),
+def _reluctance(today: Labels) -> Array:
+    """A cost for each of today's columns. No two are equal, so one choice is best wherever a solver starts."""
+    names = (f"{today.family_of(n).name}{index}" for n, index in enumerate(today.indices))
+    spread = np.array([blake2b(name.encode(), digest_size=4).digest() for name in names]).view("<u4") / 2**32
+    # A shortage outweighs shipping, drawing and lending a unit.
+    return np.asarray(
+        np.where(today.mask("unmet"), 5, ~today.mask("from_shelf", "on_shelf")) * (1 + spread / 5)
     )
-
-
-_ZERO: Any = 0.0
-_ONE: Any = 1.0
-
-
-def _make_demand_given(m: Any) -> None:
-    """Put variables in the place of the demand and of the backlog with which the morning begins."""
-    import pyomo.environ as pyo
-
-    m.needed = pyo.Var(m.cells, initialize=0)
-    m.waiting = pyo.Var(m.hospitals)
-    for i, j, t in m.cells:
-        m.demand[i, j, t].expr = m.needed[i, j, t]
-        m.shortage[i, j, t].expr += m.waiting[i]

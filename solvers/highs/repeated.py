@@ -6,6 +6,7 @@ not certified: they are for callers that check what they do with them.
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from epistock.model.arrays import Array
 from epistock.model.errors import SolverError
 from epistock.model.two_stage.program import Program
 from epistock.solvers.highs.lp import Lp, Outcome
-from epistock.solvers.highs.scaling import magnitudes, objective_scale, power_of_two
+from epistock.solvers.highs.scaling import magnitudes, power_of_two
 from epistock.solvers.highs.session import DEVEX, Status, run_highs
 
 _GAP = 1e-5
@@ -21,6 +22,21 @@ _GAP = 1e-5
 _MOST_TANGENT_ROUNDS = 48
 _TYPICAL_AMOUNT = 100
 """Amounts are scaled to about this, since the tolerances of HiGHS are absolute."""
+_WARM: dict[str, Any] = {
+    "presolve": "off",
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 0,
+    "dual_simplex_cost_perturbation_multiplier": 0.0,
+}
+"""A warm start takes few pivots, so all that prepares for many would cost more than it saves."""
+_TRIFLE = 1e-5
+"""A tie-breaking cost of 1 is this share of the least of those columns' own costs, so it outweighs no price."""
+_TIED = 20
+"""A price below this many tie-breaking costs comes from them."""
+_SEEN = 1e-3
+"""Costs are scaled to make a tie-breaking one this large, which is far above the tolerance of HiGHS."""
+_DEAREST = 1e9
+"""No scaled cost exceeds this, or its rounding error would exceed that tolerance."""
 _ZERO_PRICE = 1e-7
 """The tolerance of HiGHS on a reduced cost."""
 _NO_AMOUNT = 1e-7
@@ -41,41 +57,52 @@ class RepeatedLp:
         self._lp: Lp | None = None
         self._unit = 1.0
         """The amount that is 1 in HiGHS."""
+        self._trifle = 0.0
+        """What a tie-breaking cost of 1 is in the program's money."""
 
-    def least_cost(self, program: Program) -> float:
-        """The optimal value, or inf if there is none."""
-        point = self._optimum(program)
+    def least_cost(self, program: Program, ties: Array) -> float:
+        """The optimal value, or inf if there is none. With the `ties` of `best_point`, that has less left to do."""
+        point = self._optimum(program, ties)
         return math.inf if point is None else program.value(self._unit * point)
 
     def best_point(self, program: Program, even: Array, sizes: Array, ties: Array) -> Array:
         """The optimal point with the least sum of value^2 / size over the columns `even`, and then of `ties`."""
-        point = self._optimum(program)
+        point = self._optimum(program, ties)
         lp = self._lp
         if point is None or lp is None:
             raise SolverError("HiGHS could not solve a day's problem.")
-        is_smoothed = any(term.mu for term in program.convex)  # then there are no ties in the shortages
-        if lp.highs.getModelStatus() == Status.kOptimal:
+        is_smoothed = any(term.mu for term in program.convex)  # then the optimum has no ties in those columns
+        if (
+            (point[even] > _NO_AMOUNT).any()
+            and not is_smoothed
+            and lp.highs.getModelStatus() == Status.kOptimal
+        ):
             # A column of size 0 would have an infinite square.
             sizes = np.maximum(sizes, _EVEN_ENOUGH * (sizes.mean() or 1.0)) / self._unit
-            point = _untied(
-                lp, point, even[:0] if is_smoothed else even, sizes[:0] if is_smoothed else sizes, ties
-            )
+            face = _optimal_face(lp, _TIED * self._trifle * lp.scale)
+            point = _evenest(lp, face, point, even, sizes, ties)
         return np.asarray(self._unit * np.where(np.abs(point) > _NO_AMOUNT, point, 0))
 
-    def _optimum(self, program: Program) -> Array | None:
+    def _optimum(self, program: Program, ties: Array) -> Array | None:
         """An optimal point in the units of HiGHS, or None if the program is infeasible."""
         amounts = magnitudes(program.row_lower)
-        self._unit = 1.0 if program.convex else float(power_of_two(np.median(amounts) / _TYPICAL_AMOUNT))
-        bounds = ("lower", "upper", "row_lower", "row_upper")
-        scaled = replace(program, **{name: getattr(program, name) / self._unit for name in bounds})
+        self._unit = 1.0 if program.convex else float(power_of_two(amounts.mean() / _TYPICAL_AMOUNT))
+        self._trifle = _TRIFLE * magnitudes(program.cost[ties > 0]).min()
+        bounds = {
+            name: getattr(program, name) / self._unit for name in ("lower", "upper", "row_lower", "row_upper")
+        }
+        scaled = replace(program, cost=program.cost + self._trifle * ties, **bounds)
+        scale = float(power_of_two(min(_SEEN / self._trifle, _DEAREST / (abs(scaled.cost).max() or 1.0))))
         if self._lp is not None and self._lp.program.matrix is program.matrix and not program.convex:
-            _change_numbers(self._lp, scaled)
+            _change_numbers(self._lp, scaled, scale)
             answer = run_highs(self._lp.highs, None)
             if answer.status == Status.kOptimal:
                 return answer.point
             if answer.status == Status.kInfeasible:
                 return None
-        self._lp = Lp(scaled, presolve="off", **DEVEX)
+        self._lp = Lp(scaled, **_WARM)
+        if not program.convex:
+            _change_numbers(self._lp, scaled, scale)
         return _from_scratch(self._lp)
 
 
@@ -92,10 +119,9 @@ def _from_scratch(lp: Lp) -> Array | None:
     return lp.solve_to(_GAP).point  # slower, but it copes with badly scaled numbers
 
 
-def _change_numbers(lp: Lp, program: Program) -> None:
-    """Make `lp` hold a linear program with the same matrix."""
+def _change_numbers(lp: Lp, program: Program, scale: float) -> None:
+    """Make `lp` hold a linear program with the same matrix, whose costs are multiplied by `scale`."""
     held = lp.program
-    scale = lp.scale if np.array_equal(held.cost, program.cost) else objective_scale(program)
     at = _indices(scale * program.cost != lp.scale * held.cost)
     lp.highs.changeColsCost(len(at), at, scale * program.cost[at])
     at = _indices((program.lower != held.lower) | (program.upper != held.upper))
@@ -110,37 +136,36 @@ def _indices(mask: Array) -> Array:
     return np.flatnonzero(mask).astype(np.int32)
 
 
-def _untied(lp: Lp, point: Array, even: Array, sizes: Array, ties: Array) -> Array:
-    """The best of the optimal points, of which `lp` has just found `point`."""
-    face = _optimal_face(lp)
-    width = len(point)
-    ties = np.pad(ties, (0, len(face.cost) - width))
-    # Mostly the squares are least already, and then no optimal point lies downhill of their gradient.
-    gradient = np.zeros(len(ties))
-    gradient[even] = _EVENNESS * point[even] / sizes
-    _change_numbers(lp, replace(face, cost=ties + gradient))
-    answer = run_highs(lp.highs, None)
-    if answer.status != Status.kOptimal or answer.point is None:
-        return point
-    is_short = (point[even] > _NO_AMOUNT).any()
-    if not is_short or np.allclose(answer.point[even], point[even], atol=_NO_AMOUNT):
-        return answer.point[:width]
-    evened = _even_out(replace(face, cost=ties), even, sizes)
-    return point if evened is None else evened[:width]
-
-
-def _optimal_face(lp: Lp) -> Program:
-    """The program with all columns and rows held that have a price. All that remains feasible is optimal."""
-    lp.program = program = lp._linear()
+def _optimal_face(lp: Lp, tolerance: float) -> Program:
+    """The program with all columns and rows held whose price exceeds `tolerance`. What remains is optimal."""
+    program = lp._linear()
+    lp.program = program
     solution = lp.highs.getSolution()
-    bounds = {}
+    bounds: dict[str, Any] = {}
     for prefix, duals in (("", solution.col_dual), ("row_", solution.row_dual)):
         prices = np.array(duals)
+        has_price = np.abs(prices) > max(tolerance, _ZERO_PRICE)
         lower = getattr(program, f"{prefix}lower")
         upper = getattr(program, f"{prefix}upper")
-        bounds[f"{prefix}lower"] = np.where((prices < -_ZERO_PRICE) & np.isfinite(upper), upper, lower)
-        bounds[f"{prefix}upper"] = np.where((prices > _ZERO_PRICE) & np.isfinite(lower), lower, upper)
+        bounds[f"{prefix}lower"] = np.where(has_price & (prices < 0) & np.isfinite(upper), upper, lower)
+        bounds[f"{prefix}upper"] = np.where(has_price & (prices > 0) & np.isfinite(lower), lower, upper)
     return replace(program, **bounds)
+
+
+def _evenest(lp: Lp, face: Program, point: Array, even: Array, sizes: Array, ties: Array) -> Array:
+    """The point of the `face` with the least squares. `lp` has just found `point` on it."""
+    if (face.lower[even] < face.upper[even]).sum() < 2:
+        return point
+    ties = np.pad(ties, (0, len(face.cost) - len(point)))
+    # Mostly the squares are least already, and then no point of the face lies downhill of their gradient.
+    downhill = ties.copy()
+    downhill[even] += _EVENNESS * point[even] / sizes
+    _change_numbers(lp, replace(face, cost=downhill), 1.0)
+    lowest = run_highs(lp.highs, None).point
+    if lowest is None or np.allclose(lowest[even], point[even], atol=_NO_AMOUNT):
+        return point
+    evened = _even_out(replace(face, cost=ties), even, sizes)
+    return point if evened is None else evened[: len(point)]
 
 
 def _even_out(face: Program, even: Array, sizes: Array) -> Array | None:

@@ -9,6 +9,7 @@ from epistock import Decision, InputError, Scenarios
 from epistock.daily.policies import POLICIES
 from epistock.daily.rolling import Forecast, rolling_morning
 from epistock.daily.simulation import running
+from epistock.model.medical.state import State
 from support import small_case, solve
 
 PENALTIES = "linear", "piecewise:1,2,4:0.1,0.3", "quadratic"
@@ -190,6 +191,95 @@ def test_the_horizon_rolls_past_the_case_with_a_short_forecast(today):
         assert day.decide(POLICIES["lookahead"]).ordered.item() == pytest.approx(60 if today < 0 else 65)
 
 
+@pytest.mark.parametrize("lead", [0, 1])
+def test_nobody_goes_without_while_a_nearer_hospital_fills_its_shelf(lead):
+    patients = [[0] * lead + [6, 30, 30]] * 2
+    scarce = {"purchase_limits": 12, "distance_km": [5, 40], "transport_per_km": 0.002, "lead_days": lead}
+    case = small_case(2, 3 + lead, kinds=["storable"], patients=patients, **scarce)
+    run = simulate(case, [[0], [0]], [patients])
+    assert run.result.delivery_arrays.purchased[0, :, 0, lead] == pytest.approx([6, 6])
+
+
+@pytest.mark.parametrize("penalty", [50, 1e7, 1e11])
+def test_no_penalty_is_so_high_that_a_tie_break_outweighs_prices(penalty):
+    case = small_case(days=3, kinds=["storable"], prices=[[5, 5.01, 9]], penalties=penalty)
+    assert simulate(case, [[0]], [case.patients]).cost == pytest.approx(30 * 5)
+
+
+@pytest.mark.parametrize(
+    ("price", "limit", "orders"), [(5, np.inf, [48, 24]), (19, np.inf, [24, 0]), (5, 60, [24, 24])]
+)
+def test_orders_are_the_cheapest_whole_packs_within_the_limit(price, limit, orders):
+    case = small_case(2, patients=[[33], [21]], pack_size=24, prices=price, purchase_limits=limit)
+    run = simulate(case, [[0], [0]], [case.patients])
+    assert run.result.delivery_arrays.purchased.ravel().tolist() == orders
+
+
+def test_machines_are_shipped_and_lent_whole():
+    site = {"warehouses": ["W"], "opening_costs": 0, "warehouse_capacities": 99, "warehouse_prices": 1}
+    routes = {"warehouse_distances": [[1, np.inf]], "transfer_distances": 2, "transport_per_km": 1}
+    patients = [[2.4, 0.5], [0, 1.7]]
+    case = small_case(2, 2, kinds=["reusable"], patients=patients, purchase_limits=0, **site, **routes)
+    run = simulate(case, [[0], [0], [3]], [patients])
+    assert run.result.deliveries["from_warehouse"].tolist() == [3, 0, 0, 0]
+    assert run.result.deliveries["borrowed"].tolist() == [0, 0, 0, 2]
+    assert run.cost == pytest.approx(3 + 3 + 2 * 2)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_the_unit_of_a_supply_changes_nothing(unit):
+    def cost(unit):
+        money = {"prices": np.array([[5, 9, 4]]) / unit, "penalties": 20 / unit, "reserve_prices": 2 / unit}
+        amounts = {"demand_per_patient": unit, "purchase_limits": 17 * unit}
+        case = small_case(2, 3, kinds=["storable"], lead_days=1, **money, **amounts)
+        return simulate(case, [[12 * unit], [7 * unit]], [case.patients]).cost
+
+    assert cost(unit) == pytest.approx(2 * 19 + 17 * (5 + 9) + 20 * (60 - 19 - 34))
+
+
+def test_foresight_is_a_lower_bound_also_where_the_penalty_is_astronomical():
+    case = small_case(
+        3, 3, kinds=["backlog"], lead_days=1, purchase_limits=[[40, 1e12, 7]], donation_limits=3
+    )
+    actual = np.random.default_rng(0).uniform(1e4, 3e5, (1, 3, 3))
+    run = simulate(case, [[5], [0], [9]], actual, penalty="cubic")
+    first_day = 20 * ((actual[0, :, 0] - [8, 3, 12]) ** 3).sum()
+    assert first_day / (actual[0, :, 0].max() ** 2) <= run.foresight_cost <= run.cost
+
+
+@pytest.mark.parametrize("kind", ["storable", "reusable", "backlog"])
+def test_what_is_left_is_salvaged(kind):
+    case = small_case(days=2, kinds=[kind], salvage_value=1.5, donation_limits=[[30, 0]])
+    run = simulate(case, [[4]], [case.patients])
+    assert run.cost == pytest.approx(2 * 4 - 1.5 * (34 if kind == "reusable" else 14))
+
+
+@pytest.mark.parametrize(("limit", "reached"), [(np.inf, 1), (4, 0.4)])
+def test_a_service_level_is_pursued_at_its_implied_penalty(limit, reached):
+    # Nine of ten are bought at 5, so a shortage is worth 5. Foresight need reach no more than the policy does.
+    case = small_case(days=2, penalties=0, service_level=0.9, storage_limit=0)
+    run = simulate(case, [[0]], Scenarios.of(case, [case.patients], purchase_limits=limit))
+    assert run.result.service.loc["masks"].tolist() == pytest.approx([0.9, reached, 5], rel=1e-3)
+    assert (run.cost, run.foresight_cost) == pytest.approx((100 * reached, 100 * min(reached, 0.9)))
+
+
+def test_a_market_that_may_close_is_bought_from_early():
+    case = small_case(days=2, kinds=["storable"], prices=[[5, 4]])
+    believed = Scenarios.of(case, [case.patients] * 2, purchase_limits=[[[np.inf, np.inf]], [[np.inf, 0]]])
+    run = simulate(case, [[0]], believed, scenarios=believed)
+    assert (run.cost, run.foresight_cost) == pytest.approx((100, (90 + 100) / 2))
+
+
+@pytest.mark.parametrize("growth", [1.1, 0.93])
+def test_the_forecast_follows_a_growth_that_no_scenario_has(growth):
+    case = small_case(days=30, patients=100)
+    actual = 100 * growth ** np.arange(30)
+    with running(epistock.problem(case, scenarios=20), 1, False) as setting:
+        day = rolling_morning(setting, State.before(case), actual[None, None, :10], 9)
+    forecast = epistock.RidgeForecaster()(day)
+    assert forecast.probability @ forecast.patients[:, 0, 12] == pytest.approx(actual[12], rel=0.08)
+
+
 def test_a_policy_of_ones_own_is_costed_and_its_shipments_keep_their_days():
     sites = {"opening_costs": 0, "warehouse_capacities": 99, "warehouse_prices": 1}
     case = small_case(
@@ -217,6 +307,7 @@ def test_a_policy_of_ones_own_is_costed_and_its_shipments_keep_their_days():
         ),
         ({"policy": lambda day: Decision(ordered=1)}, "would arrive after the last day"),
         ({"policy": lambda day: Decision(donated=-1)}, "donated, hospital 'H1'"),
+        ({"policy": lambda day: Decision(transferred=1)}, "no route from H1 to H1"),
         ({"policy": lambda day: None}, "must return a Decision"),
         ({"policy": "myopik"}, "myopic"),
         ({"policy": epistock.Lookahead(lambda day: 3)}, "A forecast must be scenarios"),
