@@ -50,6 +50,10 @@ class Task:
             if not isinstance(own, MedicalProblem):
                 raise InputError("only a medical case has hospitals. Leave that key out.")
             case = with_hospitals(own.instance, settings.pop("hospitals"))
+        if "service_level" in settings:  # in place of the penalties
+            given = pose(case).medical().instance if isinstance(case, str | Path) else case
+            levels = given.replace(service_level=settings.pop("service_level"))
+            case = levels.replace(penalties=given.penalties * (levels.service_level == 0))
         return pose(case, **settings)
 
 

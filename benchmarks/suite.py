@@ -34,6 +34,7 @@ _PROBLEM_KEYS = (
     "budget",
     "risk",
     "warehouses",
+    "service_level",
     "customize",
     "model_settings",
     "solvers",

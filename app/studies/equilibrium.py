@@ -94,7 +94,8 @@ def obstacle(problem: Problem) -> str | None:
         return f"{start}: a changed one does not say which hospital decides what. Leave customize out."
     if problem.is_extended:
         return (
-            f"{start}, without stock on hand, storable supplies, lead times, packs, warehouses or a budget."
+            f"{start}, without stock on hand, storable supplies, lead times, packs, warehouses or a budget, "
+            "and without lending, salvage, service levels or uncertain supply."
         )
     if not problem.is_risk_neutral:
         return f"{start}, in which each hospital minimises its expected cost. Give --risk none."

@@ -13,7 +13,7 @@ from epistock import cases
 from epistock.model import interrupts
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError, check_count, check_number
-from epistock.model.two_stage.problem import Problem
+from epistock.model.two_stage.problem import Feature, Problem
 from epistock.model.two_stage.risk import CVaR, RiskMeasure
 from epistock.solvers.result import Result
 from epistock.studies.runner import scenario_costs, split_arguments
@@ -46,6 +46,11 @@ def sampling_error(
         raise InputError("confidence must be below 1. The usual level is 0.95.")
     runner, model = split_arguments(arguments)
     problem = runner.pose(case, model)
+    if Feature.EXPECTED_ROWS in problem.features:
+        raise InputError(
+            "sampling_error cannot bound the gap under a service level, since a plan may save money on a fresh "
+            "sample by missing it. Solve with --check, which gives the level reached on fresh scenarios."
+        )
     draw, source = _sampler(problem)
     judged = runner.plan(problem) if plan is None else runner.judge(problem, plan, model.get("reading"))
     sign = 1 if judged.sense == "min" else -1

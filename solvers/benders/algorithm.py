@@ -159,7 +159,8 @@ def _start(problem: Problem, stages: Sequence[Stages], rounds: Rounds | None, ru
         if rounds:
             softening = rounds.learn_from(sample)
         if math.isfinite(sample.cost):
-            accuracy = run.gap * max(1.0, abs(sample.cost)) / len(stages) / 3
+            # Each digit of a multiplier costs passes, and the first round needs few.
+            accuracy = (sample.gap if rounds else run.gap) * max(1.0, abs(sample.cost)) / len(stages) / 3
             radius = _NARROW_RADIUS
             starts = [Trial(block.best.plan, accuracy, block.cost) for block in sample.blocks]
         if any(comm.gather(halfway())):

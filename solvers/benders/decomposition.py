@@ -23,7 +23,8 @@ from epistock.solvers.core.run import Run
 
 _GAP_SHARE = 0.8
 """The blocks aim at this share of the gap asked for, which leaves the certificate room for rounding."""
-_GROUPS_WITH_ALLOWANCES = 20
+_GROUPS_WITH_ALLOWANCES = 40
+"""More groups save passes, but the time of a master grows with the cube of their number."""
 
 
 class Decomposition:

@@ -8,8 +8,9 @@ import numpy as np
 
 from epistock.solvers.pricing.search import Mixture, Prices, PriceSearch, Response
 
-_OVERSHOOT = 2.0
-"""A step outside the bracket goes this many times as far as seems needed, so that it lands on the other side."""
+_GROWTH = 5.0
+_MOST_STEPS = 4
+"""The multiplier of a similar plan is mostly near. From the far end, a search would need many passes to get back."""
 _MOST_KEPT = 4
 """A response holds the flows of all scenarios, and those outside the bracket are of no more use."""
 
@@ -77,11 +78,9 @@ class Bracket(PriceSearch):
 
 
 def _beyond(points: list[_Point], end: float) -> float:
-    """A price towards `end` at which the limit should be crossed, if the last two points tell. Otherwise `end`."""
-    points = sorted((point for point in points if point.price < math.inf), key=lambda point: point.price)
-    if len(points) != 2:  # one guess has failed already
+    """A price towards `end`, past all the points. The steps grow, and only then go all the way."""
+    prices = [point.price for point in points if point.price < math.inf]
+    if not 1 < len(prices) <= _MOST_STEPS or not min(prices):
         return end
-    before, last = points if end > 0 else points[::-1]
-    if abs(last.excess) >= abs(before.excess):
-        return end
-    return last.price + _OVERSHOOT * last.excess * (last.price - before.price) / (before.excess - last.excess)
+    step = _GROWTH * (max(prices) - min(prices))
+    return max(prices) + step if end > 0 else min(prices) - step

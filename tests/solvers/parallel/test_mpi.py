@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from planner_model import arguments_of, random_combination
+from planner_model import arguments_of, optimum as independent_optimum, random_combination, random_promises
 
 from epistock.solvers.parallel import communicator
 from support import ROOT, run_command, solve
@@ -84,7 +84,7 @@ from dataclasses import replace
 import numpy as np
 import epistock
 from epistock.solvers.parallel.communicator import world
-from planner_model import arguments_of, random_combination
+from planner_model import arguments_of, random_combination, random_promises
 
 def solve(case, solver="benders", **arguments):
     result = epistock.solve(case, solver=solver, fair=False, progress=False, **arguments)
@@ -118,6 +118,9 @@ result, found["averse"] = solve(averse, options={"checkpoint": "averse.npz"})
 _, found["resumed"] = solve(averse, options={"checkpoint": "averse.npz"})
 found["averse"] |= {"cvar": result.cvar, "open": result.open_warehouses, "rows": len(result.deliveries.dropna())}
 found["averse_priced"] = epistock.evaluate(averse, result, fair=False).objective
+for seed in (1, 5, 9):
+    case, scenarios, settings = random_promises(seed)
+    _, found[f"promise {seed}"] = solve(case, scenarios=scenarios, **arguments_of(**settings))
 _, found["saved"] = solve(ample, options={"checkpoint": "ample.npz"})
 everyone = world().gather(found)
 if world().rank == 0:
@@ -186,6 +189,14 @@ class TestTwoRanks:
         costs = averse["objective"], found["resumed"]["objective"], found["averse_priced"], averse["cvar"]
         assert costs == pytest.approx((*[serial.objective] * 3, serial.cvar), rel=2e-6)
         assert (averse["open"], averse["rows"]) == (serial.open_warehouses, len(serial.deliveries))
+
+    @pytest.mark.parametrize("seed", [1, 5, 9])
+    def test_service_levels(self, two_ranks, seed):
+        case, scenarios, settings = random_promises(seed)
+        expected = independent_optimum(case, scenarios, **settings)
+        found = two_ranks[0][f"promise {seed}"]
+        assert found["status"] == ("infeasible" if expected is None else "optimal")
+        assert found["objective"] == pytest.approx(expected, rel=2e-6)
 
     def test_a_start_from_a_sample(self, two_ranks):
         optimum = solve("farmer", scenarios=200, solver="highs").objective
