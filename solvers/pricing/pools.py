@@ -116,7 +116,9 @@ class Pricing:
 
     def _earlier_prices(self) -> list[Prices]:
         earlier = self.run.prices.get(tuple(self.rows.tolist()), [])
-        fitting = [prices for prices in earlier if len(prices.density) in (1, len(self.probability))]
+        # A risk measure's density belongs to its own scenarios, and gives no bound on an expected cost.
+        sizes = (1, len(self.probability)) if self.risk else (1,)
+        fitting = [prices for prices in earlier if len(prices.density) in sizes]
         guesses = self.run.multipliers
         if fitting or guesses is None:
             return fitting or [Prices.of(*np.zeros(len(self.rows)))]

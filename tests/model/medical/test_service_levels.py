@@ -66,7 +66,7 @@ def test_the_fair_step_shares_what_may_be_unmet():
     assert result.deliveries["shortage"].tolist() == pytest.approx([1, 3], abs=1e-3)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), 26])
 def test_seeded_combinations_agree(seed):
     case, scenarios, arguments = random_promises(seed)
     expected = optimum(case, scenarios, **arguments)
