@@ -163,7 +163,8 @@ def _plan_values(problem: Problem, plan: Any, reading: data.ReadOptions | None) 
             f"plan must give a value by name for each first-stage variable, such as {names[:1]}."
         )
     values = overlay("plan", np.full(len(names), np.nan), plan, {"variable": names})
-    for at in np.flatnonzero(~np.isfinite(values)):
+    if not np.isfinite(values).all():
+        at = np.isfinite(values).argmin()
         raise InputError(f"plan has no value for {names[at]}. Give one for each first-stage variable.")
     return values
 

@@ -114,14 +114,14 @@ def problem(
     if model_settings and not (_is_python_file(case) or isinstance(case, Problem)):
         raise InputError("model_settings (--set) has a meaning only for a Python model file. Leave it out.")
     if _is_general(case):
-        for name in shaping | medical:
+        if name := next(iter(shaping | medical), None):
             raise InputError(f"{name} belongs to the medical model, and has no meaning here. Leave it out.")
         posed = _general(case, reading, **general).with_risk(measure)
         return posed.growing() if is_auto else posed
     if isinstance(case, Problem):
-        for name in given:
+        if given:
             raise InputError(
-                f"This problem is already built, so {name} cannot be given. Pass its case instead."
+                f"This problem is already built, so {given[0]} cannot be given. Pass its case instead."
             )
         return case if risk is None else case.with_risk(measure)
     if not isinstance(case, str | os.PathLike | Instance):
@@ -271,7 +271,7 @@ def _case_and_scenarios(
 
     is_drawn = isinstance(wanted, Integral | float)
     if instance.scenario_table and (is_drawn or (isinstance(wanted, str) and wanted == "nominal")):
-        mend = "Name it in the table settings, or pass it as --scenarios." * (instance.own_scenarios is None)
+        mend = "" if instance.own_scenarios else "Name it in the table settings, or pass it as --scenarios."
         notice(
             f"The case's table '{instance.scenario_table}' is not used for these scenarios. {mend}".strip()
         )

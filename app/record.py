@@ -87,8 +87,10 @@ def rerun(path: Source, **changes: Any) -> Result:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"'{file}' is not a result.json written by epistock ({error}).") from None
-    for name in set(described.get("not_stored", ())) - set(changes):
-        raise InputError(f"This run used Python code of yours, which is not stored. Pass {name}= again.")
+    if lacking := set(described.get("not_stored", ())) - set(changes):
+        raise InputError(
+            f"This run used Python code of yours, which is not stored. Pass {min(lacking)}= again."
+        )
     stored = {name.replace("-", "_") for name, value in settings["options"].items() if value is not None}
     if "options" not in changes and stored & {"ph_options", "extensions", "rho_setter"}:
         raise InputError(

@@ -16,6 +16,9 @@ from epistock.solvers.summary import Summarised, Summary
 EVALUATE = "evaluate"
 """Stands in place of a solver's name when the plan was given."""
 
+_NO_GAP = 1e-12
+"""A smaller gap is the rounding of the two bounds."""
+
 _ADVICE = {
     "optimal": "",
     "time_limit": "The time limit came first. Raise it, or accept a wider gap.",
@@ -222,9 +225,12 @@ class Result(Summarised):
         if self.gap is not None:
             rivals = "no deliveries for this plan are" if self.is_evaluation else "no plan is"
             margin = self.gap * max(1.0, abs(self.objective))
-            allowance = f" by more than {margin:{',.2f' if margin >= 1 else '.1g'}}" * (
-                margin >= 1 or self.gap > 1e-12
-            )
+            if margin >= 1:
+                allowance = f" by more than {margin:,.2f}"
+            elif self.gap > _NO_GAP:
+                allowance = f" by more than {margin:.1g}"
+            else:
+                allowance = ""
             proof = f"Gap {self.gap:.1e}: {rivals} better{allowance}."
         return Summary(
             title,

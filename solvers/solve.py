@@ -28,6 +28,11 @@ from epistock.solvers.parallel.communicator import Communicator, together, world
 from epistock.solvers.pricing import reach
 from epistock.solvers.result import EVALUATE, Result
 
+PLAN_ROUNDING = 1e-6
+"""A given plan may miss a bound or a whole number by this much, as after it was written to a file."""
+_REPAIR = 10 * PLAN_ROUNDING
+"""The certificate may move a given plan this far to meet its rows. Beyond that it is another plan."""
+
 
 @together()
 def solve(
@@ -153,7 +158,7 @@ def evaluate(problem: Problem, plan: Array, **settings: Any) -> Result:
         found = certify(local, Candidate(_within_bounds(local, plan)), run)
         if not isinstance(found, Certified):
             yield Step(stop=found)
-        elif np.allclose(found.plan, plan, rtol=1e-5, atol=1e-5):
+        elif np.allclose(found.plan, plan, rtol=_REPAIR, atol=_REPAIR):
             yield Step(found, found.bound)
         else:  # the certificate had to change more than rounding errors
             yield Step(stop="infeasible")
@@ -233,9 +238,12 @@ def _within_bounds(problem: Problem, plan: Array) -> Array:
     form = problem.form
     lower, upper = form.plan_bounds
     allowed = np.clip(np.where(form.integer[: form.plan_size], np.round(plan), plan), lower, upper)
-    for at in np.flatnonzero(~np.isclose(plan, allowed, rtol=1e-6, atol=1e-6)):
+    is_allowed = np.isclose(plan, allowed, rtol=PLAN_ROUNDING, atol=PLAN_ROUNDING)
+    if not is_allowed.all():
+        at = is_allowed.argmin()
+        kind = "a whole number " if form.integer[at] else ""
         raise InputError(
             f"The plan sets {form.column_names[at]} to {plan[at]:g}. "
-            f"It must be {'a whole number ' * bool(form.integer[at])}from {lower[at]:g} to {upper[at]:g}."
+            f"It must be {kind}from {lower[at]:g} to {upper[at]:g}."
         )
     return allowed

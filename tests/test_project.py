@@ -54,9 +54,6 @@ def test_only_the_highs_package_drives_the_highs_object():
                     )
 
 
-STILL_TO_MEND = ("daily/",)
-"""These parts of `app` may still index raw columns."""
-
 RAW_NAMES = {"plan_size", "column_names", "layout", "cells", "_recourse", "_plan"}
 RAW_ENDINGS = ("_columns", "_solution.recourse", "first_stage.iloc", "first_stage.iat")
 RAW_TABLES = re.compile(r"(first_stage\.(to_numpy\(\)|values)|\bform\.\w+)$")
@@ -99,7 +96,7 @@ def breaches_in_app(is_breach, exempt):
 
 
 def test_app_indexes_no_raw_column():
-    assert not breaches_in_app(indexes_a_raw_column, STILL_TO_MEND)
+    assert not breaches_in_app(indexes_a_raw_column, ())
 
 
 def test_only_the_medical_studies_ask_for_a_kind_of_supply_or_a_type_of_problem():

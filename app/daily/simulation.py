@@ -139,11 +139,11 @@ def simulate(
 
 def _posed(case: cases.Case, model: dict[str, Any]) -> tuple[MedicalProblem, dict[str, Any]]:
     """The believed problem, and how to read a published table of what happens."""
-    published = {name: model.get(name) for name in ("column", "stay")}
+    published = {name: model.get(name) for name in ("column", "stay", "where", "period", "sheet")}
     if model.get("patients") is None:
         model = {name: value for name, value in model.items() if name not in published}
     else:
-        del published["column"]
+        published = {"stay": published["stay"]}
     problem = api.problem_for(case, model, simulate)
     if not isinstance(problem, MedicalProblem):
         raise InputError(f"simulate needs a medical case, since '{problem.name}' has no days.")
@@ -248,7 +248,7 @@ def _verified(
         _bound=foresight.lower_bound,
         _plan=plan,
         _shortage_prices=setting.shortage_prices,
-        _recourse=(Recourse(recourse.shape, [tile]), form.column_names[form.plan_size :]),
+        _recourse=(Recourse(recourse.shape, [tile]), form.recourse_names),
         _shipped=np.array([np.stack([day.shipped for day in each.decisions], axis=-1) for each in courses]),
     )
 

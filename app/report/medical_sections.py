@@ -14,7 +14,7 @@ from epistock.model.medical.problem import MedicalProblem
 from epistock.report import page
 from epistock.report.money import cash, cost_table
 from epistock.report.outcomes import Outcomes
-from epistock.report.outlook import NOTICEABLE, Outlook
+from epistock.report.outlook import NOTICEABLE, SUM_ROUNDING, Outlook
 from epistock.report.stock_tables import Stock, by_hospital, by_supply
 from epistock.solvers.result import Result
 from epistock.studies.daily import Daily, daily, ratio, solution_of
@@ -110,7 +110,9 @@ def _headline(short: list[Outlook], supplies: list[Outlook], is_fresh: bool) -> 
     verb = "runs" if len(short) == 1 else "run"
     if count > 1:
         verb = "can run"
-        when = "In the worst tenth of the scenarios" if worst.chance > 0.1 - 1e-9 else "When it happens,"
+        when = (
+            "In the worst tenth of the scenarios" if worst.chance > 0.1 - SUM_ROUNDING else "When it happens,"
+        )
         lack = f"the chance is {chance(worst.chance)}. {when} {lack}"
         likeliest = max(short, key=lambda each: each.chance)
         if chance(likeliest.chance) != chance(worst.chance):

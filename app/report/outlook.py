@@ -19,6 +19,8 @@ from epistock.studies.runner import medical_problem
 
 NOTICEABLE = 1e-3
 """A day counts as short if more than this share of its need is lacking. Less may be a solver's tolerance."""
+SUM_ROUNDING = 1e-9
+"""A sum of probabilities may miss its value by this much: nine times 0.1 falls just short of 0.9."""
 WORST_TENTH = CVaR(0.9)
 _ROUNDING = 1e-7
 _LEVEL_ROUNDING = 1e-5
@@ -216,5 +218,5 @@ def _postponed(shortage: Array, held_back: Array) -> Array:
 
 def quantile(values: Array, probability: Array, level: float) -> float:
     """The least of `values` that is not exceeded with probability `level`."""
-    level = max(level - 1e-9, 0)  # nine times 0.1 falls just short of 0.9
+    level = max(level - SUM_ROUNDING, 0)
     return float(np.quantile(values, level, weights=probability, method="inverted_cdf"))

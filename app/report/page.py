@@ -75,7 +75,10 @@ def _grid_of(frame: pd.DataFrame, name: str, shaded: bool) -> _Grid:
     texts, styles = readable(frame, name).to_numpy(), []
     for column, kind in zip(texts.T, frame.dtypes, strict=True):
         is_text = not pd.api.types.is_numeric_dtype(kind) and any(text[:1].isalpha() for text in column)
-        styles.append(f"text{' prose' * (max(map(len, column)) > 40)}" if is_text else "")
+        if is_text:
+            styles.append("text prose" if max(map(len, column)) > 40 else "text")
+        else:
+            styles.append("")
     sizes = frame.to_numpy(float) if shaded else np.zeros(frame.shape)
     keys = [list(key) if frame.index.nlevels > 1 else [key] for key in frame.index]
     return _Grid(keys, texts, styles, sizes / sizes.max(initial=0.05))

@@ -17,6 +17,10 @@ from epistock.studies.wording import amount, chance, counted, currency, listed, 
 _TRACE = 1e-5
 """A source that meets less than this share of the demand is an interior-point method's way of saying none."""
 
+_NONE = 1e-6
+"""An interior-point method leaves up to this share of a total where it means none."""
+_FRACTION = 1e-3
+"""An amount that is further than this from a whole number shows as a fraction."""
 _ROUNDING = 1e-9
 
 _NO_ROOM = {
@@ -50,8 +54,7 @@ class Stock:
     def __init__(self, result: Result, problem: MedicalProblem) -> None:
         self.result, self.problem, self.case = result, problem, problem.instance
         case, bought = self.case, result.storage.to_numpy()
-        # An interior-point method leaves traces where it means none.
-        self.bought = np.where(bought > 1e-6 * np.maximum(bought.sum(axis=0), 1), bought, 0)
+        self.bought = np.where(bought > _NONE * np.maximum(bought.sum(axis=0), 1), bought, 0)
         self.costs = (bought * np.vstack([case.reserve_prices, case.warehouse_prices])).sum(axis=0)
         self.cash = cash_now(result)
         self.money, self.hospitals = currency(problem), hospital_names(case)
@@ -59,7 +62,7 @@ class Stock:
     @property
     def unpacked(self) -> list[str]:
         """The supplies that are bought in fractions of a unit."""
-        is_broken = (np.abs(self.bought - self.bought.round()) > 1e-3).any(axis=0) & (
+        is_broken = (np.abs(self.bought - self.bought.round()) > _FRACTION).any(axis=0) & (
             self.case.pack_size == 0
         )
         return [self.case.supplies[j] for j in np.flatnonzero(is_broken)]
@@ -129,7 +132,7 @@ class Stock:
             held, prices = self.bought[len(case.hospitals) + w], case.warehouse_prices[w]
             values = shipped[w] @ (prices if (shipped[w] @ prices).any() else np.ones(len(prices)))
             shares = ratio(values, values.sum())
-            served = [i for i in np.argsort(-shares, kind="stable") if shares[i] > 1e-6]
+            served = [i for i in np.argsort(-shares, kind="stable") if shares[i] > _NONE]
             serves = ", ".join(f"{self.hospitals[i]} ({chance(shares[i])})" for i in served)
             capacity = case.warehouse_capacities[w]
             volume = (held + case.warehouse_stock_on_hand[w]) @ case.volume
@@ -174,7 +177,7 @@ class Stock:
             "storage limit": (self.bought[:, j].sum() + extra.sum(), case.storage_limit[j]),
             "budget": (self.cash + extra @ case.reserve_prices[:, j], budget),
         }
-        return [name for name, (use, limit) in uses.items() if np.any(use > limit * (1 + 1e-9))]
+        return [name for name, (use, limit) in uses.items() if np.any(use > limit * (1 + _ROUNDING))]
 
     def reasons(self, amounts: Daily, is_optimised: bool) -> pd.DataFrame:
         """Why no stock is bought for a hospital, and how it fares. Hospitals with the same reason share a row."""
@@ -208,7 +211,7 @@ class Stock:
             return f"{cause} Demand is met {'in part' if is_short else 'in full'} from {listed(used)}."
         price = self.problem.prices[:, j].min() + case.transport_prices[i, j]
         penalty, highest = case.penalties[i, j], case.penalties[:, j].max()
-        rival = f", against up to {amount(highest)} elsewhere" * bool(highest > penalty)
+        rival = f", against up to {amount(highest)} elsewhere" if highest > penalty else ""
         return (
             f"{cause} Nothing is delivered later either. The penalty here is {amount(penalty)}{rival}, "
             f"and a unit costs {amount(price)} or more to buy and bring."

@@ -149,7 +149,8 @@ def _labelled(over: str, values: Iterable[Any] | Mapping[str, Any] | None) -> di
     if not listed:
         raise InputError(f"A sweep over {over} needs a list of values. Give at least one.")
     labels = [_label(value, number) for number, value in enumerate(listed, 1)]
-    for label in (label for label in labels if labels.count(label) > 1):
+    label = max(labels, key=labels.count)
+    if labels.count(label) > 1:
         raise InputError(f"Two values of {over} are both called '{label}'. Drop one, or name them in a dict.")
     return dict(zip(labels, listed, strict=True))
 

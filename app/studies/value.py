@@ -15,6 +15,7 @@ from epistock.model.two_stage.problem import Feature, MatrixProblem, Problem
 from epistock.model.two_stage.reductions import with_foresight
 from epistock.solvers.core.evaluation import by_highs, suits_kernel
 from epistock.solvers.result import Result
+from epistock.solvers.solve import PLAN_ROUNDING
 from epistock.studies.runner import Runner, margin_of, medical_problem, new_run, risk_weights, split_arguments
 from epistock.studies.study import Study, cut_short
 from epistock.studies.wording import amount, at_most, described, percent
@@ -114,7 +115,7 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
             "It depends on which optimal deliveries are frozen: these are the fair ones."
         )
     margin = float(margin_of(best) + max(margins))
-    advice = " A smaller --gap narrows that." * (runner.gap >= INTEGER_GAP and margin > 0.01)
+    advice = " A smaller --gap narrows that." if runner.gap >= INTEGER_GAP and margin > 0.01 else ""
     certified = "The finished figures" if stop.has_heard else "VSS and EVPI"
     notes.insert(0, f"{certified} are certified to within {at_most(margin)}.{advice}")
     if vss and math.isfinite(vss) and rp:
@@ -177,4 +178,6 @@ def _wait_and_see_together(problem: Problem, runner: Runner) -> tuple[float, flo
 
 
 def _is_in_bounds(problem: Problem, plan: Array) -> bool:
-    return bool(np.allclose(plan, np.clip(plan, *problem.form.plan_bounds), rtol=1e-6, atol=1e-6))
+    return bool(
+        np.allclose(plan, np.clip(plan, *problem.form.plan_bounds), rtol=PLAN_ROUNDING, atol=PLAN_ROUNDING)
+    )

@@ -21,7 +21,7 @@ from epistock.data.tabular.workbook_reading import Workbook, is_workbook
 from epistock.model.errors import InputError, unknown
 from epistock.model.medical.instance import ADDED_PARAMETERS, CLASS_PARAMETERS, PARAMETERS, Instance
 
-BUNDLED = ("wuhan", "wuhan-case2", "wuhan-case3", "wuhan-ample", "wuhan-backlog", "region")
+BUNDLED = ("wuhan", "wuhan-case2", "wuhan-case3", "wuhan-ample", "wuhan-backlog", "region", "region-lending")
 CASES = Path(__file__).parents[1] / "cases"
 
 

@@ -82,7 +82,9 @@ def _column(table: Table, name: re.Pattern[str]) -> int | None:
 
 def _check_one_count(table: Table) -> None:
     """Counts of the same stock on several days must not be added up like lots."""
-    column = table.column("date", "day", "as_of", "count_date", "stock_date", "week")
+    column = table.column(
+        "date", "day", "as_of", "count_date", "stock_date", "week", "datum", "data", "fecha", "jour"
+    )
     if column is None:
         return
     keys = [*_label_columns(table), _column(table, _LOT), _column(table, _EXPIRY)]

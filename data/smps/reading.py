@@ -123,7 +123,7 @@ def _parse(
 
 def _count_listed(factors: list[Factor], most: int, file: Path) -> int:
     advice = "Draw a sample with --scenarios N."
-    for factor in (factor for factor in factors if factor.law != "DISCRETE"):
+    if factor := next((factor for factor in factors if factor.law != "DISCRETE"), None):
         raise factor.line.error(f"{factor.title} is continuous, so its outcomes cannot be listed. {advice}")
     count = math.prod(len(factor.outcomes) for factor in factors)
     if count > most:

@@ -4,7 +4,7 @@ An interior-point method misses the rows by a little. The repair follows the way
 
 1. Wherever more is bought, given, shipped or drawn than a limit allows, all of it is scaled down.
 2. Day by day, nobody passes on or uses more than is on the shelf.
-3. Each theta takes the least value that covers the shortage which remains.
+3. Each `unmet`, the paper's theta, takes the least value that covers the shortage which remains.
 
 A `form` is the compiled model, or some blocks and scenarios of it. `points` are column x scenario.
 """
@@ -46,20 +46,21 @@ class Repair:
         return points[form.plan_size :].T
 
     def balance_shelves(self, form: MatrixForm, points: Array) -> None:
-        """Step 2."""
+        """Pass on and use no more than is on the shelves, which is step 2."""
         form.derived(_ShelvesOf(self.case)).balance(points)
 
     def cover_shortages(self, form: MatrixForm, points: Array) -> None:
-        """Step 3."""
+        """Give each theta its least value, which is step 3."""
         form.derived(_theta_and_slack).absorb(form, points)
 
     def shortage_rows(self, form: MatrixForm) -> Array:
-        """The equations (30), as the user may have restated them."""
+        """The equations that tie each theta to its shortage, as the user may have restated them."""
         return form.derived(_theta_and_slack).rows
 
 
 def repaired_plan(form: MatrixForm, plan: Array) -> Array:
     """`plan`, whose integers are whole, with its stock in those packs and cut back to its limits."""
+    plan = plan.copy()
     first = form.select(slice(1)).restrict(np.flatnonzero(form.is_plan_row), np.arange(len(plan)))
     matrix = first.matrix(0)
     is_stock = first.layout.columns.mask("storage", "warehouse_stock")
@@ -97,7 +98,11 @@ def _points(plan: Array, recourse: Array) -> Array:
 
 
 def _delivery_limits(form: MatrixForm) -> list[SumLimits]:
-    """First the limits on what stocks send out, since what a hospital may draw depends on what it has received."""
+    """The limits in two rounds, since what a hospital may draw depends on what warehouses have shipped to it.
+
+    The first round has the rows that only limit a sum, such as a market's or a warehouse's. The second has the
+    hospitals' stocks, in which the shipments now count as given.
+    """
     is_recourse = np.arange(len(form.integer)) >= form.plan_size
     is_movable = is_recourse & (form.lower[0] == 0) & ~form.integer
     rows = np.flatnonzero(~form.layout.rows.mask("unmet_covers_shortage") & ~form.is_plan_row)

@@ -17,6 +17,11 @@ from epistock.model.two_stage.drawing import Draw, even_points
 _ROUNDING = 5e-7
 """The error of one probability written to six decimals."""
 
+_MOST_ROUNDING = 1e-2
+"""However many scenarios there are, a sum that is further from 1 is a mistake."""
+_ADDING = 1e-12
+"""The error of adding the probabilities up."""
+
 _BYTES_PER_CELL = 100
 """The least that any backend needs for one scenario, hospital, supply and day."""
 
@@ -269,7 +274,7 @@ def normalise_probability(probability: Array) -> Array:
     total = float(probability.sum())
     if (probability < 0).any():
         raise InputError(f"A scenario has the probability {probability.min():g}. It must be at least 0.")
-    if not abs(total - 1) <= min(_ROUNDING * len(probability), 1e-2) + 1e-12:
+    if not abs(total - 1) <= min(_ROUNDING * len(probability), _MOST_ROUNDING) + _ADDING:
         raise InputError(
             f"The probabilities of the scenarios sum to {total:.9g}, not 1. "
             "Correct them, or leave them out to make the scenarios equally likely."

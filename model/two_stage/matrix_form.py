@@ -69,6 +69,11 @@ class MatrixForm:
         return len(self.column_names) - self.plan_size
 
     @property
+    def recourse_names(self) -> Array:
+        """The names of the second-stage columns."""
+        return self.column_names[self.plan_size :]
+
+    @property
     def plan_bounds(self) -> tuple[Array, Array]:
         """The first stage's bounds, which every scenario must accept."""
         lower, upper = (distinct(table)[:, : self.plan_size] for table in (self.lower, self.upper))

@@ -323,7 +323,10 @@ class Problem(ABC):
     def details(self) -> list[str]:
         """Phrases that describe the problem after its name, such as "20 scenarios"."""
         count = len(self.scenario_names)
-        return [f"{count:,} scenario{'s' * (count != 1)}", *([f"risk {self.risk.name}"] if self.risk else [])]
+        details = ["1 scenario" if count == 1 else f"{count:,} scenarios"]
+        if self.risk:
+            details.append(f"risk {self.risk.name}")
+        return details
 
     @property
     def assumptions(self) -> str:

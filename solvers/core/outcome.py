@@ -60,10 +60,10 @@ def _all_scenarios(problem: Problem, local: Problem, best: Certified, run: Run) 
 
     def share(part: Problem, scenarios: Array, recourse: Recourse) -> tuple[Array, list[Tile]]:
         tiles = [tile._replace(scenarios=scenarios[tile.scenarios]) for tile in recourse.tiles]
-        return part.form.column_names[part.form.plan_size :], tiles
+        return part.form.recourse_names, tiles
 
     if local is problem:
-        return best.recourse, local.form.column_names[local.form.plan_size :]
+        return best.recourse, local.form.recourse_names
     likely = np.flatnonzero(problem.probability > 0)
     shares = run.comm.gather(share(local, likely[run.comm.share(len(likely))], best.recourse))
     unsolved = []

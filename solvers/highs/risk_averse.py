@@ -41,7 +41,8 @@ def solve_with_risk(form: MatrixForm, risk: RiskMeasure, run: Run, **options: An
         weights = risk.checked_weights(totals, form.probability)
         cost = float(weights @ totals)
         # Scenarios without weight may have dear deliveries here, so the certificate finds its own.
-        candidate = None if model.is_relaxed else Candidate(plan, cost)
+        # A relaxed plan has no cost yet: if the run stops here, the driver rounds it.
+        candidate = Candidate(plan) if model.is_relaxed else Candidate(plan, cost)
         multipliers = multipliers_of(model.lp, outcome, model.expected_rows) if form.expected else None
         yield Step(candidate, outcome.bound, state={"plan": plan}, stop=outcome.stop, multipliers=multipliers)
         allowed = run.gap * max(1.0, abs(cost)) / 4
