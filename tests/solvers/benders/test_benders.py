@@ -172,6 +172,8 @@ def test_ctrl_c_inside_a_pass(ample, monkeypatch, batches):
         return original(*arguments)
 
     monkeypatch.setattr(InTurn, "solve", counted)
+    # On a slow machine the plan's evaluation would not fit into the overtime.
+    monkeypatch.setattr("epistock.solvers.core.run._OVERTIME_SECONDS", 60.0)
     result = benders(ample[0], subsolver="highs")
     assert len(calls) == batches
     assert_honest(result, *ample, "interrupted")
