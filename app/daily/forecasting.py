@@ -26,9 +26,11 @@ _TAIL = 1.25
 """The power by which the strata get finer towards large epidemics, which are the costly ones."""
 _DOUBT = 2.0, 4.0
 """The regression is trusted in full until it misses the last days by the first multiple of what their trend
-does, and not at all from the second."""
+does, and least from the second."""
 _USUAL_RANK = 0.7
 """The outcome of the trend that stands for it in that comparison."""
+_LEAST_TRUST = 0.05
+"""The regression always keeps this part, since a trend knows nothing of how large a wave gets."""
 _LEAST_ERROR = 0.01
 """A forecast that misses by this share is as good as exact."""
 _LUCK = 0.2
@@ -175,8 +177,9 @@ class _Hindcast(NamedTuple):
         change = np.mean((happened - np.log1p(seen[:, known - 1].sum())) ** 2)
         rival += _LEAST_ERROR**2 + _LUCK**2 * change
         # A trend may be right by luck, so the regression is forgiven half of the error that it expects of itself.
-        trust = np.interp(np.sqrt(missed / (rival + expected / 2**2)), _DOUBT, [1, 0])
+        trust = np.interp(np.sqrt(missed / (rival + expected / 2**2)), _DOUBT, [1, _LEAST_TRUST])
         pull = 1 - _DOUBT[0] ** 2 * rival / max(missed, expected, rival)
+        pull *= (len(happened) / (_RECENT / 2)) ** 2  # a few days prove little
         return cls(len(happened), float(trust), float(max(pull, 0)))
 
     def corrected(self, later: Array, probability: Array, seen: Array, period_days: float) -> Array:

@@ -9,15 +9,18 @@ from epistock.model.arrays import Array
 
 _GROWTH = 1.2
 """A period is about this share as long as it lies ahead."""
+_GROWTH_IN_USE = 0.3
+"""That share after a reusable supply's lead time. It must be ordered ahead for a peak, which a mean hides."""
 _SINGLE_DAYS = 24
 """Merging hides peaks, and saves little in a small case. So this many hospital-days come before it starts."""
 
 
-def period_of_each_day(days: int, lead: int, hospitals: int) -> Array:
+def period_of_each_day(days: int, lead: int, hospitals: int, is_reused: bool) -> Array:
     """0, 1, 2, ... for the `days` from today. The day on which today's orders arrive is a period of its own."""
     starts = list(range(1 + _SINGLE_DAYS // hospitals))
     while starts[-1] < days:
-        following = starts[-1] + 1 + int(_GROWTH * starts[-1])
+        growth = _GROWTH_IN_USE if is_reused and 0 < lead <= starts[-1] else _GROWTH
+        following = starts[-1] + 1 + int(growth * starts[-1])
         if starts[-1] <= lead <= following:
             starts += [lead, lead + 1]
         else:

@@ -109,7 +109,10 @@ class Window:
         return needed <= self._count and not (stocked & ~self._stocked).any()
 
     def _periods_in(self, days: int) -> int:
-        return int(period_of_each_day(days, self._lead, len(self._case.hospitals))[-1]) + 1
+        return int(self._period_of_each(days)[-1]) + 1
+
+    def _period_of_each(self, days: int) -> Array:
+        return period_of_each_day(days, self._lead, len(self._case.hospitals), self._rule.is_reused)
 
     # What all mornings share.
 
@@ -170,11 +173,11 @@ class Window:
 
     def pose(self, state: State, outlook: Outlook) -> DayProgram:
         """The program whose optimum has the least expected cost from this morning on."""
-        scenarios, hospitals, days = outlook.demand.shape
+        scenarios, _, days = outlook.demand.shape
         if scenarios not in self._frames:
             self._frames[scenarios] = self._frame(scenarios)
         frame = self._frames[scenarios]
-        periods = Periods(period_of_each_day(days, self._lead, hospitals), self._count)
+        periods = Periods(self._period_of_each(days), self._count)
         upper, row_lower, row_upper = self._model.bounds(self._amounts(state, outlook, periods))
         weights = self._weights(outlook.penalty_weights, periods)
         counts = self._weights(np.ones(days), periods)
