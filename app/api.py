@@ -155,7 +155,8 @@ def stock_table(problem: MedicalProblem, plan: Any, reading: data.ReadOptions | 
 def _plan_values(problem: Problem, plan: Any, reading: data.ReadOptions | None) -> Array:
     if problem.plan_is_stock:
         return stock_plan(problem.medical(), plan, reading)
-    names, plan = problem.plan_names, _part_of(plan, "first_stage")
+    names = problem.plan_names
+    plan = _part_of(plan, "first_stage")
     if isinstance(plan, str | os.PathLike) or hasattr(plan, "columns"):
         plan = read_first_stage(plan, names, reading)
     if not hasattr(plan, "keys"):

@@ -263,7 +263,8 @@ def _case_and_scenarios(
         if not (is_count or wanted is None or (isinstance(wanted, str) and wanted == "nominal")):
             raise InputError("patients and these scenarios both say what happens. Give one of the two.")
         if not shaping and (wanted is None or (is_count and table.is_forecast)):
-            wanted, is_random = paths, "seed" in paths.origin or is_count
+            wanted = paths
+            is_random = "seed" in paths.origin or is_count
     elif wanted is None and not shaping:
         wanted = instance.own_scenarios or own
     if wanted is None:

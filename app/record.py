@@ -42,7 +42,8 @@ def to_json(record: Any, indent: int | None = None) -> str:
 
 def record_of(result: Result) -> dict[str, Any]:
     """What `result.json` holds."""
-    problem, risk = dict(result.problem.record()), result.problem.risk
+    problem = dict(result.problem.record())
+    risk = result.problem.risk
     if risk:
         problem |= {"format_version": max(2, problem.get("format_version", 1)), "risk": risk.name}
         if type(risk) is not CVaR:
@@ -73,7 +74,8 @@ def rerun(path: Source, **changes: Any) -> Result:
         record = json.loads(file.read_text(encoding="utf-8"))
         if record["format_version"] > FORMAT_VERSION:
             raise InputError(f"'{file}' was written by a newer epistock. Upgrade to read it.")
-        described, settings = record["problem"], record["settings"]
+        described = record["problem"]
+        settings = record["settings"]
         case, model = _restore(described)
         model = model | {name: described[name] for name in ("budget", "risk") if name in described}
         if "growth" in record:
@@ -82,7 +84,8 @@ def rerun(path: Source, **changes: Any) -> Result:
             model["check"] = record["fresh"]["asked"]
         settings["options"] = dict(settings.get("options", {}))
         settings["options"].pop("checkpoint", None)
-        solver, plan = record["solver"], record.get("first_stage") or record["storage"]
+        solver = record["solver"]
+        plan = record.get("first_stage") or record["storage"]
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:

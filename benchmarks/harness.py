@@ -18,7 +18,7 @@ from epistock.benchmarks.store import Store
 from epistock.benchmarks.suite import Suite
 from epistock.benchmarks.supervisor import supervise
 from epistock.benchmarks.tables import outcome
-from epistock.benchmarks.worker import Job
+from epistock.benchmarks.worker import Assignment
 from epistock.model.errors import InputError, unknown
 from epistock.solvers.core.checkpoint import fingerprint
 from epistock.solvers.parallel.communicator import Communicator
@@ -53,8 +53,13 @@ class Harness:
         redo: Sequence[str],
         progress: bool,
     ) -> None:
-        self.rules, self.store, self.pose, self.progress = suite.rules, store, pose, progress
-        self.save, self.redo, only = save, set(redo), only or redo
+        self.rules = suite.rules
+        self.store = store
+        self.pose = pose
+        self.progress = progress
+        self.save = save
+        self.redo = set(redo)
+        only = only or redo
         if store.about.get("name", suite.name) != suite.name:
             raise InputError(f"{store.folder} holds the suite '{store.about['name']}'. Choose another --out.")
         # Every problem is posed and every option read now, so that a mistake is found before the first run.
@@ -190,7 +195,7 @@ class Harness:
                 print(f"\r\x1b[K{heading} {state}", end="", file=sys.stderr, flush=True)
 
         save = self.save if cell.contestant.out else None
-        job = Job(self.pose, cell.task, cell.contestant, self.rules.gap, self.rules.time_limit, save)
+        job = Assignment(self.pose, cell.task, cell.contestant, self.rules.gap, self.rules.time_limit, save)
         report = supervise(job, self.rules, tick)
         if report["status"] == "interrupted":
             raise KeyboardInterrupt

@@ -25,9 +25,11 @@ _LEAST_GAP = 1e-12
 def time_against_size(store: Store, summary: pd.DataFrame) -> Figure:
     """A panel for each problem with several sizes, and one that all the others share."""
     several = summary.groupby("problem")["size"].transform("nunique") > 1
-    problems, single = list(summary[several].groupby("problem", sort=False)), summary[~several]
+    problems = list(summary[several].groupby("problem", sort=False))
+    single = summary[~several]
     figure, panels = _figure(store, len(problems) + (not single.empty))
-    styles, extra = _styles(store), {}
+    styles = _styles(store)
+    extra = {}
     for (problem, rows), axes in zip(problems, panels, strict=False):
         sizes = sorted(set(rows["size"]))
         for entry, marker in zip(published(store, str(problem)), "x+1234" * 9, strict=False):
@@ -69,7 +71,8 @@ def gap_against_time(store: Store, summary: pd.DataFrame) -> Figure:
     """A panel for each problem and size, with each solver's first run. Refuted runs are left out."""
     tasks = list(summary.groupby(["problem", "size"], sort=False))
     figure, panels = _figure(store, len(tasks))
-    styles, asked = _styles(store), store.runs["gap_asked"].min()
+    styles = _styles(store)
+    asked = store.runs["gap_asked"].min()
     floor = max(asked, _LEAST_GAP) / 1000
     for ((problem, size), rows), axes in zip(tasks, panels, strict=True):
         history = store.history[(store.history["problem"] == problem) & (store.history["size"] == size)]
@@ -79,7 +82,8 @@ def gap_against_time(store: Store, summary: pd.DataFrame) -> Figure:
             # The last step's gap is the certified one, which is known only when the run ends.
             points = np.vstack([steps[["seconds", "gap"]].to_numpy()[:-1], [run["seconds"], run["gap"]]])
             if len(points := points[np.isfinite(points).all(axis=1)]):
-                seconds, gaps = points[:, 0], np.maximum(points[:, 1], floor)
+                seconds = points[:, 0]
+                gaps = np.maximum(points[:, 1], floor)
                 axes.step(seconds, gaps, where="post", **{**styles[solver], "marker": None})
                 axes.plot(seconds[-1], gaps[-1], **styles[solver])
         if not axes.lines:
@@ -108,7 +112,8 @@ def performance_ratios(summary: pd.DataFrame) -> pd.DataFrame:
 def profile(store: Store, summary: pd.DataFrame) -> Figure:
     """Dolan and Moré's profile: the share of tasks that a solver finishes within a factor of the best."""
     figure, (axes,) = _figure(store, 1)
-    ratios, styles = performance_ratios(summary), _styles(store)
+    ratios = performance_ratios(summary)
+    styles = _styles(store)
     values = ratios.to_numpy()
     end = 2 * values[np.isfinite(values)].max(initial=1.0)
     for solver in ratios if len(ratios) else ():
@@ -127,7 +132,8 @@ def profile(store: Store, summary: pd.DataFrame) -> Figure:
 
 def _points(axes: Any, at: pd.Series, rows: pd.DataFrame, style: dict[str, Any]) -> None:
     """Only runs that met the gap are joined by a line. Crashed and refuted runs have no time to show."""
-    met, short = rows["verdict"] == "optimal", rows["verdict"].isin(STOPPED_SHORT)
+    met = rows["verdict"] == "optimal"
+    short = rows["verdict"].isin(STOPPED_SHORT)
     axes.plot(at, rows["seconds"].where(met), **style)
     axes.vlines(at[met], rows["fastest"][met], rows["slowest"][met], color=style["color"])
     axes.plot(at[short], rows["seconds"][short], **{**style, "linestyle": "none"}, mfc="white")

@@ -55,7 +55,8 @@ class Store:
             about = json.loads((folder / "suite.json").read_text("utf-8"))
             if about["format"] != FORMAT:
                 raise ValueError(f"they have format {about['format']}, and this epistock reads {FORMAT}")
-            runs, history = _read(folder / "runs.csv", COLUMNS), _read(folder / "history.csv", _HISTORY)
+            runs = _read(folder / "runs.csv", COLUMNS)
+            history = _read(folder / "history.csv", _HISTORY)
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise InputError(
                 f"Cannot read the results in {folder} ({error}). Choose another --out."

@@ -141,7 +141,8 @@ def _suite(
     if quick:
         if "quick" not in table:
             raise InputError("This suite has no [quick] table. Add one, or choose sizes and a time limit.")
-        table, name = {**table, **_check_keys("[quick]", table["quick"], keys)}, f"{name}-quick"
+        table = {**table, **_check_keys("[quick]", table["quick"], keys)}
+        name = f"{name}-quick"
     rules = Rules(**{**{key: table[key] for key in rule_keys if key in table}, **overrides})
     tasks = [task for entry in _entries(table, "problems", "case") for task in _tasks(entry, home)]
     contestants = [_contestant(entry, home, rules.cores) for entry in _entries(table, "solvers", "solver")]
@@ -169,7 +170,8 @@ def _entries(table: Mapping[str, Any], key: str, main: str) -> list[Mapping[str,
 
 def _tasks(entry: Mapping[str, Any], home: Path | None) -> Iterator[Task]:
     settings = dict(_check_keys("a problem", entry, _PROBLEM_KEYS))
-    case, solvers = settings["case"], settings.pop("solvers", ())
+    case = settings["case"]
+    solvers = settings.pop("solvers", ())
     if not isinstance(solvers, list | tuple):
         raise InputError(f"A problem's solvers must be a list of their labels, not {solvers!r}.")
     solvers = tuple(map(_label, solvers))
@@ -198,7 +200,8 @@ def _tasks(entry: Mapping[str, Any], home: Path | None) -> Iterator[Task]:
 
 def _contestant(entry: Mapping[str, Any], home: Path | None, cores: int) -> Contestant:
     _check_keys("a solver", entry, _SOLVER_KEYS)
-    solver, options = entry["solver"], entry.get("options", {})
+    solver = entry["solver"]
+    options = entry.get("options", {})
     if not isinstance(solver, str | Backend):
         raise InputError(f"solver must be a name, FILE.py:NAME or an epistock.Backend, not {solver!r}.")
     if not isinstance(options, Mapping):

@@ -11,7 +11,8 @@ _MEDIANS = "seconds", "build_seconds", "solve_seconds", "certificate_seconds", "
 
 def summarise(store: Store) -> pd.DataFrame:
     """Medians and ranges, in the suite's order. One bad run among the repeats decides the verdict."""
-    problems, solvers = store.order("problem"), store.order("solver")
+    problems = store.order("problem")
+    solvers = store.order("solver")
     rows = [_summary(runs) for _, runs in store.runs.groupby(["problem", "size", "solver"])]
     rows.sort(key=lambda row: (problems.index(row["problem"]), row["size"], solvers.index(row["solver"])))
     return pd.DataFrame(rows)

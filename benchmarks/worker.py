@@ -33,7 +33,7 @@ _WARM_UP_GAP = 1e-6
 
 
 @dataclass(frozen=True)
-class Job:
+class Assignment:
     """All that a worker is told."""
 
     pose: Pose
@@ -57,9 +57,11 @@ def main(folder: Path) -> None:
         (folder / "partial").replace(folder / REPORT)
 
 
-def _measure(job: Job, folder: Path) -> dict[str, Any]:
-    entry, comm = job.contestant, world()
-    backend, problem = entry.backend(), job.task.problem(job.pose)
+def _measure(job: Assignment, folder: Path) -> dict[str, Any]:
+    entry = job.contestant
+    comm = world()
+    backend = entry.backend()
+    problem = job.task.problem(job.pose)
 
     def run(problem: Problem, **limits: Any) -> Result:
         result = solve(

@@ -47,7 +47,8 @@ def write_extensive_form(problem: Problem, path: Path) -> None:
 
 def export_smps(problem: Problem, path: Path, inputs: Iterable[Path] = ()) -> None:
     """Write the three files into the folder `path`, or beside NAME.smps, which lists them."""
-    likely, is_listing = _linear(problem), path.suffix.lower() == ".smps" and not path.is_dir()
+    likely = _linear(problem)
+    is_listing = path.suffix.lower() == ".smps" and not path.is_dir()
     if rows := likely.form.expected:
         raise InputError(
             f"SMPS cannot hold '{rows.names[0]}', which is a row over all scenarios. Export to .mps or .lp."
@@ -116,7 +117,8 @@ def _extensive_form(problem: Problem) -> MatrixForm:
 
 
 def _renamed(form: MatrixForm, reserved: re.Pattern[str]) -> MatrixForm:
-    columns, rows = _portable(form.column_names, reserved), _portable(form.row_names, reserved)
+    columns = _portable(form.column_names, reserved)
+    rows = _portable(form.row_names, reserved)
     return replace(form, column_names=columns, row_names=rows)
 
 
@@ -131,8 +133,12 @@ def _portable(names: Iterable[str], reserved: re.Pattern[str]) -> Array:
 
 def _lp_lines(writer: MpsWriter) -> Iterator[str]:
     """The LP format. Each term has its own line, since some readers limit the length of a line."""
-    form, columns, matrix = writer.form, writer.columns, writer.form.matrix(0)
-    starts, indices, values = matrix.indptr.tolist(), matrix.indices.tolist(), matrix.data.tolist()
+    form = writer.form
+    columns = writer.columns
+    matrix = writer.form.matrix(0)
+    starts = matrix.indptr.tolist()
+    indices = matrix.indices.tolist()
+    values = matrix.data.tolist()
     yield from ("max" if form.maximise else "min", f" {writer.objective}:")
     yield from (
         f"  {cost:+} {name}"

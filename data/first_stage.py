@@ -26,11 +26,14 @@ def read_first_stage(
         raise InputError(
             f"{sheet.source}: the first row must name the columns 'variable' and 'value', once each."
         )
-    body, columns = rows[1:], np.arange(len(header))
+    body = rows[1:]
+    columns = np.arange(len(header))
     table = Table(sheet, header, sheet.cells[body], rows[0], body, columns, options, Problems())
-    known, given = set(names), dict[str, int]()
+    known = set(names)
+    given = dict[str, int]()
     for row, cells in enumerate(table.cells):
-        name, place = cell_text(cells[header.index("variable")]), table.place(row)
+        name = cell_text(cells[header.index("variable")])
+        place = table.place(row)
         if name not in known:
             raise InputError(f"{place}: {unknown('first-stage variable', name, names)}")
         if given.setdefault(name, row) != row:

@@ -24,7 +24,8 @@ def load_python_model(
 
     `scenarios` is a count or names, and `given` holds values for the file's own settings.
     """
-    file, module = str(path), run_file(path)
+    file = str(path)
+    module = run_file(path)
     names = list(scenarios) if _is_names(scenarios) else None
     count = len(names) if names else None if scenarios is None else check_count("scenarios", scenarios)
     settings, own = _declared_settings(module, file)

@@ -24,7 +24,8 @@ def check_destination(path: PathLike, inputs: Iterable[PathLike] = (), files: It
     If `path` is a folder, `files` names what will be written in it. Of an input that is a folder, the
     tables are protected, so that results may be kept beside a case.
     """
-    path, files = Path(path), list(files)
+    path = Path(path)
+    files = list(files)
     with _explaining_os_errors(path):
         protected = _input_files(inputs)
         _check_file(path, protected, may_be_folder=True)
@@ -57,7 +58,8 @@ def staged_folder(
 
     Other files in `path` stay, apart from the `outdated` ones that are no inputs.
     """
-    path, inputs = Path(path), list(inputs)
+    path = Path(path)
+    inputs = list(inputs)
     check_destination(path, inputs)
     with _explaining_os_errors(path):
         if os.path.lexists(path) and not path.is_dir():

@@ -25,7 +25,8 @@ class Options:
 
 def read_options(kind: type[Options], given: Mapping[str, Any], solver: str) -> Options:
     """The options of `solver`, from values or from their text on the command line."""
-    declared, types = {each.name: each for each in fields(kind)}, typing.get_type_hints(kind)
+    declared = {each.name: each for each in fields(kind)}
+    types = typing.get_type_hints(kind)
     values = {}
     for key, value in given.items():
         name = key.replace("-", "_")
@@ -48,7 +49,8 @@ def _convert(name: str, value: Any, kind: Any, limits: Mapping[str, Any]) -> Any
         return choices[text.lower()]
     if kind not in (int, float):
         return text if kind is str else value
-    low, high = limits.get("low", -math.inf), limits.get("high", math.inf)
+    low = limits.get("low", -math.inf)
+    high = limits.get("high", math.inf)
     try:
         number = float(text)
     except ValueError:

@@ -10,7 +10,7 @@ import pandas as pd
 from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.model.two_stage.problem import Problem
-from epistock.model.two_stage.solution import Recourse, Solution
+from epistock.model.two_stage.solution import RecourseTable, Solution
 from epistock.solvers.summary import Summarised, Summary
 
 EVALUATE = "evaluate"
@@ -63,7 +63,7 @@ class Result(Summarised):
     _was_interrupted: bool = False
     _bound: float | None = None
     _plan: pd.Series | None = None
-    _recourse: tuple[Recourse, Array] | None = None
+    _recourse: tuple[RecourseTable, Array] | None = None
     """With the names of its columns."""
 
     @property

@@ -83,7 +83,8 @@ def solve(
     backend = None if solver == "auto" else registry.find(solver)
     if backend:
         run.options = backend.read_options(options or {})
-    search, tried = Search(problem, run), list[str]()
+    search = Search(problem, run)
+    tried = list[str]()
 
     def outcome() -> dict[str, Any]:
         chosen = {field.name: getattr(run.options, field.name) for field in fields(run.options)}
@@ -104,7 +105,8 @@ def solve(
         except DeadlineError:
             if run.interrupted:  # there is no plan to return yet
                 raise KeyboardInterrupt from None
-            search.status, candidates = "time_limit", []
+            search.status = "time_limit"
+            candidates = []
         for number, candidate in enumerate(candidates):
             if backend is None:
                 run.options = _options_for_auto(candidate, options or {}, is_first=not number)
@@ -169,7 +171,8 @@ def evaluate(problem: Problem, plan: Array, **settings: Any) -> Result:
 
 def _prepare(search: Search, backend: Backend | None, everyone: Communicator) -> list[Backend]:
     """Give `search` this rank's scenarios, compiled. Returns the backends to try, or none if this rank is idle."""
-    problem, run = search.problem, search.run
+    problem = search.problem
+    run = search.run
 
     def is_late() -> bool:
         return run.interrupted or run.must_return() is not None
@@ -186,7 +189,8 @@ def _prepare(search: Search, backend: Backend | None, everyone: Communicator) ->
     def share(comm: Communicator | None) -> frozenset[Feature]:
         if comm is None:
             return frozenset()
-        mine, run.comm = likely[comm.share(len(likely))], comm
+        mine = likely[comm.share(len(likely))]
+        run.comm = comm
         search.problem = local = problem if len(mine) == len(problem.probability) else problem.select(mine)
         build(local, np.arange(len(mine)), comm)
         form = local.form if comm.size > 1 else run.must_return.wait_for(lambda: local.form)

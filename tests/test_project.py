@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from collections import Counter
 
 import pytest
 from fresh_process import run_script
@@ -118,6 +119,17 @@ def test_only_the_medical_studies_ask_for_a_kind_of_supply_or_a_type_of_problem(
 )
 def test_the_rules_for_app_notice_a_breach(is_breach, line):
     assert breaches(line, is_breach)
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name
+        for folder in ("app", *MAY_IMPORT)
+        for path in (ROOT / folder).rglob("*.py")
+        for node in ast.parse(path.read_text(encoding="utf-8")).body
+        if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_the_wheel_holds_every_module_and_data_file(tmp_path):

@@ -30,7 +30,9 @@ def hand_over(
     from epistock import data
     from epistock.record import to_json
 
-    out, inputs, given = arguments.out, input_paths(arguments), keywords(arguments)
+    out = arguments.out
+    inputs = input_paths(arguments)
+    given = keywords(arguments)
     if out:
         data.check_destination(out, inputs, () if out.lower().endswith(".xlsx") else files)
     with redirect_stdout(sys.stderr):  # whatever a user's model prints must not spoil the JSON

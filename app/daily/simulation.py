@@ -22,7 +22,7 @@ from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.problem import MedicalProblem
 from epistock.model.medical.service import expected_need
 from epistock.model.medical.solution import MedicalSolution
-from epistock.model.two_stage.solution import Recourse, Solution, Tile
+from epistock.model.two_stage.solution import RecourseTable, Solution, Tile
 from epistock.solvers import solve as solving
 from epistock.solvers.core.progress import showing_progress
 from epistock.solvers.core.run import Run, usable_cores
@@ -248,7 +248,7 @@ def _verified(
         _bound=foresight.lower_bound,
         _plan=plan,
         _shortage_prices=setting.shortage_prices,
-        _recourse=(Recourse(recourse.shape, [tile]), form.recourse_names),
+        _recourse=(RecourseTable(recourse.shape, [tile]), form.recourse_names),
         _shipped=np.array([np.stack([day.shipped for day in each.decisions], axis=-1) for each in courses]),
     )
 

@@ -33,16 +33,20 @@ SHORT: dict[str, Any] = {"facecolor": "white", "edgecolor": COLOURS[3], "hatch":
 
 BANDS = {"all scenarios": (0, 1), "middle 90%": (0.05, 0.95), "middle 50%": (0.25, 0.75)}
 """The quantiles between which a fan chart shades, day by day."""
-BLUES, ORANGES = ("#DDEBF5", "#A9CFE8", COLOURS[4]), ("#FBE3CF", "#F4B583", "#E8833A")
+BLUES = ("#DDEBF5", "#A9CFE8", COLOURS[4])
+ORANGES = ("#FBE3CF", "#F4B583", "#E8833A")
 
 
 def patients(case: Instance | Result, scenario: object = None) -> Figure:
     """Each hospital's patients by day: a case's nominal ones, or a result's, expected or in one `scenario`."""
     if isinstance(case, Result):
         amounts = daily(case, scenario)
-        case, counts, title = amounts.case, amounts.patients, f"Patients, {_when(scenario)}"
+        case = amounts.case
+        counts = amounts.patients
+        title = f"Patients, {_when(scenario)}"
     elif isinstance(case, Instance) and scenario is None:
-        counts, title = case.patients, "Patients, nominal"
+        counts = case.patients
+        title = "Patients, nominal"
     else:
         raise InputError("patients takes a loaded medical case, or a result and perhaps a scenario.")
     names, _, days = canvas.names_of(case)
@@ -67,7 +71,8 @@ def scenarios(posed: Result | Problem) -> Figure:
 def draw_patients(ax: Axes, problem: MedicalProblem, kind: int) -> list[Artist]:
     """The panel of `scenarios` for one class of patients. Returns the handles for a legend."""
     case = problem.instance
-    totals, nominal = problem.scenarios.by_class(case)[:, kind].sum(axis=1), case.nominal[kind].sum(axis=0)
+    totals = problem.scenarios.by_class(case)[:, kind].sum(axis=1)
+    nominal = case.nominal[kind].sum(axis=0)
     handles = _draw_bands(ax, totals, problem.probability, canvas.shown(case.days, "day"), BLUES)
     time = np.asarray(ax.lines[0].get_xdata())
     handles += ax.plot(time, np.resize(nominal, len(time)), "k--", linewidth=1.1)
@@ -87,7 +92,8 @@ def _draw_bands(
 ) -> list[Artist]:
     """The bands and the median of each day's values. Returns the handles for a legend."""
     time = np.arange(len(days)) if len(days) > 1 else np.array([-0.3, 0.3])
-    levels, likely = [0.5, *np.ravel(list(BANDS.values()))], probability > 0
+    levels = [0.5, *np.ravel(list(BANDS.values()))]
+    likely = probability > 0
     quantiles = np.quantile(
         values[likely], levels, axis=0, weights=probability[likely], method="inverted_cdf"
     )
@@ -140,9 +146,11 @@ def draw_coverage(ax: Axes, amounts: Daily, supply: int) -> list[Artist]:
     """One supply's panel of `coverage`. Returns the handles for a legend."""
     case = amounts.case
     styles = layers_of(amounts).values()
-    supplies, days = canvas.shown(case.supplies_with_units, "supply"), canvas.shown(case.days, "day")
+    supplies = canvas.shown(case.supplies_with_units, "supply")
+    days = canvas.shown(case.days, "day")
     layers = [*amounts.cover(supply), amounts.shortage[:, supply].sum(axis=0)]
-    edges, bottom = np.arange(len(days) + 1) - 0.5, np.zeros(len(days))
+    edges = np.arange(len(days) + 1) - 0.5
+    bottom = np.zeros(len(days))
     for layer, style in zip(layers, styles, strict=True):
         ax.stairs(bottom + layer, edges, baseline=bottom, fill=True, linewidth=0, **style)
         bottom = bottom + layer
@@ -162,7 +170,8 @@ def deliveries(result: Result, scenario: object = None) -> Figure:
     amounts = daily(result, scenario)
     names, supplies, days = canvas.names_of(amounts.case)
     tables = {supply: amounts.delivered[:, j].round(3) for j, supply in enumerate(supplies)}
-    title, step = f"Deliveries, {_when(scenario)}", period(amounts.case)
+    title = f"Deliveries, {_when(scenario)}"
+    step = period(amounts.case)
     return hospitals.lines_or_heat(title, tables, names, days, step, f"units a {step}")
 
 

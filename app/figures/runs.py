@@ -48,7 +48,8 @@ def draw_bounds(ax: Axes, result: Result) -> None:
 
 def draw_gap(ax: Axes, result: Result) -> None:
     """The panel of the certified gap."""
-    history, wanted = result.history, max(result.settings["gap"], _LEAST_GAP)
+    history = result.history
+    wanted = max(result.settings["gap"], _LEAST_GAP)
     gaps = np.maximum(history["gap"].to_numpy(float), _LEAST_GAP)
     ax.plot(history["iteration"], gaps, label="certified", **_line(0, len(history)))
     ax.axhline(wanted, color=COLOURS[7], linestyle="--", linewidth=1, label="asked for")
@@ -69,7 +70,8 @@ def sweep(study: Study) -> Figure:
     """The costs and the fairness of a `sweep`, side by side. With a `cvar`, its trade-off with the mean too."""
     if "over" not in getattr(study, "numbers", {}):
         raise InputError("This figure takes the study that `epistock.sweep` returns.")
-    table, over = study.summary, canvas.shown([study.over], "parameter")[0]
+    table = study.summary
+    over = canvas.shown([study.over], "parameter")[0]
     (money,) = canvas.shown([study.currency], "currency")
     objective = "Objective" if "expected_cost" in table else "Expected objective"
     groups = {

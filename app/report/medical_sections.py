@@ -14,8 +14,8 @@ from epistock.model.medical.problem import MedicalProblem
 from epistock.report import page
 from epistock.report.money import cash, cost_table
 from epistock.report.outcomes import Outcomes
-from epistock.report.outlook import NOTICEABLE, SUM_ROUNDING, Outlook
-from epistock.report.stock_tables import Stock, by_hospital, by_supply
+from epistock.report.outlook import NOTICEABLE, SUM_ROUNDING, SupplyOutlook
+from epistock.report.stock_tables import StockTables, by_hospital, by_supply
 from epistock.solvers.result import Result
 from epistock.studies.daily import Daily, daily, ratio, solution_of
 from epistock.studies.fairness import fairness_of
@@ -30,7 +30,7 @@ def values_of(result: Result, problem: MedicalProblem, is_simulated: bool) -> di
     """The template's values. Chances and costs are those of the check, if there was one."""
     case = problem.instance
     amounts = daily(result)
-    stock = Stock(result, problem)
+    stock = StockTables(result, problem)
     is_fresh = bool(result.fresh and result.fresh.outcomes)
     outcomes = result.fresh.outcomes if is_fresh else Outcomes.of(result)
     supplies = outcomes.outlooks
@@ -96,7 +96,7 @@ def price_tables(case: Instance, study: Study) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def _headline(short: list[Outlook], supplies: list[Outlook], is_fresh: bool) -> str:
+def _headline(short: list[SupplyOutlook], supplies: list[SupplyOutlook], is_fresh: bool) -> str:
     count = len(supplies[0].probability)
     if not short:
         if is_fresh:
@@ -121,7 +121,7 @@ def _headline(short: list[Outlook], supplies: list[Outlook], is_fresh: bool) -> 
     return f"{len(short)} of {len(supplies)} {noun} {verb} out. For {worst.name}, {lack}"
 
 
-def _running_out(case: Instance, supplies: list[Outlook], is_fresh: bool) -> pd.DataFrame:
+def _running_out(case: Instance, supplies: list[SupplyOutlook], is_fresh: bool) -> pd.DataFrame:
     is_uncertain = len(supplies[0].probability) > 1
     star = "*" if is_uncertain else ""
     since = "usually from" if is_uncertain else "from"
@@ -144,7 +144,7 @@ def _running_out(case: Instance, supplies: list[Outlook], is_fresh: bool) -> pd.
     return by_supply(case, rows)
 
 
-def _service(result: Result, supplies: list[Outlook], is_fresh: bool) -> pd.DataFrame:
+def _service(result: Result, supplies: list[SupplyOutlook], is_fresh: bool) -> pd.DataFrame:
     rows: dict[int, dict[str, object]] = {}
     for each in supplies:
         if not each.level:
@@ -158,7 +158,7 @@ def _service(result: Result, supplies: list[Outlook], is_fresh: bool) -> pd.Data
     return by_supply(supplies[0].case, rows)
 
 
-def _shortages(case: Instance, short: list[Outlook], is_uncertain: bool) -> pd.DataFrame:
+def _shortages(case: Instance, short: list[SupplyOutlook], is_uncertain: bool) -> pd.DataFrame:
     rows: dict[int, dict[str, object]] = {}
     for each in short:
         demand = each.mean(each.demand)
@@ -179,7 +179,7 @@ def _shortages(case: Instance, short: list[Outlook], is_uncertain: bool) -> pd.D
     return by_supply(case, rows)
 
 
-def _quantity(outlook: Outlook, value: float) -> str:
+def _quantity(outlook: SupplyOutlook, value: float) -> str:
     text = amount(round(value, 1) if value >= 1 else float(f"{value:.2g}"))
     return f"{text} {unit_days(outlook.case, outlook.supply)}" if outlook.rule.is_reused else text
 
@@ -204,9 +204,10 @@ def _exchanges(problem: MedicalProblem, amounts: Daily) -> dict[str, pd.DataFram
 
 
 def _charts(
-    problem: MedicalProblem, amounts: Daily, ranked: list[Outlook], is_uncertain: bool
+    problem: MedicalProblem, amounts: Daily, ranked: list[SupplyOutlook], is_uncertain: bool
 ) -> dict[str, Any]:
-    case, short = amounts.case, [each for each in ranked if each.chance]
+    case = amounts.case
+    short = [each for each in ranked if each.chance]
     worst = ratio(amounts.shortage, amounts.need).max(axis=(0, 2))
     # The other supplies' maps would look blank.
     mapped = [each.supply for each in short if worst[each.supply] >= 0.2 * worst.max() > 0]
@@ -215,7 +216,7 @@ def _charts(
     line = "linear-gradient(#fff 42%,#000 42% 58%,#fff 58%)"
     dashes = f"repeating-linear-gradient(90deg,#0000 0 4px,#fff 4px 7px),{line}"
 
-    def band(each: Outlook) -> Markup:
+    def band(each: SupplyOutlook) -> Markup:
         description = f"Shortage of {case.supplies[each.supply]} across the scenarios"
         return page.panel(
             description, medical.draw_lack, case, each.supply, each.unrationed, each.probability
@@ -246,7 +247,8 @@ def _charts(
 
 
 def _fairness(result: Result, amounts: Daily, money: str, is_simulated: bool) -> dict[str, Any]:
-    case, even = amounts.case, fairness_of(result, amounts)
+    case = amounts.case
+    even = fairness_of(result, amounts)
     headings = {
         "cost_per_patient": f"deliveries and penalties per patient-day ({money})",
         "worst_day": f"worst {period(case)}",

@@ -10,7 +10,7 @@ from epistock.model.arrays import Array
 from epistock.model.medical.accounts import Cost
 from epistock.model.two_stage.risk import RiskMeasure
 from epistock.report.intervals import error_of_mean
-from epistock.report.outlook import Outlook, outlooks
+from epistock.report.outlook import SupplyOutlook, outlooks
 from epistock.solvers.result import Result
 from epistock.studies.daily import solution_of
 from epistock.studies.runner import scenario_costs
@@ -28,7 +28,7 @@ class Outcomes:
     risk: RiskMeasure | None
     parts: dict[Cost, Array]
     """The named costs of a medical problem."""
-    outlooks: list[Outlook]
+    outlooks: list[SupplyOutlook]
     """The outlook of each supply of a medical problem."""
 
     @classmethod
@@ -54,7 +54,7 @@ class Outcomes:
             probability=np.full(len(total), 1 / len(total)),
             total=total,
             parts={cost: np.concatenate([each.parts[cost] for each in batches]) for cost in batches[0].parts},
-            outlooks=[Outlook.joined(each) for each in by_supply],
+            outlooks=[SupplyOutlook.joined(each) for each in by_supply],
         )
 
     @property

@@ -28,7 +28,7 @@ _LEVEL_ROUNDING = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class SupplyOutlook:
     """One supply in the scenarios that can happen."""
 
     case: Instance
@@ -44,7 +44,7 @@ class Outlook:
     """The further stock that would have met all demand, with the same deliveries: scenario x hospital."""
 
     @classmethod
-    def joined(cls, batches: Sequence["Outlook"]) -> "Outlook":
+    def joined(cls, batches: Sequence["SupplyOutlook"]) -> "SupplyOutlook":
         """One outlook from several batches, in all of which the scenarios are equally likely."""
         names = "need", "shortage", "unrationed", "stock_lacking"
         tables: dict[str, Any] = {
@@ -176,7 +176,7 @@ class Outlook:
         return self.rule.never_met(daily) * self.rule.days_served(self.case.period_days)
 
 
-def outlooks(result: Result) -> list[Outlook]:
+def outlooks(result: Result) -> list[SupplyOutlook]:
     """The outlook of each supply."""
     problem = medical_problem(result, "The report")
     chosen, weights = scenario_weights(problem)
@@ -189,7 +189,7 @@ def outlooks(result: Result) -> list[Outlook]:
         unrationed = short if rule.deliveries_accumulate else _postponed(short, held_back[chosen, :, j])
         need, unrationed = (each.sum(axis=1) for each in (need, np.minimum(unrationed, need)))
         found.append(
-            Outlook(case, j, weights, need, short.sum(axis=1), unrationed, rule.stock_against(short))
+            SupplyOutlook(case, j, weights, need, short.sum(axis=1), unrationed, rule.stock_against(short))
         )
     return found
 

@@ -72,7 +72,8 @@ def _environment() -> jinja2.Environment:
 
 def _grid_of(frame: pd.DataFrame, name: str, shaded: bool) -> _Grid:
     frame = frame.iloc[:_MOST_ROWS]
-    texts, styles = readable(frame, name).to_numpy(), []
+    texts = readable(frame, name).to_numpy()
+    styles = []
     for column, kind in zip(texts.T, frame.dtypes, strict=True):
         is_text = not pd.api.types.is_numeric_dtype(kind) and any(text[:1].isalpha() for text in column)
         if is_text:

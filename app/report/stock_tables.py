@@ -8,7 +8,7 @@ import pandas as pd
 from epistock.model.arrays import Array
 from epistock.model.medical.instance import Instance
 from epistock.model.medical.problem import MedicalProblem
-from epistock.report.outlook import NOTICEABLE, Outlook
+from epistock.report.outlook import NOTICEABLE, SupplyOutlook
 from epistock.solvers.result import Result
 from epistock.studies.daily import Daily, ratio
 from epistock.studies.runner import cash_now
@@ -32,7 +32,8 @@ _NO_ROOM = {
 
 def hospital_names(case: Instance) -> list[str]:
     """The display names. Where two hospitals share one, their labels tell them apart."""
-    uses, pairs = Counter(case.hospital_names), zip(case.hospital_names, case.hospitals, strict=True)
+    uses = Counter(case.hospital_names)
+    pairs = zip(case.hospital_names, case.hospitals, strict=True)
     return [f"{name} ({label})" if uses[name] > 1 else name for name, label in pairs]
 
 
@@ -48,16 +49,20 @@ def by_supply(case: Instance, rows: dict[int, dict[str, object]]) -> pd.DataFram
     return pd.DataFrame(list(rows.values()), pd.Index([names[j] for j in rows], name="supply")).fillna("")
 
 
-class Stock:
+class StockTables:
     """The plan of a medical result."""
 
     def __init__(self, result: Result, problem: MedicalProblem) -> None:
-        self.result, self.problem, self.case = result, problem, problem.instance
-        case, bought = self.case, result.storage.to_numpy()
+        self.result = result
+        self.problem = problem
+        self.case = problem.instance
+        case = self.case
+        bought = result.storage.to_numpy()
         self.bought = np.where(bought > _NONE * np.maximum(bought.sum(axis=0), 1), bought, 0)
         self.costs = (bought * np.vstack([case.reserve_prices, case.warehouse_prices])).sum(axis=0)
         self.cash = cash_now(result)
-        self.money, self.hospitals = currency(problem), hospital_names(case)
+        self.money = currency(problem)
+        self.hospitals = hospital_names(case)
 
     @property
     def unpacked(self) -> list[str]:
@@ -69,7 +74,8 @@ class Stock:
 
     def purchases(self) -> pd.DataFrame:
         """The order for each supply."""
-        case, rows = self.case, {}
+        case = self.case
+        rows = {}
         for j, (total, pack) in enumerate(zip(self.bought.sum(axis=0), case.pack_size, strict=True)):
             row: dict[str, object] = {"units": amount(total)}
             if (case.pack_size * self.bought).any():
@@ -89,7 +95,8 @@ class Stock:
 
     def by_place(self) -> pd.DataFrame:
         """The units for each hospital and open warehouse, and below them the totals."""
-        case, table = self.case, self._of_places(self.bought)
+        case = self.case
+        table = self._of_places(self.bought)
         on_hand = self.problem.start.stock.sum(axis=0)
         sums = {"Total": self.bought.sum(axis=0), "On hand already": on_hand}
         sums |= {
@@ -122,14 +129,17 @@ class Stock:
 
     def warehouses(self) -> pd.DataFrame:
         """The open warehouses, and whom they serve."""
-        case, shipments, rows = self.case, self.result.shipments, {}
+        case = self.case
+        shipments = self.result.shipments
+        rows = {}
         axes = {"scenario": self.problem.scenario_names, **case.axes("warehouse", "hospital", "supply")}
         k, *cell = (pd.Index(labels).get_indexer(shipments[name]) for name, labels in axes.items())
         shipped = np.zeros((len(case.warehouses), *case.shape[:2]))
         np.add.at(shipped, tuple(cell), self.problem.probability[k] * shipments["amount"].to_numpy())
         for name in self.result.open_warehouses:
             w = case.warehouses.index(name)
-            held, prices = self.bought[len(case.hospitals) + w], case.warehouse_prices[w]
+            held = self.bought[len(case.hospitals) + w]
+            prices = case.warehouse_prices[w]
             values = shipped[w] @ (prices if (shipped[w] @ prices).any() else np.ones(len(prices)))
             shares = ratio(values, values.sum())
             served = [i for i in np.argsort(-shares, kind="stable") if shares[i] > _NONE]
@@ -144,7 +154,7 @@ class Stock:
             }
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="warehouse"))
 
-    def more(self, outlooks: list[Outlook], is_fresh: bool) -> pd.DataFrame:
+    def more(self, outlooks: list[SupplyOutlook], is_fresh: bool) -> pd.DataFrame:
         """The further stock that would make these supplies' shortages rare, or rarer still.
 
         No stock ends them in all that can be drawn, so on fresh scenarios the lowest chance aimed at is 1%.
@@ -170,7 +180,8 @@ class Stock:
 
     def _limits_against(self, j: int, extra: Array) -> list[str]:
         """The limits that this much more at each hospital would break."""
-        case, budget = self.case, np.inf if self.problem.budget is None else self.problem.budget
+        case = self.case
+        budget = np.inf if self.problem.budget is None else self.problem.budget
         held = self.bought[: len(extra), j] + case.stock_on_hand[:, j]
         uses = {
             "capacity": ((held + extra)[extra > 0], case.capacities[extra > 0, j]),
@@ -181,7 +192,8 @@ class Stock:
 
     def reasons(self, amounts: Daily, is_optimised: bool) -> pd.DataFrame:
         """Why no stock is bought for a hospital, and how it fares. Hospitals with the same reason share a row."""
-        groups, supplies = defaultdict(list), self.case.supplies_with_units
+        groups = defaultdict(list)
+        supplies = self.case.supplies_with_units
         for j, i in np.argwhere(self.bought[: len(self.hospitals)].T == 0).tolist():
             groups[j, self._reason(amounts, i, j, is_optimised)].append(self.hospitals[i])
         rows = [
@@ -193,7 +205,8 @@ class Stock:
         )
 
     def _reason(self, amounts: Daily, i: int, j: int, is_optimised: bool) -> str:
-        case, demand = self.case, amounts.demand[i, j].sum()
+        case = self.case
+        demand = amounts.demand[i, j].sum()
         if not demand:
             return "There is no demand for it."
         used = [each.account.words for each in amounts.arriving if each.amounts[i, j].sum() > _TRACE * demand]
@@ -210,7 +223,8 @@ class Stock:
         if used:
             return f"{cause} Demand is met {'in part' if is_short else 'in full'} from {listed(used)}."
         price = self.problem.prices[:, j].min() + case.transport_prices[i, j]
-        penalty, highest = case.penalties[i, j], case.penalties[:, j].max()
+        penalty = case.penalties[i, j]
+        highest = case.penalties[:, j].max()
         rival = f", against up to {amount(highest)} elsewhere" if highest > penalty else ""
         return (
             f"{cause} Nothing is delivered later either. The penalty here is {amount(penalty)}{rival}, "

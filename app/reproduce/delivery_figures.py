@@ -29,7 +29,8 @@ def figure_7(solves: Solves) -> Exhibit:
 def consumable_deliveries(solves: Solves, name: str) -> Exhibit:
     """Figures 8, 9 and 10."""
     amounts = daily(_result(solves, name), FIRST)
-    case, chosen = amounts.case, _of_kind(amounts.case, "consumable")
+    case = amounts.case
+    chosen = _of_kind(amounts.case, "consumable")
     tables = {case.supplies[j]: amounts.delivered[:, j] for j in chosen}
     if name == "Case 1":
         least = min(np.corrcoef(table.ravel(), amounts.patients.ravel())[0, 1] for table in tables.values())
@@ -47,7 +48,9 @@ def consumable_deliveries(solves: Solves, name: str) -> Exhibit:
 
 def figure_11(solves: Solves) -> Exhibit:
     """Reusable supplies in the three cases."""
-    tables, unmet, early = {}, 0.0, 1.0
+    tables = {}
+    unmet = 0.0
+    early = 1.0
     for name in CASES:
         amounts = daily(_result(solves, name), FIRST)
         for j in _of_kind(amounts.case, "reusable"):
@@ -113,7 +116,8 @@ def figure_14(solves: Solves) -> Exhibit:
 
 def figure_15(solves: Solves) -> Exhibit:
     """Drugs under the backlog rule (31)."""
-    tables, ahead = {}, []
+    tables = {}
+    ahead = []
     for name in CASES:
         amounts = daily(_result(solves, name, backlog=True), FIRST)
         tables[f"drugs, {name}"] = amounts.delivered[:, 0]
@@ -122,7 +126,8 @@ def figure_15(solves: Solves) -> Exhibit:
     scarce = solves.case("Backlog Case 1").replace(purchase_limits={"drugs": 10_000})
     tight = daily(solves.solve(scarce, solves.few, fair=True), FIRST)
     exceeding = tight.delivered[:, 0] > 1.001 * tight.demand[:, 0]
-    above, days = int(exceeding.sum()), ", ".join(np.array(scarce.days)[exceeding.any(axis=0)])
+    above = int(exceeding.sum())
+    days = ", ".join(np.array(scarce.days)[exceeding.any(axis=0)])
     findings = [
         Finding(
             "With 13,000 a day, almost all hospitals buy ahead",

@@ -115,7 +115,8 @@ class Solves:
         """The optimum at each level of Table 10."""
 
         def run() -> dict[str, Result]:
-            case, results = self.case(name).replace(capacities=np.inf), {}
+            case = self.case(name).replace(capacities=np.inf)
+            results = {}
             for level, limits in TABLE_10.iterrows():
                 problem = self._problem(case.replace(storage_limit=limits), self.few)
                 # The kernel is loaded anyway.

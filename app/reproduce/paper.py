@@ -66,7 +66,8 @@ def reproduce_paper(
     data.check_destination(out)
     runner = Runner(workers=workers, progress=progress)
     solves = Solves(runner, check_count("scenarios", scenarios), check_count("seed", seed, 0))
-    names, exhibits = [name for name in EXHIBITS if name in wanted], {}
+    names = [name for name in EXHIBITS if name in wanted]
+    exhibits = {}
     with interrupts.until_interrupted() as stop:
         for number, name in enumerate(names, 1):
             runner.say(f"{_title(name)} ({number} of {len(names)})", at_once=True)

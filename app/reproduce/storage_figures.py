@@ -58,7 +58,8 @@ def figure_3(solves: Solves) -> Exhibit:
 
 def storage_by_budget(solves: Solves, name: str) -> Exhibit:
     """Figures 4, 5 and 6."""
-    case, results = solves.case(name), solves.budgets(name)
+    case = solves.case(name)
+    results = solves.budgets(name)
     plans = np.stack([result.storage.to_numpy() for result in results.values()], axis=2)
     tables = {supply: plans[:, j] for j, supply in enumerate(case.supplies) if plans[:, j].max() > 0.5}
     title = f"Stock by storage budget, {name}"

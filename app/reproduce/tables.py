@@ -47,11 +47,13 @@ def table_6(solves: Solves) -> Exhibit:
 
 def table_8(solves: Solves) -> Exhibit:
     """Algorithm 1's time, and what it has reached by then."""
-    pairs, extras = {}, []
+    pairs = {}
+    extras = []
     samples: dict[str, int | str] = {"VI": "nominal", "SVI": solves.scenarios}
     for model, scenarios in samples.items():
         for name, seconds in zip(CASES, published.TABLE_8[model], strict=True):
-            run, best = solves.algorithm_1(name, scenarios), solves.optimum(name, scenarios)
+            run = solves.algorithm_1(name, scenarios)
+            best = solves.optimum(name, scenarios)
             pairs[model, name] = seconds, run.seconds["solve"]
             extras.append((len(run.history), run.status, _excess(run, best), best.seconds["total"]))
     table = compared(pairs, "model", "case")
@@ -77,7 +79,8 @@ def table_9(solves: Solves) -> Exhibit:
     pairs: dict[tuple[str, str, str], tuple[float, float]] = {}
     findings = []
     for name in CASES:
-        nominal, best = solves.optimum(name, "nominal", fair=True), solves.optimum(name, solves.scenarios)
+        nominal = solves.optimum(name, "nominal", fair=True)
+        best = solves.optimum(name, solves.scenarios)
         ours = {"VI": nominal.costs, "SVI": best.costs, "frozen": frozen_costs(best, nominal)}
         for model, costs in ours.items():
             total, *parts = published.TABLE_9[name, model]
@@ -140,8 +143,10 @@ def _plans(
     rows: dict[tuple[str, str, str], Array] = {}
     findings = []
     for name, printed in plans.items():
-        case, theirs = solves.case(name), np.array(printed, float)
-        run, best = solves.algorithm_1(name, solves.few), solves.optimum(name, solves.few)
+        case = solves.case(name)
+        theirs = np.array(printed, float)
+        run = solves.algorithm_1(name, solves.few)
+        best = solves.optimum(name, solves.few)
         ours = run.storage.to_numpy().round()
         versions = {
             "paper": theirs,

@@ -43,7 +43,8 @@ def equilibrium(
         raise InputError(reason)
     storage = result.storage.to_numpy()
     given = result.delivery_arrays if deliveries is None else _read(deliveries, posed, storage)
-    problem, given = posed.possible(), Deliveries(*(each[posed.probability > 0] for each in given.arrays))
+    problem = posed.possible()
+    given = Deliveries(*(each[posed.probability > 0] for each in given.arrays))
 
     plan = problem.plans.first_stage(storage)
     with new_run(result, "finding each hospital's best response", progress) as run:
@@ -51,11 +52,13 @@ def equilibrium(
     cost = problem.compiled.hospital_costs(problem.recourse_of(plan, given))
     best = problem.compiled.hospital_costs(responses)
     gains = np.where(cost - best > _ROUNDING * cost, cost - best, 0)
-    expected, gain = problem.probability @ cost, problem.probability @ gains
+    expected = problem.probability @ cost
+    gain = problem.probability @ gains
     margin = max(0.0, problem.probability @ best.sum(axis=1) - bound)
     assert result.objective is not None
     tolerance = max(result.settings["gap"], _LEAST_TOLERANCE) * max(1.0, abs(result.objective))
-    most, who = float(gain.max()), problem.instance.hospitals[gain.argmax()]
+    most = float(gain.max())
+    who = problem.instance.hospitals[gain.argmax()]
     table = pd.DataFrame(
         {
             "cost": expected,
@@ -117,7 +120,8 @@ def _read(
     source: pd.DataFrame | str | os.PathLike[str], problem: MedicalProblem, storage: Array
 ) -> Deliveries:
     """A user's dispatch, joined by label and held to (6), (7), (8) and (10)."""
-    case, table = problem.instance, source
+    case = problem.instance
+    table = source
     if not isinstance(table, pd.DataFrame):
         try:
             table = pd.read_csv(os.fspath(source), dtype=str, keep_default_na=False, encoding="utf-8-sig")

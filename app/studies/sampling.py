@@ -194,7 +194,8 @@ def _sampler(problem: Problem) -> tuple[Callable[[int], Problem], str]:
     """A function from a seed to a fresh sample of the same size, and where such samples come from."""
     if draw := problem.draw:
         return lambda seed: problem.redrawn(replace(draw, seed=seed)), "drawn afresh in the same way"
-    count, probability = len(problem.scenario_names), problem.probability / problem.probability.sum()
+    count = len(problem.scenario_names)
+    probability = problem.probability / problem.probability.sum()
     if count == 1:
         raise InputError("One given scenario says nothing about sampling error. Give a number of scenarios.")
 

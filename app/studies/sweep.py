@@ -200,11 +200,13 @@ def _by_money(
 
 def _changed(base: MedicalProblem, over: str, value: Any) -> MedicalProblem:
     """`base` with one table of its case changed."""
-    case, scenarios = base.instance, base.scenarios
+    case = base.instance
+    scenarios = base.scenarios
     if over == "budget":
         return replace(base, instance=_with_budget(base, value))
     field, _, label = over.partition(":")
-    axes, old = case.axes(*_TABLES[field]), getattr(case, field)
+    axes = case.axes(*_TABLES[field])
+    old = getattr(case, field)
     if not old.size:
         raise InputError(f"'{case.name}' has no warehouses, so {field} has no effect. Sweep another table.")
     chosen = overlay(field, np.zeros(old.shape), {label: 1}, axes) > 0 if label else np.ones(old.shape, bool)

@@ -58,7 +58,8 @@ def value(case: cases.Case = "wuhan", **arguments: Any) -> Study:
     sign = 1 if best.sense == "min" else -1
     risk = None if problem.is_risk_neutral else problem.risk
     is_plain = Feature.GENERAL not in problem.features and not risk
-    rp, notes = best.objective, []
+    rp = best.objective
+    notes = []
     assert rp is not None
 
     ws = ev = eev = math.nan
@@ -141,8 +142,10 @@ def frozen_costs(result: Result, single: Result) -> dict[str, float]:
 
 def _wait_and_see(problem: Problem, runner: Runner, best: Result) -> tuple[float, float]:
     """WS, and how far it may be off."""
-    form, probability = problem.form, problem.probability
-    sign, (costs, errors) = 1 if best.sense == "min" else -1, np.zeros((2, len(probability)))
+    form = problem.form
+    probability = problem.probability
+    sign = 1 if best.sense == "min" else -1
+    costs, errors = np.zeros((2, len(probability)))
     if not form.convex and not form.integer.any():
         # With no first stage to share, many scenarios go into one LP, which is much faster.
         error = 0.0
@@ -153,7 +156,8 @@ def _wait_and_see(problem: Problem, runner: Runner, best: Result) -> tuple[float
                 if found.recourse is None:
                     return -sign * math.inf, 0.0
                 own = apart.objective(np.empty(0), found.recourse)
-                costs, error = costs + own, error + abs(probability @ own - found.bound)
+                costs = costs + own
+                error = error + abs(probability @ own - found.bound)
         weights = risk_weights(problem, costs)
         return sign * float(weights @ costs), float(error * (weights / probability).max())
     solver = "schur" if form.convex and not form.integer.any() and suits_kernel(problem) else "auto"
@@ -163,7 +167,8 @@ def _wait_and_see(problem: Problem, runner: Runner, best: Result) -> tuple[float
         result = runner.solve(alone, solver=solver, options=None)
         if result.objective is None:
             return (-sign * math.inf, 0.0) if result.status == "unbounded" else (math.nan, math.inf)
-        costs[k], errors[k] = sign * result.objective, margin_of(result)
+        costs[k] = sign * result.objective
+        errors[k] = margin_of(result)
     weights = risk_weights(problem, costs)
     return sign * float(weights @ costs), float(weights[weights > 0] @ errors[weights > 0])
 

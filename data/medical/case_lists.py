@@ -42,13 +42,15 @@ def read_list(table: Table, axis_name: str, columns: Sequence[str], optional: Se
     """Read a table with these `columns`. The `optional` ones may be left out, or have empty cells."""
     column_axis = Axis("column", columns)
     layout = without_extras(find_layout(table, Axis(axis_name), column_axis), (Axis(axis_name), column_axis))
-    table, (by_label, by_column) = layout.table, layout.labellings
+    table = layout.table
+    by_label, by_column = layout.labellings
     axis, positions = define_axis(table, axis_name, by_label)
     if not axis.labels:
         return Listing(axis, {}, {})
     located = locate(layout, (axis, column_axis), (positions, match_axis(table, column_axis, by_column)))
     present = located != MISSING
-    is_optional, is_text = np.isin(columns, optional), np.isin(columns, _TEXT_COLUMNS)
+    is_optional = np.isin(columns, optional)
+    is_text = np.isin(columns, _TEXT_COLUMNS)
     is_limit = np.array([column.endswith(("_limit", "capacity")) for column in columns])
     report_missing(table, (axis, column_axis), ~present & ~is_optional)
 

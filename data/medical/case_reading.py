@@ -97,7 +97,8 @@ def _load(
     options: ReadOptions,
 ) -> Instance:
     """Load the case in some files, sheets or DataFrames. `kind` is file, sheet or table."""
-    problems, settings = Problems(), {}
+    problems = Problems()
+    settings = {}
 
     def holding(table: str) -> str | None:
         return next(
@@ -107,7 +108,8 @@ def _load(
     if held := holding("settings"):
         with problems.catching(source):
             settings = read_settings(open_sheet(held), options, problems)
-    own, wanted = None, settings.get("scenarios")
+    own = None
+    wanted = settings.get("scenarios")
     if isinstance(wanted, str) and name_key(wanted) == "nominal":
         settings["scenarios"] = "nominal"
     elif isinstance(wanted, str) and name_key(wanted) == "auto" and holding(wanted) is None:

@@ -107,7 +107,8 @@ def build_instance(
     if axes["supply"].labels:
         fields["made_up"] = made_up_labels(sheets["supplies"], axes["supply"].labels)
     if axes["warehouse"].labels:
-        sites, place = lists["warehouses"], sheets["warehouses"].source
+        sites = lists["warehouses"]
+        place = sheets["warehouses"].source
         axes["warehouse"] = _check_warehouse_names(sites, axes["hospital"], place, problems)
         fields |= {field: sites.columns[column] for column, field in WAREHOUSE_COLUMNS.items()}
     if "patients" in sheets:
@@ -196,7 +197,8 @@ def _check_lead_times(supplies: Listing, latest: float, source: str, problems: P
     for supply, days in zip(supplies.axis.labels, supplies.columns["lead_days"], strict=True):
         if not 0 < days <= LARGEST:  # It is absent, or has been reported.
             continue
-        fault, place = f"a lead time of {days:g} days", supplies.places[supply, "lead_days"]
+        fault = f"a lead time of {days:g} days"
+        place = supplies.places[supply, "lead_days"]
         if days % 1:
             problems.add(source, f"{fault} is not a whole number. Round it up to {np.ceil(days):g}.", place)
         elif days > latest:
@@ -215,12 +217,14 @@ def _check_warehouse_names(warehouses: Listing, hospitals: Axis, source: str, pr
 
 def _read_patients(table: Table, axes: dict[str, Axis], has_usage: bool) -> dict[str, Any]:
     """Read the fields that `patients` gives, and put its days and classes into `axes`."""
-    names, usual = ["class", "hospital", "day"], ("patients", "value")
+    names = ["class", "hospital", "day"]
+    usual = ("patients", "value")
     of_class, *others = columns = [table.axis_column(name) for name in names]
     if of_class is None and not (has_usage and None not in others and len(table.header) > 3):
         if has_usage:
             raise table.error("there is no column 'class', which the table usage needs. Add it.")
-        names, layout = names[1:], find_layout(table, axes["hospital"], axes["day"], usual)
+        names = names[1:]
+        layout = find_layout(table, axes["hospital"], axes["day"], usual)
     elif columns.count(None) > 1:
         raise table.error("beside 'class' there must be a column 'hospital' or 'day'. Name it.")
     else:
@@ -294,7 +298,8 @@ def _complete(
     """Fill in the supplies that a table leaves out. The `defaults` are its column of supplies, and then a fallback."""
     default, fallback = defaults
     along = int(axes[0].name == "supply")
-    left_out, spread = np.array(np.isnan(given).all(axis=along)), _spread(default, axes)
+    left_out = np.array(np.isnan(given).all(axis=along))
+    spread = _spread(default, axes)
 
     def named(which: Array) -> str:
         return listed(axes[1 - along].select(which).labels)
@@ -302,7 +307,8 @@ def _complete(
     column = SHORT_FORMS.get(table)
     if problems.count(source):  # A cell that could not be read is NaN too.
         return given
-    unset, lacking = left_out & np.isnan(default), f"{source} has no {'row' if along else 'column'} for"
+    unset = left_out & np.isnan(default)
+    lacking = f"{source} has no {'row' if along else 'column'} for"
     filling = np.where(np.isnan(default), fallback, default)
     if (absent := unset & np.isnan(filling)).any():
         problems.add(source, f"there is nothing for supply {named(absent)}. Add it, or give a {column}.")

@@ -39,7 +39,8 @@ def case_to_tables(instance: Instance) -> dict[str, pd.DataFrame]:
     if instance.classes:
         rows = pd.MultiIndex.from_product([instance.hospitals, instance.classes], names=["hospital", "class"])
         by_row = instance.nominal.swapaxes(0, 1).reshape(len(rows), -1)
-        tables["patients"], names = pd.DataFrame(by_row, rows, list(instance.days)), names[1:]
+        tables["patients"] = pd.DataFrame(by_row, rows, list(instance.days))
+        names = names[1:]
     columns |= {name: instance.table(name) for name in names}
     for name, column in SHORT_FORMS.items():
         if name != "usage" and name in tables and (instance.settings or name not in USUAL):

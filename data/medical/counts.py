@@ -10,7 +10,7 @@ from epistock.data.medical.stock import UNITS, amount_columns, lists_lots, read_
 from epistock.data.tabular.faults import Problems, listed, notice, quoted
 from epistock.data.tabular.joining import match_axes, read_grid
 from epistock.data.tabular.labels import label_key, name_key
-from epistock.data.tabular.layouts import Axis, Layout, column_labelling, find_layout
+from epistock.data.tabular.layouts import Arrangement, Axis, column_labelling, find_layout
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sheets import Sheet
 from epistock.data.tabular.sources import read_sheet
@@ -157,7 +157,7 @@ def read_orders(
             f"the columns are {listed(table.header)}. A table of orders needs hospital, supply, arrives and units.",
             HEADER,
         )
-    layout = Layout(table, np.array(amounts), tuple(column_labelling(table, at) for at in labelled))
+    layout = Arrangement(table, np.array(amounts), tuple(column_labelling(table, at) for at in labelled))
     place, supply = (
         at[:, 0] for at in match_axes(layout, (Axis("hospital", case.places), Axis("supply", case.supplies)))
     )

@@ -11,7 +11,7 @@ from epistock.data.medical.counts import read_days
 from epistock.data.tabular.faults import Problems, listed, quoted
 from epistock.data.tabular.joining import MISSING, locate, match_axis
 from epistock.data.tabular.labels import match_labels, name_key
-from epistock.data.tabular.layouts import Axis, Layout, column_labelling
+from epistock.data.tabular.layouts import Arrangement, Axis, column_labelling
 from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sources import read_sheet
@@ -77,7 +77,7 @@ def read_record(
     found = {n: at for n, at in enumerate(columns) if at is not None}
     labelled = _label_columns(table, names, list(found.values()))
 
-    layout = Layout(table, np.array(labelled[:1]), tuple(column_labelling(table, at) for at in labelled))
+    layout = Arrangement(table, np.array(labelled[:1]), tuple(column_labelling(table, at) for at in labelled))
     axes = [Axis(name, labels) for name, labels in case.axes("hospital", "supply").items()]
     positions = [match_axis(table, *pair) for pair in zip(axes, layout.labellings, strict=False)]
     numbers = read_numbers(table, list(found.values()), may_be_empty=True, is_computed=True)

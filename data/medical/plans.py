@@ -29,7 +29,8 @@ def read_plan(source: Any, instance: Instance, options: ReadOptions | None = Non
         source = pd.DataFrame(list(source.values()), pd.Index(list(source), name=_keyed_by(source, instance)))
     is_long_series = isinstance(source, pd.Series) and source.index.nlevels == 2
     if isinstance(source, str | os.PathLike | pd.DataFrame) or is_long_series:
-        options, problems = options or ReadOptions(), Problems()
+        options = options or ReadOptions()
+        problems = Problems()
         sheet = read_sheet(source, ("plan", "storage"), options)
         axes = Axis("hospital", instance.places), Axis("supply", instance.supplies)
         with problems.catching(sheet.source):
@@ -40,7 +41,8 @@ def read_plan(source: Any, instance: Instance, options: ReadOptions | None = Non
     with suppress(TypeError, ValueError):  # What is not an array of numbers is explained below.
         if not isinstance(source, Mapping | pd.Series):
             source = without_rounding_errors(np.array(source, dtype=float))
-    given, plan = _places_in(source, instance), np.zeros((len(instance.places), len(instance.supplies)))
+    given = _places_in(source, instance)
+    plan = np.zeros((len(instance.places), len(instance.supplies)))
     plan[np.isin(instance.places, given)] = check_values(
         "plan", source, {"hospital": given, "supply": instance.supplies}
     )

@@ -18,7 +18,13 @@ from epistock.data.tabular.extras import without_extras, without_total_rows
 from epistock.data.tabular.faults import Problems, listed, notice, quoted
 from epistock.data.tabular.joining import MISSING, define_axis, define_days, locate, match_axis
 from epistock.data.tabular.labels import is_total, label_key, name_key
-from epistock.data.tabular.layouts import Axis, Layout, column_labelling, constant_labelling, header_labelling
+from epistock.data.tabular.layouts import (
+    Arrangement,
+    Axis,
+    column_labelling,
+    constant_labelling,
+    header_labelling,
+)
 from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.repeats import without_repeats
@@ -222,7 +228,7 @@ def _grid(table: Table, roles: Roles, days: Axis, kind: str | None) -> tuple[Seq
     return (first, hospitals, days), values
 
 
-def _layout(table: Table, roles: Roles) -> Layout:
+def _layout(table: Table, roles: Roles) -> Arrangement:
     """The layout over class, hospital and day."""
     columns = np.array(list(roles.values.values()))
     across = replace(header_labelling(table, columns), texts=[text or "all" for text in roles.values])
@@ -232,10 +238,10 @@ def _layout(table: Table, roles: Roles) -> Layout:
         (roles.day, across),
     )
     labellings = tuple(other if at is None else column_labelling(table, at) for at, other in choices)
-    return Layout(table, columns, labellings)
+    return Arrangement(table, columns, labellings)
 
 
-def _values(layout: Layout, axes: Sequence[Axis], located: Array) -> tuple[Array, Axis]:
+def _values(layout: Arrangement, axes: Sequence[Axis], located: Array) -> tuple[Array, Axis]:
     """Read the numbers, without the first and last days on which a class has none. Other gaps are errors."""
     table = layout.table
     first, hospitals, days = axes

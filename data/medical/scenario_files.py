@@ -18,7 +18,7 @@ from epistock.data.tabular.extras import without_extras
 from epistock.data.tabular.faults import Problems, listed, notice, quoted
 from epistock.data.tabular.joining import MISSING, define_axis, locate, match_axis, report_missing
 from epistock.data.tabular.labels import describe_unknown, name_key
-from epistock.data.tabular.layouts import Axis, Labelling, Layout, layout_of
+from epistock.data.tabular.layouts import Arrangement, Axis, Labelling, layout_of
 from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.options import ReadOptions
 from epistock.data.tabular.sheets import Sheet
@@ -47,7 +47,8 @@ def read_scenarios(
     fills the optional column supply, instead of hospital, gives that supply's prices in the scenario, or the
     limits that the optional column quantity names.
     """
-    options, problems = options or ReadOptions(), Problems()
+    options = options or ReadOptions()
+    problems = Problems()
     file = Path(path) if isinstance(path, str | os.PathLike) else None
     origin = f"from {file.name if file else 'a table'}"
     if file and not instance.classes and (tidy := read_tidy_scenarios(file, instance, options)):
@@ -72,12 +73,16 @@ def _read_arrays(table: Table, instance: Instance) -> tuple[Axis, Array, Array |
     axes["quantity"] = Axis("quantity")
     names, layout = _find_layout(table, of_probability)
     layout = without_extras(layout, [axes[name] for name in names], lenient=False)
-    table, by = layout.table, dict(zip(names, layout.labellings, strict=True))
+    table = layout.table
+    by = dict(zip(names, layout.labellings, strict=True))
     scenarios, scenario_at = define_axis(table, "scenario", by["scenario"])
-    hospitals, supplies, days = axes["hospital"], axes["supply"], axes["day"]
+    hospitals = axes["hospital"]
+    supplies = axes["supply"]
+    days = axes["day"]
     day_at = _match_days(layout, days)
     hospital_at = match_axis(table, hospitals, by["hospital"], blanks="supply" in by)
-    over, positions = [scenarios, hospitals, days], [scenario_at, hospital_at, day_at]
+    over = [scenarios, hospitals, days]
+    positions = [scenario_at, hospital_at, day_at]
     if "class" in by:
         classes = axes["class"]
         if not instance.classes:
@@ -144,7 +149,7 @@ def _match_quantities(table: Table, by: dict[str, Labelling]) -> Array:
     )[:, None]
 
 
-def _find_layout(table: Table, of_probability: int | None) -> tuple[list[str], Layout]:
+def _find_layout(table: Table, of_probability: int | None) -> tuple[list[str], Arrangement]:
     """Return the axes that the table has, in the order of _AXES, and its layout over them."""
     scenario, day, hospital, supply, _ = found = [table.axis_column(name) for name in _AXES]
     if scenario is None or (hospital is None and (day is None or supply is not None)):
@@ -165,9 +170,10 @@ def _find_layout(table: Table, of_probability: int | None) -> tuple[list[str], L
     return list(present), layout
 
 
-def _match_days(layout: Layout, days: Axis) -> Array:
+def _match_days(layout: Arrangement, days: Axis) -> Array:
     """Return each value's day, and report headers that look like a misspelt optional column."""
-    table, by_day = layout.table, layout.labellings[1]
+    table = layout.table
+    by_day = layout.labellings[1]
     texts = list(by_day.texts)
     for i, (text, (row, column)) in enumerate(zip(by_day.texts, by_day.first_cells, strict=True)):
         if row == HEADER and difflib.get_close_matches(name_key(text), ("probability", "supply"), cutoff=0.7):
@@ -177,7 +183,7 @@ def _match_days(layout: Layout, days: Axis) -> Array:
     return match_axis(table, days, replace(by_day, texts=texts), blanks=texts != by_day.texts)
 
 
-def _check_one_subject(layout: Layout) -> None:
+def _check_one_subject(layout: Arrangement) -> None:
     """Check that each row names either a hospital, for patients, or a supply, for prices."""
     table = layout.table
     hospital, supply = (labelling.first_cells[0][1] for labelling in layout.labellings[2:4])

@@ -30,7 +30,8 @@ def read_settings(sheet: Sheet, options: ReadOptions, problems: Problems) -> dic
     if sheet.separator == ",":
         sheet = _rejoined(sheet)
     table = find_table(sheet, ("setting",), options, problems)
-    of_name, of_value = table.axis_column("setting"), table.column("value")
+    of_name = table.axis_column("setting")
+    of_value = table.column("value")
     if of_name is None or of_value is None:
         raise InputError(f"{sheet.source}: the header must name the columns 'setting' and 'value'.")
     settings: dict[str, Any] = {}
@@ -82,7 +83,8 @@ def _rejoined(sheet: Sheet) -> Sheet:
     cells = sheet.cells.copy()
     for row in cells if cells.shape[1] > 2 else ():
         if row[1].lower().startswith(("wave:", "piecewise:")) or name_key(row[0]) == "budget":
-            end, goes_on = 2, _THOUSANDS if name_key(row[0]) == "budget" else _PARAMETER
+            end = 2
+            goes_on = _THOUSANDS if name_key(row[0]) == "budget" else _PARAMETER
             while end < len(row) and goes_on.match(row[end]):
                 end += 1
             row[1:] = [",".join(row[1:end]), *row[end:], *[""] * (end - 2)]

@@ -55,7 +55,8 @@ def write_starter(published: Published, path: Path) -> None:
 
 
 def _starter(published: Published) -> Instance:
-    nominal, days = published.patients.mean(axis=0).round(3), published.period_days
+    nominal = published.patients.mean(axis=0).round(3)
+    days = published.period_days
     is_reusable = np.array(_SUPPLIES["kinds"]) == "reusable"
     # In a longer period, more is used up and can be bought, and a missing machine is missed for longer.
     usage = _usage(list(published.classes)) * np.where(is_reusable, 1, days)[:, None]
@@ -64,7 +65,8 @@ def _starter(published: Published) -> Instance:
     fields: dict[str, Any] = {"patients": nominal[0], "demand_per_patient": usage[:, 0]}
     if published.classes:
         fields = {"classes": published.classes, "class_patients": nominal, "usage": usage}
-    each_hospital, each_day = (len(published.hospitals), 1), np.ones(len(published.days))
+    each_hospital = (len(published.hospitals), 1)
+    each_day = np.ones(len(published.days))
     case = Instance(
         hospitals=tuple(published.hospitals),
         days=tuple(published.days),

@@ -14,7 +14,7 @@ from epistock.data.tabular.extras import without_total_rows
 from epistock.data.tabular.faults import listed, notice, quoted
 from epistock.data.tabular.joining import MISSING, match_axes
 from epistock.data.tabular.labels import cell_text, label_key, name_key
-from epistock.data.tabular.layouts import Axis, Layout, column_labelling, layout_of
+from epistock.data.tabular.layouts import Arrangement, Axis, column_labelling, layout_of
 from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.tables import HEADER, Table
 from epistock.model.arrays import Array
@@ -104,11 +104,11 @@ def amount_columns(table: Table) -> list[int]:
     return [at for at in (table.column(*UNITS), _column(table, _PACKS)) if at is not None]
 
 
-def _layout(table: Table) -> Layout:
+def _layout(table: Table) -> Arrangement:
     """The layout whose values are the column of units, that of packs, or both in this order."""
     labels = _label_columns(table)
     if _column(table, _PACKS) is not None:
-        return Layout(
+        return Arrangement(
             table, np.array(amount_columns(table)), tuple(column_labelling(table, at) for at in labels)
         )
     about_lots = [_column(table, name) for name in (_LOT, _EXPIRY, _PACK_SIZE)]
@@ -120,7 +120,7 @@ def _layout(table: Table) -> Layout:
         sheet_columns=table.sheet_columns[rest],
     )
     (amount,) = layout_of(narrow, [rest.index(at) for at in labels], UNITS).value_columns
-    return Layout(table, np.array([rest[amount]]), tuple(column_labelling(table, at) for at in labels))
+    return Arrangement(table, np.array([rest[amount]]), tuple(column_labelling(table, at) for at in labels))
 
 
 def read_units(table: Table, columns: Array, pack_size: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from epistock.data.tabular.faults import listed, notice
 from epistock.data.tabular.joining import MISSING, locate, match_axes, report_missing
-from epistock.data.tabular.layouts import Axis, Layout, layout_of
+from epistock.data.tabular.layouts import Arrangement, Axis, layout_of
 from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.tables import Table
 from epistock.model.arrays import Array
@@ -42,7 +42,7 @@ def read_routes(table: Table, hospitals: Axis) -> Array:
     return distances
 
 
-def _layout(table: Table) -> Layout:
+def _layout(table: Table) -> Arrangement:
     """In a square table the rows are the senders, unless its corner says "to"."""
     senders = table.axis_column("from")
     receivers = table.axis_column("to")

@@ -51,7 +51,8 @@ class Core:
     def _read_rows(self, section: Section, named: Section | None) -> None:
         for line in section.lines:
             line.expect([2], "type (N, E, L or G), row")
-            kind, name = line.known("row type", line.words[0].upper(), list("NELG")), line.words[1]
+            kind = line.known("row type", line.words[0].upper(), list("NELG"))
+            name = line.words[1]
             if name in self.kinds:
                 raise line.error(f"the row '{name}' is declared twice. Give each row its own name.")
             self.kinds[name] = kind
@@ -66,7 +67,8 @@ class Core:
         for line in section.lines:
             if len(line.words) == 3 and line.words[1].strip("'\"") == "MARKER" and "MARKER" not in self.kinds:
                 line.known("marker", line.words[2].strip("'\""), ["INTEND" if opened else "INTORG"])
-                opened, column = None if opened else line, None
+                opened = None if opened else line
+                column = None
                 continue
             line.expect([3, 5], "column, row, value, and perhaps a second row and value")
             if line.words[0] != column:

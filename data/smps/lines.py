@@ -79,7 +79,8 @@ def read_sections(
     """
     sections: list[Section] = []
     senses: list[Section] = []
-    file, has_ended = str(path), False
+    file = str(path)
+    has_ended = False
     line = Line(file, 1, [])
     dollar_names = {word for name in declared for word in name.split() if word.startswith("$")}
     for number, text in enumerate(re.split(r"\r\n|\r|\n", _text_of(path, encoding).rstrip("\x1a\r\n")), 1):

@@ -11,7 +11,7 @@ from epistock.model.arrays import Array
 SECTIONS = ("TIME", "NAME", "PERIODS", "ROWS", "COLUMNS")
 
 
-class Periods(NamedTuple):
+class TimeFile(NamedTuple):
     """The two periods' names, and whether each column and each constraint is in the first."""
 
     names: list[str]
@@ -21,10 +21,11 @@ class Periods(NamedTuple):
     """Where the second period is declared."""
 
 
-def read_periods(sections: list[Section], core: Core) -> Periods:
+def read_periods(sections: list[Section], core: Core) -> TimeFile:
     """Read the implicit form, which says where each period starts, or the explicit one, which lists them all."""
     lines = {name: [line for s in sections if s.name == name for line in s.lines] for name in SECTIONS}
-    declared, is_explicit = lines["PERIODS"], bool(lines["ROWS"] or lines["COLUMNS"])
+    declared = lines["PERIODS"]
+    is_explicit = bool(lines["ROWS"] or lines["COLUMNS"])
     for line in declared:
         line.expect(*(([1], "period") if is_explicit else ([3], "first column, first row, period")))
     if len(declared) != 2:
@@ -38,7 +39,7 @@ def read_periods(sections: list[Section], core: Core) -> Periods:
     if is_explicit:
         columns = _listed(lines["COLUMNS"], "column", core.columns, core.columns, names, declared[1])
         rows = _listed(lines["ROWS"], "row", core.rows, core.kinds, names, declared[1])
-        return Periods(names, columns, rows, declared[1])
+        return TimeFile(names, columns, rows, declared[1])
     order = {name: n for n, name in enumerate(core.kinds)}
     (column, row), (next_column, next_row) = (
         (
@@ -56,7 +57,7 @@ def read_periods(sections: list[Section], core: Core) -> Periods:
             "the second period must start after the first, in the order of the core file."
         )
     first_rows = np.array([order[name] < next_row for name in core.rows], bool)
-    return Periods(names, np.arange(len(core.columns)) < next_column, first_rows, declared[1])
+    return TimeFile(names, np.arange(len(core.columns)) < next_column, first_rows, declared[1])
 
 
 def _listed(
@@ -65,7 +66,8 @@ def _listed(
     period_of: dict[str, str] = {}
     for line in lines:
         line.expect([2], f"{what}, period")
-        name, period = line.known(what, line.words[0], known), line.known("period", line.words[1], periods)
+        name = line.known(what, line.words[0], known)
+        period = line.known("period", line.words[1], periods)
         line.assign(period_of, name, period, f"the {what} '{name}'")
     missing = [name for name in wanted if name not in period_of]
     if missing:

@@ -66,7 +66,8 @@ def read_smps(
             f"{'sampling' if seed is None else 'seed'} has no meaning unless scenarios are drawn. "
             "Give --scenarios N too, or leave it out."
         )
-    files, encoding = find_triple(path), options.encoding if options else None
+    files = find_triple(path)
+    encoding = options.encoding if options else None
     try:
         model, stages, factors = _parse(files, encoding, fixed=False)
     except InputError as error:
@@ -94,7 +95,7 @@ def _numbered(count: int) -> list[str]:
 
 
 def _sample(
-    path: Path, model: core.Core, stages: periods.Periods, factors: list[Factor], draw: Draw
+    path: Path, model: core.Core, stages: periods.TimeFile, factors: list[Factor], draw: Draw
 ) -> MatrixForm:
     if draw.count > (most := _most_scenarios(model)):
         raise InputError(
@@ -106,7 +107,7 @@ def _sample(
 
 def _parse(
     files: list[Path], encoding: str | None, fixed: bool
-) -> tuple[core.Core, periods.Periods, list[Factor]]:
+) -> tuple[core.Core, periods.TimeFile, list[Factor]]:
     model = core.Core(read_sections(files[0], core.SECTIONS, encoding, fixed))
     declared = [*model.kinds, *model.columns, *model.set_names.values()]
     stages = periods.read_periods(read_sections(files[1], periods.SECTIONS, encoding, fixed, declared), model)
@@ -134,7 +135,9 @@ def _count_listed(factors: list[Factor], most: int, file: Path) -> int:
 
 def _list(factors: list[Factor], count: int) -> tuple[list[Array], Array]:
     """Which outcome each factor has in every combination, and the combinations' probabilities."""
-    draws, probability, stride = [], np.ones(count), count
+    draws = []
+    probability = np.ones(count)
+    stride = count
     for factor in factors:
         stride //= len(factor.outcomes)
         draws.append(np.arange(count) // stride % len(factor.outcomes))
@@ -181,7 +184,7 @@ def _realise(factor: Factor, element: Element, draw: Array, base: float) -> Arra
 
 
 def _form(
-    model: core.Core, stages: periods.Periods, draws: dict[Factor, Array], probability: Array
+    model: core.Core, stages: periods.TimeFile, draws: dict[Factor, Array], probability: Array
 ) -> MatrixForm:
     count = len(probability)
     random = {
@@ -210,7 +213,8 @@ def _form(
     }
     tables = {kind: np.array(values, float)[None] for kind, values in base.items()}
     for element, factor in random.items():
-        kind, at = element.kind, position(element)
+        kind = element.kind
+        at = position(element)
         given = tables[kind][0, at]
         if len(tables[kind]) < count:
             tables[kind] = np.repeat(tables[kind], count, axis=0)

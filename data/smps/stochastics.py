@@ -46,7 +46,8 @@ class Stochastics:
     """Reads the sections into `factors`."""
 
     def __init__(self, sections: list[Section], core: Core, periods: list[str]) -> None:
-        self.core, self.periods = core, periods
+        self.core = core
+        self.periods = periods
         self._factors: dict[object, Factor] = {}
         self._owners: dict[Element, Factor] = {}
         for section in (section for section in sections if section.name not in ("STOCH", "NAME")):
@@ -84,7 +85,8 @@ class Stochastics:
             if law == "DISCRETE":
                 factor.written.append(_probability(line, line.words[-1]))
                 continue
-            first, second = line.value(line.words[start]), line.value(line.words[-1])
+            first = line.value(line.words[start])
+            second = line.value(line.words[-1])
             if len(factor.outcomes) > 1:
                 raise line.error(
                     f"{title} has a distribution already, in line {factor.line.number}. Delete one."
@@ -98,13 +100,15 @@ class Stochastics:
     def _read_outcomes(self, section: Section, operation: str) -> None:
         opener = "BL" if section.name == "BLOCKS" else "SC"
         open_outcome = self._open_block if opener == "BL" else self._open_scenario
-        factor, seen = None, dict[Element, float]()
+        factor = None
+        seen = dict[Element, float]()
         for line in section.lines:
             is_data = (
                 opener in self.core.columns and len(line.words) in (3, 5) and line.words[1] in self.core.kinds
             )
             if line.words[0] == opener and not is_data:
-                factor, seen = open_outcome(line, operation), {}
+                factor = open_outcome(line, operation)
+                seen = {}
                 continue
             if factor is None:
                 raise line.error(f"data comes before the first {opener} line. Add that line.")
@@ -164,18 +168,22 @@ class Stochastics:
                 )
 
     def _is_bound(self, line: Line) -> bool:
-        words, core = line.words, self.core
+        words = line.words
+        core = self.core
         may_be_bound = words[0] in ("LO", "UP", "FX") and len(words) > 3
         return may_be_bound and not (words[0] in core.columns and words[1] in core.kinds)
 
     def _changes(self, line: Line, words: list[str], operation: str) -> dict[Element, float]:
         """What `column row value` or `type bounds column value` sets."""
-        core, is_plain = self.core, operation == "REPLACE"
+        core = self.core
+        is_plain = operation == "REPLACE"
         if len(words) == 4:
             column = line.known("column", words[2], core.columns)
             value = bound_value(line, words[0], words[3]) if is_plain else line.value(words[3])
             return {Element(side, column=column): value for side in BOUND_SIDES[words[0]]}
-        column, row, word = words[0], line.known("row", words[1], core.kinds), words[2]
+        column = words[0]
+        row = line.known("row", words[1], core.kinds)
+        word = words[2]
         kind = self._kind(line, column)
         if row not in core.rows:
             if kind == "RANGES":

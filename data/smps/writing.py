@@ -15,7 +15,8 @@ def write_smps(form: MatrixForm, scenario_names: Sequence[str], folder: Path, st
     """Write STEM.cor, STEM.tim and STEM.sto, and return their names. All names in `form` must be free of spaces."""
     if not (form.plan_size and form.recourse_size):
         raise InputError("SMPS needs variables in both stages. Export this problem as .mps or .lp instead.")
-    writer, title = MpsWriter(form), "_".join(stem.split())
+    writer = MpsWriter(form)
+    title = "_".join(stem.split())
     if len(writer.rows) == writer.first_rows:  # the time file must name a row of the second period
         writer.rows.append(Row("G", writer.unused_name("EMPTY"), np.zeros(1), -1))
     files = {
@@ -53,7 +54,8 @@ class MpsWriter:
     """The lines of the three files. The core by itself is an ordinary MPS file."""
 
     def __init__(self, form: MatrixForm) -> None:
-        self.form, self.columns = form, list(form.column_names)
+        self.form = form
+        self.columns = list(form.column_names)
         self._taken = {*form.column_names, *form.row_names}
         self.objective, self.rhs, self.bounds = map(self.unused_name, ("OBJ", "RHS", "BND"))
         self.sign = -1 if form.maximise else 1
@@ -65,14 +67,18 @@ class MpsWriter:
         self._add_rows(~form.is_plan_row)
 
     def core(self, title: str) -> Iterator[str]:
-        form, matrix = self.form, self.form.matrix(0).tocsc()
+        form = self.form
+        matrix = self.form.matrix(0).tocsc()
         yield f"NAME          {title}"
         if form.maximise:
             yield from ("OBJSENSE", "    MAX")
         yield from ("ROWS", f" N  {self.objective}", *(f" {row.kind}  {row.name}" for row in self.rows))
         yield "COLUMNS"
-        starts, rows, values = matrix.indptr.tolist(), matrix.indices.tolist(), matrix.data.tolist()
-        costs, integer = (self.sign * form.cost[0]).tolist(), form.integer.tolist()
+        starts = matrix.indptr.tolist()
+        rows = matrix.indices.tolist()
+        values = matrix.data.tolist()
+        costs = (self.sign * form.cost[0]).tolist()
+        integer = form.integer.tolist()
         for n, column in enumerate(self.columns):
             if integer[n]:
                 yield _fields("MARKER", "'MARKER'", "") + "               'INTORG'"
@@ -105,7 +111,8 @@ class MpsWriter:
         yield "ENDATA"
 
     def scenarios(self, title: str, names: Sequence[str]) -> Iterator[str]:
-        form, random = self.form, list(self._random())
+        form = self.form
+        random = list(self._random())
         yield from (f"STOCH         {title}", "SCENARIOS     DISCRETE")
         for k, name in enumerate(names):
             yield _fields(name, "ROOT", f"{number_text(form.probability[k]):<13}  STAGE2", "SC")
@@ -134,7 +141,8 @@ class MpsWriter:
                 yield _fields(self.bounds, self.columns[n], "", kind), bounds[:, n]
 
     def _add_rows(self, is_wanted: Array) -> None:
-        lower, upper = self.form.row_lower, self.form.row_upper
+        lower = self.form.row_lower
+        upper = self.form.row_upper
         is_equation = (lower == upper).all(axis=0)
         has_side = [is_equation, *(np.isfinite(side).any(axis=0) & ~is_equation for side in (lower, upper))]
         for n, kind in np.argwhere(np.column_stack(has_side) & is_wanted[:, None]).tolist():

@@ -156,9 +156,11 @@ def match_days(texts: Sequence[str], days: Sequence[str], date_order: str | None
     if min(candidates[0], default=0) >= 0:
         return candidates[0]
     for theirs, ours in product(_orders(date_order), _orders(None)):
-        given, known = _meanings(texts, theirs), _meanings(days, ours)
+        given = _meanings(texts, theirs)
+        known = _meanings(days, ours)
         if any(isinstance(meaning, _Date) and meaning.year is None for meaning in given + known):
-            given, known = list(map(_without_year, given)), list(map(_without_year, known))
+            given = list(map(_without_year, given))
+            known = list(map(_without_year, known))
         position: dict[_Meaning, int] = {day: i for i, day in enumerate(known) if day is not None}
         candidates.append([position.get(meaning, -1) for meaning in given])
     return min(candidates, key=lambda positions: positions.count(-1))
@@ -228,7 +230,8 @@ def _meaning(text: str, order: str) -> _Meaning:
     if len(text) > 60:
         return None
     text = text.translate(_DASHES)
-    is_negative, has_hyphen = _MINUS.search(text), re.search(r"- ?\d", text)
+    is_negative = _MINUS.search(text)
+    has_hyphen = re.search(r"- ?\d", text)
     text = _TIME.sub("", label_key(text.replace("_", "-")))
     if re.fullmatch(r"[3-7]\d{4}", text):  # A spreadsheet's count of days, left when a date loses its format.
         date = datetime.date(1899, 12, 30) + datetime.timedelta(int(text))
@@ -251,7 +254,8 @@ def _meaning(text: str, order: str) -> _Meaning:
             if len(found["month"]) >= 3 and name.startswith(found["month"]):
                 return _date(found["year"], str(number), found["day"])
     if found := _NUMBERED.fullmatch(text):
-        word, number = (found[1] + found[3]).replace(" ", ""), int(found[2])
+        word = (found[1] + found[3]).replace(" ", "")
+        number = int(found[2])
         word = "" if word in _WORDS_FOR_DAY else word
         return _Numbered(word, -number) if is_negative else _Numbered(word, number, bool(has_hyphen))
     return None

@@ -9,7 +9,7 @@ from epistock.data.tabular.days import is_day
 from epistock.data.tabular.error_cells import UNSAVED
 from epistock.data.tabular.faults import listed, notice
 from epistock.data.tabular.labels import is_total, looks_like
-from epistock.data.tabular.layouts import Axis, Labelling, Layout, column_labelling, header_labelling
+from epistock.data.tabular.layouts import Arrangement, Axis, Labelling, column_labelling, header_labelling
 from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.tables import Table, has_numbers
 from epistock.model.arrays import Array
@@ -22,22 +22,25 @@ _ROUNDED_SUM = 1e-3
 """Decimals may have been rounded one by one, so their total may be off by this share."""
 
 
-def without_extras(layout: Layout, axes: Sequence[Axis], lenient: bool = True) -> Layout:
+def without_extras(layout: Arrangement, axes: Sequence[Axis], lenient: bool = True) -> Arrangement:
     """Drop totals and users' own columns, with a notice. Other unknown labels stay, to be reported.
 
     An axis without labels is one that this table defines. Unless `lenient`, a column of numbers among the
     days is never taken for the user's own, since it may be meant as a weight.
     """
-    table, labellings = layout.table, layout.labellings
+    table = layout.table
+    labellings = layout.labellings
     is_extra = np.zeros(layout.shape, bool)
     for number, (axis, labelling) in enumerate(zip(axes, labellings, strict=True)):
         is_known = _known(axis, labelling, table.options.date_order)
         unknown = [code for code, text in enumerate(labelling.texts) if text and not is_known[code]]
         if not unknown or not is_known.any():
             continue
-        cells, codes = table.cells[:, layout.value_columns], np.broadcast_to(labelling.codes, layout.shape)
+        cells = table.cells[:, layout.value_columns]
+        codes = np.broadcast_to(labelling.codes, layout.shape)
         absent = np.delete(axis.labels, [at for at in axis.positions(labelling.texts) if at >= 0]).tolist()
-        totals, own = [], []
+        totals = []
+        own = []
         for code in unknown:
             text = labelling.texts[code]
             may_be_total = is_total(text) or (len(unknown) <= _MOST_TOTALS and is_known.sum() > 1)
@@ -64,7 +67,7 @@ def without_extras(layout: Layout, axes: Sequence[Axis], lenient: bool = True) -
         is_unchanged = len(columns) == layout.shape[1] or old.codes.size == 1
         return old if is_unchanged else header_labelling(table, columns)
 
-    return Layout(table, columns, tuple(map(relabelled, labellings)))
+    return Arrangement(table, columns, tuple(map(relabelled, labellings)))
 
 
 def without_total_rows(table: Table, column: int, known: Sequence[str] = ()) -> Table:
@@ -94,7 +97,7 @@ def _known(axis: Axis, labelling: Labelling, date_order: str | None) -> Array:
     return np.array([is_day(text) if axis.name == "day" else not is_total(text) for text in labelling.texts])
 
 
-def _is_sum(layout: Layout, axis: int, code: int, is_known: Array) -> bool:
+def _is_sum(layout: Arrangement, axis: int, code: int, is_known: Array) -> bool:
     """Whether the values under one label are the sums over the known labels of its axis."""
     values = read_numbers(layout.table.silenced(), layout.value_columns, is_limit=True).ravel()
     codes = [np.broadcast_to(labelling.codes, layout.shape).ravel() for labelling in layout.labellings]

@@ -11,7 +11,7 @@ from epistock.data.tabular.error_cells import describe_error
 from epistock.data.tabular.extras import without_extras
 from epistock.data.tabular.faults import listed, quoted
 from epistock.data.tabular.labels import describe_unknown, is_total, label_key
-from epistock.data.tabular.layouts import Axis, Labelling, Layout
+from epistock.data.tabular.layouts import Arrangement, Axis, Labelling
 from epistock.data.tabular.limits import check_cells
 from epistock.data.tabular.numerals import read_numbers
 from epistock.data.tabular.tables import HEADER, Fault, Table
@@ -65,14 +65,16 @@ def define_days(table: Table, labelling: Labelling) -> tuple[Axis, int]:
 def match_axis(table: Table, axis: Axis, labelling: Labelling, blanks: bool = False) -> Array:
     """Return each value's position on `axis`. Report unknown labels, and empty ones unless `blanks`."""
     positions = axis.positions(labelling.texts, table.options.date_order)
-    texts, cells = labelling.texts, labelling.first_cells
+    texts = labelling.texts
+    cells = labelling.first_cells
     unknowns = [n for n, position in enumerate(positions) if position == MISSING and (texts[n] or not blanks)]
 
     def about_label(n: int) -> Fault:
         return describe_unknown(axis.name, texts[n], axis.labels), *cells[n]
 
     if axis.name == "day" and len(unknowns) == len(texts) and all(map(is_day, texts)):
-        here, there = listed(texts[:2]), listed(axis.labels[:2])
+        here = listed(texts[:2])
+        there = listed(axis.labels[:2])
         fault = f"the days here ({here}, ...) are not those of the patients table ({there}, ...). Name them alike."
         table.report(fault, *cells[0])
     else:
@@ -80,12 +82,12 @@ def match_axis(table: Table, axis: Axis, labelling: Labelling, blanks: bool = Fa
     return np.array(positions)[labelling.codes]
 
 
-def match_axes(layout: Layout, axes: Sequence[Axis]) -> list[Array]:
+def match_axes(layout: Arrangement, axes: Sequence[Axis]) -> list[Array]:
     """Each value's position on each of the layout's axes."""
     return [match_axis(layout.table, *pair) for pair in zip(axes, layout.labellings, strict=True)]
 
 
-def locate(layout: Layout, axes: Sequence[Axis], positions: Sequence[Array]) -> Array:
+def locate(layout: Arrangement, axes: Sequence[Axis], positions: Sequence[Array]) -> Array:
     """An array over `axes` of flat indices into the layout's values, or MISSING. Repeats are noted."""
     shape = tuple(len(axis.labels) for axis in axes)
     check_cells(layout.table.source, math.prod(shape))
@@ -101,10 +103,13 @@ def locate(layout: Layout, axes: Sequence[Axis], positions: Sequence[Array]) -> 
     return located.reshape(shape)
 
 
-def _report_repeats(layout: Layout, repeats: Array, originals: Array) -> None:
-    table, width = layout.table, layout.shape[1]
-    (rows, columns), (first_rows, first_columns) = np.divmod(repeats, width), np.divmod(originals, width)
-    in_other_row, mend = rows != first_rows, "Delete or rename the duplicate."
+def _report_repeats(layout: Arrangement, repeats: Array, originals: Array) -> None:
+    table = layout.table
+    width = layout.shape[1]
+    rows, columns = np.divmod(repeats, width)
+    first_rows, first_columns = np.divmod(originals, width)
+    in_other_row = rows != first_rows
+    mend = "Delete or rename the duplicate."
 
     def about_row(n: int) -> Fault:
         down = [each for each in layout.labellings if each.column is not None]
@@ -143,10 +148,11 @@ def report_missing(table: Table, axes: Sequence[Axis], missing: Array) -> None:
     table.report_each(describe, np.argwhere(left.any(axis=-1)))
 
 
-def read_grid(layout: Layout, axes: Sequence[Axis], may_omit: Axis | None = None, **flags: Any) -> Array:
+def read_grid(layout: Arrangement, axes: Sequence[Axis], may_omit: Axis | None = None, **flags: Any) -> Array:
     """Read numbers over `axes`, with the `flags` of `read_numbers`. Labels in `may_omit` are NaN if left out."""
     layout = without_extras(layout, axes)
-    table, is_labelled = layout.table, np.ones(layout.shape, bool)
+    table = layout.table
+    is_labelled = np.ones(layout.shape, bool)
     # An axis has no labels if the table that defines it has a problem of its own.
     positions = match_axes(layout, axes) if all(axis.labels for axis in axes) else []
     for position in positions:  # An unknown label has been reported once. Its cells need not be too.
@@ -157,12 +163,14 @@ def read_grid(layout: Layout, axes: Sequence[Axis], may_omit: Axis | None = None
     if not positions:
         return np.empty((0,) * len(axes))
     located = locate(layout, axes, positions)
-    missing, needed = located == MISSING, list(axes)
+    missing = located == MISSING
+    needed = list(axes)
     for number, axis in enumerate(axes):
         if may_omit and axis.name == may_omit.name:
             given = ~np.moveaxis(missing, number, 0).reshape(len(axis.labels), -1).all(axis=1)
             given |= ~np.isin(axis.labels, may_omit.labels)
-            missing, needed[number] = missing.compress(given, number), axis.select(given)
+            missing = missing.compress(given, number)
+            needed[number] = axis.select(given)
     if missing.sum() > (~is_labelled).sum():  # Otherwise the unknown labels may account for all of it.
         report_missing(table, needed, missing)
     return np.where(located == MISSING, np.nan, values.ravel()[located])

@@ -53,7 +53,7 @@ class Labelling:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Arrangement:
     """The columns of a table that hold values, and one labelling of them for each axis."""
 
     table: Table
@@ -91,18 +91,19 @@ def constant_labelling(text: str) -> Labelling:
 
 def layout_of(
     table: Table, label_columns: Sequence[int | None], names: Sequence[str] = (), apart: int | None = None
-) -> Layout:
+) -> Arrangement:
     """The layout whose labels run down `label_columns`, where None stands for the header.
 
     The other columns, except `apart`, hold the values. `names` are their usual headers if the table is long.
     """
-    taken, is_wide = (apart, *label_columns), None in label_columns
+    taken = (apart, *label_columns)
+    is_wide = None in label_columns
     value_columns = _other_columns(table, *taken) if is_wide else _long_value_column(table, taken, names)
     labellings = (
         header_labelling(table, value_columns) if column is None else column_labelling(table, column)
         for column in label_columns
     )
-    return Layout(table, value_columns, tuple(labellings))
+    return Arrangement(table, value_columns, tuple(labellings))
 
 
 def _long_value_column(table: Table, taken: Sequence[int | None], names: Sequence[str]) -> Array:
@@ -124,7 +125,7 @@ def _long_value_column(table: Table, taken: Sequence[int | None], names: Sequenc
     return columns
 
 
-def flat_layout(table: Table, axes: Sequence[Axis]) -> Layout | None:
+def flat_layout(table: Table, axes: Sequence[Axis]) -> Arrangement | None:
     """The layout of a table with one value for each supply, which holds for all hospitals or days."""
     if len(table.header) != 2 or (supply := table.axis_column("supply")) is None:
         return None
@@ -135,7 +136,7 @@ def flat_layout(table: Table, axes: Sequence[Axis]) -> Layout | None:
     return layout_of(table, [supply])
 
 
-def find_layout(table: Table, first: Axis, second: Axis, names: Sequence[str] = ()) -> Layout:
+def find_layout(table: Table, first: Axis, second: Axis, names: Sequence[str] = ()) -> Arrangement:
     """The layout of a table over two axes. `names` are the usual headers of its values, if it is long."""
     of_first, of_second = labelled = table.axis_column(first.name), table.axis_column(second.name)
     if None not in labelled:
@@ -143,7 +144,8 @@ def find_layout(table: Table, first: Axis, second: Axis, names: Sequence[str] = 
 
     label_column = of_first or of_second or 0
     columns = _other_columns(table, label_column)
-    down, across = column_labelling(table, label_column), header_labelling(table, columns)
+    down = column_labelling(table, label_column)
+    across = header_labelling(table, columns)
     upright = _known(first, down) + _known(second, across)
     turned = _known(first, across) + _known(second, down)
     if of_first is not None:  # The corner decides, unless every label says that it is wrong.
@@ -157,7 +159,7 @@ def find_layout(table: Table, first: Axis, second: Axis, names: Sequence[str] = 
         )
     else:
         is_turned = turned > upright
-    return Layout(table, columns, (across, down) if is_turned else (down, across))
+    return Arrangement(table, columns, (across, down) if is_turned else (down, across))
 
 
 def _known(axis: Axis, labelling: Labelling) -> int:

@@ -70,10 +70,12 @@ def read_numbers(
     is_limit, is_probability, may_be_empty = map(np.asarray, (is_limit, is_probability, may_be_empty))
 
     def report(where: Array, fault: str, at_most: int | None = None) -> None:
-        found, more = np.argwhere(where)[:at_most], ""
+        found = np.argwhere(where)[:at_most]
+        more = ""
         for line, numbers in (("row", rows), ("column", columns)):
             if len(found) > 2 and np.ptp(numbers[where]) == 0:  # Faults along one line have one cause.
-                found, more = found[:1], f" The same holds for {len(found) - 1:,} more cells of this {line}."
+                more = f" The same holds for {len(found) - 1:,} more cells of this {line}."
+                found = found[:1]
         table.report_each(
             lambda at: (fault.replace("CELL", quoted(cell_text(cells[*at]))) + more, rows[*at], columns[*at]),
             found,
@@ -180,7 +182,8 @@ def _settle_decimal_mark(
     shown = [mark for mark in ".," if proof[mark].any()]
     # The option covers several files, so it does not bind one that is clear by itself.
     if (decimal := table.options.decimal) and (ambiguous.any() or len(shown) > 1):
-        mark, reason = decimal, f"--decimal '{decimal}' was given"
+        mark = decimal
+        reason = f"--decimal '{decimal}' was given"
     elif shown:
         mark = max(shown, key=lambda each: proof[each].sum())
         reason = f"the table also holds {quoted(cells[proof[mark]][0])}"

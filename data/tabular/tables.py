@@ -112,7 +112,8 @@ def find_table(sheet: Sheet, axes: Sequence[str], options: ReadOptions, problems
         raise InputError(f"{sheet.source}: the table is empty. Fill it in.")
     names = set().union(*(AXIS_NAMES[axis] for axis in axes))
     header_row, is_named = _find_header(sheet, rows[:_TITLE_ROWS], widths, names)
-    above, rows = rows[rows < header_row], rows[rows > header_row]
+    above = rows[rows < header_row]
+    rows = rows[rows > header_row]
     _check_titles(sheet, above, filled, header_row, problems)
     rows = np.setdiff1d(rows, _skipped_rows(sheet, rows, widths, header_row), assume_unique=True)
     rows = _without_footnotes(sheet, rows, widths, header_row)
@@ -141,7 +142,8 @@ def find_table(sheet: Sheet, axes: Sequence[str], options: ReadOptions, problems
             f"{sheet.source}, row {header_row + sheet.first_row}: the header must name the column "
             f"'{axes[0]}' and at least one more, separated by commas, semicolons or tabs."
         )
-    cells, titles = sheet.cells[np.ix_(rows, np.array(kept))], [header[column] for column in kept]
+    cells = sheet.cells[np.ix_(rows, np.array(kept))]
+    titles = [header[column] for column in kept]
     return Table(sheet, titles, cells, header_row, rows, np.array(kept), options, problems)
 
 
@@ -179,7 +181,8 @@ def _check_titles(sheet: Sheet, above: Array, filled: Array, header_row: int, pr
 
 def _skipped_rows(sheet: Sheet, rows: Array, widths: Array, header_row: int) -> list[int]:
     """Lines of notes, and the copies of the header that joining files leaves behind."""
-    cells, header = sheet.cells, sheet.cells[header_row]
+    cells = sheet.cells
+    header = sheet.cells[header_row]
     notes = [row for row in rows[widths[rows] == 1] if _NOTE_LINE.match("".join(map(str, cells[row])))]
     first = np.argmax(header != "")
     if not isinstance(header[first], str) or not name_key(header[first])[:1].isalpha():
@@ -223,7 +226,8 @@ def _check_unnamed_column(sheet: Sheet, rows: Array, column: int, is_note: bool,
     advice = "Name the column (call it 'notes' to have it skipped), or delete the cell."
     if is_note:
         split = [sheet.separator == "," and sheet.cells[row, column].isdecimal() for row in rows]
-        rows, advice = rows[np.array(split, dtype=bool)], "Add words to it if it is a note."
+        rows = rows[np.array(split, dtype=bool)]
+        advice = "Add words to it if it is a note."
     if sheet.separator == ",":
         advice += " If a comma inside a number or label split it in two, put that cell in quotes."
     fault = "is a bare number among the notes" if is_note else "has no header"

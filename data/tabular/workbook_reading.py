@@ -29,7 +29,9 @@ class Workbook:
     def __init__(self, path: Path) -> None:
         from python_calamine import CalamineWorkbook
 
-        self._path, self._content, self._has_padded_numbers = path, read_bytes(path), False
+        self._path = path
+        self._content = read_bytes(path)
+        self._has_padded_numbers = False
         with self._explaining_damage():
             if zipfile.is_zipfile(io.BytesIO(self._content)):
                 with zipfile.ZipFile(io.BytesIO(self._content)) as archive, suppress(KeyError):

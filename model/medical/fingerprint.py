@@ -30,7 +30,8 @@ def restate_as_inequalities(m: Any, case: Instance, penalties: Sequence[Penalty]
     """Write (30) with its running sums and without slacks, which is the form that a changed model's digest has."""
     for j, rule, penalty in zip(case.supplies, case.rules, penalties, strict=True):
         for i in case.hospitals:
-            demands, none = [m.demand[i, j, t].expr for t in case.days], [0] * len(case.days)
+            demands = [m.demand[i, j, t].expr for t in case.days]
+            none = [0] * len(case.days)
             arrivals = [m.purchased[i, j, t] + m.donated[i, j, t] + m.from_stock[i, j, t] for t in case.days]
             sums = rule.shortages(demands, none), rule.shortages(none, arrivals)
             for t, demand, need, less_cover in zip(case.days, demands, *sums, strict=True):

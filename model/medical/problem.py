@@ -41,7 +41,7 @@ from epistock.model.two_stage.matrix_form import MatrixForm, distinct
 from epistock.model.two_stage.priced_limits import PricedLimits
 from epistock.model.two_stage.problem import Feature, Problem, Shortfalls, Words
 from epistock.model.two_stage.risk import RiskMeasure
-from epistock.model.two_stage.solution import Recourse, Solution
+from epistock.model.two_stage.solution import RecourseTable, Solution
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
@@ -414,7 +414,7 @@ class MedicalProblem(Problem):
     def in_words(self, row: int, usage: float) -> RowWords:
         return level_in_words(self, row, usage)
 
-    def solution(self, plan: pd.Series, recourse: Recourse, recourse_names: Array) -> MedicalSolution:
+    def solution(self, plan: pd.Series, recourse: RecourseTable, recourse_names: Array) -> MedicalSolution:
         return MedicalSolution(plan, recourse, self.scenario_names, recourse_names, self)
 
     def medical(self, refusal: str = "") -> "MedicalProblem":

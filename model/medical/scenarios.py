@@ -235,7 +235,8 @@ class Scenarios:
         if len(self) == 1:
             return f"The only scenario is {self.origin}, with {totals[0]:,.0f} patient-days."
         mean = np.average(totals, weights=self.probability)
-        low, high = totals[self.probability > 0].min(), totals[self.probability > 0].max()
+        low = totals[self.probability > 0].min()
+        high = totals[self.probability > 0].max()
         shares = f" ({low / mean - 1:+z.1%} to {high / mean - 1:+z.1%} of the mean)" if mean else ""
         return (
             f"The {len(self):,} scenarios are {self.origin}, and their total demand ranges from "

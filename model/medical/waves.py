@@ -102,7 +102,8 @@ def delayed(patients: Array, delays: Array) -> Array:
     last = patients.shape[-1] - 1
     time = np.clip(np.arange(last + 1) - delays[:, None], 0, last)
     before = time.astype(int)
-    earlier, later = patients[..., before], patients[..., np.minimum(before + 1, last)]
+    earlier = patients[..., before]
+    later = patients[..., np.minimum(before + 1, last)]
     return np.moveaxis(earlier + (time - before) * (later - earlier), -2, 0)
 
 
@@ -115,7 +116,8 @@ def parse_uncertainty(text: object) -> Wave | None:
         if rest:
             raise InputError("The uncertainty 'band' has no parameters. Set its width with --band.")
         return None
-    values, known = {}, asdict(Wave())
+    values = {}
+    known = asdict(Wave())
     for part in rest.replace(";", ",").split(",") if rest else ():
         name, _, number = part.partition("=")
         try:

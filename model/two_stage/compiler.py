@@ -118,7 +118,8 @@ def compile_model(
     places = [[position[key] for key in row.terms] for row in rows]
     if random:
         order = _block_order(places, len(first_stage), len(columns))
-        constraints, rows = [constraints[n] for n in order], [rows[n] for n in order]
+        constraints = [constraints[n] for n in order]
+        rows = [rows[n] for n in order]
         places = [places[n] for n in order]
 
     def table(numbers: Iterable[Any]) -> Array:
@@ -348,7 +349,8 @@ def _block_order(places: Sequence[Sequence[int]], plan_size: int, width: int) ->
 def _names(items: Sequence[Any]) -> Array:
     """The items' Pyomo names. Asking each for its own would take a third of the compiler's time."""
     label = lru_cache(None, typed=True)(name_repr)
-    names, stems = [], {}
+    names = []
+    stems = {}
     for item in items:
         parent = item.parent_component()
         index = None if parent is None else item.index()  # a member outlives a component that was replaced

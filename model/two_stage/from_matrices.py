@@ -28,7 +28,8 @@ def pyomo_model(form: MatrixForm, scenario: int, name: str) -> pyo.ConcreteModel
     matrix = form.matrix(scenario)
     m.rows = pyo.Constraint(list(form.row_names))
     for n, row in enumerate(form.row_names):
-        low, high = _finite(form.row_lower[scenario, n]), _finite(form.row_upper[scenario, n])
+        low = _finite(form.row_lower[scenario, n])
+        high = _finite(form.row_upper[scenario, n])
         if low is not None or high is not None:
             entries = slice(*matrix.indptr[n : n + 2])
             body = total(matrix.indices[entries], matrix.data[entries])

@@ -37,7 +37,8 @@ class PyomoProblem(Problem):
         recipe: dict[str, Any] | None = None,
         file: str | None = None,
     ) -> None:
-        self.name, self._creator = name, creator
+        self.name = name
+        self._creator = creator
         given = list(names)
         self._names = check_labels("scenario", given)
         self._given = dict(zip(self._names, given, strict=True))
@@ -97,7 +98,8 @@ class PyomoProblem(Problem):
     def select(self, indices: Array) -> "PyomoProblem":
         names = [self._given[self._names[k]] for k in indices]
         part = PyomoProblem(self.name, self._creator, names, file=self._file)
-        part._probability, part._forms = self.probability[indices], self._forms
+        part._probability = self.probability[indices]
+        part._forms = self._forms
         return part.with_risk(self.risk)
 
     def scenario_model(self, scenario: int = 0) -> "pyo.ConcreteModel":
@@ -195,7 +197,8 @@ def blaming(file: str, place: str = "", hint: str = "") -> Iterator[None]:
         ]
         message = str(error)
         if isinstance(error, SyntaxError) and error.filename == file:
-            lines, message = [error.lineno], error.msg
+            lines = [error.lineno]
+            message = error.msg
         line = f", line {lines[-1]}" if lines and lines[-1] else ""
         raise InputError(f"{file}{line}{place}: {type(error).__name__}: {message}{hint}") from error
 

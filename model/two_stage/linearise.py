@@ -89,15 +89,18 @@ class Lineariser:
         """Add `factor` times their sum. The commonest kinds of node come first."""
         terms = self._terms
         for node in nodes:
-            times, kind = factor, type(node)
+            times = factor
+            kind = type(node)
             while kind is MonomialTermExpression or (
                 kind is ProductExpression and _is_constant(node.args[0])
             ):
                 coefficient, node = node.args
-                times, kind = times * self.evaluate(coefficient), type(node)
+                times = times * self.evaluate(coefficient)
+                kind = type(node)
             if kind is VarData and not node.fixed:
                 key = id(node)
-                self.variables[key], terms[key] = node, terms[key] + times if key in terms else times
+                self.variables[key] = node
+                terms[key] = terms[key] + times if key in terms else times
             elif kind is LinearExpression or kind is SumExpression:
                 if node._nargs >= _LONG_SUM:
                     # A sum that extends another shares its list of terms with it.
@@ -117,7 +120,8 @@ class Lineariser:
 
     def _add_running_sums(self, sums: list[tuple[Any, Any]]) -> None:
         """Add multiples of sums that each take the first terms of one list."""
-        start, sums = 0, sorted(sums, key=lambda each: each[0].nargs())
+        start = 0
+        sums = sorted(sums, key=lambda each: each[0].nargs())
         # A term counts in every sum that reaches it.
         factors = list(accumulate(factor for _, factor in reversed(sums)))[::-1]
         for (node, _), factor in zip(sums, factors, strict=True):

@@ -105,7 +105,8 @@ class MatrixForm:
 
     def objective(self, plan: Array, recourse: Array) -> Array:
         """Each scenario's cost, given its recourse (scenario x column)."""
-        size, cost = self.plan_size, distinct(self.cost)
+        size = self.plan_size
+        cost = distinct(self.cost)
         values = self.constant + cost[:, :size] @ plan
         if len(cost) > 1:
             values = values + np.einsum("kn,kn->k", cost[:, size:], recourse)
@@ -178,13 +179,15 @@ class MatrixForm:
 
     def restrict(self, rows: Array, columns: Array) -> "MatrixForm":
         """The problem in some rows and columns, both ascending. The rows must touch no other column."""
-        row_at, column_at = _renumber(rows, len(self.row_names)), _renumber(columns, len(self.column_names))
+        row_at = _renumber(rows, len(self.row_names))
+        column_at = _renumber(columns, len(self.column_names))
         entries = np.flatnonzero(row_at[self.entry_rows] >= 0)
         convex = []
         for term in self.convex:
             kept = np.flatnonzero(column_at[term.columns] >= 0)
             if len(kept):
-                weight, demand = _take(term.weight, kept), _take(term.demand, kept)
+                weight = _take(term.weight, kept)
+                demand = _take(term.demand, kept)
                 convex.append(
                     replace(term, columns=column_at[term.columns[kept]], weight=weight, demand=demand)
                 )
@@ -213,7 +216,8 @@ class MatrixForm:
 
         Only these `rows` count, if they are given.
         """
-        width, height = len(self.column_names), len(self.row_names)
+        width = len(self.column_names)
+        height = len(self.row_names)
         is_kept = np.isin(np.arange(height), np.arange(height) if rows is None else rows)
         linking = is_kept[self.entry_rows]
         edges = [(self.entry_columns[linking], width + self.entry_rows[linking])]
@@ -232,7 +236,8 @@ class MatrixForm:
             form = self.restrict(own_rows, columns)
             if n:  # the constant counts once
                 form = replace(form, constant=np.zeros_like(self.constant))
-            plan, recourse = columns[: form.plan_size], columns[form.plan_size :] - self.plan_size
+            plan = columns[: form.plan_size]
+            recourse = columns[form.plan_size :] - self.plan_size
             blocks.append(Block(form, plan, recourse, own_rows))
         return blocks
 
@@ -254,7 +259,9 @@ class MatrixForm:
 
     def first_stage(self) -> Program:
         """The plan alone: its expected cost, its bounds and its own rows."""
-        size, rows, (lower, upper) = self.plan_size, np.flatnonzero(self.is_plan_row), self.plan_bounds
+        size = self.plan_size
+        rows = np.flatnonzero(self.is_plan_row)
+        lower, upper = self.plan_bounds
         return Program(
             cost=self.probability @ self.cost[:, :size],
             lower=lower,
@@ -271,9 +278,12 @@ class MatrixForm:
         Its columns are the plan, then each scenario's recourse. Its rows are the plan's, then each scenario's,
         then the expected ones.
         """
-        count, size, shared = len(self.probability), self.plan_size, self.is_plan_row
+        count = len(self.probability)
+        size = self.plan_size
+        shared = self.is_plan_row
         offsets = self.recourse_size * np.arange(count)[:, None]
-        once, each = shared[self.entry_rows], ~shared[self.entry_rows]
+        once = shared[self.entry_rows]
+        each = ~shared[self.entry_rows]
         place = np.where(shared, np.cumsum(shared), shared.sum() + np.cumsum(~shared))[self.entry_rows] - 1
         columns = self.entry_columns[each]
 

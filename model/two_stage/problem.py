@@ -22,7 +22,7 @@ from epistock.model.two_stage.network import SecondStage
 from epistock.model.two_stage.priced_limits import PricedLimits
 from epistock.model.two_stage.risk import RiskMeasure
 from epistock.model.two_stage.selection import between, random_numbers
-from epistock.model.two_stage.solution import Recourse, Solution
+from epistock.model.two_stage.solution import RecourseTable, Solution
 
 if TYPE_CHECKING:
     import pyomo.environ as pyo
@@ -64,7 +64,8 @@ class Shortfalls(NamedTuple):
             return np.searchsorted(own, columns[is_own]), cells[is_own]
 
         penalised, _ = kept(self.penalised, self.penalised)
-        shortage, surplus = kept(self.shortage, self.shortage_cells), kept(self.surplus, self.surplus_cells)
+        shortage = kept(self.shortage, self.shortage_cells)
+        surplus = kept(self.surplus, self.surplus_cells)
         return Shortfalls(penalised, *shortage, *surplus, self.demand)
 
 
@@ -135,7 +136,8 @@ class Problem(ABC):
     @property
     def features(self) -> frozenset[Feature]:
         """What a backend must handle to solve this."""
-        size, integer = self.form.plan_size, self.form.integer
+        size = self.form.plan_size
+        integer = self.form.integer
         present = {
             Feature.GENERAL: True,
             Feature.INTEGER_PLAN: np.any(integer[:size]),
@@ -234,7 +236,8 @@ class Problem(ABC):
     @cached_property
     def second_stages(self) -> list[SecondStage]:
         """The parts into which the problem falls once its plan is fixed."""
-        parts, no_rows = [], np.zeros(0, int)
+        parts = []
+        no_rows = np.zeros(0, int)
         for block in self.form.second_stage_blocks():
             columns = np.append(block.plan_columns, self.form.plan_size + block.recourse_columns)
             costs = {name: cost.restrict(no_rows, columns) for name, cost in self.named_costs.items()}
@@ -284,7 +287,7 @@ class Problem(ABC):
         limit = self.probability @ rows.limit[:, row]
         return RowWords(rows.names[row], f"{usage:.6g}", f"{usage:.6g}, not {limit:.6g}")
 
-    def solution(self, plan: pd.Series, recourse: Recourse, recourse_names: Array) -> Solution:
+    def solution(self, plan: pd.Series, recourse: RecourseTable, recourse_names: Array) -> Solution:
         """The tables of a solution."""
         return Solution(plan, recourse, self.scenario_names, recourse_names)
 
@@ -386,7 +389,9 @@ class MatrixProblem(Problem):
     def __init__(
         self, name: str, form: MatrixForm, names: Sequence[str], recipe: dict[str, Any] | None = None
     ) -> None:
-        self.name, self._form, self._names = name, form, tuple(names)
+        self.name = name
+        self._form = form
+        self._names = tuple(names)
         self.recipe = recipe or {"source": name, "arguments": {}, "not_stored": ["case"]}
 
     @property

@@ -49,7 +49,8 @@ def find_disagreement(
 
 def _digest(form: MatrixForm) -> bytes:
     """The numbers go by name and in single precision, since the order of a Python set differs between ranks."""
-    columns, rows = np.argsort(form.column_names), np.argsort(form.row_names)
+    columns = np.argsort(form.column_names)
+    rows = np.argsort(form.row_names)
     entries = np.lexsort((np.argsort(columns)[form.entry_columns], np.argsort(rows)[form.entry_rows]))
     numbers = [form.probability, form.constant, form.entry_values[0, entries]]
     numbers += [values[0, columns] for values in (form.cost, form.lower, form.upper)]

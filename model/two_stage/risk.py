@@ -73,7 +73,8 @@ class CVaR(RiskMeasure):
 
     def tail(self, costs: Array, probability: Array) -> Array:
         """The distribution of the worst 1 - alpha. The scenario at its edge counts in part."""
-        order, weights = np.argsort(-costs, kind="stable"), np.empty(len(costs))
+        order = np.argsort(-costs, kind="stable")
+        weights = np.empty(len(costs))
         reached = np.minimum(np.cumsum(probability[order]), 1 - self.alpha)
         weights[order] = np.diff(reached, prepend=0) / reached[-1]
         return weights

@@ -35,7 +35,7 @@ class Tile(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Recourse:
+class RecourseTable:
     """The table scenario x column, kept in the tiles in which it was found. What no tile covers is zero."""
 
     shape: tuple[int, int]
@@ -64,7 +64,7 @@ class Solution:
     """A solution of any two-stage problem. The medical model's adds tables of hospitals and supplies."""
 
     first_stage: pd.Series
-    recourse: Recourse
+    recourse: RecourseTable
     scenario_names: Sequence[str]
     recourse_names: Array
     multipliers: Mapping[str, float] = field(default_factory=dict, kw_only=True)

@@ -10,7 +10,7 @@ from epistock.model.arrays import Array
 from epistock.model.errors import InputError
 from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.model.two_stage.problem import Problem
-from epistock.model.two_stage.solution import Recourse
+from epistock.model.two_stage.solution import RecourseTable
 from epistock.solvers.backend import Candidate, Step, Stop
 from epistock.solvers.benders.allowances import Softening
 from epistock.solvers.benders.cuts import FEASIBILITY_CUT, Cuts
@@ -55,7 +55,7 @@ def _candidate(method: Decomposition, form: MatrixForm, is_last: bool) -> Candid
     if not is_evaluated:
         return Candidate(plan)
     tiles = [tile for block in method.blocks for tile in block.best.recourse]
-    recourse = Recourse((len(form.probability), form.recourse_size), tiles)
+    recourse = RecourseTable((len(form.probability), form.recourse_size), tiles)
     return Candidate(plan, method.cost, recourse, is_priced=not form.convex)
 
 

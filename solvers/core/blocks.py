@@ -8,7 +8,7 @@ import numpy as np
 
 from epistock.model.arrays import Array
 from epistock.model.two_stage.matrix_form import Block, MatrixForm
-from epistock.model.two_stage.solution import Recourse, Tile
+from epistock.model.two_stage.solution import RecourseTable, Tile
 from epistock.solvers.backend import Candidate, Step, Stop
 from epistock.solvers.core.deadline import Deadline
 from epistock.solvers.parallel.communicator import Communicator
@@ -82,7 +82,9 @@ def assemble(
         tiles.append(Tile(scenarios, block.recourse_columns, recourse))
     return Step(
         Candidate(
-            plan, sum(each.cost for each in progress), Recourse((len(scenarios), form.recourse_size), tiles)
+            plan,
+            sum(each.cost for each in progress),
+            RecourseTable((len(scenarios), form.recourse_size), tiles),
         ),
         sum(each.bound for each in progress),
         residuals or {},

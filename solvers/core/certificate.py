@@ -12,7 +12,7 @@ from epistock.model.arrays import Array
 from epistock.model.errors import SolverError
 from epistock.model.two_stage.matrix_form import MatrixForm
 from epistock.model.two_stage.problem import Feature, Problem
-from epistock.model.two_stage.solution import Packed, Recourse, Tile
+from epistock.model.two_stage.solution import Packed, RecourseTable, Tile
 from epistock.solvers.backend import Candidate, Stop
 from epistock.solvers.core.batch import Batch
 from epistock.solvers.core.batching import batches_for_one_plan
@@ -36,7 +36,7 @@ _PATIENCE_SECONDS = 0.2
 class Certified(Candidate):
     """A feasible solution and its true cost, over all ranks. `recourse` is this rank's."""
 
-    recourse: Recourse
+    recourse: RecourseTable
     costs: dict[str, float]
     """The parts of the expected cost."""
     risk: dict[str, float]
@@ -115,7 +115,7 @@ def certify(
     return Certified(
         plan,
         risk.get("objective", cost),
-        recourse=Recourse((len(form.probability), form.recourse_size), [each.tile for each in checked]),
+        recourse=RecourseTable((len(form.probability), form.recourse_size), [each.tile for each in checked]),
         is_priced=all(run.comm.gather(all(each.is_priced for each in checked))),
         costs=costs,
         risk=risk,
@@ -147,14 +147,16 @@ def _plan_of(candidate: Candidate, form: MatrixForm) -> Array:
     return plan
 
 
-def _recourse_of(candidate: Candidate, problem: Problem) -> Recourse | None:
+def _recourse_of(candidate: Candidate, problem: Problem) -> RecourseTable | None:
     given = candidate.recourse
-    if given is None or isinstance(given, Recourse):
+    if given is None or isinstance(given, RecourseTable):
         return given
     form = problem.form
     count = len(form.probability)
     values = problem.as_recourse(given)
-    return Recourse((count, form.recourse_size), [Tile(np.arange(count), np.arange(values.shape[1]), values)])
+    return RecourseTable(
+        (count, form.recourse_size), [Tile(np.arange(count), np.arange(values.shape[1]), values)]
+    )
 
 
 def _all_checked(answers: list[_Checked | Stop], run: Run) -> list[_Checked] | Stop:
@@ -169,7 +171,7 @@ def _check_tied(
     problem: Problem,
     tied: list[Batch],
     plan: Array,
-    given: Recourse | None,
+    given: RecourseTable | None,
     other_cost: Array,
     fair: bool,
     run: Run,
@@ -222,7 +224,7 @@ def _under_risk(
 
 
 def _check(
-    batch: Batch, plan: Array, given: Recourse | None, is_priced: bool, fair: bool, deadline: Deadline
+    batch: Batch, plan: Array, given: RecourseTable | None, is_priced: bool, fair: bool, deadline: Deadline
 ) -> _Checked | Stop:
     """Get a feasible recourse, break its ties, and add up its costs."""
     form = batch.form

@@ -54,7 +54,8 @@ class Deadline:
 
     def interrupt(self, seconds: float = 0.0) -> None:
         """Bring the deadline forward to at most `seconds` from now."""
-        self._at, self._reason = min(self._at, time.perf_counter() + seconds), "interrupted"
+        self._at = min(self._at, time.perf_counter() + seconds)
+        self._reason = "interrupted"
 
     def postpone(self, seconds: float) -> None:
         """Leave at least `seconds` from now."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from epistock.model.arrays import Array
 from epistock.model.two_stage.problem import Problem
-from epistock.model.two_stage.solution import Recourse, Tile
+from epistock.model.two_stage.solution import RecourseTable, Tile
 from epistock.solvers.backend import Candidate
 from epistock.solvers.core.certificate import Certified, certify
 from epistock.solvers.core.driver import Search
@@ -55,10 +55,12 @@ def _multipliers(problem: Problem, best: Certified, run: Run) -> dict[str, float
     return dict(zip(rows.names, multipliers.tolist(), strict=True)) if rows else {}
 
 
-def _all_scenarios(problem: Problem, local: Problem, best: Certified, run: Run) -> tuple[Recourse, Array]:
+def _all_scenarios(
+    problem: Problem, local: Problem, best: Certified, run: Run
+) -> tuple[RecourseTable, Array]:
     """The recourse of every rank's scenarios and of those with probability zero, and the names of its columns."""
 
-    def share(part: Problem, scenarios: Array, recourse: Recourse) -> tuple[Array, list[Tile]]:
+    def share(part: Problem, scenarios: Array, recourse: RecourseTable) -> tuple[Array, list[Tile]]:
         tiles = [tile._replace(scenarios=scenarios[tile.scenarios]) for tile in recourse.tiles]
         return part.form.recourse_names, tiles
 
@@ -86,4 +88,4 @@ def _all_scenarios(problem: Problem, local: Problem, best: Certified, run: Run) 
     for own, own_tiles in shares:
         places = names.get_indexer(pd.Index(own))
         tiles += [tile._replace(columns=places[tile.columns]) for tile in own_tiles]
-    return Recourse((len(problem.probability), len(names)), tiles), names.to_numpy()
+    return RecourseTable((len(problem.probability), len(names)), tiles), names.to_numpy()

@@ -26,7 +26,8 @@ from epistock.solvers.parallel.communicator import Communicator
 T = TypeVar("T")
 
 # A run promises to return within 2 s or 10% after its limit. These leave a margin for the last step.
-_OVERTIME_SECONDS, _OVERTIME_SHARE = 1.2, 0.06
+_OVERTIME_SECONDS = 1.2
+_OVERTIME_SHARE = 0.06
 _WORKER = "epistock-worker"
 
 
@@ -116,14 +117,18 @@ class Run:
     @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
         """Book the enclosed time to `phase`, less what is booked to phases inside it."""
-        outer, self._nested, start = self._nested, 0.0, time.perf_counter()
-        activity, self.activity = self.activity, phase
+        outer = self._nested
+        self._nested = 0.0
+        start = time.perf_counter()
+        activity = self.activity
+        self.activity = phase
         try:
             yield
         finally:
             spent = time.perf_counter() - start
             self.seconds[phase] = self.seconds.get(phase, 0.0) + spent - self._nested
-            self._nested, self.activity = outer + spent, activity
+            self._nested = outer + spent
+            self.activity = activity
 
     @property
     def pool(self) -> ThreadPoolExecutor:

@@ -87,7 +87,8 @@ class _Approximation:
 
     def add_planes(self, point: Array, weights: Array, allowed: float) -> bool:
         """Add those that `point` violates by more than their share of the `allowed` error. False if there is none."""
-        form, before = self.form, len(self.lp.program.row_lower)
+        form = self.form
+        before = len(self.lp.program.row_lower)
         if not self.is_cvar and weights @ point[self.excess] > allowed:
             self._add_weights(weights)
         each = allowed / max(1, sum(epigraph.shape[1] for epigraph in self.epigraphs))
@@ -99,7 +100,8 @@ class _Approximation:
 
     def restore_integers(self) -> bool:
         """End the relaxed phase. False if there was none."""
-        was_relaxed, self.is_relaxed = self.is_relaxed, False
+        was_relaxed = self.is_relaxed
+        self.is_relaxed = False
         self.lp.program = replace(self.lp.program, integer=self.integer)
         return was_relaxed
 
@@ -115,7 +117,8 @@ class _Approximation:
         self._add_rows(columns, values, jet.value - jet.slope * points[where])
 
     def _add_rows(self, columns: Array, values: Array, lower: Array) -> None:
-        program, upper = self.lp.program, np.full(len(lower), np.inf)
+        program = self.lp.program
+        upper = np.full(len(lower), np.inf)
         starts = np.arange(len(lower) + 1) * columns.shape[1]
         rows = sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(lower), len(program.cost)))
         self.lp.highs.addRows(len(lower), lower, upper, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)

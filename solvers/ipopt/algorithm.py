@@ -35,4 +35,6 @@ def solve(problem: Problem, run: Run) -> Iterator[Step]:
                 outcome = nlp.solve(tolerance, continuation)
                 part.record(outcome.point, outcome.cost, outcome.bound, outcome.stop)
         yield assemble(problem.form, parts, {"ipopt_iterations": sum(nlp.iterations for nlp in programs)})
-        tolerance, share, continuation = tolerance / 30, gap_share(parts, run.gap), False
+        tolerance = tolerance / 30
+        share = gap_share(parts, run.gap)
+        continuation = False

@@ -18,7 +18,9 @@ from epistock.solvers.ipopt.reformulation import Reformulation
 _SHRINK = 10.0
 """The factor between one smoothing parameter and the next."""
 
-_SOLVED, _ACCEPTABLE, _DIVERGING = 0, 1, 4
+_SOLVED = 0
+_ACCEPTABLE = 1
+_DIVERGING = 4
 _OPTIONS = {
     "print_level": 0,
     "sb": "yes",
@@ -45,7 +47,8 @@ class Nlp:
     """`program` plus diagonal . v^2 / 2 on columns without a convex term. With one, outcomes carry no bound."""
 
     def __init__(self, program: Program, deadline: Deadline, diagonal: Array | None = None) -> None:
-        self.program, self.deadline = program, deadline
+        self.program = program
+        self.deadline = deadline
         self.diagonal = np.zeros_like(program.cost) if diagonal is None else diagonal
         self.iterations = 0
         self.inner = Reformulation(program, self.diagonal)
@@ -55,7 +58,9 @@ class Nlp:
         self.money = self.unit * _typical(program.cost, *(term.weight for term in program.convex))
         self._warm: tuple[float, list[Array]] | None = None
         """The barrier parameter, and the primal and dual values, at which the last solve ended."""
-        self._widening, self._barrier, self._converged = 1.0, 0.1, False
+        self._widening = 1.0
+        self._barrier = 0.1
+        self._converged = False
 
     def solve(self, tolerance: float, continuation: bool = False) -> Outcome:
         """Solve, or go on from the last solve to a tighter `tolerance`.
@@ -68,7 +73,8 @@ class Nlp:
             if self._converged or outcome.stop not in (None, "residual_test"):
                 return outcome
         self._warm = None
-        mu, stage = max((term.mu for term in self.program.convex), default=0.0), self.unit / _SHRINK
+        mu = max((term.mu for term in self.program.convex), default=0.0)
+        stage = self.unit / _SHRINK
         while mu and stage > max(2 * mu, tolerance * self.unit):
             outcome = self._solve_stage(stage / mu, _SHRINK * stage / self.unit, "monotone")
             if outcome.stop not in (None, "residual_test"):
@@ -77,7 +83,9 @@ class Nlp:
         return self._solve_stage(1.0, tolerance, "monotone")
 
     def _solve_stage(self, widening: float, tolerance: float, strategy: str) -> Outcome:
-        program, inner, self._widening = self.program, self.inner, widening
+        program = self.program
+        inner = self.inner
+        self._widening = widening
         if stop := "infeasible" if (program.lower > program.upper).any() else self.deadline():
             return Outcome(stop)
         if not len(inner.kept):

@@ -16,7 +16,8 @@ class Reformulation:
     """
 
     def __init__(self, program: Program, diagonal: Array) -> None:
-        self.program, self.diagonal = program, diagonal
+        self.program = program
+        self.diagonal = diagonal
         width = len(program.cost)
         lower, upper = program.implied_bounds()
         self.split = np.concatenate([np.zeros(0, int), *(term.columns for term in program.convex if term.mu)])
@@ -43,7 +44,8 @@ class Reformulation:
 
         curved = np.unique(np.concatenate([np.flatnonzero(diagonal), *(t.columns for t in program.convex)]))
         self._curved = np.intersect1d(curved, self.kept)
-        t, w = np.searchsorted(self.kept, self._curved), len(self.kept) + np.arange(len(self.split))
+        t = np.searchsorted(self.kept, self._curved)
+        w = len(self.kept) + np.arange(len(self.split))
         partner = np.searchsorted(self.kept, self.split)
         self.hessian_pattern = np.concatenate([t, w, w]), np.concatenate([t, partner, w])
 
@@ -57,10 +59,14 @@ class Reformulation:
     def objective(self, inner: Array, widening: float) -> tuple[float, Array, Array]:
         """The value, the gradient and the Hessian's entries, with every mu multiplied by `widening`."""
         program = self.program
-        t, w = self.fixed + self.plus @ inner, self.minus @ inner
+        t = self.fixed + self.plus @ inner
+        w = self.minus @ inner
         value = program.constant + program.cost @ (t - w) + self.diagonal @ t**2 / 2
-        by_t, by_w = program.cost + self.diagonal * t, -program.cost
-        by_tt, by_tw, by_ww = self.diagonal.copy(), np.zeros_like(t), np.zeros_like(t)
+        by_t = program.cost + self.diagonal * t
+        by_w = -program.cost
+        by_tt = self.diagonal.copy()
+        by_tw = np.zeros_like(t)
+        by_ww = np.zeros_like(t)
         for term in program.convex:
             at = term.columns
             cost, *derivatives = term.piece.split_derivatives(t[at], w[at], term.demand, term.mu * widening)

@@ -32,7 +32,9 @@ class Converger(Bounds):
     def __init__(self, problem: Problem, run: Run, report: Callable[[Step], bool]) -> None:
         form = problem.form
         super().__init__(form.whole(), Bundles(form, run, any(term.mu for term in form.convex)))
-        self.problem, self.report, self.arguments = problem, report, ph_arguments(problem, run)
+        self.problem = problem
+        self.report = report
+        self.arguments = ph_arguments(problem, run)
 
     def hedge(self) -> None:
         """Let mpi-sppy run until `report` or a failure ends it."""
@@ -54,8 +56,11 @@ class Converger(Bounds):
 
     def is_converged(self) -> bool:
         """mpi-sppy calls this when it has averaged the plans and updated the multipliers."""
-        hub, self.iterations = self.hub, self.iterations + 1
-        plans, multipliers, rho = hub.plans, hub.table("W"), hub.table("rho")[0]
+        hub = self.hub
+        self.iterations = self.iterations + 1
+        plans = hub.plans
+        multipliers = hub.table("W")
+        rho = hub.table("rho")[0]
         average = self.run.comm.broadcast(hub.table("xbars")[0])
         move = average - (average if self.plan is None else self.plan)
         if self.is_due:

@@ -112,7 +112,8 @@ class QuietHighs(pyo.SolverFactory.get_class("highs")):  # type: ignore[misc]
     """Pyomo silences HiGHS by capturing all output of the process, which would swallow ours too."""
 
     def add_block(self, block: Any) -> None:
-        highs, deadline = self._solver_model, block._epistock_bundle.run.must_stop
+        highs = self._solver_model
+        deadline = block._epistock_bundle.run.must_stop
         highs.setOptionValue("output_flag", False)
         highs.setOptionValue("threads", 1)
         for event in highs.cbSimplexInterrupt, highs.cbMipInterrupt:
@@ -122,7 +123,8 @@ class QuietHighs(pyo.SolverFactory.get_class("highs")):  # type: ignore[misc]
     def solve(self, model: Any, **keywords: Any) -> Any:
         if "mipgap" in self.options:  # mpi-sppy translates it only for the names of solvers that it knows
             self.options["mip_rel_gap"] = self.options.pop("mipgap")
-        before, tee.OVERRIDE_CAPTURE_OUTPUT = tee.OVERRIDE_CAPTURE_OUTPUT, tee.CaptureOutputMode.DISABLE
+        before = tee.OVERRIDE_CAPTURE_OUTPUT
+        tee.OVERRIDE_CAPTURE_OUTPUT = tee.CaptureOutputMode.DISABLE
         try:
             return super().solve(model, **keywords)
         finally:
@@ -137,7 +139,9 @@ class CompiledIpopt:
         self.options: dict[str, Any] = {}
 
     def solve(self, model: Any, **ignored: Any) -> SolverResults:
-        terms, bundle, results = model._mpisppy_model, model._epistock_bundle, SolverResults()
+        terms = model._mpisppy_model
+        bundle = model._epistock_bundle
+        results = SolverResults()
         rho = _values(model, "rho")
         proximal = Proximal(_values(model, "xbars"), rho, rho) if terms.prox_on.value else None
         outcome = bundle.solve_by_ipopt(bundle.tilted(terms.W_on.value * _values(model, "W")), proximal)
@@ -148,5 +152,6 @@ class CompiledIpopt:
             x.set_value(value, skip_validation=True)
         results.solver.termination_condition = TerminationCondition.optimal
         results.solution.add().status = SolutionStatus.optimal  # empty, since the variables already hold it
-        results._smap, results.problem.lower_bound = pyo.SymbolMap(), outcome.bound
+        results._smap = pyo.SymbolMap()
+        results.problem.lower_bound = outcome.bound
         return results

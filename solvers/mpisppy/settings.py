@@ -32,7 +32,8 @@ _PROXIMAL_TOLERANCE = 1e-10
 
 def ph_arguments(problem: Problem, run: Run) -> dict[str, Any]:
     """Keywords for `Host`."""
-    given, is_linear = run.options, not problem.form.convex
+    given = run.options
+    is_linear = not problem.form.convex
     if not is_linear and problem.form.integer.any():
         raise CannotSolveError(
             "The solver 'mpisppy' takes nonlinear penalties or integers, not both. Choose highs."

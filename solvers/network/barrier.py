@@ -49,11 +49,18 @@ def begin_step(
     scratch = np.empty(point.potential.shape[1:])
     for b in range(len(target)):
         system = laplacian.batch_of(systems, b)
-        cost, flow, reduced, potential = point.cost[b], point.flow[b], point.reduced[b], point.potential[b]
-        pending, stiffness, force, goal = point.reduced_step[b], system.conductance, system.flow, target[b]
+        cost = point.cost[b]
+        flow = point.flow[b]
+        reduced = point.reduced[b]
+        potential = point.potential[b]
+        pending = point.reduced_step[b]
+        stiffness = system.conductance
+        force = system.flow
+        goal = target[b]
         damping = point.damping[b]
         for a in range(len(flow)):
-            head, tail = graph.heads[a], graph.tails[a]
+            head = graph.heads[a]
+            tail = graph.tails[a]
             if correct:
                 for k in range(lanes):
                     pending[a, k] = (goal[k] - force[a, k] * pending[a, k]) / flow[a, k]
@@ -92,11 +99,13 @@ def schur_complement(
 
     It says how the worth of the plan falls as the plan rises. `shared` is plan node x batch x shared node x lane.
     """
-    first, lanes = graph.first_shared, probability.shape[1]
+    first = graph.first_shared
+    lanes = probability.shape[1]
     unit = np.zeros(systems.potential.shape[1:])
     scale = np.empty(shared.shape[2:])
     for b in range(len(probability)):
-        weights, pivots = systems.weights[b], systems.pivots[b]
+        weights = systems.weights[b]
+        pivots = systems.pivots[b]
         for n in range(len(scale)):
             for k in range(lanes):
                 scale[n, k] = np.sqrt(probability[b, k] * pivots[first + n, k])
@@ -132,7 +141,8 @@ def finish_step(
     lanes = sizes.shape[2]
     scratch = np.empty(point.potential.shape[1:])
     for b in range(len(sizes) - 1, -1, -1):  # the last batches are still in the cache
-        system, size = laplacian.batch_of(systems, b), sizes[b]
+        system = laplacian.batch_of(systems, b)
+        size = sizes[b]
         if len(plan_step):
             laplacian.clear(scratch[graph.first_reached :])
             for i, node in enumerate(graph.plan_nodes):
@@ -143,12 +153,10 @@ def finish_step(
                 for k in range(lanes):
                     system.potential[node, k] -= scratch[node, k]
         laplacian.finish(graph, system)
-        flow, reduced, step, reduced_step = (
-            point.flow[b],
-            point.reduced[b],
-            system.flow,
-            point.reduced_step[b],
-        )
+        flow = point.flow[b]
+        reduced = point.reduced[b]
+        step = system.flow
+        reduced_step = point.reduced_step[b]
         laplacian.clear(size)
         for a in range(len(flow)):
             for k in range(lanes):
@@ -169,9 +177,15 @@ def advance(point: Point, systems: System, primal: Array, dual: Array, products:
     """Take the step, with each lane's own lengths. `products` receives the sum of flow x reduced cost."""
     laplacian.clear(products)
     for b in range(len(primal)):
-        flow, reduced, potential = point.flow[b], point.reduced[b], point.potential[b]
-        flow_step, reduced_step, potential_step = systems.flow[b], point.reduced_step[b], systems.potential[b]
-        along, across, total = primal[b], dual[b], products[b]
+        flow = point.flow[b]
+        reduced = point.reduced[b]
+        potential = point.potential[b]
+        flow_step = systems.flow[b]
+        reduced_step = point.reduced_step[b]
+        potential_step = systems.potential[b]
+        along = primal[b]
+        across = dual[b]
+        total = products[b]
         for a in range(len(flow)):
             for k in range(len(total)):
                 flow[a, k] += along[k] * flow_step[a, k]
@@ -187,9 +201,11 @@ def make_dual_feasible(tails: Array, heads: Array, cost: Array, is_source: Array
     This is Bellman and Ford's method. A source, which no arc enters, gets the least potential that will do.
     If a cycle has a negative cost there are no such potentials, and they become NaN.
     """
-    ground, arcs = potential.shape[1] - 1, len(tails)
+    ground = potential.shape[1] - 1
+    arcs = len(tails)
     for k in range(len(potential)):
-        costs, values = cost[k % len(cost)], potential[k]
+        costs = cost[k % len(cost)]
+        values = potential[k]
         for a in range(arcs):
             if tails[a] == ground:
                 values[heads[a]] = min(values[heads[a]], costs[a])

@@ -35,7 +35,8 @@ def eliminate(tails: Array, heads: Array, count: int) -> tuple[Array, Array, Arr
 
     Removing a node joins all of its remaining neighbours to each other.
     """
-    low, high = np.minimum(tails, heads), np.maximum(tails, heads)
+    low = np.minimum(tails, heads)
+    high = np.maximum(tails, heads)
     later: list[set[int]] = [set() for _ in range(count)]
     for node, other in zip(low.tolist(), high.tolist(), strict=True):
         later[node].add(other)
@@ -61,7 +62,8 @@ def _ordered(
 ) -> tuple[Graph, Array]:
     tails, heads, plan_nodes = (np.frombuffer(each, int) for each in (tail_bytes, head_bytes, plan_bytes))
     graph, order = _grouped(tails, heads, pairs, plan_nodes, _minimum_degree(tails, heads, count))
-    shared, nodes = count - 1 - graph.first_shared, np.arange(count)
+    shared = count - 1 - graph.first_shared
+    nodes = np.arange(count)
     if shared <= len(plan_nodes):
         return graph, order
     # The Schur complement passes through the shared nodes once for each plan node, which minimum degree does not

@@ -56,8 +56,10 @@ class Flows:
     """The data of some scenarios on a network, prepared for an interior-point method."""
 
     def __init__(self, network: Network, form: MatrixForm) -> None:
-        self.network, self.form = network, form
-        self.cost, self.demand = network.costs(form), network.demands(form)
+        self.network = network
+        self.form = form
+        self.cost = network.costs(form)
+        self.demand = network.demands(form)
         self.plan_supply = network.plan_supplies(form)
         ground = network.node_count - 1
         self.is_source = network.is_source
@@ -89,7 +91,9 @@ class Flows:
 
         The potentials are first made dual feasible, in place. So the cut is valid however inexact they were.
         """
-        network, form, pairs = self.network, self.form, self.network.pairs
+        network = self.network
+        form = self.form
+        pairs = self.network.pairs
         cost = np.ascontiguousarray(self.cost[:, pairs:])
         barrier.make_dual_feasible(
             network.tails[pairs:], network.heads[pairs:], cost, self.is_source, potential
@@ -98,7 +102,9 @@ class Flows:
         intercept = network.fixed_costs(form) + terms.sum(axis=1) - _ROUNDING * np.abs(terms).sum(axis=1)
         price = potential[:, network.heads[:pairs]] - potential[:, network.tails[:pairs]]
         for term, arcs in zip(form.convex, self.term_arcs, strict=True):
-            low, high, weight = form.lower[:, term.columns], form.upper[:, term.columns], term.weight
+            low = form.lower[:, term.columns]
+            high = form.upper[:, term.columns]
+            weight = term.weight
             rate = np.divide(price[:, arcs], weight, out=np.zeros(weight.shape), where=weight > 0)
             _, conjugate = term.piece.best_response(rate, term.demand, term.mu, low, high)
             intercept += np.where(weight > 0, weight * conjugate, -price[:, arcs] * high).sum(axis=1)
@@ -118,16 +124,21 @@ class BarrierIterate:
     """
 
     def __init__(self, flows: Flows, plan: Array, quadratic: Array | None = None) -> None:
-        network, form = flows.network, flows.form
-        self.flows, self.plan = flows, plan
+        network = flows.network
+        form = flows.form
+        self.flows = flows
+        self.plan = plan
         self.lanes = Lanes(form.probability, np.arange(len(form.probability)))
-        pack, batches, width = self.lanes.pack, self.lanes.batches, self.lanes.lanes
+        pack = self.lanes.pack
+        batches = self.lanes.batches
+        width = self.lanes.lanes
 
         # A source with nothing to send would leave the problem no interior, so it is left out.
         is_closed = flows.is_source & ~flows.demand.any(axis=0)
         is_closed[network.plan_nodes[plan != 0]] = False
         self.entries = np.flatnonzero(~is_closed[network.plan_nodes])
-        self.arcs, nodes = np.flatnonzero(~is_closed[network.tails]), np.flatnonzero(~is_closed)
+        self.arcs = np.flatnonzero(~is_closed[network.tails])
+        nodes = np.flatnonzero(~is_closed)
         number = np.cumsum(~is_closed) - 1
         ends = number[network.tails[self.arcs]], number[network.heads[self.arcs]]
         plan_nodes = number[network.plan_nodes[self.entries]]
@@ -159,7 +170,8 @@ class BarrierIterate:
 
     def _start(self, plan: Array) -> None:
         """Typical amounts and prices, with every product of the two alike."""
-        point, demand = self.point, self._demand_at(plan)
+        point = self.point
+        demand = self._demand_at(plan)
         needs = np.maximum(point.demand, 0)
         unit = np.sqrt(needs.mean(axis=1) * needs.max(axis=1)) / 2
         self._unit = unit = np.where(unit > 0, unit, unit.mean() or 1.0)
@@ -175,7 +187,9 @@ class BarrierIterate:
 
     def linearise(self) -> None:
         """Bring the gradient and the Hessian of a nonlinear cost up to date."""
-        point, pairs, flows = self.point, self.graph.pairs, self.flows
+        point = self.point
+        pairs = self.graph.pairs
+        flows = self.flows
         for term, arcs, (weight, demand) in zip(flows.form.convex, flows.term_arcs, self._terms, strict=True):
             against, third = (slice(arcs.start + n * pairs, arcs.stop + n * pairs) for n in (1, 2))
             _, *derivatives = term.piece.split_derivatives(
@@ -193,9 +207,11 @@ class BarrierIterate:
         self, plan: Array, target: Array | float | None = None, wants_worth: bool = False
     ) -> Array:
         """The predictor, or the corrector if there is a `target`. Returns the expected worth of each plan node."""
-        lanes, worth = self.lanes, np.zeros(len(plan))
+        lanes = self.lanes
+        worth = np.zeros(len(plan))
         by_lane = np.empty((lanes.batches, len(self.entries) * wants_worth, lanes.lanes))
-        is_corrector, goal = target is not None, self._by_lane(0.0 if target is None else target)
+        is_corrector = target is not None
+        goal = self._by_lane(0.0 if target is None else target)
         barrier.begin_step(
             self.graph, self.point, self.system, plan[self.entries], goal, is_corrector, by_lane
         )
@@ -204,7 +220,8 @@ class BarrierIterate:
 
     def schur_complement(self) -> Array:
         """These scenarios' part of the Schur complement, for the plan nodes in `entries`."""
-        lanes, count = self.lanes, len(self.entries)
+        lanes = self.lanes
+        count = len(self.entries)
         own = np.zeros(count)
         shared = np.empty((count, lanes.batches, len(self.nodes) - 1 - self.graph.first_shared, lanes.lanes))
         barrier.schur_complement(self.graph, self.point, self.system, lanes.probability, own, shared)
@@ -230,7 +247,8 @@ class BarrierIterate:
         """Take the step with these lengths."""
         barrier.advance(self.point, self.system, self._by_lane(primal), self._by_lane(dual), self.products)
         least = _DAMPING * np.abs(self.point.potential).mean(axis=1)
-        self.point.damping[:, 0], self.point.damping[:, 1] = least / self._unit, 10 * least
+        self.point.damping[:, 0] = least / self._unit
+        self.point.damping[:, 1] = 10 * least
         self.linearise()
 
     def converge(self, enough: Array, deadline: Deadline) -> None:
@@ -253,7 +271,8 @@ class BarrierIterate:
 
     def recourse(self, plan: Array) -> Array:
         """scenario x column. One more solve first corrects the imbalances that the last step left."""
-        self.system.flow[:], self.system.potential[:] = 0, self._demand_at(plan)
+        self.system.potential[:] = self._demand_at(plan)
+        self.system.flow[:] = 0
         for b, flow in enumerate(self.point.flow):
             system = laplacian.System(*(array[b] for array in self.system))
             laplacian.carry(self.graph, flow, system.potential)

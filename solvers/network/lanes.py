@@ -14,7 +14,8 @@ class Lanes:
     """The places of some scenarios. The last batch is filled up with repeats of probability zero."""
 
     def __init__(self, probability: Array, scenarios: Array, width: int = LANES) -> None:
-        self.scenarios, self.batches = scenarios, math.ceil(len(scenarios) / width)
+        self.scenarios = scenarios
+        self.batches = math.ceil(len(scenarios) / width)
         self.lanes = math.ceil(len(scenarios) / self.batches)
         if self.lanes > 4:
             self.lanes = 8 * math.ceil(self.lanes / 8)

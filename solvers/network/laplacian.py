@@ -39,7 +39,8 @@ class System(NamedTuple):
 
 def new_system(graph: Graph, batches: int, lanes: int, is_curved: bool) -> System:
     """Room for `batches` systems, along a first axis."""
-    arcs, nodes = len(graph.tails), len(graph.starts) - 1
+    arcs = len(graph.tails)
+    nodes = len(graph.starts) - 1
     sizes = arcs, arcs, nodes, 3 * graph.pairs * is_curved, len(graph.neighbours), nodes
     return System(*allocate(batches, sizes, lanes))
 
@@ -63,12 +64,18 @@ def batch_of(systems: System, b: int) -> System:
 def factorise(graph: Graph, system: System, hessian: Array) -> None:
     """`hessian` adds to the stiffness of the pairs: rows for theta-theta, theta-w and w-w, or none."""
     conductance, _, _, coupling, weights, pivots = system
-    starts, neighbours, pairs = graph.starts, graph.neighbours, graph.pairs
-    lanes, coupled = conductance.shape[1], len(hessian) // 3
+    starts = graph.starts
+    neighbours = graph.neighbours
+    pairs = graph.pairs
+    lanes = conductance.shape[1]
+    coupled = len(hessian) // 3
     for a in range(coupled):
         for k in range(lanes):
-            tt, tw, ww = hessian[a, k], hessian[pairs + a, k], hessian[2 * pairs + a, k]
-            own_t, own_w = conductance[a, k], conductance[pairs + a, k]
+            tt = hessian[a, k]
+            tw = hessian[pairs + a, k]
+            ww = hessian[2 * pairs + a, k]
+            own_t = conductance[a, k]
+            own_w = conductance[pairs + a, k]
             scale = 1 / (own_t * own_w + own_t * ww + own_w * tt + max(tt * ww - tw * tw, 0.0))
             coupling[a, k] = (own_w + ww) * scale
             coupling[pairs + a, k] = -tw * scale
@@ -109,10 +116,13 @@ def factorise(graph: Graph, system: System, hessian: Array) -> None:
 def begin(graph: Graph, system: System) -> None:
     """The first half of a solve: move the forces into the imbalances, and eliminate forwards."""
     conductance, flow, potential, coupling, _, _ = system
-    lanes, pairs, coupled = conductance.shape[1], graph.pairs, len(coupling) // 3
+    lanes = conductance.shape[1]
+    pairs = graph.pairs
+    coupled = len(coupling) // 3
     for a in range(coupled):
         for k in range(lanes):
-            on_t, on_w = flow[a, k], flow[pairs + a, k]
+            on_t = flow[a, k]
+            on_w = flow[pairs + a, k]
             flow[a, k] = coupling[a, k] * on_t + coupling[pairs + a, k] * on_w
             flow[pairs + a, k] = coupling[pairs + a, k] * on_t + coupling[2 * pairs + a, k] * on_w
     for a in range(2 * coupled, len(conductance)):
@@ -128,7 +138,8 @@ def finish(graph: Graph, system: System) -> None:
     conductance, flow, potential, _, weights, pivots = system
     backward(graph, weights, pivots, potential, 0)
     for a in range(len(conductance)):
-        head, tail = graph.heads[a], graph.tails[a]
+        head = graph.heads[a]
+        tail = graph.tails[a]
         for k in range(conductance.shape[1]):
             flow[a, k] += conductance[a, k] * (potential[head, k] - potential[tail, k])
 
@@ -137,7 +148,8 @@ def finish(graph: Graph, system: System) -> None:
 def carry(graph: Graph, flow: Array, imbalance: Array) -> None:
     """Take what `flow` brings to each node off its imbalance."""
     for a in range(len(flow)):
-        head, tail = graph.heads[a], graph.tails[a]
+        head = graph.heads[a]
+        tail = graph.tails[a]
         for k in range(flow.shape[1]):
             imbalance[head, k] -= flow[a, k]
             imbalance[tail, k] += flow[a, k]
@@ -184,6 +196,7 @@ def clear(values: Array) -> None:
 @compiled
 def assign(target: Array, values: Array) -> None:
     """target = values. numba compiles this loop much faster than a slice assignment."""
-    into, source = target.reshape(target.size), values.reshape(values.size)
+    into = target.reshape(target.size)
+    source = values.reshape(values.size)
     for n in range(len(into)):
         into[n] = source[n]

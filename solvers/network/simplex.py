@@ -54,14 +54,16 @@ _LARGEST_COST = 1e200
 
 def new_graph(tails: Array, heads: Array, node_count: int) -> Adjacency:
     """The connected network with these arcs, none of which may be a loop."""
-    tails, heads = np.asarray(tails, np.int64), np.asarray(heads, np.int64)
+    tails = np.asarray(tails, np.int64)
+    heads = np.asarray(heads, np.int64)
     ends = np.concatenate([heads, tails])
     if len(tails) != len(heads) or np.any(tails == heads) or np.any((ends < 0) | (ends >= node_count)):
         raise ValueError(f"Each arc must join two different nodes from 0 to {node_count - 1}.")
     rows = np.concatenate([2 * heads, 2 * tails + 1])
     entries = np.argsort(rows, kind="stable")
     starts = np.searchsorted(rows[entries], np.arange(2 * node_count + 1))
-    arcs, neighbours = np.tile(np.arange(len(tails)), 2)[entries], np.concatenate([tails, heads])[entries]
+    arcs = np.tile(np.arange(len(tails)), 2)[entries]
+    neighbours = np.concatenate([tails, heads])[entries]
     first_tree = _first_tree(starts.tolist(), arcs.tolist(), neighbours.tolist())
     return Adjacency._make(
         [*(each.astype(np.uint32) for each in (tails, heads, starts, arcs, neighbours)), first_tree]
@@ -74,7 +76,8 @@ def _first_tree(starts: list[int], arcs: list[int], neighbours: list[int]) -> Ar
     Such arcs mostly dispose of a surplus for nothing, and then the tree is dual feasible.
     """
     node_count = len(starts) // 2
-    tree, reached = [-1] * (node_count - 1) + [0], [node_count - 1]
+    tree = [-1] * (node_count - 1) + [0]
+    reached = [node_count - 1]
     for directions in (1, 2):
         for node in reached:
             for entry in range(starts[2 * node], starts[2 * node + directions]):
@@ -103,7 +106,9 @@ def solve(
         status: By scenario, int8, written: OPTIMAL, INFEASIBLE, UNBOUNDED (with a feasible flow), or FAILED
             (at the pivot limit, or for a demand that is not finite).
     """
-    count, node_count, arc_count = len(status), len(graph.first_tree), len(graph.tails)
+    count = len(status)
+    node_count = len(graph.first_tree)
+    arc_count = len(graph.tails)
     if cost.shape not in ((1, arc_count), (count, arc_count)):
         raise ValueError(f"cost must be 1 x {arc_count} or {count} x {arc_count}, not {cost.shape}.")
     if any(each.shape != (count, node_count) for each in (demand, tree, flow, potential)):
@@ -111,7 +116,8 @@ def solve(
     if not -_LARGEST_COST < cost.min(initial=0) <= cost.max(initial=0) < _LARGEST_COST:
         raise ValueError("Every cost must be finite.")
     # Another type or layout would be compiled anew.
-    cost, demand = np.require(cost, float, ["C", "W"]), np.require(demand, float, ["C", "W"])
+    cost = np.require(cost, float, ["C", "W"])
+    demand = np.require(demand, float, ["C", "W"])
     with np.errstate(all="ignore"):
         sequence = np.argsort(demand[:, :-1].sum(axis=1))
     if len(with_tree := sequence[tree[sequence, 0] != -1]):
@@ -135,20 +141,24 @@ def _solve_all(
     potential: Array,
     status: Array,
 ) -> int:
-    ground, total = len(tree.arc) - 1, 0
-    from_own, from_neighbour = 0.0, _NEIGHBOUR_PIVOTS_PER_NODE * ground
+    ground = len(tree.arc) - 1
+    total = 0
+    from_own = 0.0
+    from_neighbour = _NEIGHBOUR_PIVOTS_PER_NODE * ground
     for k in sequence:
         follows = k != sequence[0] and (arcs[k, 0] == -1 or from_neighbour < from_own)
         is_loaded = follows or load(graph, tree, arcs[k])
         status[k], pivots = _solve_one(graph, tree, is_loaded, limits, cost[k % len(cost)], demand[k])
         total += pivots
         if follows:
-            from_own, from_neighbour = _FORGETTING * from_own, (from_neighbour + pivots) / 2
+            from_own = _FORGETTING * from_own
+            from_neighbour = (from_neighbour + pivots) / 2
         else:
             from_own = (from_own + pivots) / 2
         arcs[k, ground] = flow[k, ground] = potential[k, ground] = 0
         for node in range(ground):
-            arcs[k, node], potential[k, node] = tree.arc[node], tree.potential[node]
+            arcs[k, node] = tree.arc[node]
+            potential[k, node] = tree.potential[node]
             flow[k, node] = max(tree.direction[node] * tree.net_demand[node], 0.0)
     return total
 
@@ -158,7 +168,9 @@ def _solve_one(
     graph: Adjacency, tree: Tree, is_loaded: bool, limits: Limits, cost: Array, demand: Array
 ) -> tuple[int, int]:
     """Pivots gather rounding errors, so each round starts afresh from the arcs, and the last makes no pivot."""
-    ground, total, precision = len(tree.arc) - 1, 0, _PRECISION
+    ground = len(tree.arc) - 1
+    total = 0
+    precision = _PRECISION
     for round_number in range(_ROUNDS):
         if round_number > 3:  # By now the pivots are chasing rounding errors.
             precision *= 2

@@ -57,7 +57,8 @@ def dual_simplex(graph: Adjacency, tree: Tree, cost: Array, demand: Array, limit
             return OPTIMAL, pivots
 
         # Without that arc, the subtree has too little (sign 1) or too much (sign -1).
-        sign, largest = -tree.direction[top], max(largest, abs(tree.potential[top]))
+        sign = -tree.direction[top]
+        largest = max(largest, abs(tree.potential[top]))
         entering, step = _choose_entering(graph, tree, cost, top, _TIE * largest, is_stalled)
         if step == np.inf:
             if _prove_infeasible(tree, demand, top):
@@ -83,7 +84,10 @@ def _choose_leaving(tree: Tree, count: int, cursor: int, is_stalled: bool) -> tu
     Dual steepest edge would divide the squared violation by the subtree's size. A pivot's work grows with
     that size too, so dividing by it once more is faster on large networks.
     """
-    candidates, top, best, seen = tree.candidates, np.uint32(0), 0.0, 0
+    candidates = tree.candidates
+    top = np.uint32(0)
+    best = 0.0
+    seen = 0
     while seen < count and (seen < _CANDIDATES_PER_PIVOT or is_stalled):
         cursor = cursor if cursor < count else 0
         node = candidates[np.uint32(cursor)]
@@ -91,11 +95,14 @@ def _choose_leaving(tree: Tree, count: int, cursor: int, is_stalled: bool) -> tu
         if violation > tree.flow_error[node]:
             merit = 1.0 / (1.0 + tree.arc[node]) if is_stalled else violation / tree.size[node]
             if merit >= best:
-                top, best = node, merit
-            cursor, seen = cursor + 1, seen + 1
+                top = node
+                best = merit
+            cursor = cursor + 1
+            seen = seen + 1
         else:
             count -= 1
-            candidates[np.uint32(cursor)], tree.is_candidate[node] = candidates[np.uint32(count)], False
+            candidates[np.uint32(cursor)] = candidates[np.uint32(count)]
+            tree.is_candidate[node] = False
     return top, count, cursor
 
 
@@ -108,19 +115,26 @@ def _choose_entering(
     Most pivots are degenerate, with many arcs whose reduced cost is at most `tie`. Of these the one enters
     whose cycle has the most residual capacity, since it drives other flows least far below zero.
     """
-    sign, needed = -tree.direction[top], abs(tree.net_demand[top])
-    entering, step, best, ties = np.uint32(0), np.inf, -np.inf, 0
-    node, tree.capacity[tree.parent[top]] = top, needed
+    sign = -tree.direction[top]
+    needed = abs(tree.net_demand[top])
+    entering = np.uint32(0)
+    step = np.inf
+    best = -np.inf
+    ties = 0
+    node = top
+    tree.capacity[tree.parent[top]] = needed
     while True:
         most = tree.capacity[tree.parent[node]]
         if tree.direction[node] == sign:
             most = min(most, sign * tree.net_demand[node])
         tree.capacity[node] = most
-        row, potential = np.uint32(2 * node + (sign < 0)), tree.potential[node]
+        row = np.uint32(2 * node + (sign < 0))
+        potential = tree.potential[node]
         for entry in range(np.int64(graph.starts[row]), np.int64(graph.starts[row + 1])):
             if most <= best:  # No cycle through this node or its subtree can do better.
                 break
-            arc, neighbour = graph.arcs[entry], graph.neighbours[entry]
+            arc = graph.arcs[entry]
+            neighbour = graph.neighbours[entry]
             reduced_cost = cost[arc] + sign * (tree.potential[neighbour] - potential)
             is_basic = (arc == tree.arc[node]) | (arc == tree.arc[neighbour])
             if is_basic | ((reduced_cost > tie) & (reduced_cost >= step)):
@@ -128,11 +142,15 @@ def _choose_entering(
             capacity = _residual_capacity(tree, top, neighbour, most, best)
             if capacity > best:
                 if reduced_cost > tie:
-                    entering, step = arc, reduced_cost
+                    entering = arc
+                    step = reduced_cost
                 elif is_stalled:
-                    entering, step = min(arc, entering) if step == 0 else arc, 0.0
+                    entering = min(arc, entering) if step == 0 else arc
+                    step = 0.0
                 else:
-                    entering, step, best = arc, 0.0, capacity
+                    entering = arc
+                    step = 0.0
+                    best = capacity
             ties += best > -np.inf
             if best == needed or ties == _TIES_PER_PIVOT:
                 return entering, step
@@ -147,7 +165,8 @@ def _residual_capacity(tree: Tree, top: Index, end: Index, most: float, least: f
 
     It is exact from `least` to `most`, and minus infinity if `end` is on the same side of the cut as `top`.
     """
-    start, sign = tree.parent[top], -tree.direction[top]
+    start = tree.parent[top]
+    sign = -tree.direction[top]
     while start != end and most > least:
         if end == top:
             return -np.inf
@@ -165,9 +184,13 @@ def _residual_capacity(tree: Tree, top: Index, end: Index, most: float, least: f
 @subroutine
 def _prove_infeasible(tree: Tree, demand: Array, top: Index) -> bool:
     """No arc can serve the subtree. Unless its imbalance is mere rounding, write Farkas multipliers."""
-    node, sign, net, gross = top, -tree.direction[top], 0.0, 0.0
+    node = top
+    sign = -tree.direction[top]
+    net = 0.0
+    gross = 0.0
     for _ in range(tree.size[top]):
-        net, gross = net + demand[node], gross + abs(demand[node])
+        net = net + demand[node]
+        gross = gross + abs(demand[node])
         node = successor(tree, node, top, True)
     if sign * net <= FEASIBILITY_TOLERANCE * gross:
         return False
@@ -190,17 +213,21 @@ def primal_simplex(
         is_stalled = degenerate >= limits.patience
 
         # The entering arc is the best one of the next block of arcs that has any.
-        entering, best, seen = np.uint32(0), 0.0, 0
+        entering = np.uint32(0)
+        best = 0.0
+        seen = 0
         start = 0 if is_stalled else start
         while best == 0 and seen < len(cost):
             end = min(start + (1 if is_stalled else block), len(cost))
             for index in range(start, end):
                 arc = np.uint32(index)
-                tail, head = graph.tails[arc], graph.heads[arc]
+                tail = graph.tails[arc]
+                head = graph.heads[arc]
                 reduced_cost = cost[arc] - (tree.potential[head] - tree.potential[tail])
                 reduced_cost += tree.potential_error[head] + tree.potential_error[tail]
                 if reduced_cost < best:
-                    entering, best = arc, reduced_cost
+                    entering = arc
+                    best = reduced_cost
             seen += end - start
             start = end if end < len(cost) else 0
         if best == 0:
@@ -208,8 +235,10 @@ def primal_simplex(
 
         # The leaving arc has the least flow of those that run against the cycle. Of several it is the last
         # one from the apex, which keeps a strongly feasible tree so.
-        tail, head = graph.tails[entering], graph.heads[entering]
-        top, step = tail, np.inf
+        tail = graph.tails[entering]
+        head = graph.heads[entering]
+        top = tail
+        step = np.inf
         while tail != head:
             is_before = tree.size[tail] < tree.size[head]
             node = tail if is_before else head
@@ -218,7 +247,8 @@ def primal_simplex(
                 flow = flow if flow > tree.flow_error[node] else 0.0
                 wins_tie = tree.arc[node] < tree.arc[top] if is_stalled else not is_before
                 if flow < step or (flow == step and wins_tie):
-                    top, step = node, flow
+                    top = node
+                    step = flow
             tail, head = (tree.parent[tail], head) if is_before else (tail, tree.parent[head])
         if step == np.inf:
             return UNBOUNDED, pivots

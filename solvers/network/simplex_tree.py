@@ -69,22 +69,28 @@ def load(graph: Adjacency, tree: Tree, arcs: Array) -> bool:
         arc = np.uint32(arcs[node])
         if arc >= len(graph.tails):
             return False
-        tail, head = graph.tails[arc], graph.heads[arc]
+        tail = graph.tails[arc]
+        head = graph.heads[arc]
         direction = int(head == node) - int(tail == node)
         if direction == 0:
             return False
-        tree.arc[node], tree.direction[node], tree.parent[node] = arc, direction, tail + head - node
+        tree.arc[node] = arc
+        tree.direction[node] = direction
+        tree.parent[node] = tail + head - node
     return True
 
 
 @subroutine
 def compute_flows(tree: Tree, demand: Array, precision: float) -> bool:
     """Sum the demands from the leaves up. False if the arcs form a cycle."""
-    ground, order = len(tree.arc) - 1, tree.order
+    ground = len(tree.arc) - 1
+    order = tree.order
     children = tree.candidates  # Between pivots that list is free, and counts the children yet to be added.
     for node in range(ground + 1):
-        tree.net_demand[node], tree.flow_error[node] = demand[node], precision * abs(demand[node])
-        tree.size[node], children[node] = 1, 0
+        tree.net_demand[node] = demand[node]
+        tree.flow_error[node] = precision * abs(demand[node])
+        tree.size[node] = 1
+        children[node] = 0
     tree.net_demand[ground] = tree.flow_error[ground] = 0.0
     for node in range(ground):
         children[tree.parent[node]] += 1
@@ -130,13 +136,17 @@ def link_children(tree: Tree) -> None:
 @subroutine
 def _attach(tree: Tree, node: Index, parent: Index) -> None:
     after = tree.first_child[parent]
-    tree.parent[node], tree.previous_sibling[node], tree.next_sibling[node] = parent, len(tree.arc) - 1, after
+    tree.parent[node] = parent
+    tree.previous_sibling[node] = len(tree.arc) - 1
+    tree.next_sibling[node] = after
     tree.first_child[parent] = tree.previous_sibling[after] = node
 
 
 @subroutine
 def _detach(tree: Tree, node: Index) -> None:
-    parent, before, after = tree.parent[node], tree.previous_sibling[node], tree.next_sibling[node]
+    parent = tree.parent[node]
+    before = tree.previous_sibling[node]
+    after = tree.next_sibling[node]
     tree.previous_sibling[after] = before
     if before == len(tree.arc) - 1:
         tree.first_child[parent] = after
@@ -171,24 +181,33 @@ def exchange(graph: Adjacency, tree: Tree, top: Index, entering: Index, directio
 
     Potentials stay as they are. Nodes whose flow turns negative become candidates, whose number is returned.
     """
-    tail, head = graph.tails[entering], graph.heads[entering]
+    tail = graph.tails[entering]
+    head = graph.heads[entering]
     inside, outside = (head, tail) if direction > 0 else (tail, head)
-    moved_size, moved_demand = tree.size[top], tree.net_demand[top]
+    moved_size = tree.size[top]
+    moved_demand = tree.net_demand[top]
 
     # Up to the cycle's apex, the old ancestors lose the subtree and the new ones gain it.
-    old, new = tree.parent[top], outside
+    old = tree.parent[top]
+    new = outside
     while old != new:
         if tree.size[old] < tree.size[new]:
             tree.size[old] -= moved_size
             tree.net_demand[old] -= moved_demand
-            count, old = add_candidate(tree, old, count), tree.parent[old]
+            count = add_candidate(tree, old, count)
+            old = tree.parent[old]
         else:
             tree.size[new] += moved_size
             tree.net_demand[new] += moved_demand
-            count, new = add_candidate(tree, new, count), tree.parent[new]
+            count = add_candidate(tree, new, count)
+            new = tree.parent[new]
 
     # The path from `inside` to `top` turns over. Each of its nodes gets all but its former child's subtree.
-    node, parent, arc, size, net_demand = inside, outside, entering, moved_size, moved_demand
+    node = inside
+    parent = outside
+    arc = entering
+    size = moved_size
+    net_demand = moved_demand
     while parent != top:
         old_parent = tree.parent[node]
         _detach(tree, node)

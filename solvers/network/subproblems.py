@@ -72,8 +72,11 @@ class Subproblems:
     """
 
     def __init__(self, network: Network, form: MatrixForm, verify: Verify) -> None:
-        self.network, self.form, self.verify = network, form, verify
-        entries, ones = np.arange(len(network.plan_nodes)), np.ones(len(network.plan_nodes))
+        self.network = network
+        self.form = form
+        self.verify = verify
+        entries = np.arange(len(network.plan_nodes))
+        ones = np.ones(len(network.plan_nodes))
         self._by_node = sparse.csr_array(
             (ones, (network.plan_nodes, entries)), (network.node_count, len(ones))
         )
@@ -140,7 +143,8 @@ class Subproblems:
         return found.recourse() if (is_as_cheap & (found.status == OPTIMAL)).all() else None
 
     def _numbers(self, scenarios: Array | slice) -> _Numbers:
-        network, form = self.network, self.form
+        network = self.network
+        form = self.form
         if self._trees.size + len(distinct(form.cost)) * len(network.tails) > _MOST_KEPT_NUMBERS:
             return _Numbers.of(network, form.select(scenarios))
         with self._lock:
@@ -155,7 +159,8 @@ class Subproblems:
         extra: Array | float = 0.0,
         tariff: Tariff | None = None,
     ) -> FlowSolutions:
-        network, (cost, demand, supply, fixed) = self.network, self._numbers(scenarios)
+        network = self.network
+        cost, demand, supply, fixed = self._numbers(scenarios)
         if tariff:
             by_arc = np.pad(tariff.usage, ((0, 0), (0, 1)))[:, network.columns] * network.directions
             at_rest = (
@@ -164,9 +169,11 @@ class Subproblems:
             cost = tariff.cost_weight[:, None] * cost + tariff.multipliers @ by_arc
             fixed = tariff.cost_weight * fixed + (tariff.multipliers * at_rest).sum(axis=1)
         at_plan = demand - (self._by_node @ (supply * plan[network.plan_columns]).T).T
-        (flow, potential), status = np.empty((2, *trees.shape)), np.empty(len(trees), np.int8)
+        flow, potential = np.empty((2, *trees.shape))
+        status = np.empty(len(trees), np.int8)
         simplex.solve(self._graph, cost + extra, at_plan, trees, flow, potential, status)
-        flow, arcs = flow[:, :-1], trees[:, :-1]  # the ground has no arc
+        flow = flow[:, :-1]
+        arcs = trees[:, :-1]  # the ground has no arc
         arc_costs = cost[0].take(arcs) if len(cost) == 1 else np.take_along_axis(cost, arcs, axis=1)
         value = fixed + np.einsum("kn,kn->k", arc_costs, flow)
         slope = self.by_column(-potential[:, network.plan_nodes] * supply)
@@ -192,21 +199,26 @@ class Subproblems:
         return self.network.at_rest(self.form)
 
     def _by_barrier(self, form: MatrixForm, plan: Array, gap: float, deadline: Deadline) -> FlowSolutions:
-        flows, count = Flows(self.network, form), len(form.probability)
+        flows = Flows(self.network, form)
+        count = len(form.probability)
         own_cost = form.cost[:, : form.plan_size] @ plan
         iterate = BarrierIterate.held_at(flows, plan)
         enough = iterate.lanes.unpack(iterate.products) * gap / 100
-        cost, bound = np.full(count, np.inf), np.full(count, -np.inf)
-        recourse, potential = np.zeros((count, form.recourse_size)), np.zeros(flows.demand.shape)
+        cost = np.full(count, np.inf)
+        bound = np.full(count, -np.inf)
+        recourse = np.zeros((count, form.recourse_size))
+        potential = np.zeros(flows.demand.shape)
         for _ in range(_BARRIER_ROUNDS):
             iterate.converge(enough, deadline)
             # At the limit of precision a later round can be worse, so the best of each side is kept.
             found, is_feasible = self.verify(form, plan, iterate.recourse(iterate.plan))
             value = np.where(is_feasible, form.objective(plan, found) - own_cost, np.inf)
-            recourse[value < cost], cost = found[value < cost], np.fmin(cost, value)
+            recourse[value < cost] = found[value < cost]
+            cost = np.fmin(cost, value)
             intercept, slope = flows.cuts(latest := iterate.potentials())
             value = intercept + self.by_column(slope) @ plan
-            potential[value > bound], bound = latest[value > bound], np.fmax(bound, value)
+            potential[value > bound] = latest[value > bound]
+            bound = np.fmax(bound, value)
             allowed = gap * np.maximum(np.abs(np.where(cost < np.inf, cost, bound)) + np.abs(own_cost), 1.0)
             if (is_close := cost - bound <= allowed).all():
                 break

@@ -38,7 +38,8 @@ class Acceleration:
 
     def __init__(self, bundles: Bundles, first: Array, spread: Array) -> None:
         """rho starts as a share of each variable's cost over its spread, after Watson and Woodruff."""
-        self._options, self._mean = bundles.run.options, bundles.mean
+        self._options = bundles.run.options
+        self._mean = bundles.mean
         disagreeing = np.sort(spread[spread > _AGREEMENT * (_SMALL_AMOUNT + np.abs(first))])
         usual = disagreeing[(len(disagreeing) - 1) // 2] if len(disagreeing) else np.abs(first).max() or 1.0
         self.rho = 0.1 * _unit_costs(bundles) / np.clip(spread, 0.3 * usual, 100 * usual)
@@ -74,7 +75,8 @@ class Acceleration:
         if self._is_time_to_restart():
             if self._options.rho is None:
                 self._balance(self._anchor, end)
-            self._anchor, self._residuals = end, []
+            self._anchor = end
+            self._residuals = []
             return end
         if not self._options.accelerate:
             return end
@@ -86,7 +88,8 @@ class Acceleration:
         """When the residual has fallen far, or has fallen and turns up again, or the stretch has grown long."""
         if len(self._residuals) < 2:
             return False
-        first, (before, now) = self._residuals[0], self._residuals[-2:]
+        first = self._residuals[0]
+        before, now = self._residuals[-2:]
         is_long = len(self._residuals) >= max(3, 0.36 * self._iterations)
         return now < 0.2 * first or before < now < 0.8 * first or is_long
 
@@ -101,7 +104,8 @@ class Acceleration:
 
 def _unit_costs(bundles: Bundles) -> Array:
     """What a unit of each first-stage variable costs. One that is free takes a typical cost."""
-    form, comm = bundles.form, bundles.run.comm
+    form = bundles.form
+    comm = bundles.run.comm
     costs = comm.sum(form.probability @ np.abs(form.cost[:, : form.plan_size]))
     others = costs if costs.any() else np.abs(comm.broadcast(form.cost[0]))
     typical = np.median(others[others > 0]) if others.any() else 1.0

@@ -36,7 +36,9 @@ class Hedging(Bounds):
 
     def iterate(self) -> None:
         """One iteration. This is collective."""
-        bundles, start, is_first = self.bundles, self.start, self.iterations == 0
+        bundles = self.bundles
+        start = self.start
+        is_first = self.iterations == 0
 
         # 1. Solve each bundle for its own plan: min cost + W . x + rho/2 |x - xbar|^2. The first time, the cost alone.
         proximal = None if is_first else self.acceleration.proximal(start.average)
@@ -78,7 +80,8 @@ class Hedging(Bounds):
 def solve(problem: Problem, run: Run) -> Iterator[Step]:
     """One step for each iteration. A block is skipped once its own gap is small enough."""
     with run.timing("build"):
-        form, uses_ipopt = problem.form, _uses_ipopt(problem, run)
+        form = problem.form
+        uses_ipopt = _uses_ipopt(problem, run)
         parts = [Hedging(each, Bundles(each.form, run, uses_ipopt)) for each in common_blocks(form, run.comm)]
     todo = parts
     while todo:
@@ -120,7 +123,9 @@ def _step(form: MatrixForm, parts: Sequence[Hedging]) -> Step:
     plans, multipliers = np.full((2, len(groups), form.plan_size), np.nan)
     for part in (part for part in parts if part.iterations):
         at = part.block.plan_columns
-        average[at], rho[at] = part.latest.average, part.acceleration.rho
-        plans[:, at], multipliers[:, at] = part.plans, part.latest.multipliers
+        average[at] = part.latest.average
+        rho[at] = part.acceleration.rho
+        plans[:, at] = part.plans
+        multipliers[:, at] = part.latest.multipliers
     state = {"average": average, "multipliers": multipliers, "plans": plans, "rho": rho, "bundles": groups}
     return step_of(form, parts, residuals, **state)

@@ -34,7 +34,9 @@ class Bounds(BlockProgress):
 
     def __init__(self, block: Block, bundles: Bundles) -> None:
         super().__init__(block)
-        self.bundles, self.run, self.iterations = bundles, bundles.run, 0
+        self.bundles = bundles
+        self.run = bundles.run
+        self.iterations = 0
         self._best_multipliers = np.zeros((len(bundles.mine), block.form.plan_size))
         self._progress = 0, math.inf
         """The iteration in which the gap last shrank, and that gap."""
@@ -74,7 +76,8 @@ class Bounds(BlockProgress):
             bound = float(bundles.mean([outcome.bound for outcome in outcomes]))
             has_collapsed = bound == -math.inf or bound < self.bound - 1e3 * (self.cost - self.bound)
             if bound > self.bound:
-                self.bound, self._best_multipliers = bound, tried
+                self.bound = bound
+                self._best_multipliers = tried
             if not has_collapsed:
                 return
 
@@ -93,7 +96,9 @@ class Bounds(BlockProgress):
 
     def _evaluate_plan(self, proximal: Proximal) -> None:
         """A plan at which some recourse is infeasible moves to the nearest one that suits the worst bundle."""
-        bundles, plan, size = self.bundles, proximal.centre, len(proximal.centre)
+        bundles = self.bundles
+        plan = proximal.centre
+        size = len(proximal.centre)
         with_bound = not size or self.iterations > self._progress[0] + _CHECK_EVERY
         for _ in range(_REPAIRS):
             plan = np.clip(np.where(bundles.integer, np.round(plan), plan), bundles.lower, bundles.upper)
@@ -118,12 +123,14 @@ class Bounds(BlockProgress):
 
     def _multipliers_to_try(self, latest: Array) -> Iterator[Array]:
         """Where a variable is unbounded, multipliers that are a little too large give no bound at all."""
-        bundles, best = self.bundles, self._best_multipliers
+        bundles = self.bundles
+        best = self._best_multipliers
         yield latest
         # Under these no bundle is paid for raising a variable that has no limit.
         costs = np.array([bundle.program.cost[: bundle.size] for bundle in bundles.mine])
         charged = np.maximum(costs + latest, 0)
-        wanted, found = bundles.mean(costs), bundles.mean(charged)
+        wanted = bundles.mean(costs)
+        found = bundles.mean(charged)
         charged *= np.divide(wanted, found, out=np.zeros_like(found), where=found > 0)
         yield np.where(bundles.upper > _AS_IF_UNBOUNDED, charged - costs, latest)
         if self.bound > -math.inf:
@@ -131,7 +138,8 @@ class Bounds(BlockProgress):
 
     def _proves_infeasible(self, deviations: Array) -> bool:
         """Deviations from the average add up to zero, so at a common plan x their products with x would too."""
-        bundles, largest = self.bundles, max(self.run.comm.gather(float(np.abs(deviations).max(initial=0))))
+        bundles = self.bundles
+        largest = max(self.run.comm.gather(float(np.abs(deviations).max(initial=0))))
         if not largest:
             return False
         is_large = np.abs(deviations) > _LARGE_DEVIATION * largest
@@ -144,7 +152,8 @@ class Bounds(BlockProgress):
 
     def _proves_unbounded(self, direction: Array) -> bool:
         """Whether a feasible plan may move along `direction` without end, and gets cheaper all the way."""
-        bundles, direction = self.bundles, direction / (np.abs(direction).max(initial=0) or 1.0)
+        bundles = self.bundles
+        direction = direction / (np.abs(direction).max(initial=0) or 1.0)
         direction[np.abs(direction) < _STANDING_STILL] = 0
         outcomes = bundles.map(Bundle.slope_along, [direction] * len(bundles.mine))
         if bundles.stop_among(outcomes):
@@ -156,7 +165,8 @@ class Bounds(BlockProgress):
 
 def step_of(form: MatrixForm, parts: Sequence[Bounds], residuals: dict[str, float], **state: object) -> Step:
     """The step that the blocks add up to, with one plan for all ranks."""
-    step, bundles = assemble(form, parts, residuals), parts[0].bundles
+    step = assemble(form, parts, residuals)
+    bundles = parts[0].bundles
     if step.candidate is None:
         return step
     plan = bundles.run.comm.broadcast(step.candidate.plan)

@@ -69,7 +69,9 @@ class Bundle:
     """
 
     def __init__(self, form: MatrixForm, scenarios: Array, run: Run, uses_ipopt: bool) -> None:
-        self.scenarios, self.run, self.uses_ipopt = scenarios, run, uses_ipopt
+        self.scenarios = scenarios
+        self.run = run
+        self.uses_ipopt = uses_ipopt
         self.size = form.plan_size
         self.probability = float(form.probability[scenarios].sum())
         self.bases: dict[str, Basis] = {}
@@ -151,7 +153,8 @@ class Bundle:
 
     def _guess_basis(self) -> Basis | None:
         """The first scenario's optimal basis, repeated for the others."""
-        count, form = len(self.scenarios), self._whole.select(self.scenarios)
+        count = len(self.scenarios)
+        form = self._whole.select(self.scenarios)
         if count < 5:
             return None
         alone = form.select(np.array([0])).unweighted()
@@ -176,8 +179,11 @@ class Bundles:
     """The bundles of one block. Each rank holds its own, and learns of the others through `mean` and `stop_among`."""
 
     def __init__(self, form: MatrixForm, run: Run, uses_ipopt: bool) -> None:
-        self.form, self.run, self.uses_ipopt = form, run, uses_ipopt and bool(form.convex)
-        count, gather = len(form.probability), run.comm.gather
+        self.form = form
+        self.run = run
+        self.uses_ipopt = uses_ipopt and bool(form.convex)
+        count = len(form.probability)
+        gather = run.comm.gather
         size = run.options.bundle_size or min(_LARGEST_BUNDLE, max(1, run.comm.sum(count) // _FEWEST_BUNDLES))
         groups = np.split(np.arange(count), range(size, count, size))
         self.mine = [Bundle(form, scenarios, run, self.uses_ipopt) for scenarios in groups]
@@ -185,13 +191,15 @@ class Bundles:
         self.is_even = all(gather(all(np.ptp(np.log10(form.probability[each])) < 3 for each in groups)))
         """If not, a scenario far less likely than the rest of its bundle may be left with a dear recourse."""
         lows, highs = zip(*gather(form.plan_bounds), strict=True)
-        self.lower, self.upper = np.max(lows, axis=0), np.min(highs, axis=0)
+        self.lower = np.max(lows, axis=0)
+        self.upper = np.min(highs, axis=0)
         self.origin = np.clip(0.0, self.lower, self.upper)
         self.integer = np.any(gather(form.integer[: form.plan_size]), axis=0)
 
     def map(self, function: Callable[[Bundle, Any], T], items: Iterable[Any]) -> list[T]:
         """`function` of each of this rank's bundles and its item."""
-        pairs, leader = list(zip(self.mine, items, strict=True)), self.mine[0]
+        pairs = list(zip(self.mine, items, strict=True))
+        leader = self.mine[0]
         if self.uses_ipopt:  # its linear solver cannot run in two threads
             return [function(*pair) for pair in pairs]
         done = []
@@ -215,7 +223,11 @@ class Bundles:
 
 def _fixing(program: Program, plan: Array) -> Program:
     """`program` with its first stage at `plan`. Its own bounds still count: beyond them it is infeasible."""
-    lower, upper, integer = program.lower.copy(), program.upper.copy(), program.integer.copy()
+    lower = program.lower.copy()
+    upper = program.upper.copy()
+    integer = program.integer.copy()
     at = slice(len(plan))
-    lower[at], upper[at], integer[at] = np.maximum(lower[at], plan), np.minimum(upper[at], plan), False
+    lower[at] = np.maximum(lower[at], plan)
+    upper[at] = np.minimum(upper[at], plan)
+    integer[at] = False
     return replace(program, lower=lower, upper=upper, integer=integer)

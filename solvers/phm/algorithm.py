@@ -4,7 +4,7 @@ Each scenario solves the system (33) alone, pulled towards a common first stage 
 multipliers. The first stages are averaged, and each scenario's multipliers grow with its distance from the average.
 The smoothing parameter mu is lowered whenever the residual (34) is small enough.
 
-All this falls apart by supply, and each has its own `Hedging`. Only the residual (34), and so mu, is common to all.
+All this falls apart by supply, each with its own `SupplyHedging`. Only the residual (34), and so mu, is common.
 The tuned preset solves (33) with a barrier term that falls from one iteration to the next. A supply is settled once
 that term is too small to matter for the gap. The paper preset knows no gap, and stops on (34) alone.
 """
@@ -20,7 +20,7 @@ from epistock.solvers.core.checkpoint import Checkpoint
 from epistock.solvers.core.evaluation import subproblems_of
 from epistock.solvers.core.run import Run
 from epistock.solvers.phm import reporting
-from epistock.solvers.phm.hedging import Hedging
+from epistock.solvers.phm.hedging import SupplyHedging
 from epistock.solvers.phm.incumbents import Incumbents
 from epistock.solvers.phm.supply import Supply
 
@@ -52,10 +52,14 @@ class Algorithm:
     """The iterates of all supplies, their best plans and bounds, and mu."""
 
     def __init__(self, problem: MedicalProblem, run: Run) -> None:
-        self.problem, self.run, self.options = problem, run, run.options.filled_in()
+        self.problem = problem
+        self.run = run
+        self.options = run.options.filled_in()
         self.is_published = self.options.preset == "paper"
         supplies = range(len(problem.instance.supplies))
-        self.hedgings = [Hedging(Supply(problem, j, run, self.is_published), self.options) for j in supplies]
+        self.hedgings = [
+            SupplyHedging(Supply(problem, j, run, self.is_published), self.options) for j in supplies
+        ]
         for part in problem.second_stages:  # so that plans are evaluated on the kernels
             subproblems_of(problem, part, run)
         self.mu = max(self.options.mu0, problem.mu)
@@ -75,9 +79,11 @@ class Algorithm:
             hedging.accelerate()
         return self._check(iteration, active, goal, lowers_mu)
 
-    def _check(self, iteration: int, active: list[Hedging], goal: float, lowers_mu: bool) -> Step:
+    def _check(self, iteration: int, active: list[SupplyHedging], goal: float, lowers_mu: bool) -> Step:
         """Measure the residuals, lower mu if they allow it, and update the best plan and bound."""
-        run, incumbents, hedgings = self.run, self.incumbents, self.hedgings
+        run = self.run
+        incumbents = self.incumbents
+        hedgings = self.hedgings
         residuals = {
             "disagreement": math.hypot(*(hedging.disagreement for hedging in active)),
             "movement": math.hypot(*(hedging.movement for hedging in active)),
@@ -109,7 +115,8 @@ class Algorithm:
 
     def _update_mu(self, eta: float) -> bool:
         """The rule of section 5. True if the published method would now stop."""
-        options, wanted = self.options, self.problem.mu
+        options = self.options
+        wanted = self.problem.mu
         if not eta < options.gamma * self.mu:
             return self.is_published and not self.mu and eta < options.gamma * options.mu_limit
         if self.mu <= (wanted or options.mu_limit):

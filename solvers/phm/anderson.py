@@ -35,13 +35,15 @@ class Anderson:
             plain = self.images[-1]
             self.reset()
             return plain
-        self.images, self.residuals = [*self.images[-_MEMORY:], image], [*self.residuals[-_MEMORY:], residual]
+        self.images = [*self.images[-_MEMORY:], image]
+        self.residuals = [*self.residuals[-_MEMORY:], residual]
         self.norm = norm
         if len(self.images) == 1:
             return image
         differences = residual - np.array(self.residuals[:-1])
         products = self.comm.sum(differences @ np.vstack([differences, residual]).T)
-        gram, right = products[:, :-1], products[:, -1]
+        gram = products[:, :-1]
+        right = products[:, -1]
         ridge = _GRAM_RIDGE * np.trace(gram) + _RESIDUAL_RIDGE * norm**2 + TINY
         shares = np.linalg.solve(gram + ridge * np.eye(len(gram)), right)
         return image - np.tensordot(shares, image - np.array(self.images[:-1]), 1)

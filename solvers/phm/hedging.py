@@ -8,7 +8,7 @@ import numpy as np
 from epistock.model.arrays import TINY, Array
 from epistock.solvers.core.batching import expected_cost
 from epistock.solvers.phm.anderson import Anderson
-from epistock.solvers.phm.subproblems import Request, Subproblems
+from epistock.solvers.phm.subproblems import NewtonSystems, Request
 from epistock.solvers.phm.supply import Supply, shrink_to
 
 _BARRIER_FALL = 0.35
@@ -37,22 +37,27 @@ class Assessment(NamedTuple):
     bound: float
 
 
-class Hedging:
+class SupplyHedging:
     """`consensus` is the common first stage (x, lambda). The `multipliers` are those of nonanticipativity."""
 
     def __init__(self, supply: Supply, options: Any) -> None:
-        self.supply, self.options, self.network = supply, options, supply.network
-        self.run, self.comm, self.probability = supply.run, supply.run.comm, supply.problem.probability
+        self.supply = supply
+        self.options = options
+        self.network = supply.network
+        self.run = supply.run
+        self.comm = supply.run.comm
+        self.probability = supply.problem.probability
         prices = self.comm.sum(sum(share.expected(share.prices) for share in supply.shares))
         self.delivered_price = float(prices / len(supply.purchase_limits) + supply.transport.mean())
         lacking = np.diff(supply.penalty([0, supply.unit / 4], supply.unit))[0] / (supply.unit / 4)
         self.money = float(max(self.delivered_price, _PRICE_SHARE * supply.weights.mean() * lacking)) or 1.0
         """A typical price."""
-        self.parts = self.run.map(Subproblems, supply.shares)
+        self.parts = self.run.map(NewtonSystems, supply.shares)
         self.count = len(self.network.holders)
         self.consensus = np.zeros(self.network.first_stage.stop - self.network.first_stage.start)
         self.multipliers = np.zeros((len(self.probability), len(self.consensus)))
-        self.r, self.barrier = options.r, supply.unit * self.money * options.inexact
+        self.r = options.r
+        self.barrier = supply.unit * self.money * options.inexact
         self.anderson = Anderson(self.comm)
         self.disagreement = self.movement = 0.0
         self.newton_steps = self.iterations = self._unchanged = 0
@@ -74,7 +79,8 @@ class Hedging:
 
     def solve_subproblems(self, mu: float, goal: float) -> Array:
         """Each scenario's own first stage, from (33). The cost should end within `goal` of this supply's optimum."""
-        network, options = self.network, self.options
+        network = self.network
+        options = self.options
         self._lower_barrier(goal)
         stiffness = self.money / self.supply.unit if options.scale else 1.0
         primal_r, dual_r = np.zeros((2, network.arc_count))
@@ -94,7 +100,8 @@ class Hedging:
 
     def average(self, own: Array) -> None:
         """Move the consensus to the expectation of the scenarios' `own` first stages, and measure the residuals."""
-        before, self.consensus = self.consensus, self._mean(own)
+        before = self.consensus
+        self.consensus = self._mean(own)
         self.movement = float(np.linalg.norm((self.consensus - before)[: self.count]))
         self.disagreement = math.sqrt(self._mean((own - self.consensus)[:, : self.count] ** 2).sum())
 
@@ -140,15 +147,18 @@ class Hedging:
 
     def assess(self) -> Assessment:
         """The hedged plan with the subproblems' deliveries cut back to it, and the bound of their multipliers."""
-        supply, storage = self.supply, self.storage
+        supply = self.supply
+        storage = self.storage
         found = self.run.map(lambda part: part.share.assess(storage, part.flow, part.potential), self.parts)
         total = self.comm.sum(sum(sums for _, sums in found))
-        cost, bound = supply.reserve_prices @ storage + total[0], total[1] + supply.cheapest_stock(total[2:])
+        cost = supply.reserve_prices @ storage + total[0]
+        bound = total[1] + supply.cheapest_stock(total[2:])
         return Assessment(storage, np.hstack([deliveries for deliveries, _ in found]), cost, bound)
 
     def evaluate(self, storage: Array, gap: float) -> Assessment:
         """`storage` with its cheapest deliveries."""
-        supply, problem = self.supply, self.supply.problem
+        supply = self.supply
+        problem = self.supply.problem
         count = len(problem.instance.supplies)
         parts = [part for part in problem.second_stages if part.block.plan_columns[0] % count == supply.index]
         cost = expected_cost(problem, np.repeat(storage, count), parts, self.run, gap)
@@ -156,7 +166,8 @@ class Hedging:
 
     def residual_terms(self) -> tuple[Array, Array]:
         """The squared norms of min(w, G) and of w in (34): for the first stage, and for each scenario."""
-        supply, holders = self.supply, self.network.holders
+        supply = self.supply
+        holders = self.network.holders
         plan, lambdas = np.split(self.consensus, [self.count])
         terms, worths = zip(*self.run.map(lambda part: part.residual_terms(plan), self.parts), strict=True)
         gradient = supply.reserve_prices[holders] + lambdas[:-1] + lambdas[-1:] - self.comm.sum(sum(worths))

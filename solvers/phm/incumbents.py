@@ -7,7 +7,7 @@ import numpy as np
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.problem import MedicalProblem
 from epistock.solvers.backend import Candidate
-from epistock.solvers.phm.hedging import Assessment, Hedging
+from epistock.solvers.phm.hedging import Assessment, SupplyHedging
 
 _EVALUATION_PAUSE = 10
 """Evaluating a plan can cost as much as this many iterations, so it is done no more often."""
@@ -22,7 +22,8 @@ class Incumbents:
         self.storage = np.zeros(problem.instance.capacities.shape)
         self.amounts = np.zeros((3, len(problem.scenarios), *problem.instance.shape))
         count = len(problem.instance.supplies)
-        self.costs, self.bounds = np.full(count, math.inf), np.full(count, -math.inf)
+        self.costs = np.full(count, math.inf)
+        self.bounds = np.full(count, -math.inf)
         self._evaluate_at = np.zeros(count, int)
         """The iteration of each supply at which its plan is next evaluated, or 0 until its barrier has settled."""
 
@@ -35,9 +36,10 @@ class Incumbents:
         """Whether the gap of supply j is not yet safely within `goal`."""
         return not self.costs[j] - self.bounds[j] <= 0.9 * goal
 
-    def update(self, hedging: Hedging, goal: float) -> None:
+    def update(self, hedging: SupplyHedging, goal: float) -> None:
         """Record the iterate's own cost and bound, and now and then evaluate its plan."""
-        j, iterations = hedging.supply.index, hedging.iterations
+        j = hedging.supply.index
+        iterations = hedging.iterations
         self.record(j, hedging.assess())
         if hedging.is_settled and not self._evaluate_at[j]:
             self._evaluate_at[j] = iterations + _EVALUATION_PAUSE
@@ -51,7 +53,8 @@ class Incumbents:
         """Keep whatever in `found` improves on supply j."""
         self.bounds[j] = np.fmax(self.bounds[j], found.bound)
         if found.cost < self.costs[j]:
-            self.costs[j], self.storage[:, j] = found.cost, found.storage
+            self.costs[j] = found.cost
+            self.storage[:, j] = found.storage
             # The certificate finds the cheapest deliveries in place of any that are not numbers.
             self.amounts[:, :, :, j] = np.nan if found.deliveries is None else found.deliveries
 

@@ -22,17 +22,20 @@ class SupplyNetwork:
         pieces, hospitals, days = shape
         self.purchase_days, self.donation_days, self.holders = (np.flatnonzero(flags) for flags in is_open)
         self.node_count = self.arc_count = 0
-        tails, heads = [], []
+        tails = []
+        heads = []
 
         def nodes(*size: int) -> Array:
-            first, self.node_count = self.node_count, self.node_count + int(np.prod(size))
+            first = self.node_count
+            self.node_count = self.node_count + int(np.prod(size))
             return np.arange(first, self.node_count).reshape(size)
 
         def arcs(tail: Array, head: Array) -> slice:
             tail, head = np.broadcast_arrays(tail, head)
             tails.append(tail.ravel())
             heads.append(head.ravel())
-            first, self.arc_count = self.arc_count, self.arc_count + tail.size
+            first = self.arc_count
+            self.arc_count = self.arc_count + tail.size
             return slice(first, self.arc_count)
 
         links = nodes(pieces - 1, hospitals, days)
@@ -43,12 +46,15 @@ class SupplyNetwork:
         # The larger side goes first, which keeps the time linear in its size.
         day_count = len(self.purchase_days) + len(self.donation_days)
         if len(self.holders) > day_count:
-            self.stocks, daily = nodes(len(self.holders)), nodes(day_count)
+            self.stocks = nodes(len(self.holders))
+            daily = nodes(day_count)
         else:
-            daily, self.stocks = nodes(day_count), nodes(len(self.holders))
+            daily = nodes(day_count)
+            self.stocks = nodes(len(self.holders))
         by_day = _rank(np.concatenate([self.purchase_days, self.donation_days]))
         self.purchases, self.donations = np.split(daily[by_day], [len(self.purchase_days)])
-        self.caps, self.budget = caps, nodes(int(with_plan))
+        self.caps = caps
+        self.budget = nodes(int(with_plan))
         ground = nodes(1)
 
         onward = np.full_like(cells, ground[0])
@@ -63,13 +69,15 @@ class SupplyNetwork:
         self.from_stock = arcs(self.stocks[:, None], cells[self.holders])
         # With the plan, stock flows from the budget through a cap, against which the spare capacity runs.
         self.stored = arcs(self.budget if with_plan else caps, caps)
-        spare_capacity, spare_budget = arcs(self.stocks[: len(caps)], caps), arcs(self.budget, ground)
+        spare_capacity = arcs(self.stocks[: len(caps)], caps)
+        spare_budget = arcs(self.budget, ground)
         self.left_over = arcs(np.concatenate([self.purchases, self.donations, self.stocks]), ground)
         self.deliveries = slice(self.purchased.start, self.from_stock.stop)
         self.lambdas = slice(spare_capacity.start, spare_budget.stop)
         self.first_stage = slice(self.stored.start, self.lambdas.stop)
 
-        tail, head = np.concatenate(tails), np.concatenate(heads)
+        tail = np.concatenate(tails)
+        head = np.concatenate(heads)
         self.graph = Graph(tail, head, self.unmet.stop, *eliminate(tail, head, self.node_count), self.stocks)
 
 

@@ -56,17 +56,27 @@ def evaluate(
     price: Array,
 ) -> None:
     """Both sides of every condition, scaled. With `weight` 0 for the constants, it gives their steps instead."""
-    cost, shift, hessian, pairs = data.cost[b], data.shift[b], data.hessian[b], graph.pairs
-    lanes, per_unit, per_money = flow.shape[1], 1 / data.unit, 1 / data.money
+    cost = data.cost[b]
+    shift = data.shift[b]
+    hessian = data.hessian[b]
+    pairs = graph.pairs
+    lanes = flow.shape[1]
+    per_unit = 1 / data.unit
+    per_money = 1 / data.money
     for a in range(len(flow)):
-        head, tail, primal_r, dual_r = graph.heads[a], graph.tails[a], data.primal_r[a], data.dual_r[a]
+        head = graph.heads[a]
+        tail = graph.tails[a]
+        primal_r = data.primal_r[a]
+        dual_r = data.dual_r[a]
         for k in range(lanes):
             reduced = weight * cost[a, k] + primal_r * flow[a, k] - (potential[head, k] - potential[tail, k])
             amount[a, k] = (flow[a, k] + weight * shift[a, k] + dual_r * reduced) * per_unit
             price[a, k] = reduced * per_money
     for a in range(len(hessian) // 3):
         for k in range(lanes):
-            t, w, both = flow[a, k] * per_money, flow[pairs + a, k] * per_money, hessian[pairs + a, k]
+            t = flow[a, k] * per_money
+            w = flow[pairs + a, k] * per_money
+            both = hessian[pairs + a, k]
             price[a, k] += hessian[a, k] * t + both * w
             price[pairs + a, k] += both * t + hessian[2 * pairs + a, k] * w
 
@@ -74,27 +84,34 @@ def evaluate(
 @compiled
 def merit(sides: Array, length: Array, blur: float, total: Array) -> None:
     """The sum of squares of the conditions, `length` along the step. `sides` is amount, price and their steps."""
-    amount, price, amount_step, price_step = sides[0], sides[1], sides[2], sides[3]
+    amount = sides[0]
+    price = sides[1]
+    amount_step = sides[2]
+    price_step = sides[3]
     laplacian.clear(total)
     for a in range(len(amount)):
         for k in range(len(total)):
-            left, right = (
-                amount[a, k] + length[k] * amount_step[a, k],
-                price[a, k] + length[k] * price_step[a, k],
-            )
+            left = amount[a, k] + length[k] * amount_step[a, k]
+            right = price[a, k] + length[k] * price_step[a, k]
             total[k] += (left + right - np.sqrt(left * left + right * right + blur)) ** 2
 
 
 @compiled
 def linearise(data: Subproblem, sides: Array, blur: float, system: System, total: Array) -> None:
     """Each condition's Newton equation as a stiffness and a force. `total` receives the conditions' squares."""
-    amount, price, stiffness, force = sides[0], sides[1], system.conductance, system.flow
-    per_unit, per_money = 1 / data.unit, 1 / data.money
+    amount = sides[0]
+    price = sides[1]
+    stiffness = system.conductance
+    force = system.flow
+    per_unit = 1 / data.unit
+    per_money = 1 / data.money
     laplacian.clear(total)
     for a in range(len(amount)):
-        primal_r, dual_r = data.primal_r[a], data.dual_r[a]
+        primal_r = data.primal_r[a]
+        dual_r = data.dual_r[a]
         for k in range(len(total)):
-            left, right = amount[a, k], price[a, k]
+            left = amount[a, k]
+            right = price[a, k]
             norm = np.sqrt(left * left + right * right + blur) + _LEAST_NORM
             condition = left + right - norm
             # Both derivatives, times the norm.
@@ -115,11 +132,16 @@ def solve(
     """
     batches, arcs, lanes = data.flow.shape
     system = laplacian.batch_of(systems, 0)
-    sides, rows = np.zeros((4, arcs, lanes)), np.zeros((4, lanes))
-    now, off, length, trial = rows[0], rows[1], rows[2], rows[3]
+    sides = np.zeros((4, arcs, lanes))
+    rows = np.zeros((4, lanes))
+    now = rows[0]
+    off = rows[1]
+    length = rows[2]
+    trial = rows[3]
     steps = 0
     for b in range(batches):
-        flow, potential = data.flow[b], data.potential[b]
+        flow = data.flow[b]
+        potential = data.potential[b]
         for step in range(most):
             evaluate(graph, data, b, flow, potential, 1.0, sides[0], sides[1])
             laplacian.assign(system.potential, data.demand[b])
@@ -149,7 +171,8 @@ def solve(
                 for k in range(lanes):
                     allowed = (now[k] + off[k]) * (1 - _ARMIJO * length[k]) + 0.25 * tolerance**2
                     if not trial[k] + (1 - length[k]) ** 2 * off[k] <= allowed:
-                        length[k], accepted = length[k] / 2, False
+                        length[k] = length[k] / 2
+                        accepted = False
                 if accepted:
                     break
             laplacian.move(flow, length, system.flow)

@@ -18,7 +18,8 @@ _LEAST_PROBE = 1e-3
 
 def shortage(problem: MedicalProblem, supply: int, deliveries: Deliveries) -> Array:
     """M of (1) or (31) for one supply, negative for a surplus: scenario x hospital x day."""
-    rule, delivered = problem.instance.rules[supply], sum(each[:, :, supply] for each in deliveries.arrays)
+    rule = problem.instance.rules[supply]
+    delivered = sum(each[:, :, supply] for each in deliveries.arrays)
     return rule.need(problem.demand(supply)) - rule.cover(np.asarray(delivered))
 
 
@@ -28,7 +29,8 @@ def difference_from_paper(problem: MedicalProblem) -> str | None:
     problem = problem.select(np.unique(probed))
     if not _has_same_variables(problem):
         return "its variables or their bounds are not those of the paper's model"
-    case, random = problem.instance, np.random.default_rng(0)
+    case = problem.instance
+    random = np.random.default_rng(0)
     demand = np.stack([problem.demand(j) for j in range(len(case.supplies))], axis=2)
     for share in (0.05, 0.5):  # with shortages, and with surpluses too
         storage = random.random(case.capacities.shape) * (demand.mean(axis=(0, 3)) + 1)
@@ -43,7 +45,8 @@ def difference_from_paper(problem: MedicalProblem) -> str | None:
 
 
 def _has_same_variables(problem: MedicalProblem) -> bool:
-    form, capacities = problem.form, problem.instance.capacities.ravel()
+    form = problem.form
+    capacities = problem.instance.capacities.ravel()
     if form.plan_size != len(capacities) or not form.layout.columns.mask(*_VARIABLES).all():
         return False
     upper = np.append(capacities, np.full(form.recourse_size, np.inf))
@@ -56,7 +59,8 @@ def _has_same_variables(problem: MedicalProblem) -> bool:
 
 
 def _has_same_rows(problem: MedicalProblem, storage: Array, deliveries: Deliveries, recourse: Array) -> bool:
-    form, case = problem.form, problem.instance
+    form = problem.form
+    case = problem.instance
     is_limit = ~form.layout.rows.mask("unmet_covers_shortage")
     for k, (y, z, s) in enumerate(zip(*deliveries.arrays, strict=True)):
         limits = {
@@ -78,7 +82,8 @@ def _has_same_rows(problem: MedicalProblem, storage: Array, deliveries: Deliveri
 
 def cost(problem: MedicalProblem, storage: Array, deliveries: Deliveries) -> Array:
     """(2) and (3), in each scenario."""
-    case, (y, z, _) = problem.instance, deliveries.arrays
+    case = problem.instance
+    y, z, _ = deliveries.arrays
     total = np.vdot(case.reserve_prices, storage) + np.einsum("kijt,ij->k", y + z, case.transport_prices)
     total += np.einsum("kijt,kjt->k", y, problem.prices)
     for j, penalty in enumerate(problem.penalties):

@@ -27,12 +27,14 @@ class Request(NamedTuple):
     tolerance: float
 
 
-class Subproblems:
+class NewtonSystems:
     """Each scenario's iterate. The first stage sits on consecutive arcs: x as flows, then lambda as prices."""
 
     def __init__(self, share: Share) -> None:
-        supply, network = share.supply, share.supply.network
-        self.share, self.network = share, network
+        supply = share.supply
+        network = share.supply.network
+        self.share = share
+        self.network = network
 
         cost = self.cost = np.zeros((share.batches, network.arc_count, share.lanes))
         """batch x arc x lane. Those of a nonlinear penalty are replaced in `_model_penalty`."""
@@ -52,15 +54,18 @@ class Subproblems:
         demand[:, network.purchases] = -share.purchase_limits[:, network.purchase_days]
         demand[:, network.donations] = -share.donation_limits[:, network.donation_days]
         capacities = supply.capacities[network.holders, None]
-        demand[:, network.caps], demand[:, network.stocks] = capacities, -capacities
+        demand[:, network.caps] = capacities
+        demand[:, network.stocks] = -capacities
         demand[:, network.budget] = -supply.storage_limit
 
-        self.flow, self.potential = np.zeros_like(cost), np.zeros_like(demand)
+        self.flow = np.zeros_like(cost)
+        self.potential = np.zeros_like(demand)
         self._before: tuple[Array, Array] | None = None
 
     def prices(self, arcs: slice) -> Array:
         """The reduced costs of `arcs`, without proximal terms. Those of slack arcs are the multipliers."""
-        heads, tails = self.network.graph.heads[arcs], self.network.graph.tails[arcs]
+        heads = self.network.graph.heads[arcs]
+        tails = self.network.graph.tails[arcs]
         return self.cost[:, arcs] - self.potential[:, heads] + self.potential[:, tails]
 
     def solve(self, request: Request, multipliers: Array) -> tuple[Array, int]:
@@ -68,8 +73,12 @@ class Subproblems:
 
         Returns each scenario's own first stage in the same form, and the Newton steps taken in all scenarios.
         """
-        network, share, graph = self.network, self.share, self.network.graph
-        stored, lambdas, count = network.stored, network.lambdas, len(network.holders)
+        network = self.network
+        share = self.share
+        graph = self.network.graph
+        stored = network.stored
+        lambdas = network.lambdas
+        count = len(network.holders)
         consensus, primal_r, dual_r = (values[:, None] for values in request[:3])
         multipliers = share.pack(multipliers)
         cost = self.cost - primal_r * self.flow
@@ -85,7 +94,8 @@ class Subproblems:
         hessian = np.zeros((share.batches, *system.coupling.shape[1:]))
         scales = request.primal_r, request.dual_r, share.supply.unit, request.money
         data = newton.Subproblem(cost, shift, hessian, self.demand, self.flow, self.potential, *scales)
-        steps, most = 0, 10 if is_curved else _MOST_STEPS
+        steps = 0
+        most = 10 if is_curved else _MOST_STEPS
         for attempt in range(_MOST_STEPS // most):
             if is_curved:
                 self._model_penalty(request.mu, cost, hessian)
@@ -99,8 +109,10 @@ class Subproblems:
 
     def residual_terms(self, plan: Array) -> tuple[Array, Array]:
         """The squared norms of min(w, G) and w in eta_2 of (34), as 2 x scenario, and this share's sum of tau pi_s."""
-        network, count = self.network, len(plan)
-        amounts, multipliers = self.flow[:, network.deliveries], self.prices(network.left_over)
+        network = self.network
+        count = len(plan)
+        amounts = self.flow[:, network.deliveries]
+        multipliers = self.prices(network.left_over)
         slack = self.flow[:, network.left_over].copy()
         stock_rows = slice(slack.shape[1] - count, None)
         slack[:, stock_rows] += plan[:, None] - self.flow[:, network.stored]
@@ -123,14 +135,20 @@ class Subproblems:
 
     def _model_penalty(self, mu: float, cost: Array, hessian: Array) -> None:
         """Put the penalty's second-order model, around the current point, in its place."""
-        share, supply = self.share, self.share.supply
-        cells, shape = supply.weights.size, share.need.shape
+        share = self.share
+        supply = self.share.supply
+        cells = supply.weights.size
+        shape = share.need.shape
         for h, piece in enumerate(supply.penalty.pieces):
             # The piece's unmet amounts t, its surpluses w, and the place of the third entry of their Hessian.
             firsts = h * cells + self.network.graph.pairs * np.arange(3)
             at_t, at_w, last = (np.s_[:, first : first + cells] for first in firsts)
-            t, w = np.maximum(self.flow[at_t], 0), np.maximum(self.flow[at_w], 0)
+            t = np.maximum(self.flow[at_t], 0)
+            w = np.maximum(self.flow[at_w], 0)
             _, *derivatives = piece.split_derivatives(t.reshape(shape), w.reshape(shape), share.demand, mu)
             by_t, by_w, by_tt, by_tw, by_ww = ((supply.weights * d).reshape(t.shape) for d in derivatives)
-            cost[at_t], cost[at_w] = by_t - (by_tt * t + by_tw * w), by_w - (by_tw * t + by_ww * w)
-            hessian[at_t], hessian[at_w], hessian[last] = by_tt, by_tw, by_ww
+            cost[at_t] = by_t - (by_tt * t + by_tw * w)
+            cost[at_w] = by_w - (by_tw * t + by_ww * w)
+            hessian[at_t] = by_tt
+            hessian[at_w] = by_tw
+            hessian[last] = by_ww

@@ -24,17 +24,26 @@ class Supply:
 
     def __init__(self, problem: MedicalProblem, index: int, run: Run, is_published: bool) -> None:
         """The published method keeps finite limits as they are, and the variables that a limit of zero pins down."""
-        self.problem, self.is_published, comm = problem, is_published, run.comm
-        case, self.run, self.index, self.mu = problem.instance, run, index, problem.mu
-        self.rule, self.penalty = case.rules[index], problem.penalties[index]
+        self.problem = problem
+        self.is_published = is_published
+        comm = run.comm
+        case = problem.instance
+        self.run = run
+        self.index = index
+        self.mu = problem.mu
+        self.rule = case.rules[index]
+        self.penalty = problem.penalties[index]
         self.is_curved = bool(self.mu) or not self.penalty.is_piecewise_linear
-        self.reserve_prices, self.transport = case.reserve_prices[:, index], case.transport_prices[:, index]
+        self.reserve_prices = case.reserve_prices[:, index]
+        self.transport = case.transport_prices[:, index]
         self.weights = np.outer(case.penalties[:, index], case.penalty_weights[index])[:, :, None]
-        self.purchase_limits, self.donation_limits = case.purchase_limits[index], case.donation_limits[index]
+        self.purchase_limits = case.purchase_limits[index]
+        self.donation_limits = case.donation_limits[index]
 
         count = len(problem.scenarios)
         threads = max(1, min(run.workers, count, count * case.patients.size // _CELLS_PER_THREAD))
-        demands, parts = problem.demand(index), np.array_split(np.arange(count), threads)
+        demands = problem.demand(index)
+        parts = np.array_split(np.arange(count), threads)
         self.shares = run.map(lambda part: Share(self, part, demands), parts)
 
         demand = comm.sum(sum(share.expected(share.demand) for share in self.shares)) / case.patients.size
@@ -47,10 +56,8 @@ class Supply:
 
         flags = self.purchase_limits > 0, self.donation_limits > 0, self.capacities > 0
         is_open = tuple(tuple((each | is_published).tolist()) for each in flags)
-        shape, with_plan = (
-            (len(self.penalty.pieces), *self.weights.shape[:2]),
-            is_published or any(is_open[2]),
-        )
+        shape = (len(self.penalty.pieces), *self.weights.shape[:2])
+        with_plan = is_published or any(is_open[2])
         self.network = network_of(shape, self.rule.deliveries_accumulate, is_open, with_plan)
 
     def within(self, limit: Array, useful: Array) -> Array:
@@ -70,7 +77,8 @@ class Share(Lanes):
 
     def __init__(self, supply: Supply, scenarios: Array, demand: Array) -> None:
         super().__init__(supply.problem.probability, scenarios, _LANES)
-        self.supply, self.demand = supply, self.pack(demand)
+        self.demand = self.pack(demand)
+        self.supply = supply
         self.need = supply.rule.need(self.demand, axis=2)
         self.prices = self.pack(supply.problem.prices[:, supply.index])
 
@@ -85,13 +93,15 @@ class Share(Lanes):
 
     def assess(self, storage: Array, flows: Array, potentials: Array) -> tuple[Array, Array]:
         """An iterate's deliveries, and its share of their expected cost, then of `floor` and `worth` of its bound."""
-        deliveries, (floor, worth) = self._deliveries(flows, storage), self._bound(potentials)
+        deliveries = self._deliveries(flows, storage)
+        floor, worth = self._bound(potentials)
         sums = self.expected(self._costs(deliveries)), self.expected(floor), *self.expected_by_item(worth)
         return np.stack([self.unpack(each) for each in deliveries]), np.array(sums)
 
     def _deliveries(self, flows: Array, storage: Array) -> Array:
         """y, z and s along a first axis, from the network's flows, cut back to be feasible."""
-        network, amounts = self.supply.network, np.zeros((3, *self.need.shape))
+        network = self.supply.network
+        amounts = np.zeros((3, *self.need.shape))
         batches, hospitals, days, lanes = self.need.shape
         for amount, arcs, open_days, limits in (
             (amounts[0], network.purchased, network.purchase_days, self.purchase_limits),
@@ -105,7 +115,8 @@ class Share(Lanes):
 
     def _costs(self, deliveries: Array) -> Array:
         """batch x lane: each scenario's second-stage cost."""
-        supply, (purchased, donated, _) = self.supply, deliveries
+        supply = self.supply
+        purchased, donated, _ = deliveries
         shortage = self.need - supply.rule.cover(deliveries.sum(axis=0), axis=2)  # M of (1) or (31)
         penalty = supply.weights * supply.penalty(shortage, self.demand, supply.mu)
         transport = supply.transport @ (purchased + donated).sum(axis=2)
@@ -117,14 +128,18 @@ class Share(Lanes):
         Returns `floor` (batch x lane) and `worth` (batch x hospital x lane), such that under any plan x
         each scenario's second stage costs at least floor - worth . x.
         """
-        supply, weights, chain = self.supply, self.supply.weights, self.supply.network.chain
-        floor, multipliers = np.zeros_like(self.probability), []
+        supply = self.supply
+        weights = self.supply.weights
+        chain = self.supply.network.chain
+        floor = np.zeros_like(self.probability)
+        multipliers = []
         for h, piece in enumerate(supply.penalty.pieces):
             # The multipliers of this piece's rows, as multiples of the penalty's weight, in their feasible range.
             price = potentials[:, chain[h]] - potentials[:, chain[h + 1]]
             price *= np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
             multipliers.append(price := np.clip(price, 0, np.inf if piece.curve else piece.slope))
-            excess, low = self.need - piece.threshold(self.demand), -SMOOTHING_REACH * supply.mu
+            excess = self.need - piece.threshold(self.demand)
+            low = -SMOOTHING_REACH * supply.mu
             least = price * excess
             if supply.is_curved:  # for an exact line the conjugate is zero
                 least += piece.best_response(price, self.demand, supply.mu, low, np.maximum(excess, low))[1]

@@ -39,7 +39,8 @@ class Iterate(NamedTuple):
     @classmethod
     def zeros(cls, problem: MedicalProblem) -> "Iterate":
         """All zeros, in the shapes of `problem`."""
-        k, (i, j, t) = len(problem.scenarios), problem.instance.shape
+        k = len(problem.scenarios)
+        i, j, t = problem.instance.shape
         shapes = (i, j), (j,), (i, j), *[(k, i, j, t)] * 3, (k, j, t), (k, j, t), (k, i, j)
         return cls(*map(np.zeros, shapes))
 
@@ -50,9 +51,11 @@ class Iterate(NamedTuple):
 
 def price_zero_limits(problem: MedicalProblem, w: Iterate) -> None:
     """Give each limit of zero, which the kernel leaves out, the least multiplier that satisfies (22)."""
-    svi, case = SVI(problem), problem.instance
+    svi = SVI(problem)
+    case = problem.instance
     g = svi.split(svi.map(w))
-    no_room, no_budget = case.capacities == 0, case.storage_limit == 0
+    no_room = case.capacities == 0
+    no_budget = case.storage_limit == 0
     w.pi_purchase[:] += (case.purchase_limits == 0) * np.maximum(-g.purchased.min(axis=1), 0)
     w.pi_donation[:] += (case.donation_limits == 0) * np.maximum(-g.donated.min(axis=1), 0)
     w.pi_stock[:] += (no_room | no_budget) * np.maximum(-g.from_stock.min(axis=3), 0)
@@ -93,11 +96,14 @@ class SVI:
 
     def map(self, point: Array | Iterate) -> Array:
         """G(w). The row of a limit that is inf is inf."""
-        problem, case, w = self.problem, self.problem.instance, self.split(point)
+        problem = self.problem
+        case = self.problem.instance
+        w = self.split(point)
         slope = self._penalty_derivatives(w)[0]
         # Q of (20): a delivery relieves the shortage of its own day, and of later days if the supply lasts.
         covers = [rule.cover(slope[:, :, j, ::-1])[:, :, ::-1] for j, rule in enumerate(case.rules)]
-        relief, transport = np.stack(covers, axis=2), case.transport_prices[:, :, None]
+        relief = np.stack(covers, axis=2)
+        transport = case.transport_prices[:, :, None]
         stock_worth = np.tensordot(problem.probability, w.pi_stock, 1)
         return Iterate(
             case.reserve_prices + w.lambda_limit + w.lambda_capacity - stock_worth,
@@ -113,9 +119,12 @@ class SVI:
 
     def jacobian(self, point: Array | Iterate) -> sparse.csr_array:
         """The derivative of G."""
-        case, probability = self.problem.instance, self.problem.probability
-        k, (i, j, t) = len(probability), case.shape
-        eye, kron = sparse.eye_array, partial(sparse.kron, format="csr")
+        case = self.problem.instance
+        probability = self.problem.probability
+        k = len(probability)
+        i, j, t = case.shape
+        eye = sparse.eye_array
+        kron = partial(sparse.kron, format="csr")
 
         def total(before: int, over: int, after: int) -> sparse.csr_array:
             """The sum over the middle one of three axes."""
@@ -124,8 +133,11 @@ class SVI:
         covers = sparse.block_diag([sparse.csr_array(rule.cover(np.eye(t), axis=0)) for rule in case.rules])
         cover = kron(eye(k * i), covers)
         c = cover.T @ sparse.diags_array(self._penalty_derivatives(self.split(point))[1].ravel()) @ cover
-        budget, daily, used = total(1, i, j), total(k, i, j * t), total(k * i * j, t, 1)
-        mean, copies = kron(probability[None], eye(i * j)), total(1, k, i * j).T
+        budget = total(1, i, j)
+        daily = total(k, i, j * t)
+        used = total(k * i * j, t, 1)
+        mean = kron(probability[None], eye(i * j))
+        copies = total(1, k, i * j).T
         _ = None
         rows = [
             [_, budget.T, eye(i * j), _, _, _, _, _, -mean],
@@ -153,11 +165,13 @@ class SVI:
 
     def _penalty_derivatives(self, w: Iterate) -> Array:
         """The penalty cost's slope and curvature in the shortage: 2 x scenario x hospital x supply x day."""
-        problem, case = self.problem, self.problem.instance
+        problem = self.problem
+        case = self.problem.instance
         deliveries = Deliveries(w.purchased, w.donated, w.from_stock)
         found = np.zeros((2, *w.purchased.shape))
         for j, penalty in enumerate(problem.penalties):
-            short, demand = shortage(problem, j, deliveries), problem.demand(j)
+            short = shortage(problem, j, deliveries)
+            demand = problem.demand(j)
             for piece in penalty.pieces:
                 jet = piece.derivatives(short - piece.threshold(demand), demand, problem.mu)
                 found[:, :, :, j] += jet.parts[1:]

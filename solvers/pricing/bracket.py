@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epistock.solvers.pricing.search import Mixture, Prices, PriceSearch, Response
+from epistock.solvers.pricing.search import Charges, Mixture, PriceSearch, Response
 
 _GROWTH = 5.0
 _MOST_STEPS = 4
@@ -31,7 +31,7 @@ class _Point(NamedTuple):
 class Bracket(PriceSearch):
     """Usage falls as its price rises. The best mixture is of one response above the limit and one below it."""
 
-    def _mix(self) -> Prices:
+    def _mix(self) -> Charges:
         points = self._points()
         cap = float(self.rows.cap[0])
         over = [point for point in points if point.excess > self.rows.noise[0]]
@@ -45,14 +45,14 @@ class Bracket(PriceSearch):
         if math.isinf(price):
             price = _beyond(over if price > 0 else under, price)
         price = min(max(price, 0.0), cap)
-        return Prices.of(price) if price < math.inf else Prices.of(1.0, density=0.0)
+        return Charges.of(price) if price < math.inf else Charges.of(1.0, density=0.0)
 
-    def restart(self) -> list[Prices]:
+    def restart(self) -> list[Charges]:
         prices = sorted({point.price for point in self._points() if point.response in self.used} - {math.inf})
         if len(prices) == 1:  # the cuts of a single price say nothing about any other
             others = {point.price for point in self._points()} - {*prices, math.inf}
             prices += sorted(others, key=lambda other: -abs(other - prices[0]))[:1]
-        return [Prices.of(price) for price in sorted({max(prices), min(prices)})]
+        return [Charges.of(price) for price in sorted({max(prices), min(prices)})]
 
     def _points(self) -> list[_Point]:
         usages = [float(self.probability @ response.usage[0]) for response in self.responses]

@@ -11,7 +11,7 @@ from epistock.model.errors import SolverError
 from epistock.model.two_stage.program import Program
 from epistock.model.two_stage.risk import CVaR, RiskMeasure
 from epistock.solvers.highs.lp import Lp
-from epistock.solvers.pricing.search import Mixture, Prices, PriceSearch, Response, Rows
+from epistock.solvers.pricing.search import Charges, Mixture, PriceSearch, Response, SearchedRows
 
 _GAP = 1e-11
 """That of the LP, which must be well below any that a caller asks for."""
@@ -27,9 +27,9 @@ class LpSearch(PriceSearch):
 
     def __init__(
         self,
-        rows: Rows,
+        rows: SearchedRows,
         probability: Array,
-        first: Sequence[Prices],
+        first: Sequence[Charges],
         risk: RiskMeasure | None,
         plan_cost: Array,
     ) -> None:
@@ -46,10 +46,10 @@ class LpSearch(PriceSearch):
             self.probability @ (response.prices.density * self.plan_cost)
         )
 
-    def restart(self) -> list[Prices]:
+    def restart(self) -> list[Charges]:
         return [self.best.prices]
 
-    def _mix(self) -> Prices:
+    def _mix(self) -> Charges:
         if not self._can_meet_limits and (prices := self._approach_limits()):
             return prices
         while True:
@@ -64,7 +64,7 @@ class LpSearch(PriceSearch):
                 return prices
             self._distributions.append(weights)
 
-    def _approach_limits(self) -> Prices | None:
+    def _approach_limits(self) -> Charges | None:
         """Prices for usage alone, until a mixture meets the limits. Those that none can meet are raised."""
         mixture, prices, _ = self._solve(counts_cost=False)
         prices = prices._replace(density=np.zeros(1))
@@ -76,7 +76,7 @@ class LpSearch(PriceSearch):
         self._can_meet_limits = True
         return None
 
-    def _solve(self, counts_cost: bool) -> tuple[Mixture, Prices, Array]:
+    def _solve(self, counts_cost: bool) -> tuple[Mixture, Charges, Array]:
         """The best mixture, the LP's multipliers, and each scenario's total cost."""
         count = len(self.probability)
         height = len(self.limit)
@@ -134,7 +134,7 @@ class LpSearch(PriceSearch):
         density = found.duals[:count] / self.probability
         density[density < _NO_DENSITY] = 0
         density = density if self.risk else np.ones(1)
-        prices = Prices(np.clip(-found.duals[count : count + height], 0, cap), density)
+        prices = Charges(np.clip(-found.duals[count : count + height], 0, cap), density)
         return Mixture(used, found.cost, excess), prices, totals
 
     def _distinct(self) -> tuple[Array, ...]:

@@ -16,7 +16,7 @@ from epistock.solvers.core.run import Run
 from epistock.solvers.core.solutions import Solutions
 from epistock.solvers.parallel.communicator import Communicator
 from epistock.solvers.pricing.bracket import Bracket
-from epistock.solvers.pricing.search import Prices, PriceSearch, Response, Rows
+from epistock.solvers.pricing.search import Charges, PriceSearch, Response, SearchedRows
 
 NOISE = FEASIBILITY / 100
 """The share of a row's size that a search takes for rounding. It leaves the certificate most of its tolerance."""
@@ -85,7 +85,7 @@ class Pricing:
         Only a risk measure needs `other_cost`: what else each scenario of any rank costs.
         """
         cap = np.full(len(self.rows), np.inf) if cap is None else cap
-        rows = Rows(self.limit - margin, NOISE * self.size, cap, self.rows_of_pool)
+        rows = SearchedRows(self.limit - margin, NOISE * self.size, cap, self.rows_of_pool)
         first = [
             prices._replace(multipliers=np.minimum(prices.multipliers, cap))
             for prices in self._earlier_prices()
@@ -106,7 +106,7 @@ class Pricing:
         self.run.prices[tuple(self.rows.tolist())] = search.restart()
         return None
 
-    def tariff(self, prices: Prices, pool: int, places: slice, batch: Batch) -> Tariff:
+    def tariff(self, prices: Charges, pool: int, places: slice, batch: Batch) -> Tariff:
         """What a batch of a pool pays at these prices."""
         return prices.tariff(self.rows_of_pool[pool], self._usage[batch.stage], self.among_all(places))
 
@@ -114,18 +114,18 @@ class Pricing:
         """Some of this rank's scenarios among those of all ranks."""
         return slice(self.offset + places.start, self.offset + places.stop)
 
-    def _earlier_prices(self) -> list[Prices]:
+    def _earlier_prices(self) -> list[Charges]:
         earlier = self.run.prices.get(tuple(self.rows.tolist()), [])
         # A risk measure's density belongs to its own scenarios, and gives no bound on an expected cost.
         sizes = (1, len(self.probability)) if self.risk else (1,)
         fitting = [prices for prices in earlier if len(prices.density) in sizes]
         guesses = self.run.multipliers
         if fitting or guesses is None:
-            return fitting or [Prices.of(*np.zeros(len(self.rows)))]
+            return fitting or [Charges.of(*np.zeros(len(self.rows)))]
         # A solver's multiplier is one at which solutions tie, so the two sides of it are what has to be mixed.
-        return [Prices.of(*(guesses[self.rows] * factor)) for factor in _EITHER_SIDE]
+        return [Charges.of(*(guesses[self.rows] * factor)) for factor in _EITHER_SIDE]
 
-    def _respond(self, prices: Prices, solve: Solve) -> Response | float:
+    def _respond(self, prices: Charges, solve: Solve) -> Response | float:
         work = [(n, places, batch) for n, pool in enumerate(self.pools) for places, batch in pool.batches]
         solutions = self.run.map(lambda job: solve(job[2], self.tariff(prices, *job)), work)
         cost = np.zeros((len(self.pools), self.count))

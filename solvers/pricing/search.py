@@ -17,7 +17,7 @@ _SAME = 1e-13
 """Prices that differ by this share get the same response."""
 
 
-class Prices(NamedTuple):
+class Charges(NamedTuple):
     """Each scenario is to minimise  density x its cost + multipliers . its usage."""
 
     multipliers: Array
@@ -25,7 +25,7 @@ class Prices(NamedTuple):
     """By scenario, or one for all. It is 1 unless a risk measure weighs the costs, or only usage counts."""
 
     @classmethod
-    def of(cls, *multipliers: float, density: float = 1.0) -> "Prices":
+    def of(cls, *multipliers: float, density: float = 1.0) -> "Charges":
         """The same for all scenarios."""
         return cls(np.array(multipliers, float), np.full(1, density))
 
@@ -45,7 +45,7 @@ class Prices(NamedTuple):
 class Response:
     """What the scenarios of all ranks do at some prices. A pool is a set of second stages that rows tie together."""
 
-    prices: Prices
+    prices: Charges
     cost: Array
     """pool x scenario, without the charges."""
     bound: Array
@@ -68,7 +68,7 @@ class Mixture(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class SearchedRows:
     """The rows of one search."""
 
     limit: Array
@@ -83,7 +83,7 @@ class Rows:
 class PriceSearch(ABC):
     """The caller solves all scenarios at `next_prices`, and adds the response, until there are none."""
 
-    def __init__(self, rows: Rows, probability: Array, first: Sequence[Prices]) -> None:
+    def __init__(self, rows: SearchedRows, probability: Array, first: Sequence[Charges]) -> None:
         self.rows = rows
         self.probability = probability
         self.limit = rows.limit.copy()
@@ -92,7 +92,7 @@ class PriceSearch(ABC):
         self._first = list(first)
         self._passes = 0
 
-    def next_prices(self, accuracy: float, gap: float = 0.0) -> Prices | None:
+    def next_prices(self, accuracy: float, gap: float = 0.0) -> Charges | None:
         """None once the mixture is within the absolute `accuracy` or the relative `gap` of the bound."""
         if self._first:
             return self._first.pop(0)
@@ -133,16 +133,16 @@ class PriceSearch(ABC):
         total = sum(self.probability @ (prices.scale(rows) * bound) for rows, bound in pools)
         return float(total - prices.multipliers @ self.limit)
 
-    def _was_tried(self, prices: Prices) -> bool:
-        def is_same(other: Prices) -> bool:
+    def _was_tried(self, prices: Charges) -> bool:
+        def is_same(other: Charges) -> bool:
             return all(np.allclose(a, b, _SAME, 0) for a, b in zip(prices, other, strict=True))
 
         return any(is_same(response.prices) for response in self.responses)
 
     @abstractmethod
-    def _mix(self) -> Prices:
+    def _mix(self) -> Charges:
         """Update the mixture, and propose the prices that would improve it most."""
 
     @abstractmethod
-    def restart(self) -> list[Prices]:
+    def restart(self) -> list[Charges]:
         """The prices with which a search at a similar plan should begin."""

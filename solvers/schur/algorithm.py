@@ -77,7 +77,9 @@ class InteriorPoint:
     """The plan and all scenarios of one block."""
 
     def __init__(self, problem: Problem, block: Block, run: Run, threads: int) -> None:
-        self.problem, self.form, self.run = problem, block.form, run
+        self.problem = problem
+        self.form = block.form
+        self.run = run
         self.map = run.map if threads > 1 else lambda function, items: list(map(function, items))
         inside = [each for each in problem.second_stages if each.block.is_within(block)]
         self.shares = [
@@ -130,7 +132,9 @@ class InteriorPoint:
 
     def converge(self, best: BlockProgress, gap: float) -> Iterator[None]:
         """Iterate until the relative gap of `best` is at most `gap`, or stalls. Yields after each iteration."""
-        scale, least, stalls = math.inf, math.inf, 0
+        scale = math.inf
+        least = math.inf
+        stalls = 0
         for iteration in range(MOST_ITERATIONS, 0, -1):
             with np.errstate(all="ignore"):  # if the problem has no solution, the iterates overflow
                 self.step()
@@ -159,7 +163,8 @@ class InteriorPoint:
 
     def _first_stage(self, flows: list[Flows]) -> tuple[Program, Array]:
         """The first stage alone, and a typical size of each of its variables."""
-        form, size = self.form, self.form.plan_size
+        form = self.form
+        size = self.form.plan_size
         program = form.first_stage()
         # A variable that costs money and only uses up limits need not supply more than could ever be used.
         useful = np.zeros(size)
@@ -211,16 +216,17 @@ class InteriorPoint:
 
     def _assess(self) -> tuple[Array, float, float]:
         """The iterate made feasible, its cost (inf if that fails), and the Lagrangian bound of its multipliers."""
-        form, program = self.form, self.first.program
+        form = self.form
+        program = self.first.program
         plan = self.problem.repair_plan(form, self.first.plan)
         recourse = np.empty((len(form.probability), form.recourse_size))
 
         def assess(n: int) -> tuple[Any, Any, Array]:
-            it, (stage, scenarios), columns = self.iterates[n], self.shares[n], self.columns[n]
-            part, own = (
-                it.flows.form,
-                plan[np.searchsorted(self.block.plan_columns, stage.block.plan_columns)],
-            )
+            it = self.iterates[n]
+            stage, scenarios = self.shares[n]
+            columns = self.columns[n]
+            part = it.flows.form
+            own = plan[np.searchsorted(self.block.plan_columns, stage.block.plan_columns)]
             found, is_feasible = self.problem.verify(part, own, it.recourse(self.first.plan[columns]))
             recourse[
                 scenarios, np.searchsorted(self.block.recourse_columns, stage.block.recourse_columns)
@@ -233,8 +239,12 @@ class InteriorPoint:
                 np.bincount(columns, part.probability @ slope, len(plan)),
             )
 
-        cost, intercept, slope = float(program.cost @ plan), 0.0, program.cost
+        cost = float(program.cost @ plan)
+        intercept = 0.0
+        slope = program.cost
         for share in self.map(assess, range(len(self.shares))):
-            cost, intercept, slope = cost + share[0], intercept + share[1], slope + share[2]
+            cost = cost + share[0]
+            intercept = intercept + share[1]
+            slope = slope + share[2]
         bound = intercept + replace(program, cost=slope).dual_bound(self.first.row_multipliers(), plan)
         return np.append(plan, recourse), cost if program.is_feasible(plan) else math.inf, bound

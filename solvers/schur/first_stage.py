@@ -39,15 +39,18 @@ class FirstStage:
         is_sum = (matrix >= 0).all(axis=1) & ~matrix[:, ~np.isfinite(lower)].any(axis=1)
         base = np.where(np.isfinite(lower), lower, self.plan)
         for row, limit in zip(matrix[is_sum], program.row_upper[is_sum], strict=True):
-            room, used = limit - row @ base, row @ (self.plan - base)
+            room = limit - row @ base
+            used = row @ (self.plan - base)
             if 0 < room < 2 * used:
                 self.plan = np.where(row > 0, base + (self.plan - base) * room / (2 * used), self.plan)
 
         # Each side of a row becomes  sign x row . x + slack = limit.  Equations come last, and have no slack.
-        is_used, is_equation = matrix[:, self.free].any(axis=1), program.row_lower == program.row_upper
+        is_used = matrix[:, self.free].any(axis=1)
+        is_equation = program.row_lower == program.row_upper
         sides = np.isfinite([program.row_upper, program.row_lower]) & ~is_equation
         above, below, equal = (np.flatnonzero(is_used & flags) for flags in (*sides, is_equation))
-        self.rows, self.inequalities = np.concatenate([above, below, equal]), len(above) + len(below)
+        self.rows = np.concatenate([above, below, equal])
+        self.inequalities = len(above) + len(below)
         self._at_equations = np.zeros(len(equal))
         self.signs = np.repeat([1.0, -1.0, 1.0], [len(above), len(below), len(equal)])
         self.matrix = self.signs[:, None] * matrix[self.rows]
@@ -77,13 +80,16 @@ class FirstStage:
 
     def factorise(self, schur_complement: Array) -> None:
         """Factorise the plan's Newton matrix. Its rows stay apart: folded in, one that binds would swamp the rest."""
-        count, bounds = len(self.free), len(self.bounded)
+        count = len(self.free)
+        bounds = len(self.bounded)
         self._stiffness = self.dual[: len(self.slack)] / self.slack
         own = np.bincount(self.bounded, self._stiffness[:bounds], count)
         softness = np.append(1 / self._stiffness[bounds:], self._at_equations)
-        rows, matrix = self.matrix[:, self.free], np.diag(np.append(own, -softness))
+        rows = self.matrix[:, self.free]
+        matrix = np.diag(np.append(own, -softness))
         matrix[:count, :count] += schur_complement[self.free][:, self.free]
-        matrix[count:, :count], matrix[:count, count:] = rows, rows.T
+        matrix[count:, :count] = rows
+        matrix[:count, count:] = rows.T
         diagonal = np.diag(matrix)[:count]
         scale = np.where(diagonal > 0, diagonal, diagonal.max(initial=0) * _LEAST_DIAGONAL or 1.0) ** -0.5
         self._scale = np.append(
@@ -98,8 +104,11 @@ class FirstStage:
         self, worth: Array, target: float | None = None, damping: float = 1.0
     ) -> tuple[Array, StepSizes]:
         """The plan's step, given its expected `worth`: the predictor, or the corrector if there is a `target`."""
-        count, bounds, slacks = len(self.free), len(self.bounded), len(self.slack)
-        dual, stiffness = self.dual[:slacks], self._stiffness
+        count = len(self.free)
+        bounds = len(self.bounded)
+        slacks = len(self.slack)
+        dual = self.dual[:slacks]
+        stiffness = self._stiffness
         pending = np.zeros(slacks)
         if target is not None:
             pending = (target - self._slack_step * damping * self._dual_step[:slacks]) / self.slack
@@ -111,7 +120,8 @@ class FirstStage:
         solution = self._scale * dgetrs(*self._factors, right)[0] if len(right) else right
 
         self._plan_step = np.zeros(len(self.plan))
-        self._plan_step[self.free], row_step = solution[:count], solution[count:]
+        self._plan_step[self.free] = solution[:count]
+        row_step = solution[count:]
         to_bounds = self.bound_signs * solution[self.bounded]
         to_rows = ((pending - dual)[bounds:] - row_step[: self.inequalities]) / stiffness[bounds:]
         self._slack_step = slack_step = np.append(to_bounds, to_rows)
