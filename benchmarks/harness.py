@@ -18,7 +18,7 @@ from epistock.benchmarks.store import Store
 from epistock.benchmarks.suite import Suite
 from epistock.benchmarks.supervisor import supervise
 from epistock.benchmarks.tables import outcome
-from epistock.benchmarks.worker import Assignment
+from epistock.benchmarks.worker import Job
 from epistock.model.errors import InputError, unknown
 from epistock.solvers.core.checkpoint import fingerprint
 from epistock.solvers.parallel.communicator import Communicator
@@ -195,7 +195,7 @@ class Harness:
                 print(f"\r\x1b[K{heading} {state}", end="", file=sys.stderr, flush=True)
 
         save = self.save if cell.contestant.out else None
-        job = Assignment(self.pose, cell.task, cell.contestant, self.rules.gap, self.rules.time_limit, save)
+        job = Job(self.pose, cell.task, cell.contestant, self.rules.gap, self.rules.time_limit, save)
         report = supervise(job, self.rules, tick)
         if report["status"] == "interrupted":
             raise KeyboardInterrupt

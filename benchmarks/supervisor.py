@@ -16,7 +16,7 @@ import psutil
 
 from epistock.benchmarks.machine import mpiexec
 from epistock.benchmarks.suite import Rules
-from epistock.benchmarks.worker import JOB, REPORT, STARTED, Assignment
+from epistock.benchmarks.worker import JOB, REPORT, STARTED, Job
 from epistock.model.errors import InputError
 from epistock.solvers.parallel.communicator import SWITCH
 
@@ -27,7 +27,7 @@ _TIME_TO_EXIT = 10.0
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
-def supervise(job: Assignment, rules: Rules, tick: Callable[[float | None], None]) -> dict[str, Any]:
+def supervise(job: Job, rules: Rules, tick: Callable[[float | None], None]) -> dict[str, Any]:
     """The worker's report, or one that says why there is none. `tick` is called with the elapsed seconds."""
     entry = job.contestant
     launcher = [mpiexec() or "", "-n", str(entry.ranks)] if entry.ranks > 1 else []
@@ -64,7 +64,7 @@ def supervise(job: Assignment, rules: Rules, tick: Callable[[float | None], None
     return {"status": "crashed", "message": message, **usage, "log": output}
 
 
-def _pickled(job: Assignment) -> bytes:
+def _pickled(job: Job) -> bytes:
     try:
         return bytes(cloudpickle.dumps(job))  # unlike pickle, it carries functions typed into a notebook
     except (pickle.PicklingError, TypeError) as error:

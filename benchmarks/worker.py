@@ -33,7 +33,7 @@ _WARM_UP_GAP = 1e-6
 
 
 @dataclass(frozen=True)
-class Assignment:
+class Job:
     """All that a worker is told."""
 
     pose: Pose
@@ -57,7 +57,7 @@ def main(folder: Path) -> None:
         (folder / "partial").replace(folder / REPORT)
 
 
-def _measure(job: Assignment, folder: Path) -> dict[str, Any]:
+def _measure(job: Job, folder: Path) -> dict[str, Any]:
     entry = job.contestant
     comm = world()
     backend = entry.backend()

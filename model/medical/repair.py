@@ -72,7 +72,7 @@ def repaired_plan(form: MatrixForm, plan: Array) -> Array:
     stocks.eliminate_zeros()
     if stocks.nnz == packs.shape[0]:
         in_packs = -(packs @ np.where(is_stock, 0, plan))
-        plan[stocks.col] = in_packs[stocks.row] / stocks.data
+        plan[stocks.col] = in_packs[stocks.row] / stocks.data + 0.0  # this turns -0 into 0
         is_free[stocks.col] = False
 
     if (matrix @ plan > first.row_upper[0]).any():

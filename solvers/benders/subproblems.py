@@ -72,7 +72,7 @@ class Evaluation(NamedTuple):
         return cls(total(costs), sum(sizes), _summed(cuts), Cuts.join(feasibility), summed)
 
 
-class Job(NamedTuple):
+class PlacedBatch(NamedTuple):
     """A batch, and where it lies in its block."""
 
     batch: Batch
@@ -114,11 +114,11 @@ class PartScenarios:
         """The expected rows that are about it."""
         self.weights = weights[used]
         self.groups = groups
-        self.jobs: list[Job] = []
+        self.jobs: list[PlacedBatch] = []
         for stage in part.second_stages:
             columns = np.searchsorted(block_columns, stage.block.plan_columns)
             batches = batches_for_many_plans(problem, stage, used, run.options.subsolver != "highs", run)
-            self.jobs += [Job(batch, rows, columns) for rows, batch in batches]
+            self.jobs += [PlacedBatch(batch, rows, columns) for rows, batch in batches]
             if any(batch.on_network for _, batch in batches):
                 subproblems_of(problem, stage, run)  # now, or each thread would build its own
         self._plan_cost = None if part.plan_cost is None else part.plan_cost[used]
@@ -155,7 +155,9 @@ class PartScenarios:
             np.bincount(self.groups - self.groups[:1], weights * cost),
         )
 
-    def _by_scenario(self, plan: Array, solved: list[tuple[Job, Solutions]]) -> tuple[Array, Array, Array]:
+    def _by_scenario(
+        self, plan: Array, solved: list[tuple[PlacedBatch, Solutions]]
+    ) -> tuple[Array, Array, Array]:
         """The cost, and the intercept and slope of the optimality cut, summed over the part's second stages."""
         size = len(self.columns)
         slope = np.zeros((len(self.weights), size)) if self._plan_cost is None else self._plan_cost.copy()
@@ -169,7 +171,7 @@ class PartScenarios:
             slope[job.rows, places] += found.slope
         return cost, intercept, slope
 
-    def _feasibility_cuts(self, solved: list[tuple[Job, Solutions]]) -> Cuts:
+    def _feasibility_cuts(self, solved: list[tuple[PlacedBatch, Solutions]]) -> Cuts:
         every = [Cuts.none(len(self.columns))]
         for job, found in solved:
             if (is_infeasible := found.cost == math.inf).any():
@@ -178,7 +180,7 @@ class PartScenarios:
                 every.append(cuts.widened(np.searchsorted(self.columns, job.columns), len(self.columns)))
         return Cuts.join(every)
 
-    def _tiles(self, solved: list[tuple[Job, Solutions]]) -> list[Tile]:
+    def _tiles(self, solved: list[tuple[PlacedBatch, Solutions]]) -> list[Tile]:
         """One for each second stage."""
         tables: dict[SecondStage, list[Array]] = {job.batch.stage: [] for job, _ in solved}
         for job, found in solved:
