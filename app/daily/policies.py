@@ -13,22 +13,12 @@ from epistock.model.medical.scenarios import Scenarios
 
 Policy = Callable[[Day], Decision]
 
-_HOSPITAL_SCENARIOS = 100
-"""The time of a day's problem grows with its hospitals times its scenarios. So a large case gets fewer scenarios."""
-_FEWEST_SCENARIOS = 5
-_MOST_SCENARIOS = 10
-
-
-def _usual_forecast(day: Day) -> Scenarios:
-    count = np.clip(_HOSPITAL_SCENARIOS // len(day.case.hospitals), _FEWEST_SCENARIOS, _MOST_SCENARIOS)
-    return RidgeForecaster(int(count))(day)
-
 
 @dataclass(frozen=True)
 class Lookahead:
     """Plan all remaining days for a few forecast scenarios that share today's decisions, and carry those out."""
 
-    forecaster: Callable[[Day], Scenarios] = field(default_factory=lambda: _usual_forecast)
+    forecaster: Callable[[Day], Scenarios] = field(default_factory=RidgeForecaster)
 
     def __post_init__(self) -> None:
         if not callable(self.forecaster):
@@ -49,7 +39,7 @@ POLICIES: dict[str, Policy] = {"lookahead": Lookahead(), "myopic": myopic}
 
 def forecast_of(policy: Policy, day: Day) -> Scenarios:
     """The forecast that a policy plans for. For one without a forecaster, it is that of `lookahead`."""
-    forecaster: Callable[[Day], Scenarios] = getattr(policy, "forecaster", _usual_forecast)
+    forecaster: Callable[[Day], Scenarios] = getattr(policy, "forecaster", RidgeForecaster())
     return forecaster(day)
 
 

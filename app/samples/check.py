@@ -40,6 +40,8 @@ _QUICK_WIDTH = 1000
 _SLOW_COUNT = 100
 _USUAL_NUMBERS = 15_000_000
 """Wide scenarios get a shorter check, of about this many second-stage variables. It would outlast the solve."""
+_PRICED_PASSES = 5
+"""The search for the price of a service level solves each scenario about this often."""
 
 _STOPS = {
     "time_limit": "the time limit came",
@@ -196,7 +198,8 @@ def _batches(result: Result, plan: Array, asked: int, side: SideSolves) -> Itera
 def _usual_count(problem: Problem) -> int:
     """The length of a check. It is never below the plan's own count, whose figures would be the more exact."""
     width = problem.form.recourse_size
-    affordable = round(_USUAL_NUMBERS // max(width, 1), -2)
+    passes = _PRICED_PASSES if problem.form.expected else 1
+    affordable = round(_USUAL_NUMBERS // max(width * passes, 1), -2)
     usual = min(max(affordable, _SLOW_COUNT), _USUAL_COUNT)
     if Feature.INTEGER_RECOURSE in problem.features:
         usual = _SLOW_COUNT
