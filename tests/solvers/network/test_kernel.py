@@ -7,12 +7,12 @@ from hypothesis import given, strategies as st
 import epistock
 from epistock.solvers.network import barrier, elimination, laplacian
 from epistock.solvers.network.interior import Flows
-from epistock.solvers.phm.network import Network
+from epistock.solvers.phm.network import SupplyNetwork
 from support import small_case
 
 
 def network(hospitals, days, pieces=1, lasts=True, with_plan=False):
-    return Network(
+    return SupplyNetwork(
         (pieces, hospitals, days), lasts, ((True,) * days, (True,) * days, (True,) * hospitals), with_plan
     )
 
