@@ -15,6 +15,7 @@ from epistock.model.arrays import Array, overlay
 from epistock.model.errors import InputError, check_number, unknown
 from epistock.model.medical.instance import ADDED_PARAMETERS, PARAMETERS, Instance
 from epistock.model.medical.problem import MedicalProblem
+from epistock.model.medical.scenarios import RANDOM_DATA
 from epistock.model.two_stage.problem import Feature, Problem
 from epistock.model.two_stage.risk import CVaR
 from epistock.solvers.result import Result
@@ -213,7 +214,7 @@ def _changed(base: MedicalProblem, over: str, value: Any) -> MedicalProblem:
     factor = _number(value[:-1], over) if isinstance(value, str) and value.endswith("x") else None
     if factor is not None:
         # A multiple of a distance makes no route where there is none.
-        chosen &= np.isfinite(old) | (field != "warehouse_distances")
+        chosen &= np.isfinite(old) | (field not in ("warehouse_distances", "transfer_distances"))
         value = np.where(chosen, old * factor if factor else 0.0, old)
     else:
         if field == "service_level" and isinstance(value, str) and value.endswith("%"):
@@ -222,13 +223,13 @@ def _changed(base: MedicalProblem, over: str, value: Any) -> MedicalProblem:
         value = {label: value} if label else value
     changed = case.replace(**{field: value})
 
-    # The scenarios hold their own patients, and perhaps prices, so they must follow.
-    given: Array | None = getattr(scenarios, field) if field in ("patients", "prices") else None
+    # The scenarios hold their own patients, and perhaps prices and limits, so they must follow.
+    given: Array | None = getattr(scenarios, field) if field in RANDOM_DATA else None
     if given is not None and (recipe := scenarios.recipe_for(case)):
         scenarios = scenarios.sample(changed, **recipe)
     elif given is not None and factor is not None:
         factors = np.where(chosen, factor, 1)
-        scaled: dict[str, Any] = {field: given * factors}
+        scaled: dict[str, Any] = {field: np.where(factors > 0, given, 0) * factors}
         if field == "patients" and scenarios.class_patients is not None:
             scaled["class_patients"] = scenarios.class_patients * factors
         scenarios = replace(scenarios, **scaled)

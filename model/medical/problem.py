@@ -14,9 +14,10 @@ from epistock.model.medical.accounts import PAPER_FLOWS, Delivered
 from epistock.model.medical.compiled import CompiledModel
 from epistock.model.medical.deliveries import Deliveries
 from epistock.model.medical.fingerprint import data_digests, restate_as_inequalities
-from epistock.model.medical.instance import CLASS_PARAMETERS, PARAMETERS, Instance
+from epistock.model.medical.instance import Instance
 from epistock.model.medical.plans import Plans, most_useful_stock
 from epistock.model.medical.priced_limits import DEFINITIONS, CaseLimits
+from epistock.model.medical.record import record_of
 from epistock.model.medical.reduction import medical_distances
 from epistock.model.medical.repair import Repair, has_least_theta, repaired_plan
 from epistock.model.medical.salvage_check import salvage_fault
@@ -31,7 +32,7 @@ from epistock.model.medical.service import (
 from epistock.model.medical.solution import MedicalSolution
 from epistock.model.medical.state import State
 from epistock.model.penalties import convexity
-from epistock.model.penalties.penalty import Penalty, as_penalty
+from epistock.model.penalties.penalty import Penalty
 from epistock.model.penalties.term import SMOOTHING_REACH
 from epistock.model.two_stage.batched import is_feasible
 from epistock.model.two_stage.drawing import Draw
@@ -48,7 +49,6 @@ if TYPE_CHECKING:
 
     from epistock.model.medical.terms import Given
 
-_BEYOND_FORMAT_2 = {"warehouse_stock_on_hand", "transfer_distances", "service_level", "salvage_value"}
 _DEARER = 1e-9
 """A repair that raises a feasible scenario's cost by more than this share is not worth having."""
 _ROUNDING = 1e-12
@@ -468,37 +468,7 @@ class MedicalProblem(Problem):
         return {noun: count for noun, count in counts.items() if count} | super().extent
 
     def record(self) -> dict[str, Any]:
-        case = self.instance
-        scenarios = self.scenarios
-        listed = {name: getattr(scenarios, name) for name in ("names", "probability", "prices")}
-        listed |= scenarios.supply_data
-        listed["patients"] = scenarios.by_class(case) if case.classes else scenarios.patients
-        is_nominal = not scenarios.supply_data and np.array_equal(
-            scenarios.by_class(case), case.nominal[None]
-        )
-        stored = scenarios.recipe_for(case) or (
-            "nominal" if is_nominal and scenarios.names == ("nominal",) else listed
-        )
-        not_stored = {"penalty": not all(map(_has_formula, self.penalties)), "customize": self.customize}
-        not_stored["shortage_prices"] = self.shortage_prices is not None
-        labels = "name", "hospitals", "hospital_names", "supplies", "kinds", "days"
-        added = _beyond_format_1(case)
-        version = 2 if added or self.is_extended or "uncertainty" in stored else 1
-        if added.keys() & _BEYOND_FORMAT_2 or self._given.random_limits:
-            version = 3
-        return {
-            "format_version": version,
-            "case": {name: getattr(case, name) for name in (*labels, *PARAMETERS)} | added,
-            "scenarios": stored,
-            "origin": scenarios.origin,
-            **({"made_up": case.made_up} if case.made_up else {}),
-            "penalty": {
-                supply: each.name for supply, each in zip(case.supplies, self.penalties, strict=True)
-            },
-            "smoothing": self.mu or None,
-            **({} if self.budget is None else {"budget": self.budget}),
-            "not_stored": [name for name, used in not_stored.items() if used],
-        }
+        return record_of(self)
 
     def digests(self) -> Iterator[bytes]:
         model = self.instance, self.penalties, self.mu
@@ -515,23 +485,3 @@ class MedicalProblem(Problem):
             change(m)
 
         return map(bytes.__add__, data, form_digests(self._compiled_with(restate).form))
-
-
-def _beyond_format_1(case: Instance) -> dict[str, Any]:
-    """The fields that a record of format 1 cannot hold, if the case uses them."""
-    fields = {name: getattr(case, name) for name in ("classes", *CLASS_PARAMETERS) if case.classes}
-    fields |= case.additions
-    if case.units:
-        fields["units"] = case.units
-    if case.period_days != 1:
-        fields["period_days"] = case.period_days
-    if "currency" in case.settings:
-        fields["settings"] = {"currency": case.settings["currency"]}
-    return fields
-
-
-def _has_formula(penalty: Penalty) -> bool:
-    try:
-        return as_penalty(penalty.name) == penalty
-    except InputError:
-        return False

@@ -180,3 +180,19 @@ def test_cases_scenarios_and_results_are_stored_whole(seed, tmp_path):
     epistock.save(result, tmp_path / "out")
     assert json.loads((tmp_path / "out" / "result.json").read_text("utf-8"))["format_version"] == 3
     assert epistock.rerun(tmp_path / "out", progress=False).objective == pytest.approx(result.objective)
+
+
+def test_a_sweep_changes_limits_that_the_scenarios_hold():
+    """Of the 10 masks needed, those that cannot be bought at 5 are missed at 20."""
+    case = small_case(storage_limit=0, purchase_limits=8)
+    given = epistock.Scenarios.of(case, [[[10]]], purchase_limits=[[[8]]])
+    drawn = {"scenarios": 1, "uncertainty": "wave:size=0,local=0,noise=0,squeeze=1"}
+    for model in ({"scenarios": given}, drawn):
+        study = epistock.sweep(case, "purchase_limits", ["1x", "0.5x"], progress=False, **model)
+        assert study.summary["objective"].tolist() == pytest.approx([8 * 5 + 2 * 20, 4 * 5 + 6 * 20])
+
+
+def test_a_multiple_of_the_distances_opens_no_route():
+    case = small_case(**PAIR | {"transfer_distances": [[0, np.inf], [2, 0]]})
+    study = epistock.sweep(case, "transfer_distances", ["0x"], scenarios="nominal", progress=False)
+    assert study.summary["objective"].item() == pytest.approx(10 * 50)
