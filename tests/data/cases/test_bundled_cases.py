@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from epistock import data
+from epistock.data.medical.case_reading import same_data
 from epistock.model.errors import InputError
 
 
@@ -53,3 +54,15 @@ def test_an_edited_folder_of_the_same_name_is_not_passed_over(editable, monkeypa
     with pytest.raises(InputError, match=r"Write \./wuhan"):
         data.load_case("wuhan")
     assert data.load_case("./wuhan").patients[0, 0] == 5
+
+
+def test_region_lending_is_region_with_packs_levels_and_routes():
+    region = data.load_case("region")
+    case = data.load_case("region-lending")
+    assert case.pack_size.all()
+    assert case.service_level.tolist() == [0.98, 0.98, 0, 0, 0]
+    assert not case.penalties[:, case.service_level > 0].any()
+    assert (case.transfer_distances == case.transfer_distances.T).all()
+    assert np.isfinite(case.transfer_distances).any(axis=1).tolist() == [True] * 19 + [False]  # the island
+    plain = case.replace(pack_size=0, service_level=0, transfer_distances=np.inf, penalties=region.penalties)
+    assert same_data(plain, region)
