@@ -195,8 +195,10 @@ class TestTwoRanks:
         case, scenarios, settings = random_promises(seed)
         expected = independent_optimum(case, scenarios, **settings)
         found = two_ranks[0][f"promise {seed}"]
-        assert found["status"] == ("infeasible" if expected is None else "optimal")
-        assert found["objective"] == pytest.approx(expected, rel=2e-6)
+        if expected is None:
+            assert (found["status"], found["objective"]) == ("infeasible", None)
+        else:
+            assert (found["status"], found["objective"]) == ("optimal", pytest.approx(expected, rel=2e-6))
 
     def test_a_start_from_a_sample(self, two_ranks):
         optimum = solve("farmer", scenarios=200, solver="highs").objective
