@@ -110,7 +110,7 @@ def _extensive_form(problem: Problem) -> MatrixForm:
         entry_values=entries.data[None],
         row_lower=program.row_lower[None],
         row_upper=program.row_upper[None],
-        column_names=names(form.column_names[: form.plan_size], form.column_names[form.plan_size :]),
+        column_names=names(form.column_names[: form.plan_size], form.recourse_names),
         row_names=np.append(rows, form.expected.names) if form.expected else rows,
         maximise=form.maximise,
     )

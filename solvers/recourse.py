@@ -119,7 +119,7 @@ class Recourse:
         self._first = form.first_stage()
         self._scenarios = pd.Index(problem.scenario_names, name="scenario")
         self._plan_names = pd.Index(problem.plan_names, name="variable")
-        self._decision_names = pd.Index(form.column_names[form.plan_size :], name="variable")
+        self._decision_names = pd.Index(form.recourse_names, name="variable")
         self._has_integers = Feature.INTEGER_RECOURSE in problem.features
         may_use_kernels = subsolver == "network" or (subsolver == "auto" and suits_kernel(problem))
         everyone = np.arange(len(self._scenarios))

@@ -138,7 +138,7 @@ class Network:
         slack_signs = np.where(slacks < self._tops, 1.0, -1.0)
         at_nodes = matrix[self._rows]
         moving = at_nodes @ sparse.diags_array(is_open.astype(float))
-        self._factors = _row_factors(moving, slacks, slack_signs, form.column_names[form.plan_size :])
+        self._factors = _row_factors(moving, slacks, slack_signs, form.recourse_names)
         self._matrix = sparse.diags_array(self._factors) @ at_nodes
 
         entries = moving.tocoo()

@@ -295,7 +295,7 @@ class Problem(ABC):
         """The total cost of `solution` in each scenario that can happen. In a maximisation it is minus the profit."""
         form = self.possible().form
         # A scenario that cannot happen may have variables of its own, so the columns go by name.
-        columns = pd.Index(solution.recourse_names).get_indexer(pd.Index(form.column_names[form.plan_size :]))
+        columns = pd.Index(solution.recourse_names).get_indexer(pd.Index(form.recourse_names))
         recourse = solution.recourse.take(columns)[self.probability > 0]
         return form.objective(solution.first_stage.to_numpy(), recourse)
 
